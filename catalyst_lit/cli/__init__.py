@@ -1,0 +1,1 @@
+"""The commands: read arguments, call, print. Only this layer knows Hydra."""

@@ -1,0 +1,58 @@
+"""The one class of errors that a user can cause, and the checks of settings that raise it."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import numbers
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+
+class CatalystError(Exception):
+    """Bad input. The message names the file or setting, and the fix."""
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """`value` as an int, if it is a whole number in [low, high]."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or int(value) < low
+        or (high is not None and int(value) > high)
+    ):
+        span = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise CatalystError(f"{name}={value!r} is not possible: give a whole number {span}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """`value` as a float, if it is a finite number in [low, high]."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not (math.isfinite(value) and low <= float(value) <= high)
+    ):
+        span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise CatalystError(f"{name}={value!r} is not possible: give a number {span}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise CatalystError(f"{name}={value!r} is unknown: choose from {', '.join(choices)}.")
+    return value
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise CatalystError(
+            f"{purpose} needs {package}: run `pip install {package}`, "
+            f"or install catalyst-lit with its [{extra}] extra."
+        ) from error

@@ -1,0 +1,1 @@
+"""Recall, uniformity, figures and reports."""

@@ -1,0 +1,94 @@
+"""Writing files so that a crash leaves the old one or the new one, whole."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from catalyst_lit.errors import CatalystError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that takes the name `path` only once the block has ended without an error."""
+    target = Path(os.path.realpath(path))  # a link keeps pointing at the file
+    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        if target.exists() and not target.is_file() and not target.is_dir():
+            with target.open("wb") as file:  # a device or a pipe must not be replaced
+                yield file
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_error(path: PathLike, error: OSError) -> CatalystError:
+    return CatalystError(
+        f"Cannot write {os.fspath(path)}: {error.strerror or error}. "
+        "Free some space or choose another place."
+    )
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse, before any long work, a place where a file cannot be written."""
+    target = Path(path).absolute()
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir():
+        raise CatalystError(f"Cannot write {os.fspath(path)}: it is a folder. Give a file name.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise CatalystError(
+            f"Cannot write {os.fspath(path)}: {folder} is not a writable folder. "
+            "Choose another place."
+        )
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Hold the lock that belongs to `path`. The system frees it when the process dies."""
+    from filelock import FileLock
+
+    target = Path(os.path.realpath(path))
+    lock = FileLock(target.with_name(f".{target.name}.lock"))
+    try:
+        lock.acquire()
+    except OSError as error:
+        raise write_error(path, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def cache_folder(chosen: PathLike | None = None) -> Path:
+    """Where downloads, ground truth and neighbour lists are kept."""
+    if chosen := chosen or os.environ.get("CATALYST_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "catalyst-lit"

@@ -1,0 +1,1 @@
+"""Quantizers: vectors to short codes, and search among the codes."""

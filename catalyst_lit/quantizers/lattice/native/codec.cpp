@@ -1,0 +1,233 @@
+#include "codec.hpp"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+#include <cstring>
+#include <stdexcept>
+
+#include "wide.hpp"
+
+static_assert(std::endian::native == std::endian::little);
+
+namespace lattice {
+
+using wide::u64;
+
+namespace {
+
+constexpr int kSlots = 2 * 9 + 1;  // the root, then two halves at each depth
+
+// Halves are whole groups of four, so that a leaf fills one word of a block.
+int left_dim(int dim) { return dim > 4 ? 4 * (((dim + 3) / 4 + 1) / 2) : (dim + 1) / 2; }
+
+}  // namespace
+
+Codec::Codec(int dim, int r2) : dim_(dim), r2_(r2) {
+  if (dim < 1 || dim > kMaxDim || r2 < 1 || r2 > kMaxR2)
+    throw std::invalid_argument("dim or r2 is out of range");
+  root_ = &build(dim);
+  const int limbs = root_->limbs;
+  const u64* size = &root_->counts[r2 * limbs];
+  if (!wide::bit_length(size, limbs)) throw std::invalid_argument("the lattice has no points");
+  u64 last[kMaxLimbs], one[kMaxLimbs] = {1};
+  wide::subtract(last, size, one, limbs);
+  code_size_ = (wide::bit_length(last, limbs) + 7) / 8;
+}
+
+const Codec::Part& Codec::build(int dim) {
+  if (const auto known = parts_.find(dim); known != parts_.end()) return known->second;
+  Part part;
+  part.dim = dim;
+  part.estimates.assign(r2_ + 1, 0.0);
+  if (dim == 1) {
+    part.counts.assign(r2_ + 1, 0);
+    for (int v = 0; v * v <= r2_; ++v) part.estimates[v * v] = part.counts[v * v] = v ? 2 : 1;
+  } else {
+    part.left = &build(left_dim(dim));
+    part.right = &build(dim - left_dim(dim));
+    count_halves(part);
+  }
+  if (part.limbs == 1)
+    for (const u64 count : part.counts) part.inverse.push_back(count ? ~u64{0} / count : 0);
+  if (dim <= 4) list_leaves(part);
+  return parts_.emplace(dim, std::move(part)).first->second;
+}
+
+void Codec::count_halves(Part& part) const {
+  const Part &left = *part.left, &right = *part.right;
+  // The whole vector has one norm. A leaf is listed for every norm all the same.
+  const int least = part.dim == dim_ && dim_ > 4 ? r2_ : 0;
+  for (int norm = least; norm <= r2_; ++norm)
+    for (int a = 0; a <= norm; ++a)
+      part.estimates[norm] += left.estimates[a] * right.estimates[norm - a];
+  const double most = *std::max_element(part.estimates.begin(), part.estimates.end());
+  part.limbs = std::max({std::ilogb(most * (1 + 1e-9) + 1) / 64 + 1, left.limbs, right.limbs});
+  if (part.limbs > kMaxLimbs) throw std::invalid_argument("the lattice has too many points");
+
+  const int limbs = part.limbs;
+  part.counts.assign((r2_ + 1) * limbs, 0);
+  part.rows.resize(r2_ + 1);
+  part.guide.resize((r2_ + 1) << kGuideBits);
+  for (int norm = least; norm <= r2_; ++norm) {
+    const std::size_t first = part.starts.size();
+    u64* total = &part.counts[norm * limbs];
+    for (int a = 0; a <= norm; ++a) {
+      part.starts.insert(part.starts.end(), total, total + limbs);
+      wide::add_product(total, limbs, &left.counts[a * left.limbs], left.limbs,
+                        &right.counts[(norm - a) * right.limbs], right.limbs);
+    }
+    part.starts.insert(part.starts.end(), total, total + limbs);  // ends every search of the row
+
+    const int shift = std::max(0, wide::bit_length(total, limbs) - kGuideBits);
+    part.rows[norm] = {static_cast<std::uint32_t>(first), static_cast<std::uint32_t>(shift)};
+    int a = 0;
+    for (u64 top = 0; top < (1 << kGuideBits); ++top) {
+      while (a < norm && wide::shifted(&part.starts[first + (a + 1) * limbs], limbs, shift) < top)
+        ++a;
+      part.guide[(norm << kGuideBits) + top] = static_cast<std::uint16_t>(a);
+    }
+  }
+}
+
+void Codec::list_leaves(Part& part) const {
+  for (int norm = 0; norm <= r2_; ++norm) {
+    part.leaf_rows.push_back(static_cast<std::uint32_t>(part.leaves.size()));
+    if (part.dim == 1) {
+      const int v = static_cast<int>(std::sqrt(norm));
+      if (v * v == norm) part.leaves.push_back(kBias + v);
+      if (v * v == norm && v) part.leaves.push_back(kBias - v);
+      continue;
+    }
+    const Part &left = *part.left, &right = *part.right;
+    for (int a = 0; a <= norm; ++a)
+      for (u64 i = 0; i < left.counts[a]; ++i)
+        for (u64 j = 0; j < right.counts[norm - a]; ++j)
+          part.leaves.push_back(left.leaves[left.leaf_rows[a] + i] |
+                                right.leaves[right.leaf_rows[norm - a] + j] << (8 * left.dim));
+  }
+}
+
+Codec::Scratch Codec::scratch() const {
+  return {std::vector<u64>(kSlots * kBlock * root_->limbs),
+          std::vector<std::uint16_t>(kSlots * kBlock)};
+}
+
+u64* Codec::ranks_at(Scratch& scratch, int slot) const {
+  return &scratch.ranks[slot * kBlock * root_->limbs];
+}
+
+void Codec::encode(const std::int8_t* points, int n, std::uint8_t* codes, Scratch& scratch) const {
+  u64* ranks = ranks_at(scratch, 0);
+  merge(*root_, points, n, ranks, scratch.norms.data(), 0, scratch);
+  for (int i = 0; i < n; ++i)
+    std::memcpy(codes + i * code_size_, ranks + i * root_->limbs, code_size_);
+}
+
+void Codec::merge(const Part& part, const std::int8_t* points, int n, u64* ranks,
+                  std::uint16_t* norms, int depth, Scratch& scratch) const {
+  if (part.dim == 1) {
+    for (int i = 0, stride = dim_; i < n; ++i) {
+      const int v = points[i * stride];
+      ranks[i] = v < 0;
+      norms[i] = static_cast<std::uint16_t>(v * v);
+    }
+    return;
+  }
+  const Part &left = *part.left, &right = *part.right;
+  const int slot = 2 * depth + 1, limbs = part.limbs;
+  u64 *left_ranks = ranks_at(scratch, slot), *right_ranks = ranks_at(scratch, slot + 1);
+  std::uint16_t *left_norms = &scratch.norms[slot * kBlock], *right_norms = left_norms + kBlock;
+  merge(left, points, n, left_ranks, left_norms, depth + 1, scratch);
+  merge(right, points + left.dim, n, right_ranks, right_norms, depth + 1, scratch);
+  for (int i = 0; i < n; ++i) {
+    const int a = left_norms[i], b = right_norms[i];
+    norms[i] = static_cast<std::uint16_t>(a + b);
+    const u64* start = &part.starts[part.rows[a + b].first + a * limbs];
+    if (limbs == 1) {
+      ranks[i] = *start + left_ranks[i] * right.counts[b] + right_ranks[i];
+      continue;
+    }
+    const u64 one = 1;
+    u64* rank = std::copy_n(start, limbs, ranks + i * limbs) - limbs;
+    wide::add_product(rank, limbs, left_ranks + i * left.limbs, left.limbs,
+                      &right.counts[b * right.limbs], right.limbs);
+    wide::add_product(rank, limbs, &one, 1, right_ranks + i * right.limbs, right.limbs);
+  }
+}
+
+void Codec::decode(const std::uint8_t* codes, int n, std::uint32_t* block, Scratch& scratch) const {
+  const int limbs = root_->limbs;
+  u64* ranks = ranks_at(scratch, 0);
+  if (code_size_ == 8u * limbs) {
+    std::memcpy(ranks, codes, n * code_size_);
+  } else {
+    std::fill_n(ranks, n * limbs, 0);
+    for (int i = 0; i < n; ++i) std::memcpy(ranks + i * limbs, codes + i * code_size_, code_size_);
+  }
+  // Every table look-up below is in bounds because of this check.
+  const u64* size = &root_->counts[r2_ * limbs];
+  bool valid = true;
+  if (limbs == 1)
+    for (int i = 0; i < n; ++i) valid &= ranks[i] < *size;
+  else
+    for (int i = 0; i < n; ++i) valid &= wide::less(ranks + i * limbs, size, limbs);
+  if (!valid) throw std::invalid_argument("a code is beyond the lattice's last point");
+  std::fill_n(scratch.norms.data(), n, static_cast<std::uint16_t>(r2_));
+  split(*root_, ranks, scratch.norms.data(), n, block, 0, scratch);
+}
+
+// One level at a time over the whole block, so that the CPU overlaps the look-ups of many codes.
+void Codec::split(const Part& part, const u64* ranks, const std::uint16_t* norms, int n,
+                  std::uint32_t* block, int depth, Scratch& scratch) const {
+  if (part.dim <= 4) {
+    const std::uint32_t *leaves = part.leaves.data(), *rows = part.leaf_rows.data();
+    for (int i = 0; i < n; ++i) block[i] = leaves[rows[norms[i]] + ranks[i]];
+    return;
+  }
+  const Part &left = *part.left, &right = *part.right;
+  const int slot = 2 * depth + 1, limbs = part.limbs;
+  u64 *left_ranks = ranks_at(scratch, slot), *right_ranks = ranks_at(scratch, slot + 1);
+  std::uint16_t *left_norms = &scratch.norms[slot * kBlock], *right_norms = left_norms + kBlock;
+  const Row* rows = part.rows.data();
+  const std::uint16_t* guide = part.guide.data();
+  const u64 *all_starts = part.starts.data(), *counts = right.counts.data();
+
+  if (limbs == 1) {
+    for (int i = 0; i < n; ++i) {
+      const u64 rank = ranks[i], norm = norms[i];
+      const u64* starts = all_starts + rows[norm].first;
+      u64 a = guide[(norm << kGuideBits) + (rank >> rows[norm].shift)];
+      a += starts[a + 1] <= rank;  // the usual correction, without a branch
+      while (starts[a + 1] <= rank) ++a;
+      left_norms[i] = static_cast<std::uint16_t>(a);
+      right_norms[i] = static_cast<std::uint16_t>(norm - a);
+      right_ranks[i] = rank - starts[a];
+    }
+    const u64* inverse = right.inverse.data();
+    for (int i = 0; i < n; ++i) {
+      const u64 rest = right_ranks[i], count = counts[right_norms[i]];
+      u64 quotient = wide::mul_high(rest, inverse[right_norms[i]]);  // exact, or one too low
+      quotient += rest - quotient * count >= count;
+      left_ranks[i] = quotient;
+      right_ranks[i] = rest - quotient * count;
+    }
+  } else {
+    for (int i = 0; i < n; ++i) {
+      const int norm = norms[i];
+      const u64 *rank = ranks + i * limbs, *starts = all_starts + rows[norm].first;
+      int a = guide[(norm << kGuideBits) + wide::shifted(rank, limbs, rows[norm].shift)];
+      while (!wide::less(rank, starts + (a + 1) * limbs, limbs)) ++a;
+      u64 rest[kMaxLimbs];
+      wide::subtract(rest, rank, starts + a * limbs, limbs);
+      wide::divide(rest, limbs, counts + (norm - a) * right.limbs, right.limbs,
+                   left_ranks + i * left.limbs, left.limbs, right_ranks + i * right.limbs);
+      left_norms[i] = static_cast<std::uint16_t>(a);
+      right_norms[i] = static_cast<std::uint16_t>(norm - a);
+    }
+  }
+  split(left, left_ranks, left_norms, n, block, depth + 1, scratch);
+  split(right, right_ranks, right_norms, n, block + left.dim / 4 * kBlock, depth + 1, scratch);
+}
+
+}  // namespace lattice

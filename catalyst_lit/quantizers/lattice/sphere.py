@@ -1,0 +1,213 @@
+"""SphereLattice: nearest points, codes and search."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.quantizers.lattice import counting, kernels, reference
+from catalyst_lit.runtime import get_threads
+from catalyst_lit.vectors.arrays import as_floats
+
+MAX_LISTED_ATOMS = 200_000
+MAX_RESULTS = 1 << 31  # queries times k
+NO_DISTANCE = np.finfo(np.float32).max  # what Faiss puts beside an id of -1
+
+
+class Matches(NamedTuple):
+    """Query i's matches are [limits[i]:limits[i + 1]] of the other arrays, nearest first."""
+
+    limits: np.ndarray
+    scores: np.ndarray  # exact integers, larger is nearer; comparable within one query
+    distances: np.ndarray
+    rows: np.ndarray
+
+    def padded(self, values: np.ndarray, k: int, fill: Any) -> np.ndarray:
+        """One of the arrays as (queries, k)."""
+        counts = np.diff(self.limits)
+        if len(values) == len(counts) * k:
+            return values.reshape(len(counts), k)
+        table = np.full((len(counts), k), fill, values.dtype)
+        table[np.arange(k) < counts[:, None]] = values
+        return table
+
+
+def check_k(k: int, n_queries: int) -> int:
+    return whole_number("k", k, 1, MAX_RESULTS // max(1, n_queries))
+
+
+class SphereLattice:
+    """S(dim, r2): the integer vectors of `dim` entries whose squares sum to `r2`.
+
+    A distance is the squared Euclidean distance from a query to point / sqrt(r2).
+    """
+
+    def __init__(self, dim: int, r2: int) -> None:
+        self.dim = whole_number("dim", dim, 1, counting.MAX_DIM)
+        self.r2 = whole_number("r2", r2, 1, counting.MAX_R2)
+        counts = counting.point_counts(self.dim, self.r2)
+        self.size = counts[-1]
+        self.bits = counting.bits_for(self.size)
+        self.code_size = math.ceil(self.bits / 8)
+        if not self.size:
+            raise CatalystError(
+                f"No integer vector of dimension {dim} has squared norm r2={r2}: "
+                f"try r2={max(n for n, count in enumerate(counts) if count)}."
+            )
+        if self.bits > counting.MAX_BITS:
+            raise CatalystError(
+                f"dim={dim} with r2={r2} needs {self.bits} bits; the limit is {counting.MAX_BITS}. "
+                f"Use r2={counting.radius_for_bits(dim, counting.MAX_BITS)} or less."
+            )
+
+    @classmethod
+    def for_bits(cls, dim: int, bits: int) -> SphereLattice:
+        """The lattice with the largest r2 whose codes fit in `bits`."""
+        dim = whole_number("dim", dim, 1, counting.MAX_DIM)
+        bits = whole_number("bits", bits, 1, counting.MAX_BITS)
+        r2 = counting.radius_for_bits(dim, bits)
+        if r2 is None:
+            raise counting.refuse_bits(dim, bits)
+        return cls(dim, r2)
+
+    def __repr__(self) -> str:
+        return f"SphereLattice(dim={self.dim}, r2={self.r2})"
+
+    @functools.cached_property
+    def n_atoms(self) -> int:
+        return int(counting.atom_counts(self.dim, self.r2)[-1])
+
+    @functools.cached_property
+    def atoms(self) -> np.ndarray:
+        """(n_atoms, dim): the points whose entries are non-negative and sorted downwards."""
+        if self.n_atoms > MAX_LISTED_ATOMS:
+            listable = counting.atom_counts(self.dim, self.r2) <= MAX_LISTED_ATOMS
+            raise CatalystError(
+                f"{self} has {self.n_atoms:,} atoms, too many to list; r2={listable.argmin() - 1} "
+                "or less can be listed. Encoding and search work without the list."
+            )
+        return np.array(list(counting.list_atoms(self.dim, self.r2)), np.int32)
+
+    def nearest(self, y: Any) -> np.ndarray:
+        """(n, dim) int32: the point with the largest dot product with each row."""
+        y = as_floats(y, "y", self.dim)
+        points = np.empty(y.shape, np.int8)
+        with self._codec() as (codec, kernel):
+            codec.nearest(y, points, kernel, get_threads())
+        return points.astype(np.int32)
+
+    def encode(self, y: Any) -> np.ndarray:
+        """(n, code_size) uint8: the numbers of the nearest points, little-endian."""
+        y = as_floats(y, "y", self.dim)
+        codes = np.empty((len(y), self.code_size), np.uint8)
+        with self._codec() as (codec, kernel):
+            codec.encode(y, codes, kernel, get_threads())
+        return codes
+
+    def decode(self, codes: Any) -> np.ndarray:
+        """(n, dim) int32: the points that the codes stand for."""
+        codes = self._checked(codes)
+        points = np.empty((len(codes), self.dim), np.int8)
+        with self._codec() as (codec, _):
+            codec.decode(codes, points, get_threads())
+        return points.astype(np.int32)
+
+    def to_sphere(self, points: np.ndarray) -> np.ndarray:
+        """Points as float32 vectors of length 1."""
+        return points.astype(np.float32) / np.float32(math.sqrt(self.r2))
+
+    def quantize(self, y: Any) -> np.ndarray:
+        """The nearest points, on the unit sphere."""
+        return self.to_sphere(self.nearest(y))
+
+    def unpack(self, codes: Any) -> np.ndarray | None:
+        """A cache for `search(cache=...)` that spares it all decoding: `dim` bytes a code,
+        rounded up to a multiple of four. None without the native extension."""
+        codes, extension = self._checked(codes), kernels.native()
+        with self._codec() as (codec, kernel):
+            if extension is None or kernel == "numpy":
+                return None
+            shape = (math.ceil(len(codes) / extension.BLOCK), codec.block_words)
+            words = np.zeros(math.prod(shape) + 16, np.uint32)
+            cache = words[-words.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
+            codec.unpack(codes, cache, get_threads())
+        return cache
+
+    def search(
+        self, codes: Any, queries: Any, k: int = 10, *, cache: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(distances, ids), each (nq, k): the exact ranking, ties by id, padded with -1."""
+        queries = as_floats(queries, "queries", self.dim)
+        k = check_k(k, len(queries))
+        found = self.scan(codes, queries, k=k, cache=cache)
+        return found.padded(found.distances, k, NO_DISTANCE), found.padded(found.rows, k, -1)
+
+    def range_search(
+        self, codes: Any, queries: Any, radius: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(limits, distances, ids) of the codes at a squared distance below `radius`, as in Faiss."""
+        found = self.scan(codes, as_floats(queries, "queries", self.dim), radius=radius)
+        return found.limits, found.distances, found.rows
+
+    def scan(
+        self,
+        codes: Any,
+        queries: np.ndarray,
+        *,
+        k: int | None = None,
+        radius: float | None = None,
+        labels: np.ndarray | None = None,
+        spans: np.ndarray | None = None,
+        cache: np.ndarray | None = None,
+    ) -> Matches:
+        """The search under both others, for float32 queries.
+
+        `labels` (int64, one per code) break ties in place of the row. `spans`, (nq, m, 2) int64,
+        limits each query to m ranges of rows.
+        """
+        codes = self._checked(codes)
+        fixed, scale = reference.fixed_point(queries)
+        offset = 1 + np.square(fixed).sum(axis=1) / scale**2
+        slope = 2 / (scale * math.sqrt(self.r2))  # distance = offset - slope * score
+        floors = None
+        if radius is not None:
+            radius = real_number("radius", radius, 0, float(NO_DISTANCE))
+            floors = np.clip((offset - radius) / slope - 1, -(2.0**60), 2.0**60).astype(np.int64)
+        with self._codec() as (codec, kernel):
+            limits, scores, rows = codec.scan(
+                codes, queries, k or len(codes) + 1, floors, labels, spans, cache,
+                kernel, get_threads(),
+            )  # fmt: skip
+        counts = np.diff(limits)
+        distances = np.repeat(offset, counts) - np.repeat(slope, counts) * scores
+        distances = np.maximum(distances, 0).astype(np.float32)
+        if radius is None:
+            return Matches(limits, scores, distances, rows)
+        inside = distances < np.float32(radius)  # judged on the figures that the caller sees
+        limits = np.concatenate([[0], np.cumsum(inside)])[limits]
+        return Matches(limits, scores[inside], distances[inside], rows[inside])
+
+    def _checked(self, codes: Any) -> np.ndarray:
+        codes = np.atleast_2d(codes)
+        if codes.dtype != np.uint8 or codes.ndim != 2 or codes.shape[1] != self.code_size:
+            raise CatalystError(
+                f"codes are {codes.dtype} of shape {codes.shape}; {self} takes uint8 of shape "
+                f"(n, {self.code_size}), as its encode() returns."
+            )
+        return np.ascontiguousarray(codes)
+
+    @contextlib.contextmanager
+    def _codec(self) -> Iterator[tuple[Any, str]]:
+        kernel = kernels.get_kernel()
+        try:
+            yield kernels.codec(self.dim, self.r2, kernel == "numpy"), kernel
+        except ValueError as error:
+            raise CatalystError(
+                f"{self}: {error}. Use only codes and caches that this lattice made."
+            ) from error

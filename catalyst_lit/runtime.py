@@ -1,0 +1,56 @@
+"""The machine: how many threads to use, and what to record beside a measurement."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import platform
+from pathlib import Path
+
+from catalyst_lit.errors import whole_number
+
+_threads: int | None = None
+
+
+def get_threads() -> int:
+    """Threads of the lattice kernel: as set, else OMP_NUM_THREADS, else the usable cores."""
+    if _threads is not None:
+        return _threads
+    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and 0 < int(asked) <= 1024:
+        return int(asked)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def set_threads(threads: int | None) -> None:
+    """Set the lattice kernel's threads; None goes back to the default."""
+    global _threads
+    _threads = None if threads is None else whole_number("threads", threads, 1, 1024)
+
+
+def cpu_facts() -> dict[str, str]:
+    """The first processor's entry in /proc/cpuinfo; empty where there is none."""
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        return {key.strip(): value.strip() for key, _, value in (s.partition(":") for s in lines)}
+    return {}
+
+
+def describe_machine() -> dict[str, str | int]:
+    from importlib import metadata
+
+    facts = cpu_facts()
+    cpu = facts.get("model name") or platform.processor() or platform.machine()
+    if "cpu family" in facts:
+        cpu += f" (family {facts['cpu family']}, model {facts.get('model')})"
+    machine: dict[str, str | int] = {
+        "cpu": cpu,
+        "threads": get_threads(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+    }
+    for package in ("catalyst-lit", "torch", "faiss-cpu", "numpy"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            machine[package] = metadata.version(package)
+    return machine

@@ -1,0 +1,1 @@
+"""The index, its file, inverted lists and shards."""

@@ -1,0 +1,1 @@
+"""Training the catalyzer with Lightning, and whole runs built on that."""

@@ -1,0 +1,168 @@
+"""Checking arrays of vectors, and walking through ones that are larger than memory."""
+
+from __future__ import annotations
+
+import hashlib
+import mmap
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError
+
+MAX_WIDTH = 65_536
+MAX_MAGNITUDE = 1e15  # squared distances must fit float32
+BLOCK_VALUES = 1 << 22
+MEMORY_BYTES = 1 << 27  # `collect` moves anything larger to a temporary file
+
+
+def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
+    """An array, tensor, list or single vector as a real (n, d) array, copied only if need be."""
+    if hasattr(values, "detach"):  # a torch tensor; NumPy has no bfloat16
+        values = values.detach().cpu()
+        values = (values.float() if values.is_floating_point() else values).numpy()
+    elif isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        values = [as_matrix(row, name).squeeze(0) for row in values]
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and array.ndim:
+            array = np.array(array.tolist())
+    except (ValueError, TypeError) as error:
+        raise CatalystError(f"{name} has rows of different lengths: give an (n, d) array.") from error
+    if array.dtype.kind not in "fiub":
+        raise CatalystError(f"{name} holds {array.dtype} values: give an array of real numbers.")
+    if array.ndim == 1:
+        array = array[None] if array.size else array.reshape(0, width or 1)
+    if array.ndim != 2 or not 0 < array.shape[1] <= MAX_WIDTH:
+        raise CatalystError(
+            f"{name} has shape {array.shape}: give one vector a row, 1 to {MAX_WIDTH} wide."
+        )
+    if width is not None and array.shape[1] != width:
+        raise CatalystError(
+            f"{name} is {array.shape[1]} wide, not {width}: give vectors of the same width."
+        )
+    return array
+
+
+def to_float32(rows: np.ndarray, name: str, first_row: int = 0) -> np.ndarray:
+    """Rows as contiguous float32, refusing values that no distance can be computed from."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        floats = np.require(rows, np.float32, ["C", "A", "E"])
+    if (
+        rows.dtype.kind in "iub" and rows.dtype.itemsize <= 4
+    ) or floats.size == 0 or -MAX_MAGNITUDE <= floats.min() <= floats.max() <= MAX_MAGNITUDE:
+        return floats
+    row, column = np.argwhere(~(np.abs(floats) <= MAX_MAGNITUDE))[0]
+    value = rows[row, column]
+    what = "NaN" if np.isnan(value) else "an infinite value" if np.isinf(value) else f"{value:g}"
+    raise CatalystError(
+        f"{name} holds {what} in row {first_row + row}, column {column} (counted from 0). "
+        f"Remove or repair such rows: values must be finite and within ±{MAX_MAGNITUDE:g}."
+    )
+
+
+def as_floats(values: Any, name: str, width: int | None = None) -> np.ndarray:
+    return to_float32(as_matrix(values, name, width), name)
+
+
+def release_pages(array: np.ndarray) -> None:
+    """Let go of the pages of a read-only memory map, so that streaming it stays small."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray) and not isinstance(owner.base, mmap.mmap):
+        owner = owner.base
+    if getattr(owner, "mode", None) == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        owner.base.madvise(mmap.MADV_DONTNEED)
+
+
+def raw_blocks(array: np.ndarray, rows: int | None = None) -> Iterator[np.ndarray]:
+    """Consecutive slices of some megabytes each; one empty slice for an empty array."""
+    rows = rows or max(1, BLOCK_VALUES // array.shape[1])
+    for start in range(0, max(1, len(array)), rows):
+        yield array[start : start + rows]
+        release_pages(array)
+
+
+def blocks(array: np.ndarray, name: str = "vectors", rows: int | None = None) -> Iterator[np.ndarray]:
+    """Consecutive blocks of rows, as checked float32."""
+    done = 0
+    for block in raw_blocks(array, rows):
+        yield to_float32(block, name, done)
+        done += len(block)
+
+
+def check_finite(array: np.ndarray, name: str) -> None:
+    for _ in blocks(array, name):
+        pass
+
+
+def map_blocks(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
+    return collect(map(function, blocks(array)))
+
+
+def collect(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Blocks of one width and type as one array: in memory if small, else memory-mapped."""
+    source, held, size = iter(parts), [], 0
+    for part in source:
+        held.append(part)
+        size += part.nbytes
+        if size > MEMORY_BYTES:
+            break
+    else:
+        return np.concatenate(held) if held else np.empty((0, 1), np.float32)
+    dtype, width = held[0].dtype, held[0].shape[1]
+    with tempfile.TemporaryFile() as file:
+        for group in (held, source):
+            for part in group:
+                try:
+                    file.write(np.ascontiguousarray(part, dtype).tobytes())
+                    file.flush()
+                except OSError as error:
+                    raise no_scratch_space(error) from error
+            held.clear()
+        return np.memmap(file, dtype, "r").reshape(-1, width)
+
+
+def no_scratch_space(error: OSError) -> CatalystError:
+    return CatalystError(
+        f"Cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}. "
+        "Set TMPDIR to a folder with more room."
+    )
+
+
+def take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """array[sorted rows], read in one pass."""
+    rows = np.sort(rows)
+
+    def parts() -> Iterator[np.ndarray]:
+        start = 0
+        for block in raw_blocks(array):
+            low, high = np.searchsorted(rows, [start, start + len(block)])
+            yield block[rows[low:high] - start]
+            start += len(block)
+
+    return collect(parts())
+
+
+def sample(array: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
+    """At most `count` rows, drawn without repeats."""
+    if len(array) <= count:
+        return array
+    return take(array, np.random.default_rng(seed).choice(len(array), count, replace=False))
+
+
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    """Rows scaled to length 1. A row of zeros stays as it is."""
+    norms = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))[:, None]
+    return rows / np.maximum(norms, 1e-37).astype(np.float32)
+
+
+def fingerprint(*arrays: np.ndarray) -> str:
+    """A hash of the arrays' shapes, types and every value."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(f"{array.shape}{array.dtype}".encode())
+        for block in raw_blocks(array):
+            digest.update(block.tobytes())
+    return digest.hexdigest()[:32]

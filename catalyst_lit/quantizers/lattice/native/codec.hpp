@@ -34,7 +34,7 @@ class Codec {
   void decode(const std::uint8_t* codes, int n, std::uint32_t* block, Scratch& scratch) const;
 
  private:
-  static constexpr int kGuideBits = 7;
+  static constexpr int kGuideBits = 8;
 
   // The vectors of one squared norm within a Part.
   struct Row {

@@ -1,0 +1,55 @@
+"""Each metric as a Euclidean space, which is all that the catalyzer knows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from catalyst_lit.errors import one_of
+from catalyst_lit.vectors.arrays import blocks, unit_rows
+
+METRICS = ("l2", "cosine", "ip")
+
+
+@dataclass(frozen=True)
+class Space:
+    """Maps stored vectors and queries so that nearest in L2 means best by `metric`.
+
+    For `ip`, stored vectors are divided by `max_norm` and lifted onto the unit sphere by one more
+    coordinate. Queries lie on its equator, where that coordinate counts for nothing.
+    """
+
+    metric: str = "l2"
+    max_norm: float = 1.0
+
+    def __post_init__(self) -> None:
+        one_of("metric", self.metric, METRICS)
+
+    @classmethod
+    def around(cls, vectors: np.ndarray, metric: str) -> Space:
+        if metric != "ip":
+            return cls(metric)
+        norms = (np.linalg.norm(block, axis=1).max(initial=0) for block in blocks(vectors))
+        return cls(metric, float(max(norms)) or 1.0)
+
+    @property
+    def extra_width(self) -> int:
+        return int(self.metric == "ip")
+
+    def stored(self, x: np.ndarray) -> np.ndarray:
+        if self.metric != "ip":
+            return x if self.metric == "l2" else unit_rows(x)
+        x = x / np.float32(self.max_norm)
+        return np.hstack([x, np.sqrt(np.maximum(1 - np.square(x).sum(axis=1, keepdims=True), 0))])
+
+    def query(self, x: np.ndarray) -> np.ndarray:
+        return np.pad(unit_rows(x), [(0, 0), (0, 1)]) if self.metric == "ip" else self.stored(x)
+
+    def true_distances(self, query: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """From one original query to original rows; smaller is nearer for every metric."""
+        if self.metric == "l2":
+            return np.square(rows - query).sum(axis=1)
+        if self.metric == "ip":
+            return -(rows * query).sum(axis=1)
+        return 1 - (unit_rows(rows) * unit_rows(query[None])).sum(axis=1)

@@ -1,0 +1,166 @@
+"""What the readers share: options, results, limits and the wording of refusals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, one_of, whole_number
+from catalyst_lit.vectors.arrays import MAX_WIDTH, collect
+
+FREE_EXPANSION = 1 << 28  # bytes that any compressed file may unpack to,
+MAX_RATIO = 200  # and this many more for each of its own
+ID_NAMES = ("id", "ids", "_id", "uid", "uuid", "key", "word", "token")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Settings for files that are ambiguous. None means: work it out from the file."""
+
+    format: str | None = None  # a suffix without its dot, in place of the file's own
+    key: str | None = None  # the array, column or field that holds the vectors
+    id_column: str | None = None  # a name, a position from 0, or "none"
+    skip_columns: str | None = None  # names or positions, with commas between, or "none"
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    rows: int | None = None  # read only this many from the start
+
+    def __post_init__(self) -> None:
+        for name in ("key", "id_column", "skip_columns"):
+            if isinstance(value := getattr(self, name), int):
+                object.__setattr__(self, name, str(value))
+            elif isinstance(value, list | tuple):
+                object.__setattr__(self, name, ",".join(map(str, value)))
+        if self.header not in (None, True, False):
+            raise CatalystError(f"header={self.header!r} is not possible: give true or false.")
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, (".", ","))
+        if self.rows is not None:
+            whole_number("rows", self.rows, 1)
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and (len(str(self.delimiter)) != 1 or self.delimiter in '"\r\n'):
+            raise CatalystError(f"delimiter={self.delimiter!r} is not possible: give one character.")
+
+
+class Rows(NamedTuple):
+    vectors: np.ndarray
+    ids: list[Any] | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path  # where the bytes are; a temporary file if they were compressed
+    name: str  # what the user calls it
+    format: str
+    options: ReadOptions
+
+    @property
+    def size(self) -> int:
+        return self.path.stat().st_size
+
+    def error(self, problem: str) -> CatalystError:
+        return CatalystError(f"{self.name}: {problem}")
+
+    def cut_off(self, detail: str) -> CatalystError:
+        return self.error(f"the file is cut off ({detail}). Download or write it again.")
+
+    def check_expansion(self, unpacked: int, packed: int) -> None:
+        if unpacked > FREE_EXPANSION + MAX_RATIO * packed:
+            raise self.error(
+                f"it unpacks to over {MAX_RATIO} times its size, which real vectors do not. "
+                "If you trust it, store it uncompressed."
+            )
+
+    def check_width(self, width: int) -> None:
+        if not 0 < width <= MAX_WIDTH:
+            raise self.error(f"its vectors are {width} wide. Give widths from 1 to {MAX_WIDTH}.")
+
+    def choose(self, candidates: Sequence[str], what: str, usual: str | None = None) -> str:
+        """The `key` option, or else the only candidate."""
+        key, listed = self.options.key, ", ".join(map(repr, candidates[:20]))
+        if not candidates:
+            raise self.error(f"it has no {what} of vectors. Give a file with one vector a row.")
+        if key is None and (len(candidates) == 1 or usual in candidates):
+            return usual if usual in candidates else candidates[0]
+        if key is None or key not in candidates:
+            problem = f"more than one {what}" if key is None else f"no {what} {key!r} that"
+            raise self.error(f"{problem} holds vectors. Choose among {listed} with {option('key')}.")
+        return key
+
+    def id_name(self, names: Sequence[str]) -> str | None:
+        """The `id_column` option, or else the first of `names` that is usual for ids."""
+        asked = self.options.id_column
+        if asked is None:
+            return next((n for usual in ID_NAMES for n in names if n.lower() == usual), None)
+        if asked != "none" and asked not in names:
+            raise self.error(
+                f"it has no column {asked!r}. Set {option('id_column')} to one of "
+                f"{', '.join(map(repr, names[:20]))}, or to none."
+            )
+        return None if asked == "none" else asked
+
+
+def option(name: str) -> str:
+    """An option as Python, the index command and train.py spell it."""
+    return f"the option {name} (--{name.replace('_', '-')}, dataset.read.{name})"
+
+
+def gather(source: Source, records: Iterable[tuple[int, Sequence[Any], Any]]) -> Rows:
+    """Rows from (line number, values, id or None). Values are numbers or their text."""
+    ids: list[Any] = []
+
+    def parts() -> Iterator[np.ndarray]:
+        block: list[np.ndarray] = []
+        width = 0
+        for count, (line, values, row_id) in enumerate(records, 1):
+            if not width:
+                source.check_width(width := len(values))
+            if len(values) != width:
+                raise source.error(
+                    f"line {line} has {len(values)} values where earlier ones have {width}. "
+                    "Repair the line; if it is the last, the file is cut off."
+                )
+            block.append(_numbers(source, line, values))
+            if row_id is not None:
+                ids.append(row_id)
+            if len(ids) not in (0, count):
+                raise source.error(
+                    f"only some rows up to line {line} have an id. Give all of them one, "
+                    f"or set {option('id_column')} to none."
+                )
+            if count == source.options.rows:
+                break
+            if len(block) * width > 1 << 20:
+                yield np.stack(block)
+                block.clear()
+        if block:
+            yield np.stack(block)
+
+    return Rows(collect(parts()), ids or None)
+
+
+def _numbers(source: Source, line: int, values: Sequence[Any]) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            return np.array(values, np.float64).astype(np.float32)
+    except (ValueError, TypeError, OverflowError):
+        bad = next((value for value in values if not is_number(value)), values[0])
+        raise source.error(
+            f"line {line} has {str(bad)[:40]!r} where a number should be. Repair it, or set "
+            f"{option('decimal')} or {option('skip_columns')}."
+        ) from None
+
+
+def is_number(text: Any) -> bool:
+    try:
+        float(text)
+    except (ValueError, TypeError, OverflowError):
+        return False
+    return True

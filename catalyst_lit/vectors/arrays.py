@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import mmap
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -78,7 +79,7 @@ def release_pages(array: np.ndarray) -> None:
 
 def raw_blocks(array: np.ndarray, rows: int | None = None) -> Iterator[np.ndarray]:
     """Consecutive slices of some megabytes each; one empty slice for an empty array."""
-    rows = rows or max(1, BLOCK_VALUES // array.shape[1])
+    rows = rows or max(1, BLOCK_VALUES // math.prod(array.shape[1:]))
     for start in range(0, max(1, len(array)), rows):
         yield array[start : start + rows]
         release_pages(array)

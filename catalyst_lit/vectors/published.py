@@ -44,7 +44,6 @@ def big_ann(
     base: str | None = None,
     query: str | None = None,
     cache: str | None = None,
-    metric: str = "l2",
 ) -> Splits:
     """The paper's splits: the learn file opens with the validation base, then the validation
     queries, then the training rows. `learn`, `base` and `query` are files to use in place."""
@@ -80,7 +79,7 @@ def big_ann(
                 "file, or lower dataset.n_train, n_val_base, n_val_query, n_base or n_query."
             )
     val_base, val_query, train = np.split(sets["learn"], [n_val_base, n_val_base + n_val_query])
-    return Splits(name, train, val_base, val_query, sets["base"], sets["query"]).under(metric)
+    return Splits(name, train, val_base, val_query, sets["base"], sets["query"])
 
 
 def ann_benchmarks(
@@ -88,7 +87,7 @@ def ann_benchmarks(
     url: str,
     path: str | None = None,
     cache: str | None = None,
-    metric: str = "l2",
+    metric: str = "auto",
     seed: int = 0,
     **sizes: int | None,
 ) -> Splits:
@@ -112,8 +111,7 @@ def ann_benchmarks(
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     if distance not in ANN_METRICS:
         raise CatalystError(f"{file} uses the {distance} distance. Choose a euclidean or angular set.")
-    if ANN_METRICS[distance] != metric:
-        raise CatalystError(f"{file} uses the {distance} distance. Set dataset.metric={ANN_METRICS[distance]}.")
+    metric = ANN_METRICS[distance] if metric == "auto" else metric
     check_sets({f"{file}::train": rows, f"{file}::test": query})
     held = (limits.n_val_base or 100_000) + (limits.n_val_query or 10_000)
     n_learn = min(len(rows) // 2, (limits.n_train or 500_000) + held)

@@ -25,6 +25,7 @@ class Splits:
     val_query: np.ndarray
     base: np.ndarray  # these two are the test
     query: np.ndarray
+    metric: str = "l2"  # what the rows have been scaled for
 
     @property
     def dim(self) -> int:
@@ -38,7 +39,7 @@ class Splits:
         if one_of("dataset.metric", metric, ("l2", "cosine")) == "l2":
             return self
         scaled: dict[str, Any] = {k: map_blocks(unit_rows, a) for k, a in self.arrays().items()}
-        return replace(self, **scaled)
+        return replace(self, **scaled, metric=metric)
 
 
 @dataclass(frozen=True)

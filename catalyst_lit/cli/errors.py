@@ -1,0 +1,43 @@
+"""Turning a user's mistake, Ctrl-C or SIGTERM into one message and an exit code."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from catalyst_lit.console import verbosity
+from catalyst_lit.errors import CatalystError, Stopped
+
+
+def _stop(number: int, frame: Any) -> None:
+    raise Stopped(number)
+
+
+@contextlib.contextmanager
+def command(verbose: bool = True) -> Iterator[None]:
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, _stop) if in_main else None
+    try:
+        with verbosity(verbose):
+            yield
+            sys.stdout.flush()
+    except CatalystError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except (KeyboardInterrupt, Stopped) as stop:
+        raise SystemExit(getattr(stop, "exit_code", 130)) from None
+    except BrokenPipeError:  # as in `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
+    except (OSError, MemoryError) as error:
+        fix = "Use smaller settings" if isinstance(error, MemoryError) else "Check the path and the free space"
+        print(f"Error: {str(error) or 'Out of memory'}. {fix}.", file=sys.stderr)
+        raise SystemExit(2) from None
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)

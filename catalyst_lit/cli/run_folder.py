@@ -1,0 +1,100 @@
+"""A run's folder: its config, its identity, and keeping an earlier run out of harm's way."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+import os
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from catalyst_lit.cli.hydra_app import Config, config_errors, plain
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.files import write_json, write_text
+from catalyst_lit.search.model import check_version, damaged
+
+CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 1
+PRODUCTS = (
+    RUN_FILE, CONFIG_FILE, "checkpoints", "csv", "figures", "metrics.json", "validation.json",
+    "model.safetensors", "report.html", "wandb",
+)  # fmt: skip
+DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache")
+
+
+def anchored(config: Config) -> Config:
+    """The config with absolute paths, so that it can be resumed from anywhere."""
+
+    def absolute(node: Config, keys: Sequence[str]) -> Config:
+        return node | {k: os.path.abspath(os.path.expanduser(str(node[k]))) for k in keys if node.get(k) is not None}
+
+    return absolute(config, ["cache"]) | {"dataset": absolute(config["dataset"], DATA_PATHS), "resume": None}
+
+
+def read_run(folder: Path) -> dict[str, Any]:
+    """The run's `id` and the `config` that it started with."""
+    path = folder / RUN_FILE
+    try:
+        run = json.loads(path.read_bytes())
+        check_version(path, run["format_version"], RUN_VERSION)
+        return {"id": str(run["id"]), "config": dict(run["config"])}
+    except OSError as error:
+        raise CatalystError(f"{folder} is not a run's folder: it has no {RUN_FILE}. Give a folder under outputs/.") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(path, error) from error
+
+
+def record_run(folder: Path, config: Config, run_id: str) -> None:
+    write_json(folder / RUN_FILE, {"format_version": RUN_VERSION, "id": run_id, "config": config})
+    write_text(folder / CONFIG_FILE, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+
+def start_run(folder: Path, config: Config) -> str:
+    """The id of a run of `config` in `folder`.
+
+    An unfinished run of the same config goes on, as a requeued job needs. Any other run that is
+    there moves to previous/N.
+    """
+    if (folder / RUN_FILE).exists():
+        with contextlib.suppress(CatalystError):
+            run = read_run(folder)
+            if run["config"] == config and not any((folder / n).exists() for n in ("metrics.json", "validation.json")):
+                return run["id"]
+        previous = next(p for n in itertools.count(1) if not (p := folder / "previous" / str(n)).exists())
+        previous.mkdir(parents=True)
+        for name in reversed(PRODUCTS):
+            if (folder / name).exists():
+                (folder / name).rename(previous / name)
+    elif (folder / CONFIG_FILE).exists():
+        raise CatalystError(f"{folder} holds a {CONFIG_FILE} that is not a run's. Set hydra.run.dir to another folder.")
+    try:
+        record_run(folder, config, run_id := secrets.token_hex(6))
+    except ValueError as error:  # JSON has no such numbers
+        raise CatalystError("A setting is nan or inf. Give a finite number.") from error
+    return run_id
+
+
+def discard_run(folder: Path) -> None:
+    """Remove the folder of a run that was refused before it did anything."""
+    if {path.name for path in folder.iterdir()} <= {RUN_FILE, CONFIG_FILE}:
+        for path in folder.iterdir():
+            path.unlink()
+        folder.rmdir()
+
+
+def with_overrides(config: Config, overrides: Sequence[str], composed: DictConfig) -> Config:
+    """A stored config, with the keys that `overrides` name taken from the newly composed one."""
+    stored = OmegaConf.create(config)
+    with config_errors():
+        for override in overrides:
+            key = override.partition("=")[0].lstrip("+")
+            if key == "experiment" or key.startswith("~"):
+                raise CatalystError(f"{override} cannot be changed on resume. Leave it out: the run has its config.")
+            value = OmegaConf.select(composed, key)
+            OmegaConf.update(stored, key, plain(value) if isinstance(value, DictConfig) else value, merge=False)
+    return plain(stored)

@@ -1,0 +1,72 @@
+"""A sweep's trials, ranked by validation recall."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from catalyst_lit.evaluation.tables import Table
+
+COLUMNS = ["rank", "trial", "lambda_koleo", "dout", "r2", "bits", "val_recall@1", "val_recall@10", "val_recall@100", "status", "overrides"]
+
+
+class Trial(NamedTuple):
+    name: str
+    status: str
+    config: dict[str, Any]
+    overrides: list[str]
+    dout: int | None = None
+    r2: int | None = None
+    bits: int = 0
+    recalls: tuple[float, ...] = ()
+
+
+def _trial(name: str, record: Mapping[str, Any]) -> Trial:
+    config = record["config"]
+    if "error" in record:
+        return Trial(name, f"failed: {record['error']}", config, record["overrides"], config["model"]["dout"], config["quantizer"]["r2"])
+    summary, (result,) = record["metrics"]["summary"], record["metrics"]["results"]
+    budget = config["quantizer"]["bits"]
+    status = "ok" if summary["lattice_bits"] <= budget else f"over quantizer.bits={budget}"
+    recalls = tuple(result[f"recall@{k}"] for k in (1, 10, 100))
+    return Trial(name, status, config, record["overrides"], summary["dout"], summary["r2"], summary["lattice_bits"], recalls)
+
+
+def ranked(records: Mapping[str, Mapping[str, Any]]) -> list[Trial]:
+    """Best first. A longer code always recalls more, so those beyond the budget come after."""
+    trials = [_trial(name, record) for name, record in sorted(records.items())]
+    return sorted(trials, key=lambda t: (t.status == "ok", t.recalls[1::-1]), reverse=True)
+
+
+def trial_rows(trials: Sequence[Trial]) -> list[list[Any]]:
+    """With a header; recalls are fractions."""
+    rows: list[list[Any]] = [COLUMNS]
+    for rank, t in enumerate(trials, 1):
+        settings = [t.config["loss"]["lambda_koleo"], t.dout, t.r2, t.bits or None]
+        rows.append([rank, t.name, *settings, *(t.recalls or [None] * 3), t.status, " ".join(t.overrides)])
+    return rows
+
+
+def trials_table(trials: Sequence[Trial]) -> Table:
+    """Failures are cut short here; the CSV has them whole."""
+    header, *rows = trial_rows(trials)
+    shared = set.intersection(*(set(t.overrides) for t in trials)) if trials else set()
+
+    def text(name: str, value: Any) -> str:
+        return "" if value is None else f"{100 * value:.1f}" if "recall" in name else str(value)[:60]
+
+    cells = [
+        [*map(text, header, row[:-1]), " ".join(o for o in t.overrides if o not in shared)]
+        for row, t in zip(rows, trials, strict=True)
+    ]
+    return Table("Trials by validation recall@10, in %", header, cells)
+
+
+def recall_curves(trials: Sequence[Trial]) -> dict[str, Sequence[tuple[float, float]]]:
+    """For each dout, the best recall@10 at each code length."""
+    best: dict[int, dict[int, float]] = {}
+    for t in trials:
+        if t.recalls and t.dout:
+            curve = best.setdefault(t.dout, {})
+            curve[t.bits] = max(curve.get(t.bits, 0), t.recalls[1])
+    return {f"dout {dout}": sorted(curve.items()) for dout, curve in sorted(best.items())}

@@ -1,0 +1,67 @@
+"""The cells of an inverted-list index."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.vectors.arrays import raw_blocks
+
+MAX_CELLS = 1 << 20
+ROWS_PER_CELL = 40  # k-means trains on this many
+
+
+def default_cells(count: int) -> int:
+    return max(1, min(round(2 * math.sqrt(count)), count // ROWS_PER_CELL))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """k-means centroids among the catalyzer's inputs or its outputs."""
+
+    centroids: np.ndarray
+    space: str = "output"
+
+    def __post_init__(self) -> None:
+        one_of("space", self.space, ("input", "output"))
+
+    def __len__(self) -> int:
+        return len(self.centroids)
+
+    @classmethod
+    def train(cls, rows: np.ndarray, count: int, space: str) -> Cells:
+        import faiss
+
+        if len(rows) < count:
+            raise CatalystError(f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer.")
+        kmeans = faiss.Kmeans(rows.shape[1], count, niter=10, seed=0, min_points_per_centroid=1)
+        kmeans.train(rows)
+        return cls(kmeans.centroids, space)
+
+    @property
+    def default_nprobe(self) -> int:
+        return min(len(self), max(4, round(math.sqrt(len(self)) / 2)))
+
+    @cached_property
+    def _centred(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centroids' mean, and a matrix whose product with [x - mean, 1] orders them."""
+        centre = self.centroids.mean(axis=0)
+        centroids = self.centroids - centre
+        return centre, np.vstack([-2 * centroids.T, np.square(centroids).sum(axis=1)])
+
+    def nearest(self, inputs: np.ndarray, outputs: np.ndarray, count: int) -> np.ndarray:
+        """(n, count) cells, nearest first."""
+        (centre, weights), found = self._centred, []
+        for rows in raw_blocks(inputs if self.space == "input" else outputs, 1 + (1 << 19) // len(self)):
+            distances = np.hstack([rows - centre, np.ones((len(rows), 1), np.float32)]) @ weights
+            if count == 1:
+                found.append(distances.argmin(axis=1)[:, None])
+                continue
+            best = np.argpartition(distances, count - 1, axis=1)[:, :count]
+            order = np.take_along_axis(distances, best, axis=1).argsort(axis=1)
+            found.append(np.take_along_axis(best, order, axis=1))
+        return np.concatenate(found).astype(np.int32)

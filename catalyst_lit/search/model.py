@@ -1,0 +1,157 @@
+"""Everything that training produces, and its file, model.safetensors (docs/formats.md)."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from catalyst_lit.errors import CatalystError, real_number
+from catalyst_lit.files import PathLike, atomic_write
+from catalyst_lit.model.frozen import Network
+from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
+from catalyst_lit.vectors.formats.containers import safetensors_header
+
+MODEL_VERSION = 1
+MODEL_FILE = "model.safetensors"
+METADATA_KEY = "catalyst_lit"
+SHORTLIST = 32  # lattice results that the decoder re-ranks, unless k is larger
+
+
+def check_version(name: PathLike, found: int, known: int) -> None:
+    if found > known:
+        raise CatalystError(
+            f"{name} has format version {found}, and this catalyst-lit reads up to {known}. "
+            "Upgrade catalyst-lit."
+        )
+
+
+def damaged(name: PathLike, detail: object) -> CatalystError:
+    return CatalystError(
+        f"{name} is cut off or damaged ({str(detail)[:120]}). Restore it from a copy, or make it again."
+    )
+
+
+def _checksum(settings: dict[str, Any], tensors: dict[str, np.ndarray]) -> int:
+    crc = zlib.crc32(json.dumps(settings, sort_keys=True).encode())
+    for name, tensor in sorted(tensors.items()):
+        crc = zlib.crc32(tensor.tobytes(), zlib.crc32(f"{name}{list(tensor.shape)}".encode(), crc))
+    return crc
+
+
+@dataclass
+class Model:
+    """A frozen catalyzer with its lattice and, optionally, a decoder that re-ranks."""
+
+    catalyzer: Network
+    lattice: SphereLattice
+    space: Space = field(default_factory=Space)
+    decoder: Network | None = None  # unit lattice point to standardised input
+    decoder_weight: float = 0.7
+    report: dict[str, Any] = field(default_factory=dict)  # what `fit` measured
+
+    @property
+    def dim(self) -> int:
+        return self.catalyzer.din - self.space.extra_width
+
+    def embed(self, rows: np.ndarray) -> np.ndarray:
+        """The catalyzer's unit outputs, for rows that `space` has already mapped."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            outputs = unit_rows(self.catalyzer(rows))
+        if not np.isfinite(outputs).all():
+            raise CatalystError(
+                "Some vectors are so much larger than the training rows that the network "
+                "overflows. Scale them as the training rows were."
+            )
+        return outputs
+
+    def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
+        """(n, dout) unit vectors for original vectors. `queries` matters only for metric "ip"."""
+        mapped = self.space.query if queries else self.space.stored
+        return np.concatenate([self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))])
+
+    def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
+        in units of the training rows' variance."""
+        assert self.decoder is not None
+        standard = (queries - self.catalyzer.mean) / np.float32(self.catalyzer.scale)
+        distances = np.empty(codes.shape[:2], np.float32)
+        step = max(1, 2048 // max(1, codes.shape[1]))
+        for start in range(0, len(codes), step):
+            part = codes[start : start + step]
+            points = self.lattice.decode(part.reshape(-1, self.lattice.code_size))
+            error = self.decoder(self.lattice.to_sphere(points)).reshape(*part.shape[:2], standard.shape[1])
+            error -= standard[start : start + step, None]
+            distances[start : start + step] = np.einsum("qmd,qmd->qm", error, error) / error.shape[2]
+        return distances
+
+    def blend(self, lattice_distances: np.ndarray, decoder_distances: np.ndarray) -> np.ndarray:
+        """Their weighted geometric mean, which needs no common scale."""
+        return lattice_distances ** (1 - self.decoder_weight) * decoder_distances**self.decoder_weight
+
+    def to_bytes(self) -> bytes:
+        tensors = self.catalyzer.tensors("catalyzer")
+        if self.decoder is not None:
+            tensors |= self.decoder.tensors("decoder")
+        settings = {
+            "format_version": MODEL_VERSION,
+            "r2": self.lattice.r2,
+            "metric": self.space.metric,
+            "max_norm": self.space.max_norm,
+            "decoder_weight": self.decoder_weight,
+            "report": self.report,
+        }
+        stored = json.dumps(settings | {"crc32": _checksum(settings, tensors)})
+        return safetensors.numpy.save(tensors, {METADATA_KEY: stored})
+
+    @classmethod
+    def from_bytes(cls, data: bytes, name: PathLike) -> Model:
+        try:
+            settings = json.loads(safetensors_header(data)[0]["__metadata__"][METADATA_KEY])
+            check_version(name, settings["format_version"], MODEL_VERSION)
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
+            raise damaged(name, "it has no catalyst-lit model header") from error
+        try:
+            tensors = safetensors.numpy.load(data)
+            if settings.pop("crc32") != _checksum(settings, tensors):
+                raise ValueError("its checksum is wrong")
+            catalyzer, decoder = Network.from_tensors(tensors, "catalyzer"), None
+            if "decoder.mean" in tensors:
+                decoder = Network.from_tensors(tensors, "decoder")
+                if (decoder.din, decoder.dout) != (catalyzer.dout, catalyzer.din):
+                    raise ValueError("its decoder does not fit its catalyzer")
+            return cls(
+                catalyzer,
+                SphereLattice(catalyzer.dout, settings["r2"]),
+                Space(settings["metric"], real_number("max_norm", settings["max_norm"], math.ulp(0))),
+                decoder,
+                real_number("decoder_weight", settings["decoder_weight"], 0, 1),
+                dict(settings["report"]),
+            )
+        except (CatalystError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
+            raise damaged(name, error) from error
+
+    def save(self, path: PathLike) -> None:
+        with atomic_write(path) as file:
+            file.write(self.to_bytes())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Model:
+        """From a model file, or from the folder of a finished run."""
+        file = Path(path, MODEL_FILE) if os.path.isdir(path) else Path(path)
+        try:
+            return cls.from_bytes(file.read_bytes(), file)
+        except OSError as error:
+            raise CatalystError(
+                f"Cannot read {file}: {error.strerror}. Give the folder of a finished run; "
+                "`python train.py resume=FOLDER` finishes one that was stopped."
+            ) from error

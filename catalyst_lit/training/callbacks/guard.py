@@ -1,0 +1,51 @@
+"""Stopping a run that has gone wrong, before it overwrites the last good checkpoint."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+from catalyst_lit.errors import CatalystError
+
+COLLAPSED_SPREAD = 1e-3  # on the unit sphere, where an even spread is 1
+
+
+def on_any_rank(trainer: pl.Trainer, condition: bool) -> bool:
+    """Every rank gets the same answer, so that all of them stop together."""
+    return trainer.strategy.reduce_boolean_decision(condition, all=False)
+
+
+class Guard(pl.Callback):
+    """Watches for NaN and, given some input `rows`, for outputs that have collapsed."""
+
+    def __init__(self, rows: np.ndarray | None = None) -> None:
+        self.rows = None if rows is None else rows[:: max(1, len(rows) // 2048)]
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if on_any_rank(trainer, not torch.isfinite(outputs["loss"]).item()):
+            raise self._diverged(trainer)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        finite = all(torch.isfinite(value).all() for value in pl_module.state_dict().values())
+        spread = 1.0
+        if self.rows is not None and finite:
+            spread = float(np.sqrt(pl_module.embed(self.rows).var(axis=0).sum()))
+        if on_any_rank(trainer, not (finite and np.isfinite(spread))):
+            raise self._diverged(trainer)
+        if on_any_rank(trainer, spread < COLLAPSED_SPREAD):
+            raise CatalystError(
+                f"The outputs collapsed to one point in epoch {trainer.current_epoch}. The likely "
+                "cause is too little KoLeo or too large a step: raise loss.lambda_koleo or lower "
+                "optim.lr. Any earlier checkpoint is kept."
+            )
+
+    @staticmethod
+    def _diverged(trainer: pl.Trainer) -> CatalystError:
+        return CatalystError(
+            f"The loss or the weights became NaN or infinite in epoch {trainer.current_epoch}. The "
+            "likely cause is too large a step: lower optim.lr or loss.lambda_koleo, or set "
+            "model.standardize=true. Any earlier checkpoint is kept."
+        )

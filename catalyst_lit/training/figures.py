@@ -1,0 +1,139 @@
+"""The paper's six figures for a run. All are drawn from the validation split."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from catalyst_lit.console import progress
+from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.evaluation import plots, uniformity
+from catalyst_lit.evaluation.methods import identity, score
+from catalyst_lit.evaluation.recall import Task
+from catalyst_lit.model.catalyzer import Perceptron
+from catalyst_lit.model.losses import koleo_loss, rank_loss
+from catalyst_lit.neighbours.knn import other_rows
+from catalyst_lit.quantizers.faiss_codecs import CENTROIDS
+from catalyst_lit.quantizers.fixed import LatticeQuantizer
+from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.quantizers.lattice.counting import radius_for_bits
+from catalyst_lit.training.experiment import Experiment
+from catalyst_lit.training.networks import train_catalyzer
+from catalyst_lit.vectors.arrays import map_blocks, unit_rows
+
+FIGURES = ("curves", "moons", "distances", "angles", "angles_by_lambda", "bits", "lattice", "range")
+
+
+def check_figures(names: Any) -> None:
+    if not isinstance(names, list):
+        raise CatalystError("figures must be a list, such as 'figures=[curves,range]' or 'figures=[]'.")
+    for name in names:
+        one_of("figures", name, FIGURES)
+
+
+def spread_moons(points: np.ndarray, rank_weight: float, koleo_weight: float, steps: int = 300) -> np.ndarray:
+    """2-d points after a small network that maps them into the unit disk."""
+    rows, positives = torch.tensor(points), torch.tensor(other_rows(points, 10)).long()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        network = Perceptron(2, 2, hidden=64)
+        network.start_linear(0.7 * torch.eye(2))
+        optimizer = torch.optim.Adam(network.parameters(), 3e-3)
+
+        def into_disk() -> torch.Tensor:
+            y = network(rows)
+            return y / y.norm(dim=1, keepdim=True).clamp(min=1)
+
+        for step in range(steps):
+            y = into_disk()
+            if step % 20 == 0:
+                negatives = torch.tensor(other_rows(y.detach().numpy(), 50)[:, -1]).long()
+            chosen = positives[torch.arange(len(y)), torch.randint(10, (len(y),))]
+            loss = rank_weight * rank_loss(y, y[chosen], y[negatives]) + koleo_weight * koleo_loss(y[torch.randperm(len(y))[:64]])
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+        return into_disk().detach().numpy()
+
+
+def two_moons(count: int = 1000) -> bytes:
+    random, moon = np.random.default_rng(0), np.arange(count) % 2 == 1
+    arcs = (np.exp(1j * random.uniform(0, np.pi, count)) - 0.5 - 0.25j) * np.where(moon, -0.6, 0.6)
+    points = (np.c_[arcs.real, arcs.imag] + random.normal(0, 0.04, (count, 2))).astype(np.float32)
+    weights = {"λ = 0": (1, 0), "λ = 0.01": (1, 0.01), "λ = 0.1": (1, 0.1), "KoLeo alone": (0, 1)}
+    return plots.two_moons({"input": points} | {name: spread_moons(points, *w) for name, w in weights.items()}, moon)
+
+
+def angles_by_lambda(experiment: Experiment) -> bytes:
+    """As in the paper: the triplet loss at dout 8, here for two epochs each."""
+    recipe, bench, sets = experiment.plan.recipe, experiment.bench, {}
+    for weight in (0.0, 0.02, 1.0):
+        brief = replace(
+            recipe,
+            loss=replace(recipe.loss, rank="triplet", lambda_koleo=weight, end_to_end=False),
+            evaluation=replace(recipe.evaluation, quantizers=["lattice"], every_n_epochs=2, bits=None),
+            trainer=recipe.trainer | {"max_epochs": min(2, recipe.trainer["max_epochs"])},
+        )
+        trained = train_catalyzer(bench, brief, SphereLattice(8, 10), experiment.plan.seed, *experiment.place(f"angles-{weight:g}"))
+        sets[f"λ = {weight:g}"] = unit_rows(trained.network(bench.rows[:50_000]))
+    return plots.angle_histograms(sets)
+
+
+def peer_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plots.Curve]:
+    """Validation recall@10 of PQ and OPQ, at the whole bytes nearest to `lengths`."""
+    rows, task = experiment.bench.rows, experiment.bench.validation
+    sizes = sorted({8 * max(1, round(bits / 8)) for bits in lengths})
+
+    def recall(codec: str, bits: int) -> float:
+        return score(codec, identity, experiment.quantizer(codec, rows.shape[1], bits, 0), rows, task)["recall@10"]
+
+    return {codec: [(bits, recall(codec, bits)) for bits in sizes] for codec in ("pq", "opq") if len(rows) >= CENTROIDS}
+
+
+def _radius_curve(outputs: Task, lengths: Sequence[int]) -> plots.Curve:
+    dout = outputs.base.shape[1]
+    quantizers = [LatticeQuantizer(dout, bits) for bits in lengths if radius_for_bits(dout, bits)]
+    return [(q.bits, score("lattice", identity, q, outputs.queries, outputs)["recall@10"]) for q in quantizers]
+
+
+def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes], dict[str, float]]:
+    """The figures that apply to this run, and the measurements behind them."""
+    images, measured, kept = {}, {}, experiment.kept()
+    if not names:
+        return {}, {}
+    with progress("Drawing the figures"):
+        if "moons" in names:
+            images["moons"] = two_moons()
+        if "lattice" in names:
+            images["lattice"] = plots.lattice_size(kept.model.lattice.dim if kept else 24)
+        if kept is None:
+            return images, {}
+        model, task = kept.model, experiment.bench.validation
+        inputs = Task(map_blocks(identity, task.base), task.queries, task.truth)
+        outputs = Task(map_blocks(model.embed, task.base), model.embed(task.queries), task.truth)
+        spaces = {"input": inputs, "output": outputs}
+        if "curves" in names:
+            images["curves"] = plots.training_curves(kept.trained.records)
+        if "distances" in names:
+            distances = {name: uniformity.neighbour_distances(t.queries, t.base) for name, t in spaces.items()}
+            images["distances"] = plots.distance_histograms(distances)
+            measured |= {f"overlap_{name}": uniformity.overlap(*pair) for name, pair in distances.items()}
+        if "angles" in names:
+            images["angles"] = plots.angle_histograms({name: t.base[:100_000] for name, t in spaces.items()})
+        if "angles_by_lambda" in names:
+            images["angles_by_lambda"] = angles_by_lambda(experiment)
+        if "bits" in names:
+            lengths = [max(1, model.lattice.code_size * 2 * quarters) for quarters in (2, 3, 4, 5, 6)]
+            curves = {f"catalyst+lattice, dout {model.lattice.dim}": _radius_curve(outputs, lengths)}
+            images["bits"] = plots.recall_against_bits({k: v for k, v in curves.items() if v} | peer_curves(experiment, lengths[::2]))
+        if "range" in names:
+            counts = {name: uniformity.range_curve(t) for name, t in spaces.items()}
+            counts["lattice"] = uniformity.lattice_range_curve(outputs, model.lattice)
+            images["range"] = plots.range_search(counts)
+            at_80 = list(uniformity.RECALL_LEVELS).index(0.8)
+            measured |= {f"range_results_at_80_{name}": float(curve[at_80]) for name, curve in counts.items()}
+    return {name: images[name] for name in FIGURES if name in images}, measured

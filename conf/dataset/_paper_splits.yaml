@@ -1,0 +1,11 @@
+# Shared by Deep1M and BigANN1M. Only as many rows as these sizes need are downloaded.
+_target_: catalyst_lit.vectors.published.big_ann
+cache: ${cache}
+n_train: 500000
+n_val_base: 1000000
+n_val_query: 100000
+n_base: 1000000
+n_query: 10000
+learn: null # files that you already have, in any format; they are used in place
+base: null
+query: null

@@ -1,0 +1,8 @@
+# Shared by the data sets whose validation rows are cut out of their learn rows.
+metric: l2 # or cosine
+seed: ${seed}
+n_train: null # null: all that there are
+n_val_base: null # null: an eighth of the learn rows, at most 100,000
+n_val_query: null # null: a twentieth, at most 10,000
+n_base: null
+n_query: null

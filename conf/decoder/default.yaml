@@ -1,0 +1,4 @@
+# The network that re-ranks for catalyst+lattice+rerank.
+hidden: ${model.hidden}
+depth: 2
+epochs_ratio: 2.0 # of trainer.max_epochs; its epochs are far shorter

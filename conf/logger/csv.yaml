@@ -1,0 +1,1 @@
+_target_: catalyst_lit.training.tracking.CsvTracker

@@ -1,0 +1,6 @@
+defaults:
+  - listwise
+  - _self_
+
+rank: triplet
+end_to_end: false

@@ -1,0 +1,2 @@
+itq:
+  _target_: catalyst_lit.quantizers.faiss_codecs.ITQ

@@ -1,0 +1,2 @@
+lattice:
+  _target_: catalyst_lit.quantizers.fixed.LatticeQuantizer

@@ -1,0 +1,2 @@
+lsh:
+  _target_: catalyst_lit.quantizers.faiss_codecs.LSH

@@ -1,0 +1,2 @@
+sign:
+  _target_: catalyst_lit.quantizers.fixed.SignQuantizer

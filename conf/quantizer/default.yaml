@@ -1,0 +1,15 @@
+defaults:
+  - _self_
+  - codecs:
+      - lattice
+      - sign
+      - pq
+      - opq
+      - pq4fs
+      - rq
+      - lsq
+      - itq
+      - lsh
+
+bits: 64 # picks the largest r2 that fits
+r2: null # or set the radius; the other methods then get as many bytes as it needs

@@ -1,0 +1,55 @@
+defaults:
+  - _self_
+  - dataset: photos
+  - model: default
+  - loss: listwise
+  - mining: default
+  - optim: adamw
+  - quantizer: default
+  - decoder: default
+  - evaluation: default
+  - trainer: default
+  - logger: wandb
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+resume: null # a run's folder
+cache: null # for downloads and neighbour lists; null: $CATALYST_CACHE, else ~/.cache/catalyst-lit
+
+# The rows of the results table: [catalyst+ or pca+] and a name from quantizer/codecs/.
+methods:
+  - catalyst+lattice
+  - catalyst+lattice+rerank
+  - catalyst+opq
+  - catalyst+sign
+  - pca+lattice
+  - pq
+  - opq
+
+# catalyst+sign trains a second network, with one output a bit.
+sign:
+  lambda_koleo: 0.02
+  epochs_ratio: 0.5 # of trainer.max_epochs
+
+repeat:
+  bits: null # a list: score every method at each of these lengths
+  seeds: 1 # seed, seed + 1, ...
+
+figures: [curves, distances, angles, lattice, range] # experiment=figures draws all there are
+
+hydra:
+  output_subdir: null # the run writes its own resolved config.yaml
+  job:
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  help:
+    app_name: catalyst-lit
+    header: |
+      Train a catalyzer and score its codes beside Faiss. For example:
+        python train.py dataset=files dataset.path=all.npy quantizer.bits=128
+        python sweep.py sweep=lambda

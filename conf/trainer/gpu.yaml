@@ -1,0 +1,7 @@
+# Untested: no GPU was at hand.
+defaults:
+  - default
+  - _self_
+
+accelerator: gpu
+max_epochs: 60

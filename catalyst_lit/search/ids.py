@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -38,6 +39,34 @@ def repeated(row_id: Any) -> CatalystError:
     return CatalystError(f"The id {row_id!r:.60} is used twice. Give each vector its own, or remove the old one first.")
 
 
+def check_unique(ids: np.ndarray | list[str]) -> None:
+    """Also refuses the ids that cannot be stored."""
+    if isinstance(ids, list):
+        for name, count in Counter(ids).items():
+            if count > 1:
+                raise repeated(name)
+            if "\0" in name or name.encode(errors="replace").decode() != name:
+                raise CatalystError(f"The id {name!a:.60} holds a NUL or is not Unicode. Rename it.")
+        return
+    ordered = np.sort(ids)
+    if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+        raise repeated(int(twice[0]))
+    if -1 in ids:
+        raise CatalystError("The id -1 marks a missing result. Give that vector another.")
+
+
+def typed_ids(ids: list[Any], kind: str | None) -> list[Any]:
+    """Ids from a file, as an index of that `kind` (None: a new one) has them.
+
+    Text becomes numbers only if all of it reads back as it was written: 007 stays text.
+    """
+    if kind == "str":
+        return [str(item) if isinstance(item, int) else item for item in ids]
+    if all(isinstance(item, str) and re.fullmatch("0|[1-9][0-9]{0,17}", item) for item in ids):
+        return [int(item) for item in ids]
+    return ids
+
+
 class Names:
     """String ids in the order of their labels. Labels are never reused while the index is open."""
 
@@ -52,11 +81,8 @@ class Names:
         return self._labels
 
     def add(self, names: list[str]) -> np.ndarray:
-        for name, count in Counter(names).items():
-            if count > 1 or name in self.labels:
-                raise repeated(name)
-            if "\0" in name or name.encode(errors="replace").decode() != name:
-                raise CatalystError(f"The id {name!a:.60} holds a NUL or is not Unicode. Rename it.")
+        for name in filter(self.labels.__contains__, names):
+            raise repeated(name)
         start = len(self.by_label)
         self.labels.update(zip(names, range(start, start + len(names)), strict=True))
         self.by_label.extend(names)

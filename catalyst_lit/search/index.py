@@ -15,7 +15,7 @@ from catalyst_lit.quantizers.lattice.sphere import Matches, check_k
 from catalyst_lit.search import ranking
 from catalyst_lit.search.cells import MAX_CELLS, ROWS_PER_CELL, Cells, default_cells
 from catalyst_lit.search.contents import Contents, load_contents, save_contents
-from catalyst_lit.search.ids import LARGEST_ID, Names, parse_ids, repeated
+from catalyst_lit.search.ids import LARGEST_ID, Names, check_unique, parse_ids, repeated
 from catalyst_lit.search.index_file import FORMAT_VERSION
 from catalyst_lit.search.model import SHORTLIST, Model
 from catalyst_lit.search.store import Batch, Store
@@ -114,6 +114,8 @@ class Index:
             raise CatalystError(f"There are {len(given)} ids for {len(vectors)} vectors. Give one each.")
         if not len(vectors):
             return
+        if given is not None:
+            check_unique(given)
         with self._lock:
             self._check_kind(isinstance(given, list))
             cells = self._store.cells
@@ -286,15 +288,9 @@ class Index:
         if given is None and self._next_id + count > LARGEST_ID:
             raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
         labels = np.arange(self._next_id, self._next_id + count) if given is None else given
-        if given is not None:
-            ordered = np.sort(given)
-            clashes = ordered[1:][ordered[1:] == ordered[:-1]]
-            if not len(clashes) and ordered[0] < self._next_id:
-                clashes = given[np.isin(given, self._current().all_labels())]
-            if len(clashes):
-                raise repeated(int(clashes[0]))
-            if -1 in given:
-                raise CatalystError("The id -1 marks a missing result. Give that vector another.")
+        if labels.min() < self._next_id:
+            for taken in labels[np.isin(labels, self._current().all_labels())]:
+                raise repeated(int(taken))
         if given is not None or self._id_kind == "str":
             self._id_kind = "int"
         self._next_id = max(self._next_id, int(labels.max()) + 1)

@@ -29,7 +29,7 @@ MANIFEST, MANIFEST_VERSION = "shards.json", 1
 RETRIES = 3
 
 
-def _connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
+def connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
     """Ray, and whether this call started it or joined it and so has to leave it again."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if address is None:
@@ -92,7 +92,7 @@ def build_shards(
     note(f"{sum(target.exists() for _, target in jobs)} of {len(jobs)} shards are already encoded.")
     if not (folder / MODEL_FILE).exists():  # lets a restarted command skip training too
         model.save(folder / MODEL_FILE)
-    ray, owned = _connect(address, workers)
+    ray, owned = connect(address, workers)
     try:
         task, shared = ray.remote(max_retries=RETRIES)(_encode_shard), ray.put(model)
         pending = results = [task.remote(shared, path, str(target), options) for path, target in jobs]
@@ -157,7 +157,7 @@ class ShardedIndex:
         self.model = Index.load(shards[0][0], verify=False).model
         starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
         self._count = starts[-1]
-        self._ray, self._owned = _connect(address, workers)
+        self._ray, self._owned = connect(address, workers)
         # No CPU is reserved, or more shards than cores would wait for ever.
         actor = self._ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=RETRIES, scheduling_strategy="SPREAD")(_Shard)
         self._actors = [actor.remote(path, start, count) for (path, count), start in zip(shards, starts, strict=False)]

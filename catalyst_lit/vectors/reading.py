@@ -56,13 +56,28 @@ def read_vectors(path: PathLike, **options: Any) -> np.ndarray:
 def read_vectors_and_ids(path: PathLike, **options: Any) -> Rows:
     """As read_vectors, with the ids or words of the rows if the file has them."""
     rows = _read(path, options)
-    for row_id in rows.ids or []:
+    _check_ids(path, rows.ids or [])
+    return rows
+
+
+def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
+    """The lines of a text file that are not empty."""
+    source = Source(Path(path), os.fspath(path), "txt", ReadOptions(encoding=encoding))
+    try:
+        ids = [line.strip() for line in lines.read_lines(source) if line.strip()]
+    except (OSError, UnicodeError) as error:
+        raise source.error(f"it cannot be read ({error}). Give a text file with one id a line.") from error
+    _check_ids(path, ids)
+    return ids
+
+
+def _check_ids(path: PathLike, ids: list[Any]) -> None:
+    for row_id in ids:
         if isinstance(row_id, str) and re.search("[\ud800-\udfff]", row_id):
             raise CatalystError(
                 f"{path}: the id {row_id!a} is not UTF-8. "
                 f"Set {option('encoding')}, for example to cp1252."
             )
-    return rows
 
 
 def _natural(path: Path) -> list[int | str]:
@@ -134,10 +149,7 @@ def _join(paths: list[Path], options: ReadOptions) -> Rows:
                 raise CatalystError(f"Only some shards up to {path} have ids. Set {option('id_column')} to none.")
             yield from (block.astype(dtype) for block in raw_blocks(vectors))
 
-    vectors = collect(parts())
-    if len({type(row_id) for row_id in ids}) > 1:  # one shard's ids happened to be all digits
-        ids = [str(row_id) if isinstance(row_id, int) else row_id for row_id in ids]
-    return Rows(vectors, ids or None)
+    return Rows(collect(parts()), ids or None)
 
 
 def _read_file(path: Path, options: ReadOptions) -> Rows:

@@ -31,7 +31,7 @@ def guess_encoding(head: bytes) -> str:
 
 def read_lines(source: Source) -> Iterator[str]:
     """Every line, ending in \\n. Bytes outside the encoding survive as lone surrogates: they do no
-    harm in a column that is not read, and `check_ids` refuses them in ids."""
+    harm in a column that is not read, and they are refused in ids."""
     with source.path.open("rb") as raw:
         encoding = source.options.encoding or guess_encoding(raw.read(4096))
     try:

@@ -120,10 +120,6 @@ def read_table(source: Source) -> Rows:
     try:
         delimiter = _choose_delimiter(source)
         layout = find_layout(source, _after_title(source, _sample_records(source, delimiter)), delimiter)
-        rows = gather(source, _vectors(source, layout, _records(read_lines(source), delimiter)))
+        return gather(source, _vectors(source, layout, _records(read_lines(source), delimiter)))
     finally:
         csv.field_size_limit(limit)
-    # Ids become numbers only if all of them read back as they were written: 007 stays text.
-    if rows.ids and all(re.fullmatch(r"0|[1-9][0-9]{0,17}", text) for text in rows.ids):
-        return Rows(rows.vectors, [int(text) for text in rows.ids])
-    return rows

@@ -1,0 +1,36 @@
+"""What the benchmarks share."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from catalyst_lit import get_kernel, get_threads
+from catalyst_lit.runtime import describe_machine
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def parser(doc: str | None) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+
+def announce() -> None:
+    """Give Faiss the lattice's threads (OMP_NUM_THREADS sets both), and print the machine."""
+    import faiss
+
+    faiss.omp_set_num_threads(get_threads())
+    print(", ".join(f"{k} {v}" for k, v in (describe_machine() | {"kernel": get_kernel()}).items()))
+
+
+def seconds(action: Callable[[], object], repeats: int = 3) -> float:
+    """The fastest of a few runs, after idle OpenMP threads have stopped spinning."""
+    time.sleep(0.2)
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)

@@ -1,0 +1,116 @@
+"""catalyst-index: the command line. What each command does is in index_actions."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from catalyst_lit.cli.errors import command
+
+EXAMPLES = {
+    "build": "catalyst-index build vectors.npy -o my.index --bits 64",
+    "add": "catalyst-index add my.index more.npy",
+    "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
+    "info": "catalyst-index info my.index --json",
+    "eval": "catalyst-index eval my.index queries.npy --base vectors.npy",
+}
+READ_OPTIONS = {
+    "format": "the file's format, if its suffix does not say (npy, fvecs, csv, ...)",
+    "key": "the array, column or field that holds the vectors",
+    "id_column": "the column or field of the ids, or none",
+    "skip_columns": "numeric columns that are not part of the vector (a,b), or none",
+    "header": "whether a table's first row holds names",
+    "delimiter": "between a table's cells: one character, or tab",
+    "decimal": "the decimal mark: . or ,",
+    "encoding": "of a text file that is not Unicode, such as cp1252",
+}
+VECTORS = "a file, a folder or a quoted glob"
+
+
+def _flag(text: str) -> bool:
+    if text.lower() not in ("true", "false", "yes", "no"):
+        raise argparse.ArgumentTypeError("give true or false")
+    return text.lower() in ("true", "yes")
+
+
+def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name, help=summary, description=summary, epilog=f"example:\n  {EXAMPLES[name]}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )  # fmt: skip
+    if name != "build":
+        parser.add_argument("index", help="the index file")
+    parser.add_argument("--json", action="store_true", help="give the result as JSON")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    if name not in ("build", "add"):
+        parser.add_argument("-o", "--output", help="write the result here, not to stdout")
+    if reads:
+        group = parser.add_argument_group("for ambiguous files")
+        for option, text in READ_OPTIONS.items():
+            group.add_argument(f"--{option.replace('_', '-')}", help=text, type=_flag if option == "header" else str)
+    return parser
+
+
+def _ray_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--ray-address", help="for shards: a Ray cluster to join; default: a local one")
+    parser.add_argument("--workers", type=int, help="for shards: the local Ray's CPUs")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="catalyst-index",
+        description="Store vectors in a few bytes each, and search them.",
+        epilog="examples:\n  " + "\n  ".join(EXAMPLES.values()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    commands = parser.add_subparsers(dest="action", required=True)
+    ids_help = "a text file with one id a line, in place of the file's own ids or the row numbers"
+
+    build = _command(commands, "build", "Train on a file of vectors and index all of them.")
+    build.add_argument("vectors", help=VECTORS)
+    build.add_argument("-o", "--output", required=True, help="the index file to write")
+    build.add_argument("--ids", help=ids_help)
+    build.add_argument("--bits", type=int, help="for each vector (default: 64)")
+    build.add_argument("--metric", choices=["l2", "cosine", "ip"], help="default: l2")
+    build.add_argument("--dout", type=int, help="the lattice's width (default: from the data)")
+    build.add_argument("--epochs", type=int, help="default: what takes a few minutes")
+    build.add_argument("--seed", type=int, help="default: 0")
+    build.add_argument("--no-decoder", dest="decoder", action="store_false", default=None, help="train no re-ranking network")
+    build.add_argument("--run", help="use the model of this train.py run, and do not train")
+    build.add_argument("--ivf", action="store_true", help="use inverted lists, sized from the count")
+    build.add_argument("--cells", type=int, help="use inverted lists, this many")
+    build.add_argument("--sharded", action="store_true", help="encode each input file on Ray; -o is a folder")
+    _ray_options(build)
+
+    add = _command(commands, "add", "Add a file of vectors to an index.")
+    add.add_argument("vectors", help=VECTORS)
+    add.add_argument("--ids", help=ids_help)
+
+    search = _command(commands, "search", "Find each query's nearest vectors, as CSV: query,rank,id,distance.")
+    search.add_argument("queries", help=VECTORS)
+    search.add_argument("-k", type=int, default=10, help="results for each query (default: 10)")
+    search.add_argument("--nprobe", type=int, help="inverted lists to scan: more is slower and finds more")
+    search.add_argument("--rerank", metavar="VECTORS", help="order the shortlist by these original vectors")
+    search.add_argument("--shortlist", type=int, help="how many codes to order again")
+    search.add_argument("--no-decoder", dest="decoder", action="store_false", help="skip the re-ranking network")
+    _ray_options(search)
+
+    _command(commands, "info", "Check an index and describe it.", reads=False)
+
+    evaluate = _command(commands, "eval", "Measure recall and speed beside Faiss, on your own queries.")
+    evaluate.add_argument("queries", help=VECTORS)
+    evaluate.add_argument("--base", required=True, help="the vectors that the index holds, for the true neighbours")
+    evaluate.add_argument("--ids", help="the ids that were given with them")
+    evaluate.add_argument("--nprobe", type=int, help="inverted lists to scan")
+    evaluate.add_argument("--peers", default="pq,pq4fs", help="of pq, opq, pq4fs, rq, lsq (default: pq,pq4fs)")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    args = make_parser().parse_args(arguments)
+    args.read = {name: value for name in READ_OPTIONS if (value := getattr(args, name, None)) is not None}
+    with command(verbose=not args.quiet):
+        from catalyst_lit.cli import index_actions
+
+        index_actions.run(args)

@@ -1,0 +1,45 @@
+import os
+
+# Before NumPy or torch load: two test workers share the cores, and nothing may reach W&B.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["WANDB_MODE"] = "offline"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
+os.environ["no_proxy"] = "127.0.0.1"
+os.environ.pop("WANDB_API_KEY", None)
+
+import numpy as np
+import pytest
+
+from catalyst_lit import Index, fit
+from catalyst_lit.vectors.splits import SAMPLE
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    for name in ("CATALYST_CACHE", "WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
+        os.environ[name] = str(home / name)
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def sift():
+    return np.load(SAMPLE / "learn.npy")[:6000].astype(np.float32)
+
+
+@pytest.fixture(scope="session")
+def model(sift):
+    trained = fit(sift, epochs=3, hidden=64, dout=24, verbose=False).model
+    assert trained.decoder is not None
+    return trained
+
+
+@pytest.fixture
+def index(model, sift):
+    filled = Index(model)
+    filled.add(sift[:2000])
+    return filled

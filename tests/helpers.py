@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests" / "data"
+SIZES = [
+    "dataset.n_train=600", "dataset.n_val_base=200", "dataset.n_val_query=50",
+    "dataset.n_base=500", "dataset.n_query=60",
+]  # fmt: skip
+BRIEF = [
+    "trainer.max_epochs=2", "model.hidden=32", "methods=[catalyst+lattice]", "figures=[]",
+    "evaluation.quantizers=[lattice]", "quantizer.codecs.opq.rounds=1",
+]  # fmt: skip
+TINY = [*SIZES, *BRIEF, "logger=csv"]
+
+
+def metrics(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())
+
+
+def python(*arguments, **settings):
+    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **settings)
+
+
+def refused(main, arguments, capsys):
+    """The message of a command that must exit with 2."""
+    capsys.readouterr()
+    with pytest.raises(SystemExit) as exit_info:
+        main([str(argument) for argument in arguments])
+    errors = capsys.readouterr().err
+    assert exit_info.value.code == 2, errors
+    assert "Traceback" not in errors
+    return errors
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second, strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def mutations(data, count, seed=0):
+    """Cuts, bit flips and overwrites, half of them within the first bytes, where headers are."""
+    random = np.random.default_rng(seed)
+    for number in range(count):
+        changed = bytearray(data)
+        at = int(random.integers(min(len(data), 300) if number % 2 else len(data)))
+        if number % 3 == 0:
+            del changed[at:]
+        elif number % 3 == 1:
+            changed[at] ^= 1 << int(random.integers(8))
+        else:
+            changed[at : at + 4] = b"\xff\xff\xff\x7f"
+        if changed != data:
+            yield bytes(changed)
+
+
+def wandb_runs(folder):
+    """Each offline W&B run below `folder`, read from its own log."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    runs = []
+    for path in sorted(Path(folder).glob("**/offline-run-*/*.wandb")):
+        run = {"config": {}, "history": [], "summary": {}, "artifacts": [], "files": path.parent / "files"}
+        for record in map(Record.FromString, _wandb_records(path.read_bytes())):
+            kind = record.WhichOneof("record_type")
+            if kind == "run":
+                run |= {"id": record.run.run_id, "group": record.run.run_group}
+                run["config"] |= _items(record.run.config.update)
+            elif kind == "history":
+                run["history"].append(_items(record.history.item))
+            elif kind == "summary":
+                run["summary"] |= _items(record.summary.update)
+            elif kind == "artifact":
+                run["artifacts"].append(record.artifact.type)
+            elif kind == "exit":
+                run["exit_code"] = record.exit.exit_code
+        runs.append(run)
+    return runs
+
+
+def _items(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def _wandb_records(data):
+    """The file is a LevelDB log: 32 KiB blocks of chunks, each with a 7-byte header."""
+    at, record = 7, b""
+    while at + 7 <= len(data):
+        if (room := -at % 32768) and room < 7:
+            at += room
+            continue
+        length, kind = int.from_bytes(data[at + 4 : at + 6], "little"), data[at + 6]
+        record += data[at + 7 : at + 7 + length]
+        at += 7 + length
+        if kind in (1, 4):  # whole, or the last part
+            yield record
+            record = b""

@@ -1,0 +1,95 @@
+import json
+import shutil
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from catalyst_lit import CatalystError, Index
+from catalyst_lit.cli.train import main
+from catalyst_lit.search import index_file, model as model_file, shards
+from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
+from catalyst_lit.vectors.splits import SAMPLE
+from tests.helpers import DATA, metrics, mutations, python
+
+V1 = DATA / "v1"
+
+
+@pytest.mark.parametrize("name", ["flat", "listed"])
+def test_version_1_indexes_give_their_recorded_results(name):
+    expected, index = json.loads((V1 / "expected.json").read_text())[name], Index.load(V1 / f"{name}.index")
+    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
+    assert ids.tolist() == expected["ids"]
+    np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
+    assert index.info()["format_version"] == 1
+
+
+def test_a_version_1_run_loads_and_trains_on():
+    shutil.copytree(V1 / "run", "run")
+    assert Index.from_run("run").dim == 128
+    main(["resume=run", "trainer.max_epochs=2"])
+    assert read_checkpoint(Path("run/checkpoints/last.ckpt"))["epoch"] == 1
+    assert metrics("run")["results"][0]["recall@100"] > 0.5
+
+
+def test_a_version_1_manifest():
+    assert [(path.name, count) for path, count in shards.read_manifest(V1)] == [("flat.index", 100)]
+
+
+@pytest.mark.parametrize(("name", "load"), [("listed.index", Index.load), ("run/model.safetensors", Index.from_run)])
+def test_every_mutation_is_refused(name, load):
+    for number, data in enumerate(mutations((V1 / name).read_bytes(), 600)):
+        (path := Path(f"{number}.bin")).write_bytes(data)
+        with pytest.raises(CatalystError, match=path.name):
+            load(path)
+
+
+def test_mutated_checkpoints_are_refused_or_unharmed():
+    original = V1 / "run/checkpoints/last.ckpt"
+    expected, refusals = read_checkpoint(original)["state_dict"], 0
+    for data in mutations(original.read_bytes(), 90):
+        Path("last.ckpt").write_bytes(data)
+        try:
+            assert all(expected[name].equal(t) for name, t in read_checkpoint(Path("last.ckpt"))["state_dict"].items())
+        except CatalystError:
+            refusals += 1
+    assert refusals > 45
+
+
+@pytest.mark.parametrize(
+    ("header", "sections"),
+    [({"count": 2**60}, {}), ({"count": -1}, {}), ({"ids": "float"}, {}), ({"cell_space": "input"}, {}),
+     ({}, {"names": b"a\0"}), ({}, {"labels": np.full(100, 500)}), ({}, {"offsets": np.array([0, 900, 3, 50, 100])})],
+)  # fmt: skip
+def test_nonsense_under_valid_checksums_is_refused(header, sections):
+    stored, parts = index_file.read_index_file(V1 / "listed.index")
+    index_file.write_index_file("a.index", stored | header, parts | sections)
+    with pytest.raises(CatalystError, match="damaged"):
+        Index.load("a.index")
+
+
+def test_newer_formats_are_refused(model, monkeypatch):
+    data = (V1 / "flat.index").read_bytes()
+    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 2) + data[12:])
+    with monkeypatch.context() as future:
+        future.setattr(model_file, "MODEL_VERSION", 2)
+        model.save("new.safetensors")
+    for load, name in ((Index.load, "new.index"), (Index.from_run, "new.safetensors")):
+        with pytest.raises(CatalystError, match=r"version 2.*Upgrade"):
+            load(name)
+
+
+def test_a_full_disk_leaves_the_old_file():
+    shutil.copy(V1 / "flat.index", "my.index")
+    np.save("more.npy", np.load(SAMPLE / "query.npy"))
+    code = """
+import resource
+from catalyst_lit.cli.index import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+main(["add", "my.index", "more.npy"])
+"""
+    done = python("-B", "-c", code)
+    assert done.returncode == 2 and "Cannot write my.index" in done.stderr
+    assert Path("my.index").read_bytes() == (V1 / "flat.index").read_bytes()
+    assert not list(Path().glob(".*.tmp"))

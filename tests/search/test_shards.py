@@ -1,0 +1,87 @@
+import json
+import os
+import signal
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from catalyst_lit import CatalystError, Index
+from catalyst_lit.cli.index import main
+from catalyst_lit.search import shards
+from tests.helpers import assert_same
+
+
+@pytest.fixture(scope="module", autouse=True)
+def local_ray():
+    ray, _ = shards.connect(None, 2)
+    assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
+    yield ray
+    ray.shutdown()
+
+
+@pytest.fixture
+def parts(sift):
+    Path("parts").mkdir()
+    parts = [sift[:900], np.vstack([sift[:20], sift[900:1500]])]  # ties across shards
+    for number, rows in enumerate(parts):
+        np.save(f"parts/{number}.npy", rows)
+    return parts
+
+
+def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
+    single = Index(model)
+    for rows in parts:
+        single.add(rows)
+    assert shards.build_shards(model, "parts", "out") == 1520
+    with shards.ShardedIndex("out") as sharded:
+        for _ in range(2):
+            for settings in ({"k": 10}, {"k": 10, "decoder": False}, {"k": 1600}):
+                assert_same(sharded.search(sift[:30], **settings), single.search(sift[:30], **settings))
+            os.kill(sharded.process_ids()[0], signal.SIGKILL)
+
+
+def test_a_restarted_build_skips_finished_shards_and_redoes_changed_ones(model, sift, parts, capsys):
+    model.save("model.safetensors")
+    command = ["build", "parts", "-o", "out", "--sharded", "--run", "model.safetensors"]
+    main(command)
+    first = shards.read_manifest("out")[0][0]
+    written = first.stat().st_mtime_ns
+    np.save("parts/1.npy", sift[2000:2005])
+    main(command)
+    assert first.stat().st_mtime_ns == written
+    capsys.readouterr()
+    main(["search", "out", "parts/1.npy", "-k", "1", "--json"])
+    assert [hit["id"] for hit in json.loads(capsys.readouterr().out)] == [900, 901, 902, 903, 904]
+
+
+def test_a_killed_encoder_is_retried(model, sift):
+    """The first worker to encode records its process id and waits to be killed."""
+    marker = Path("pid").absolute()
+
+    class Stalling(type(model)):
+        def embed(self, rows):
+            if not marker.exists():
+                marker.write_text(str(os.getpid()))
+                time.sleep(60)
+            return super().embed(rows)
+
+    def kill():
+        while not marker.exists() or not marker.read_text():
+            time.sleep(0.05)
+        os.kill(int(marker.read_text()), signal.SIGKILL)
+
+    np.save("a.npy", sift[:100])
+    killer = threading.Thread(target=kill, daemon=True)
+    killer.start()
+    assert shards.build_shards(Stalling(**vars(model)), "a.npy", "out") == 100
+    killer.join(1)
+    assert not killer.is_alive()
+
+
+def test_a_bad_shard_is_named(model, parts):
+    np.save("parts/1.npy", np.full((3, 128), np.nan))
+    with pytest.raises(CatalystError, match=r"1\.npy.*NaN"):
+        shards.build_shards(model, "parts", "out")

@@ -51,7 +51,11 @@ def wait_for(condition: Callable[[], bool], process: subprocess.Popen[str]) -> N
 
 
 def epochs_logged(run: Path) -> int:
-    rows = [row for path in run.glob("csv/*/metrics.csv") for row in csv.DictReader(path.read_text().splitlines())]
+    rows = [
+        row
+        for path in run.glob("csv/*/metrics.csv")
+        for row in csv.DictReader(path.read_text().splitlines())
+    ]
     return 1 + max((int(row["epoch"]) for row in rows if row.get("epoch")), default=-1)
 
 
@@ -61,8 +65,14 @@ def kill_training(folder: Path, kills: int, seed: int) -> tuple[int, bool]:
     chance, whole, run = random.Random(seed), folder / "whole", folder / "killed"
     settings = [*SMALL_RUN, f"trainer.max_epochs={4 * kills + 2}", f"cache={folder}"]
     finish(start_training(*settings, f"hydra.run.dir={whole}"))
-    epoch_seconds = json.loads((whole / "metrics.json").read_text())["results"][0]["train_s"] / (4 * kills + 2)
-    process, lost, checkpoint = start_training(*settings, f"hydra.run.dir={run}"), 0, run / "checkpoints/last.ckpt"
+    epoch_seconds = json.loads((whole / "metrics.json").read_text())["results"][0]["train_s"] / (
+        4 * kills + 2
+    )
+    process, lost, checkpoint = (
+        start_training(*settings, f"hydra.run.dir={run}"),
+        0,
+        run / "checkpoints/last.ckpt",
+    )
     for _ in range(kills):
         before = epochs_logged(run)
         wait_for(lambda: epochs_logged(run) > before, process)  # noqa: B023
@@ -73,13 +83,19 @@ def kill_training(folder: Path, kills: int, seed: int) -> tuple[int, bool]:
         lost = max(lost, epochs_logged(run) - saved)
         process = start_training(f"resume={run}", f"hydra.run.dir={folder / 'unused'}")
     finish(process)
-    return lost, (run / "model.safetensors").read_bytes() == (whole / "model.safetensors").read_bytes()
+    return lost, (run / "model.safetensors").read_bytes() == (
+        whole / "model.safetensors"
+    ).read_bytes()
 
 
 def kill_writes(folder: Path, model: Path, kills: int, seed: int) -> tuple[int, int]:
     """Kill a process that keeps adding to an index. Returns how many kills left anything but the
     old rows plus whole batches, every confirmed one among them; and how many hit a write."""
-    chance, path, batch = random.Random(seed), folder / "my.index", np.load(SAMPLE / "query.npy")[:3]
+    chance, path, batch = (
+        random.Random(seed),
+        folder / "my.index",
+        np.load(SAMPLE / "query.npy")[:3],
+    )
     np.save(folder / "more.npy", batch)
     index, failures = Index.from_run(model), 0
     index.add(np.load(SAMPLE / "base.npy"))
@@ -94,7 +110,11 @@ def kill_writes(folder: Path, model: Path, kills: int, seed: int) -> tuple[int, 
             confirmed += process.stdout.read()
         before, index = len(index), Index.load(path)  # raises if the file is damaged
         extra = len(index) - before - len(batch) * confirmed.count("Added")
-        failures += not confirmed or extra not in (0, len(batch)) or not np.array_equal(index.ids, np.arange(len(index)))
+        failures += (
+            not confirmed
+            or extra not in (0, len(batch))
+            or not np.array_equal(index.ids, np.arange(len(index)))
+        )
     return failures, len(list(folder.glob(".my.index.*.tmp")))
 
 
@@ -106,9 +126,15 @@ def main() -> None:
     args = arguments.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         lost, same = kill_training(Path(folder), args.training_kills, args.seed)
-        print(f"{args.training_kills} kills of training: at most {lost} finished epochs lost; same final model: {same}")
-        failures, hit = kill_writes(Path(folder), Path(folder, "whole"), args.write_kills, args.seed)
-        print(f"{args.write_kills} kills of `add`, {hit} of them while writing the file: {failures} lost rows")
+        print(
+            f"{args.training_kills} kills of training: at most {lost} finished epochs lost; same final model: {same}"
+        )
+        failures, hit = kill_writes(
+            Path(folder), Path(folder, "whole"), args.write_kills, args.seed
+        )
+        print(
+            f"{args.write_kills} kills of `add`, {hit} of them while writing the file: {failures} lost rows"
+        )
     sys.exit(lost > 1 or not same or failures > 0)
 
 

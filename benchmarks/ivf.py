@@ -36,11 +36,19 @@ class Point(NamedTuple):
 def measure(search: Callable[[np.ndarray], Any], task: Task, nprobe: int = 0) -> Point:
     batch = seconds(lambda: search(task.queries), 2)
     single = seconds(lambda: [search(query[None]) for query in task.queries[:SINGLES]], 2)
-    return Point(nprobe, recall_at(search(task.queries)[1], task.truth, K), len(task.queries) / batch, SINGLES / single)
+    return Point(
+        nprobe,
+        recall_at(search(task.queries)[1], task.truth, K),
+        len(task.queries) / batch,
+        SINGLES / single,
+    )
 
 
 def our_curve(index: Index, task: Task, decoder: bool) -> list[Point]:
-    return [measure(functools.partial(index.search, k=K, nprobe=n, decoder=decoder), task, n) for n in PROBES]
+    return [
+        measure(functools.partial(index.search, k=K, nprobe=n, decoder=decoder), task, n)
+        for n in PROBES
+    ]
 
 
 def main() -> None:
@@ -51,7 +59,10 @@ def main() -> None:
     args = arguments.parse_args()
     announce()
     splits = from_folder(args.data, "python scripts/build_photos.py full")
-    task, cells = Task.of(splits.base, splits.query, cache_folder()), default_cells(len(splits.base))
+    task, cells = (
+        Task.of(splits.base, splits.query, cache_folder()),
+        default_cells(len(splits.base)),
+    )
 
     index, by_input = Index.from_run(args.run), Index.from_run(args.run)
     index.add(splits.base)
@@ -69,7 +80,12 @@ def main() -> None:
         peer.train(as_floats(splits.train[:100_000], "train"))
         peer.add(as_floats(splits.base, "base"))
         curves[f"Faiss IVF,{codec.removesuffix('np')}"] = [
-            measure(functools.partial(peer.search, k=K, params=faiss.SearchParametersIVF(nprobe=n)), task, n) for n in PROBES
+            measure(
+                functools.partial(peer.search, k=K, params=faiss.SearchParametersIVF(nprobe=n)),
+                task,
+                n,
+            )
+            for n in PROBES
         ]
 
     rows = [
@@ -77,12 +93,34 @@ def main() -> None:
          f"{p.recall / flat.recall:.1%}", f"{p.batch / flat.batch:.1f}", f"{p.single / flat.single:.1f}"]
         for name, points in curves.items() for p in points
     ]  # fmt: skip
-    header = ["", "nprobe", "recall@10", "queries/s, batch", "one by one", "of flat recall", "batch / flat", "one by one / flat"]
-    print_table(f"{cells} cells, {len(task.queries):,} queries among {len(splits.base):,} codes", header, rows)
+    header = [
+        "",
+        "nprobe",
+        "recall@10",
+        "queries/s, batch",
+        "one by one",
+        "of flat recall",
+        "batch / flat",
+        "one by one / flat",
+    ]
+    print_table(
+        f"{cells} cells, {len(task.queries):,} queries among {len(splits.base):,} codes",
+        header,
+        rows,
+    )
     figure, panels = plots.panels(2, 5.2, 3.8)
-    for axes, speed, title in zip(panels, ("batch", "single"), ("All queries in one batch", "One query at a time"), strict=True):
-        points = {name: [(getattr(p, speed), p.recall) for p in curve] for name, curve in curves.items()}
-        plots.draw_curves(axes, points, xlabel="queries a second", ylabel="recall@10", xscale="log", title=title)
+    for axes, speed, title in zip(
+        panels,
+        ("batch", "single"),
+        ("All queries in one batch", "One query at a time"),
+        strict=True,
+    ):
+        points = {
+            name: [(getattr(p, speed), p.recall) for p in curve] for name, curve in curves.items()
+        }
+        plots.draw_curves(
+            axes, points, xlabel="queries a second", ylabel="recall@10", xscale="log", title=title
+        )
     with atomic_write(args.plot) as file:
         file.write(plots.png(figure))
 

@@ -44,12 +44,22 @@ def measure(folder: Path, overrides: list[str]) -> dict[str, Any]:
 def draw(axes: Any, results: list[dict[str, Any]], speed: str, count: int, **labels: str) -> None:
     curves = {}
     for method in dict.fromkeys(r["method"] for r in results):
-        groups = [[r for r in results if (r["method"], r["bits"]) == (method, bits)] for bits in {r["bits"] for r in results}]
+        groups = [
+            [r for r in results if (r["method"], r["bits"]) == (method, bits)]
+            for bits in {r["bits"] for r in results}
+        ]
         curves[method] = [
-            (count / statistics.mean(r[speed] for r in g), statistics.mean(r["recall@10"] for r in g)) for g in groups if g
+            (
+                count / statistics.mean(r[speed] for r in g),
+                statistics.mean(r["recall@10"] for r in g),
+            )
+            for g in groups
+            if g
         ]
     for method, points in curves.items():
-        axes.plot(*zip(*sorted(points, key=lambda point: point[1]), strict=True), marker="o", label=method)
+        axes.plot(
+            *zip(*sorted(points, key=lambda point: point[1]), strict=True), marker="o", label=method
+        )
     axes.set(xscale="log", ylabel="recall@10", **labels)
     axes.grid(alpha=0.3)
 
@@ -63,22 +73,45 @@ def main() -> None:
     arguments.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
     args = arguments.parse_args()
     announce()
-    shared = [f"methods=[{','.join(OURS + args.peers)}]", f"repeat.seeds={args.seeds}", "logger=csv", "figures=[]"]
+    shared = [
+        f"methods=[{','.join(OURS + args.peers)}]",
+        f"repeat.seeds={args.seeds}",
+        "logger=csv",
+        "figures=[]",
+    ]
     for name in set(args.peers) & set(VARIANTS):
-        shared.append(f"+quantizer.codecs.{name}={{_target_:catalyst_lit.quantizers.faiss_codecs.{VARIANTS[name]}}}")
+        shared.append(
+            f"+quantizer.codecs.{name}={{_target_:catalyst_lit.quantizers.faiss_codecs.{VARIANTS[name]}}}"
+        )
     for dataset in args.datasets:
         runs = [
-            measure(args.out / f"{dataset}-{size}", [f"dataset={dataset}", f"quantizer.bits={8 * size}", *sorted(shared)])
+            measure(
+                args.out / f"{dataset}-{size}",
+                [f"dataset={dataset}", f"quantizer.bits={8 * size}", *sorted(shared)],
+            )
             for size in args.bytes
         ]
         results, sizes = [result for run in runs for result in run["results"]], runs[0]["dataset"]
-        title, header, rows = results_table(results, f"{dataset}: {sizes['query']:,} queries among {sizes['base']:,} rows")
+        title, header, rows = results_table(
+            results, f"{dataset}: {sizes['query']:,} queries among {sizes['base']:,} rows"
+        )
         model_bytes = {(r["method"], str(r["bits"])): r["model_bytes"] for r in results}
-        text = table_text(title, [*header, "model MB"], [[*row, f"{model_bytes[row[0], row[1]] / 1e6:.2f}"] for row in rows])
+        text = table_text(
+            title,
+            [*header, "model MB"],
+            [[*row, f"{model_bytes[row[0], row[1]] / 1e6:.2f}"] for row in rows],
+        )
         print(text)
         write_text(args.out / f"{dataset}.txt", text)
         figure, (search, encode) = plots.panels(2, 5.2, 3.8)
-        draw(search, results, "search_s", sizes["query"], xlabel="queries a second", title=f"{dataset}, at {args.bytes} bytes")
+        draw(
+            search,
+            results,
+            "search_s",
+            sizes["query"],
+            xlabel="queries a second",
+            title=f"{dataset}, at {args.bytes} bytes",
+        )
         draw(encode, results, "encode_s", sizes["base"], xlabel="vectors encoded a second")
         encode.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
         with atomic_write(args.out / f"{dataset}.png") as file:

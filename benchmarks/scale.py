@@ -33,7 +33,9 @@ def cost(*arguments: object) -> tuple[float, float]:
     """Seconds and peak resident MB of one catalyst-index command."""
     code = "from catalyst_lit.cli.index import main; main()"
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-c", code, *map(str, arguments), "-q"], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments), "-q"], stdout=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"catalyst-index {arguments[0]} failed.")
@@ -54,9 +56,24 @@ def main() -> None:
             build = cost("build", rows, "--run", args.run, "-o", index)
             search = cost("search", index, SAMPLE / "query.npy", "--no-decoder")
             measured.append([*build, *search, index.stat().st_size / 1e6])
-    table = [[f"{count:,}", *(f"{v:.1f}" for v in row)] for count, row in zip(args.counts, measured, strict=True)]
-    table.append(["growth", *(f"{last / first:.1f}×" for first, last in zip(measured[0], measured[-1], strict=True))])
-    print_table("Whole commands; 4,000 queries, k = 10", ["codes", "build s", "peak MB", "search s", "peak MB", "file MB"], table)
+    table = [
+        [f"{count:,}", *(f"{v:.1f}" for v in row)]
+        for count, row in zip(args.counts, measured, strict=True)
+    ]
+    table.append(
+        [
+            "growth",
+            *(
+                f"{last / first:.1f}×"
+                for first, last in zip(measured[0], measured[-1], strict=True)
+            ),
+        ]
+    )
+    print_table(
+        "Whole commands; 4,000 queries, k = 10",
+        ["codes", "build s", "peak MB", "search s", "peak MB", "file MB"],
+        table,
+    )
 
 
 if __name__ == "__main__":

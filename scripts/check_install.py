@@ -20,7 +20,9 @@ SMALL = [
 
 def run(command: str, *arguments: object) -> str:
     program = Path(sysconfig.get_path("scripts"), command)
-    return subprocess.run([program, *map(str, arguments)], check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
+    return subprocess.run(
+        [program, *map(str, arguments)], check=True, stdout=subprocess.PIPE, encoding="utf-8"
+    ).stdout
 
 
 def main() -> None:
@@ -33,7 +35,9 @@ def main() -> None:
         run("catalyst-train", *SMALL, "hydra.run.dir=run")
         kernel = json.loads(Path("run/metrics.json").read_text())["machine"]["kernel"]
         assert kernel != "numpy", "the native extension is missing"
-        assert "catalyst-train " in run("catalyst-sweep", *SMALL, "loss.lambda_koleo=0,0.1", "logger=csv")
+        assert "catalyst-train " in run(
+            "catalyst-sweep", *SMALL, "loss.lambda_koleo=0,0.1", "logger=csv"
+        )
         run("catalyst-index", "build", queries, "-o", "my.index", "--epochs", "1")
         hits = json.loads(run("catalyst-index", "search", "my.index", queries, "-k", "1", "--json"))
         assert sum(hit["query"] == hit["id"] for hit in hits) > 0.9 * len(hits) > 0

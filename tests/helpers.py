@@ -24,7 +24,9 @@ def metrics(folder):
 
 
 def python(*arguments, **settings):
-    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **settings)
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **settings
+    )
 
 
 def refused(main, arguments, capsys):
@@ -65,7 +67,13 @@ def wandb_runs(folder):
 
     runs = []
     for path in sorted(Path(folder).glob("**/offline-run-*/*.wandb")):
-        run = {"config": {}, "history": [], "summary": {}, "artifacts": [], "files": path.parent / "files"}
+        run = {
+            "config": {},
+            "history": [],
+            "summary": {},
+            "artifacts": [],
+            "files": path.parent / "files",
+        }
         for record in map(Record.FromString, _wandb_records(path.read_bytes())):
             kind = record.WhichOneof("record_type")
             if kind == "run":

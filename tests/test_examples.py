@@ -47,7 +47,9 @@ def test_the_readmes_python(vectors):
 
 def test_the_readmes_commands(vectors, capsys):
     """Those that train for minutes are only composed; other tests run them at a small size."""
-    lines = [shlex.split(line, comments=True) for block in blocks("bash") for line in block.splitlines()]
+    lines = [
+        shlex.split(line, comments=True) for block in blocks("bash") for line in block.splitlines()
+    ]
     for words in lines:
         if words[0] == "catalyst-index":
             index.main(words[1:])
@@ -61,7 +63,9 @@ def test_the_readmes_commands(vectors, capsys):
 
 def test_in_front_of_faiss(example, vectors, model):
     model.save("model.safetensors")
-    assert [line.split()[0] for line in example("faiss_index.py", ".", "vectors.npy", "queries.npy")] == list("01234")
+    assert [
+        line.split()[0] for line in example("faiss_index.py", ".", "vectors.npy", "queries.npy")
+    ] == list("01234")
 
 
 def test_koleo_in_a_plain_loop(example):
@@ -76,4 +80,7 @@ def test_sentences(example):
     does = ["sleeps", "sings", "paints", "swims", "reads", "dances", "cries", "runs"]
     where = ["at the beach", "in a castle", "on a train", "in the snow", "at school", "in a forest"]
     Path("lines.txt").write_text("\n".join(map(" ".join, itertools.product(who, does, where))))
-    assert example("sentences.py", "lines.txt", "a puppy napping by the sea")[0] == "A dog sleeps at the beach"
+    assert (
+        example("sentences.py", "lines.txt", "a puppy napping by the sea")[0]
+        == "A dog sleeps at the beach"
+    )

@@ -25,7 +25,9 @@ def _bound(name: str, function: Callable[..., Any], settings: Any) -> Callable[.
     try:
         inspect.signature(function).bind_partial(**settings)
     except TypeError as error:
-        raise CatalystError(f"{name} has a wrong setting ({error}). Remove it; --help lists the others.") from error
+        raise CatalystError(
+            f"{name} has a wrong setting ({error}). Remove it; --help lists the others."
+        ) from error
     return functools.partial(function, **settings)
 
 
@@ -35,19 +37,29 @@ def _target(name: str, node: Any) -> Callable[..., Any]:
         settings = dict(node)
         function = get_object(settings.pop("_target_"))
     except (ImportError, KeyError, TypeError, ValueError) as error:
-        raise CatalystError(f"{name} names nothing that can be imported. Check its _target_.") from error
+        raise CatalystError(
+            f"{name} names nothing that can be imported. Check its _target_."
+        ) from error
     return _bound(name, function, settings)
 
 
 def recipe_of(config: Config) -> Recipe:
-    groups = {name: kind for name, kind in typing.get_type_hints(Recipe).items() if name != "trainer"}
-    return Recipe(**{name: _bound(name, kind, config[name])() for name, kind in groups.items()}, trainer=config["trainer"])
+    groups = {
+        name: kind for name, kind in typing.get_type_hints(Recipe).items() if name != "trainer"
+    }
+    return Recipe(
+        **{name: _bound(name, kind, config[name])() for name, kind in groups.items()},
+        trainer=config["trainer"],
+    )
 
 
 def plan_of(config: Config) -> Plan:
     quantizer, repeat = config["quantizer"], config["repeat"]
     check_figures(config["figures"])
-    codecs = {name: _target(f"quantizer.codecs.{name}", node) for name, node in quantizer["codecs"].items()}
+    codecs = {
+        name: _target(f"quantizer.codecs.{name}", node)
+        for name, node in quantizer["codecs"].items()
+    }
     return Plan(
         recipe_of(config), config["methods"], codecs, quantizer["bits"], quantizer["r2"],
         config["seed"], repeat["bits"], repeat["seeds"],
@@ -57,7 +69,9 @@ def plan_of(config: Config) -> Plan:
 def experiment_of(config: Config, checkpoints: Storage) -> Experiment:
     """Checks the settings, then reads and checks the data. Nothing is trained yet."""
     plan = plan_of(config)
-    return Experiment(plan, _target("dataset", config["dataset"])(), checkpoints, cache_folder(config["cache"]))
+    return Experiment(
+        plan, _target("dataset", config["dataset"])(), checkpoints, cache_folder(config["cache"])
+    )
 
 
 def tracker_of(config: Config, folder: Path, run_id: str) -> Tracker:

@@ -35,7 +35,11 @@ def command(verbose: bool = True) -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None
     except (OSError, MemoryError) as error:
-        fix = "Use smaller settings" if isinstance(error, MemoryError) else "Check the path and the free space"
+        fix = (
+            "Use smaller settings"
+            if isinstance(error, MemoryError)
+            else "Check the path and the free space"
+        )
         print(f"Error: {str(error) or 'Out of memory'}. {fix}.", file=sys.stderr)
         raise SystemExit(2) from None
     finally:

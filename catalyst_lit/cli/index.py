@@ -48,12 +48,18 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argp
     if reads:
         group = parser.add_argument_group("for ambiguous files")
         for option, text in READ_OPTIONS.items():
-            group.add_argument(f"--{option.replace('_', '-')}", help=text, type=_flag if option == "header" else str)
+            group.add_argument(
+                f"--{option.replace('_', '-')}",
+                help=text,
+                type=_flag if option == "header" else str,
+            )
     return parser
 
 
 def _ray_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--ray-address", help="for shards: a Ray cluster to join; default: a local one")
+    parser.add_argument(
+        "--ray-address", help="for shards: a Ray cluster to join; default: a local one"
+    )
     parser.add_argument("--workers", type=int, help="for shards: the local Ray's CPUs")
 
 
@@ -76,40 +82,66 @@ def make_parser() -> argparse.ArgumentParser:
     build.add_argument("--dout", type=int, help="the lattice's width (default: from the data)")
     build.add_argument("--epochs", type=int, help="default: what takes a few minutes")
     build.add_argument("--seed", type=int, help="default: 0")
-    build.add_argument("--no-decoder", dest="decoder", action="store_false", default=None, help="train no re-ranking network")
+    build.add_argument(
+        "--no-decoder",
+        dest="decoder",
+        action="store_false",
+        default=None,
+        help="train no re-ranking network",
+    )
     build.add_argument("--run", help="use the model of this train.py run, and do not train")
-    build.add_argument("--ivf", action="store_true", help="use inverted lists, sized from the count")
+    build.add_argument(
+        "--ivf", action="store_true", help="use inverted lists, sized from the count"
+    )
     build.add_argument("--cells", type=int, help="use inverted lists, this many")
-    build.add_argument("--sharded", action="store_true", help="encode each input file on Ray; -o is a folder")
+    build.add_argument(
+        "--sharded", action="store_true", help="encode each input file on Ray; -o is a folder"
+    )
     _ray_options(build)
 
     add = _command(commands, "add", "Add a file of vectors to an index.")
     add.add_argument("vectors", help=VECTORS)
     add.add_argument("--ids", help=ids_help)
 
-    search = _command(commands, "search", "Find each query's nearest vectors, as CSV: query,rank,id,distance.")
+    search = _command(
+        commands, "search", "Find each query's nearest vectors, as CSV: query,rank,id,distance."
+    )
     search.add_argument("queries", help=VECTORS)
     search.add_argument("-k", type=int, default=10, help="results for each query (default: 10)")
-    search.add_argument("--nprobe", type=int, help="inverted lists to scan: more is slower and finds more")
-    search.add_argument("--rerank", metavar="VECTORS", help="order the shortlist by these original vectors")
+    search.add_argument(
+        "--nprobe", type=int, help="inverted lists to scan: more is slower and finds more"
+    )
+    search.add_argument(
+        "--rerank", metavar="VECTORS", help="order the shortlist by these original vectors"
+    )
     search.add_argument("--shortlist", type=int, help="how many codes to order again")
-    search.add_argument("--no-decoder", dest="decoder", action="store_false", help="skip the re-ranking network")
+    search.add_argument(
+        "--no-decoder", dest="decoder", action="store_false", help="skip the re-ranking network"
+    )
     _ray_options(search)
 
     _command(commands, "info", "Check an index and describe it.", reads=False)
 
-    evaluate = _command(commands, "eval", "Measure recall and speed beside Faiss, on your own queries.")
+    evaluate = _command(
+        commands, "eval", "Measure recall and speed beside Faiss, on your own queries."
+    )
     evaluate.add_argument("queries", help=VECTORS)
-    evaluate.add_argument("--base", required=True, help="the vectors that the index holds, for the true neighbours")
+    evaluate.add_argument(
+        "--base", required=True, help="the vectors that the index holds, for the true neighbours"
+    )
     evaluate.add_argument("--ids", help="the ids that were given with them")
     evaluate.add_argument("--nprobe", type=int, help="inverted lists to scan")
-    evaluate.add_argument("--peers", default="pq,pq4fs", help="of pq, opq, pq4fs, rq, lsq (default: pq,pq4fs)")
+    evaluate.add_argument(
+        "--peers", default="pq,pq4fs", help="of pq, opq, pq4fs, rq, lsq (default: pq,pq4fs)"
+    )
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     args = make_parser().parse_args(arguments)
-    args.read = {name: value for name in READ_OPTIONS if (value := getattr(args, name, None)) is not None}
+    args.read = {
+        name: value for name in READ_OPTIONS if (value := getattr(args, name, None)) is not None
+    }
     with command(verbose=not args.quiet):
         from catalyst_lit.cli import index_actions
 

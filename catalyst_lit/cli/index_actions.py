@@ -36,9 +36,13 @@ def run(args: Namespace) -> None:
         if not getattr(args, "sharded", False):
             check_writable(output)
         for name in ("index", "vectors", "queries", "base", "ids", "rerank"):
-            if (given := getattr(args, name, None)) and os.path.realpath(given.partition("::")[0]) == os.path.realpath(output):
+            if (given := getattr(args, name, None)) and os.path.realpath(
+                given.partition("::")[0]
+            ) == os.path.realpath(output):
                 raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
-    {"build": build, "add": add, "search": search, "info": info, "eval": evaluate}[args.action](args)
+    {"build": build, "add": add, "search": search, "info": info, "eval": evaluate}[args.action](
+        args
+    )
 
 
 @contextlib.contextmanager
@@ -56,19 +60,26 @@ def _writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[s
 def _read(args: Namespace, path: str, width: int | None = None, id_kind: str | None = None) -> Rows:
     """The checked vectors with their ids. Ids read from text take the index's kind."""
     if args.ids:
-        vectors, ids = read_vectors(path, **args.read), read_ids(args.ids, args.read.get("encoding"))
+        vectors, ids = (
+            read_vectors(path, **args.read),
+            read_ids(args.ids, args.read.get("encoding")),
+        )
     else:
         vectors, ids = read_vectors_and_ids(path, **args.read)
     check_finite(as_matrix(vectors, path, width), path)
     if ids is None:
         return Rows(vectors)
     if len(ids) != len(vectors):
-        raise CatalystError(f"{args.ids} has {len(ids)} ids for {len(vectors)} vectors. Give one on each line.")
+        raise CatalystError(
+            f"{args.ids} has {len(ids)} ids for {len(vectors)} vectors. Give one on each line."
+        )
     try:
         ids = typed_ids(ids, id_kind)
         check_unique(parse_ids(ids))
     except CatalystError as error:
-        raise CatalystError(f"{args.ids or path}: {error} `--id-column none` numbers the rows instead.") from None
+        raise CatalystError(
+            f"{args.ids or path}: {error} `--id-column none` numbers the rows instead."
+        ) from None
     return Rows(vectors, ids)
 
 
@@ -77,10 +88,14 @@ def _id_kind(index: Index) -> str | None:
 
 
 def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
-    settings = {name: value for name in TRAINING_FLAGS if (value := getattr(args, name)) is not None}
+    settings = {
+        name: value for name in TRAINING_FLAGS if (value := getattr(args, name)) is not None
+    }
     if args.run:
         if settings:
-            raise CatalystError(f"--run brings a trained model. Leave out its setting for {', '.join(settings)}.")
+            raise CatalystError(
+                f"--run brings a trained model. Leave out its setting for {', '.join(settings)}."
+            )
         return Model.load(args.run)
     vectors = rows()
     from catalyst_lit.training.fitting import fit
@@ -106,12 +121,16 @@ def build(args: Namespace) -> None:
     Path(args.output).absolute().parent.mkdir(parents=True, exist_ok=True)
     with locked(args.output):
         index.save(args.output)
-    _report(args, index.info(), f"Wrote {args.output}: {len(index):,} vectors of {index.bits} bits.")
+    _report(
+        args, index.info(), f"Wrote {args.output}: {len(index):,} vectors of {index.bits} bits."
+    )
 
 
 def _build_sharded(args: Namespace) -> None:
     if args.ids or args.ivf or args.cells:
-        raise CatalystError("--sharded numbers the rows and scans them all. Leave out --ids, --ivf and --cells.")
+        raise CatalystError(
+            "--sharded numbers the rows and scans them all. Leave out --ids, --ivf and --cells."
+        )
     paths, earlier = find_shards(args.vectors), Path(args.output, MODEL_FILE)
     check_writable(earlier)
     paths = paths[:: -(-len(paths) // SAMPLED_SHARDS)]
@@ -119,17 +138,32 @@ def _build_sharded(args: Namespace) -> None:
     def rows() -> np.ndarray:
         first = read_vectors(paths[0], **args.read).shape[1]
         shards = (as_matrix(read_vectors(p, **args.read), str(p), first) for p in paths)
-        return collect(sample(shard, SAMPLED_ROWS // len(paths)).astype(np.float32) for shard in shards)
+        return collect(
+            sample(shard, SAMPLED_ROWS // len(paths)).astype(np.float32) for shard in shards
+        )
 
     if earlier.exists() and not args.run:
         note(f"Going on with the model in {earlier}; delete it to train again.")
         model = Model.load(earlier)
-        if (args.metric or model.space.metric) != model.space.metric or -(-(args.bits or model.lattice.bits) // 8) != model.lattice.code_size:
-            raise CatalystError(f"{earlier} has other bits or another metric. Choose another folder with -o.")
+        if (args.metric or model.space.metric) != model.space.metric or -(
+            -(args.bits or model.lattice.bits) // 8
+        ) != model.lattice.code_size:
+            raise CatalystError(
+                f"{earlier} has other bits or another metric. Choose another folder with -o."
+            )
     else:
         model = _model(args, rows)
-    count = shards.build_shards(model, args.vectors, args.output, address=args.ray_address, workers=args.workers, **args.read)
-    _report(args, Index(model).info() | {"count": count}, f"Wrote {args.output}: {count:,} vectors.")
+    count = shards.build_shards(
+        model,
+        args.vectors,
+        args.output,
+        address=args.ray_address,
+        workers=args.workers,
+        **args.read,
+    )
+    _report(
+        args, Index(model).info() | {"count": count}, f"Wrote {args.output}: {count:,} vectors."
+    )
 
 
 def _report(args: Namespace, facts: dict[str, Any], sentence: str) -> None:
@@ -146,19 +180,30 @@ def add(args: Namespace) -> None:
         except CatalystError as error:
             raise CatalystError(f"Cannot add {args.vectors} to {args.index}. {error}") from None
         index.save(args.index)
-    _report(args, index.info() | {"added": len(vectors)}, f"Added {len(vectors):,} vectors; {args.index} has {len(index):,}.")
+    _report(
+        args,
+        index.info() | {"added": len(vectors)},
+        f"Added {len(vectors):,} vectors; {args.index} has {len(index):,}.",
+    )
 
 
 def search(args: Namespace) -> None:
-    k, settings = whole_number("-k", args.k, 1), {"decoder": args.decoder, "shortlist": args.shortlist}
+    k, settings = (
+        whole_number("-k", args.k, 1),
+        {"decoder": args.decoder, "shortlist": args.shortlist},
+    )
     queries = read_vectors(args.queries, **args.read)
     check_finite(queries, args.queries)
     with contextlib.ExitStack() as stack:
         index: Any
         if os.path.isdir(args.index):
             if args.rerank or args.nprobe:
-                raise CatalystError("--rerank and --nprobe are for a single index file. Leave them out.")
-            index = stack.enter_context(shards.ShardedIndex(args.index, address=args.ray_address, workers=args.workers))
+                raise CatalystError(
+                    "--rerank and --nprobe are for a single index file. Leave them out."
+                )
+            index = stack.enter_context(
+                shards.ShardedIndex(args.index, address=args.ray_address, workers=args.workers)
+            )
         else:
             index, settings["nprobe"] = Index.load(args.index), args.nprobe
         if args.rerank:
@@ -167,7 +212,11 @@ def search(args: Namespace) -> None:
                 settings["rerank_ids"] = typed_ids(ids, _id_kind(index))
         as_matrix(queries, args.queries, index.model.dim)
         index.search(queries[:0], 1, **settings)  # bad settings fail before any output
-        foreign = isinstance(index, Index) and _id_kind(index) == "str" and not "".join(index.ids).isascii()
+        foreign = (
+            isinstance(index, Index)
+            and _id_kind(index) == "str"
+            and not "".join(index.ids).isascii()
+        )
         write = stack.enter_context(_writer(args.output, foreign and not args.json))
         advance = stack.enter_context(progress("Searching", len(queries)))
         k, done = max(1, min(k, len(index))), 0
@@ -182,7 +231,10 @@ def search(args: Namespace) -> None:
                 if ids[q][rank] != -1
             ]
             for hit in hits if args.json else ():
-                write(separator + json.dumps(dict(zip(("query", "rank", "id", "distance"), hit, strict=True))))
+                write(
+                    separator
+                    + json.dumps(dict(zip(("query", "rank", "id", "distance"), hit, strict=True)))
+                )
                 separator = ",\n"
             write("" if args.json else csv_text(hits))
             done += len(block)
@@ -191,12 +243,27 @@ def search(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
-    files = [path for path, _ in shards.read_manifest(args.index)] if os.path.isdir(args.index) else [Path(args.index)]
+    files = (
+        [path for path, _ in shards.read_manifest(args.index)]
+        if os.path.isdir(args.index)
+        else [Path(args.index)]
+    )
     each = [Index.load(path).info() for path in files]
-    facts = each[0] | {"count": sum(f["count"] for f in each), "shards": len(files), "bytes": sum(p.stat().st_size for p in files)}
-    lines = [f"{name}: {value}" for name, value in facts.items() if name != "report" and value is not None]
+    facts = each[0] | {
+        "count": sum(f["count"] for f in each),
+        "shards": len(files),
+        "bytes": sum(p.stat().st_size for p in files),
+    }
+    lines = [
+        f"{name}: {value}"
+        for name, value in facts.items()
+        if name != "report" and value is not None
+    ]
     if results := facts["report"].get("results"):
-        lines += ["on rows held out from training:", *(f"  {describe(result)}" for result in results)]
+        lines += [
+            "on rows held out from training:",
+            *(f"  {describe(result)}" for result in results),
+        ]
     with _writer(args.output) as write:
         write((json.dumps(facts, indent=2) if args.json else "\n".join(lines)) + "\n")
 
@@ -206,11 +273,23 @@ def evaluate(args: Namespace) -> None:
     queries = as_matrix(read_vectors(args.queries, **args.read), args.queries, index.dim)
     check_finite(queries, args.queries)
     base, given = _read(args, args.base, index.dim, _id_kind(index))
-    ids = np.arange(len(base)) if given is None else np.array(given, object if _id_kind(index) == "str" else np.int64)
+    ids = (
+        np.arange(len(base))
+        if given is None
+        else np.array(given, object if _id_kind(index) == "str" else np.int64)
+    )
     check_same_rows(index, base, ids, args.base)
     results = compare(index, base, base, queries, args.peers.split(","), ids, args.nprobe)
     results = [result | {"queries_per_s": len(queries) / result["search_s"]} for result in results]
-    title, header, rows = results_table(results, f"Recall in %: {len(queries):,} queries among {len(base):,} rows, k = 100")
-    rows = [[*row, f"{result['queries_per_s']:,.0f}"] for row, result in zip(rows, results, strict=True)]
+    title, header, rows = results_table(
+        results, f"Recall in %: {len(queries):,} queries among {len(base):,} rows, k = 100"
+    )
+    rows = [
+        [*row, f"{result['queries_per_s']:,.0f}"] for row, result in zip(rows, results, strict=True)
+    ]
     with _writer(args.output) as write:
-        write(json.dumps({"results": results}, indent=2) + "\n" if args.json else table_text(title, [*header, "queries/s"], rows))
+        write(
+            json.dumps({"results": results}, indent=2) + "\n"
+            if args.json
+            else table_text(title, [*header, "queries/s"], rows)
+        )

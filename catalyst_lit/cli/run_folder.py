@@ -31,9 +31,16 @@ def anchored(config: Config) -> Config:
     """The config with absolute paths, so that it can be resumed from anywhere."""
 
     def absolute(node: Config, keys: Sequence[str]) -> Config:
-        return node | {k: os.path.abspath(os.path.expanduser(str(node[k]))) for k in keys if node.get(k) is not None}
+        return node | {
+            k: os.path.abspath(os.path.expanduser(str(node[k])))
+            for k in keys
+            if node.get(k) is not None
+        }
 
-    return absolute(config, ["cache"]) | {"dataset": absolute(config["dataset"], DATA_PATHS), "resume": None}
+    return absolute(config, ["cache"]) | {
+        "dataset": absolute(config["dataset"], DATA_PATHS),
+        "resume": None,
+    }
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -44,7 +51,9 @@ def read_run(folder: Path) -> dict[str, Any]:
         check_version(path, run["format_version"], RUN_VERSION)
         return {"id": str(run["id"]), "config": dict(run["config"])}
     except OSError as error:
-        raise CatalystError(f"{folder} is not a run's folder: it has no {RUN_FILE}. Give a folder under outputs/.") from error
+        raise CatalystError(
+            f"{folder} is not a run's folder: it has no {RUN_FILE}. Give a folder under outputs/."
+        ) from error
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error
 
@@ -63,15 +72,21 @@ def start_run(folder: Path, config: Config) -> str:
     if (folder / RUN_FILE).exists():
         with contextlib.suppress(CatalystError):
             run = read_run(folder)
-            if run["config"] == config and not any((folder / n).exists() for n in ("metrics.json", "validation.json")):
+            if run["config"] == config and not any(
+                (folder / n).exists() for n in ("metrics.json", "validation.json")
+            ):
                 return run["id"]
-        previous = next(p for n in itertools.count(1) if not (p := folder / "previous" / str(n)).exists())
+        previous = next(
+            p for n in itertools.count(1) if not (p := folder / "previous" / str(n)).exists()
+        )
         previous.mkdir(parents=True)
         for name in reversed(PRODUCTS):
             if (folder / name).exists():
                 (folder / name).rename(previous / name)
     elif (folder / CONFIG_FILE).exists():
-        raise CatalystError(f"{folder} holds a {CONFIG_FILE} that is not a run's. Set hydra.run.dir to another folder.")
+        raise CatalystError(
+            f"{folder} holds a {CONFIG_FILE} that is not a run's. Set hydra.run.dir to another folder."
+        )
     try:
         record_run(folder, config, run_id := secrets.token_hex(6))
     except ValueError as error:  # JSON has no such numbers
@@ -94,7 +109,11 @@ def with_overrides(config: Config, overrides: Sequence[str], composed: DictConfi
         for override in overrides:
             key = override.partition("=")[0].lstrip("+")
             if key == "experiment" or key.startswith("~"):
-                raise CatalystError(f"{override} cannot be changed on resume. Leave it out: the run has its config.")
+                raise CatalystError(
+                    f"{override} cannot be changed on resume. Leave it out: the run has its config."
+                )
             value = OmegaConf.select(composed, key)
-            OmegaConf.update(stored, key, plain(value) if isinstance(value, DictConfig) else value, merge=False)
+            OmegaConf.update(
+                stored, key, plain(value) if isinstance(value, DictConfig) else value, merge=False
+            )
     return plain(stored)

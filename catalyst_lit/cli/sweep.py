@@ -53,31 +53,51 @@ def _read_trial(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def _run_once(config: Config, folder: Path, sweep: Path, lengths: Sequence[int] = ()) -> dict[str, Any]:
+def _run_once(
+    config: Config, folder: Path, sweep: Path, lengths: Sequence[int] = ()
+) -> dict[str, Any]:
     """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead."""
     from catalyst_lit.cli.assembly import experiment_of
     from catalyst_lit.training.figures import peer_curves
     from catalyst_lit.training.networks import Storage
 
     experiment = experiment_of(config, Storage(sweep / "networks", shared=True))
-    key = _digest([config | {"logger": None}, fingerprint(*experiment.splits.arrays().values()), lengths])
+    key = _digest(
+        [config | {"logger": None}, fingerprint(*experiment.splits.arrays().values()), lengths]
+    )
     if (earlier := _read_trial(folder)).get("key") == key:
         note(f"Skipping {folder}: it is finished.")
         return {name: earlier[name] for name in ("key", "metrics", "peers")}
     folder.mkdir(parents=True, exist_ok=True)
-    metrics = carry_out(experiment, config, folder, run_folder.start_run(folder, config), test=bool(lengths))
-    return {"key": key, "metrics": metrics, "peers": peer_curves(experiment, lengths) if lengths else {}}
+    metrics = carry_out(
+        experiment, config, folder, run_folder.start_run(folder, config), test=bool(lengths)
+    )
+    return {
+        "key": key,
+        "metrics": metrics,
+        "peers": peer_curves(experiment, lengths) if lengths else {},
+    }
 
 
 def trial(cfg: DictConfig) -> float:
     """One point of the sweep. Returns its validation recall@10, or 0 if it fails."""
     hydra, config = HydraConfig.get(), run_folder.anchored(plain(cfg))
     folder, sweep = Path(hydra.runtime.output_dir), config.pop("sweep")
-    overrides = [o for o in hydra.overrides.task if not o.lstrip("+").startswith(("sweep=", "sweep."))]
-    record = {"format_version": TRIAL_VERSION, "stamp": sweep["stamp"], "overrides": overrides, "config": config}
+    overrides = [
+        o for o in hydra.overrides.task if not o.lstrip("+").startswith(("sweep=", "sweep."))
+    ]
+    record = {
+        "format_version": TRIAL_VERSION,
+        "stamp": sweep["stamp"],
+        "overrides": overrides,
+        "config": config,
+    }
     if "group" in config["logger"]:
         group = config["logger"]["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
-        config["logger"] |= {"group": group, "name": config["logger"]["name"] or f"{sweep['name']}-{hydra.job.num}"}
+        config["logger"] |= {
+            "group": group,
+            "name": config["logger"]["name"] or f"{sweep['name']}-{hydra.job.num}",
+        }
     with verbosity(True):
         note(f"\nTrial {hydra.job.num}: {' '.join(overrides)}")
         try:
@@ -86,7 +106,11 @@ def trial(cfg: DictConfig) -> float:
         except Exception as error:  # one trial must not lose the others
             if not isinstance(error, CatalystError):
                 write_text(folder / "error.txt", traceback.format_exc())
-            record["error"] = str(error) if isinstance(error, CatalystError) else f"{error!r}; see {folder / 'error.txt'}"
+            record["error"] = (
+                str(error)
+                if isinstance(error, CatalystError)
+                else f"{error!r}; see {folder / 'error.txt'}"
+            )
             note(f"Trial {hydra.job.num} failed: {record['error']}")
     write_json(folder / TRIAL_FILE, record)
     return record["metrics"]["results"][0]["recall@10"] if "metrics" in record else 0.0
@@ -101,26 +125,47 @@ def conclude(folder: Path, stamp: str) -> None:
     from catalyst_lit.training.run import tables_of
 
     found = {p.parent: _read_trial(p.parent) for p in folder.rglob(TRIAL_FILE)}
-    trials = ranking.ranked({str(p.relative_to(folder)): t for p, t in found.items() if t.get("stamp") == stamp})
+    trials = ranking.ranked(
+        {str(p.relative_to(folder)): t for p, t in found.items() if t.get("stamp") == stamp}
+    )
     table = ranking.trials_table(trials)
     write_text(folder / "trials.csv", csv_text(ranking.trial_rows(trials)))
     if not trials or trials[0].status != "ok":
         print_table(*table)
-        raise CatalystError(f"No trial finished within quantizer.bits. Mend the causes above, and run again. See {folder}.")
+        raise CatalystError(
+            f"No trial finished within quantizer.bits. Mend the causes above, and run again. See {folder}."
+        )
     winner = trials[0]
     note(f"\nTesting the winner, trial {winner.name}")
     lengths = sorted(t.bits for t in trials if t.bits)
     tested = _run_once(
-        winner.config | {"logger": CSV_LOGGER}, folder / "winner", folder, [lengths[0], winner.bits, lengths[-1]]
+        winner.config | {"logger": CSV_LOGGER},
+        folder / "winner",
+        folder,
+        [lengths[0], winner.bits, lengths[-1]],
     )
     write_json(folder / "winner" / TRIAL_FILE, {"format_version": TRIAL_VERSION, **tested})
     again = f"{program('catalyst-train', 'train.py')} {shlex.join(winner.overrides)}"
     write_text(folder / "winner.sh", again + "\n")
     figures = {"bits": plots.recall_against_bits(ranking.recall_curves(trials) | tested["peers"])}
-    figures |= {p.stem: p.read_bytes() for p in sorted((folder / "winner" / "figures").glob("*.png")) if p.stem != "bits"}
+    figures |= {
+        p.stem: p.read_bytes()
+        for p in sorted((folder / "winner" / "figures").glob("*.png"))
+        if p.stem != "bits"
+    }
     tables = [table, *tables_of(tested["metrics"])]
-    facts = {"Reproduce the winner": again, "Machine": tested["metrics"]["machine"], "The winner's config": winner.config}
-    write_report(folder, f"catalyst-lit sweep on {tested['metrics']['dataset']['name']}", tables, figures, facts)
+    facts = {
+        "Reproduce the winner": again,
+        "Machine": tested["metrics"]["machine"],
+        "The winner's config": winner.config,
+    }
+    write_report(
+        folder,
+        f"catalyst-lit sweep on {tested['metrics']['dataset']['name']}",
+        tables,
+        figures,
+        facts,
+    )
     print_table(*table)
     print(f"Reproduce the winner:\n  {again}\nSweep folder: {folder}")
 
@@ -128,12 +173,19 @@ def conclude(folder: Path, stamp: str) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     # The same settings lead to the same folder, wherever the trials run and log.
-    settings = sorted(a for a in arguments if "=" in a and not a.lstrip("+").startswith(("hydra", "logger", "-")))
+    settings = sorted(
+        a for a in arguments if "=" in a and not a.lstrip("+").startswith(("hydra", "logger", "-"))
+    )
     stamp, FindFolder.folder = f"s{secrets.token_hex(8)}", None
     with command():
         try:
-            flags_from = next((i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-")), 0)
-            arguments[flags_from:flags_from] = [f"sweep.id='{_digest(settings)}'", f"sweep.stamp={stamp}"]
+            flags_from = next(
+                (i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-")), 0
+            )
+            arguments[flags_from:flags_from] = [
+                f"sweep.id='{_digest(settings)}'",
+                f"sweep.stamp={stamp}",
+            ]
             run_hydra(trial, "sweep", arguments)
             if FindFolder.folder is not None:  # not after --help or --cfg
                 conclude(FindFolder.folder, stamp)

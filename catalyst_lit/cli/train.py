@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from catalyst_lit.training.experiment import Experiment
 
 
-def carry_out(experiment: Experiment, config: Config, folder: Path, run_id: str, test: bool = True) -> dict[str, Any]:
+def carry_out(
+    experiment: Experiment, config: Config, folder: Path, run_id: str, test: bool = True
+) -> dict[str, Any]:
     """Run with the config's logger, print the tables, and return the metrics."""
     from catalyst_lit.cli.assembly import tracker_of
     from catalyst_lit.training.run import run_experiment, tables_of
@@ -31,7 +33,9 @@ def carry_out(experiment: Experiment, config: Config, folder: Path, run_id: str,
     plan, shown = experiment.plan, config
     experiment.bench  # noqa: B018  its checks come before a logger starts
     if plan.needs_lattice and len(plan.lengths) == 1:  # dashboards get the chosen width, not null
-        shown = config | {"model": config["model"] | {"dout": experiment.lattice(plan.lengths[0]).dim}}
+        shown = config | {
+            "model": config["model"] | {"dout": experiment.lattice(plan.lengths[0]).dim}
+        }
     experiment.tracker, failed = tracker_of(shown, folder, run_id), True
     try:
         metrics = run_experiment(experiment, folder, config["figures"], shown, test)
@@ -49,12 +53,17 @@ def train(cfg: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> float
     if resuming := config["resume"] is not None:
         folder = Path(str(config["resume"])).expanduser()
         run = run_folder.read_run(folder)
-        config, run_id = run_folder.anchored(run_folder.with_overrides(run["config"], overrides, cfg)), run["id"]
+        config, run_id = (
+            run_folder.anchored(run_folder.with_overrides(run["config"], overrides, cfg)),
+            run["id"],
+        )
     else:
         config = run_folder.anchored(config)
         folder.mkdir(parents=True, exist_ok=True)
         # A new folder can be resumed from now on. An old run is not moved until the input is good.
-        run_id = "" if (folder / run_folder.RUN_FILE).exists() else run_folder.start_run(folder, config)
+        run_id = (
+            "" if (folder / run_folder.RUN_FILE).exists() else run_folder.start_run(folder, config)
+        )
     try:
         from catalyst_lit.cli.assembly import experiment_of  # torch takes seconds to import
         from catalyst_lit.training.networks import Storage
@@ -68,8 +77,16 @@ def train(cfg: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> float
             run_folder.discard_run(folder)
         raise
     except (KeyboardInterrupt, Stopped):
-        resume = shlex.join([override("resume", str(folder)), *(o for o in overrides if resuming and not o.startswith("resume="))])
-        print(f"\nStopped. To go on:\n  {program('catalyst-train', 'train.py')} {resume}", file=sys.stderr)
+        resume = shlex.join(
+            [
+                override("resume", str(folder)),
+                *(o for o in overrides if resuming and not o.startswith("resume=")),
+            ]
+        )
+        print(
+            f"\nStopped. To go on:\n  {program('catalyst-train', 'train.py')} {resume}",
+            file=sys.stderr,
+        )
         raise
     print(f"Kernel: {metrics['machine']['kernel']}. Run folder: {folder}")
     return metrics["summary"].get("best_val_recall", 0.0)

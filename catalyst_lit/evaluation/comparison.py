@@ -15,7 +15,13 @@ from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PQ, RQ, FastScanPQ
 from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.arrays import as_floats, map_blocks, sample
 
-PEERS: dict[str, QuantizerFactory] = {"pq": PQ, "opq": OPQ, "pq4fs": FastScanPQ, "rq": RQ, "lsq": LSQ}
+PEERS: dict[str, QuantizerFactory] = {
+    "pq": PQ,
+    "opq": OPQ,
+    "pq4fs": FastScanPQ,
+    "rq": RQ,
+    "lsq": LSQ,
+}
 
 
 def compare(
@@ -25,7 +31,10 @@ def compare(
     """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `peers`."""
     space = index.model.space
     factories = {name: PEERS[one_of("peers", name, PEERS)] for name in peers}
-    queries, train = as_floats(queries, "queries", index.dim), as_floats(sample(train, 100_000), "vectors")
+    queries, train = (
+        as_floats(queries, "queries", index.dim),
+        as_floats(sample(train, 100_000), "vectors"),
+    )
     stored = base if space.metric == "l2" else map_blocks(space.stored, base)
     task = Task.of(stored, space.query(queries))
     truth, results = task.truth if ids is None else ids[task.truth], []
@@ -33,7 +42,14 @@ def compare(
         start = time.perf_counter()
         found = index.search(queries, max(RANKS), decoder=decoder, nprobe=nprobe)[1]
         method = "catalyst+lattice+rerank" if decoder else "catalyst+lattice"
-        results.append({"method": method, "bits": index.bits, **recalls(found, truth), "search_s": time.perf_counter() - start})
+        results.append(
+            {
+                "method": method,
+                "bits": index.bits,
+                **recalls(found, truth),
+                "search_s": time.perf_counter() - start,
+            }
+        )
     for name, factory in factories.items():
         if name == "pq" and space.metric == "ip":  # PQ does best on the plain inner product
             quantizer = PQ(index.dim, index.bits, inner_product=True)

@@ -65,18 +65,29 @@ class RerankedLattice:
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.model.lattice.encode(self.model.embed(x))
 
-    def candidates(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def candidates(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The shortlist's lattice distances, decoder distances and ids."""
-        distances, ids = self.model.lattice.search(codes, self.model.embed(queries), min(max(k, SHORTLIST), len(codes)))
+        distances, ids = self.model.lattice.search(
+            codes, self.model.embed(queries), min(max(k, SHORTLIST), len(codes))
+        )
         return distances, self.model.decoder_distances(queries, codes[ids]), ids
 
-    def search(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         lattice_distances, decoder_distances, ids = self.candidates(codes, queries, k)
         return best_of(self.model.blend(lattice_distances, decoder_distances), ids, k)
 
 
 def score(
-    method: str, transform: Transform, quantizer: Quantizer, train: np.ndarray, task: Task, train_s: float = 0.0
+    method: str,
+    transform: Transform,
+    quantizer: Quantizer,
+    train: np.ndarray,
+    task: Task,
+    train_s: float = 0.0,
 ) -> Result:
     """Train the quantizer, encode the base, search it. `train_s` is what the transform took.
 

@@ -43,8 +43,12 @@ def curves_figure(curves: Mapping[str, Curve], **labels: str) -> bytes:
 
 def training_curves(records: Sequence[Mapping[str, float]]) -> bytes:
     def series(*endings: str) -> dict[str, Curve]:
-        names = dict.fromkeys(name for record in records for name in record if name.endswith(endings))
-        return {n.partition("/")[2]: [(r["epoch"] + 1, r[n]) for r in records if n in r] for n in names}
+        names = dict.fromkeys(
+            name for record in records for name in record if name.endswith(endings)
+        )
+        return {
+            n.partition("/")[2]: [(r["epoch"] + 1, r[n]) for r in records if n in r] for n in names
+        }
 
     figure, (losses, recall) = panels(2)
     draw_curves(losses, series("_loss", "active_triplets"), xlabel="epoch", title="Training")
@@ -58,7 +62,9 @@ def distance_histograms(spaces: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> 
         edges = np.linspace(0, max(float(far.max()), 1e-9), 50)
         axes.hist(near, edges, alpha=0.6, label="1st neighbour")
         axes.hist(far, edges, alpha=0.6, label="100th neighbour")
-        axes.set(title=f"{name}: overlap {overlap(near, far):.1%}", xlabel="distance", ylabel="queries")
+        axes.set(
+            title=f"{name}: overlap {overlap(near, far):.1%}", xlabel="distance", ylabel="queries"
+        )
         axes.legend(fontsize=8)
     return png(figure)
 
@@ -68,7 +74,9 @@ def angle_histograms(sets: Mapping[str, np.ndarray]) -> bytes:
     figure, all_axes = panels(len(sets), 3, 3.2, projection="polar")
     for axes, (name, rows) in zip(all_axes, sets.items(), strict=True):
         for seed in (0, 1):
-            density, edges = np.histogram(plane_angles(rows, seed), 48, (-np.pi, np.pi), density=True)
+            density, edges = np.histogram(
+                plane_angles(rows, seed), 48, (-np.pi, np.pi), density=True
+            )
             axes.fill((edges[1:] + edges[:-1]) / 2, np.sqrt(2 * np.pi * density), alpha=0.45)
         axes.plot(np.linspace(0, 2 * np.pi, 100), np.ones(100), "k--", linewidth=0.7)
         axes.set(title=name, xticks=[], yticks=[])
@@ -81,15 +89,26 @@ def recall_against_bits(curves: Mapping[str, Curve]) -> bytes:
 
 def lattice_size(dim: int = 24, r2: int = 144) -> bytes:
     figure, (atoms, points) = panels(2)
-    for axes, counts, label in ((atoms, atom_counts(dim, r2), "atoms"), (points, point_counts(dim, r2), "points")):
+    for axes, counts, label in (
+        (atoms, atom_counts(dim, r2), "atoms"),
+        (points, point_counts(dim, r2), "points"),
+    ):
         curve = [(math.sqrt(n), float(count)) for n, count in enumerate(counts) if n and count]
         draw_curves(axes, {f"d = {dim}": curve}, xlabel="radius r", ylabel=label, yscale="log")
     return png(figure)
 
 
 def range_search(results: Mapping[str, np.ndarray]) -> bytes:
-    curves = {name: list(zip(RECALL_LEVELS, np.maximum(counts, 1e-3), strict=True)) for name, counts in results.items()}
-    return curves_figure(curves, xlabel="recall of the nearest neighbour", ylabel="mean results a query", yscale="log")
+    curves = {
+        name: list(zip(RECALL_LEVELS, np.maximum(counts, 1e-3), strict=True))
+        for name, counts in results.items()
+    }
+    return curves_figure(
+        curves,
+        xlabel="recall of the nearest neighbour",
+        ylabel="mean results a query",
+        yscale="log",
+    )
 
 
 def two_moons(sets: Mapping[str, np.ndarray], moon: np.ndarray, spacing: float = 0.22) -> bytes:

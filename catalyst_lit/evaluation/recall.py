@@ -31,7 +31,9 @@ class Task:
     truth: np.ndarray
 
     @classmethod
-    def of(cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto") -> Task:
+    def of(
+        cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto"
+    ) -> Task:
         queries = as_floats(queries, "queries")
         return cls(base, queries, ground_truth(queries, base, cache, backend))
 

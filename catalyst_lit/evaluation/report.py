@@ -36,13 +36,16 @@ pre{background:#f4f6f9;padding:.8rem;white-space:pre-wrap;overflow-wrap:anywhere
 
 def _table(table: Table) -> str:
     head = "".join(f"<th>{escape(name)}</th>" for name in table.header)
-    body = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.rows)
+    body = "".join(
+        f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.rows
+    )
     return f'<h2>{escape(table.title)}</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
 
 
 def _figure(name: str, image: bytes) -> str:
     caption, data = escape(CAPTIONS[name]), base64.b64encode(image).decode()
-    return f'<figure><img alt="{caption}" src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
+    picture = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
+    return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
 
 
 def _flat(settings: Any, prefix: str = "") -> str:
@@ -52,7 +55,13 @@ def _flat(settings: Any, prefix: str = "") -> str:
     return "\n".join(_flat(value, f"{prefix}{key}.") for key, value in settings.items())
 
 
-def write_report(folder: Path, title: str, tables: Sequence[Table], figures: Mapping[str, bytes], facts: Mapping[str, Any]) -> None:
+def write_report(
+    folder: Path,
+    title: str,
+    tables: Sequence[Table],
+    figures: Mapping[str, bytes],
+    facts: Mapping[str, Any],
+) -> None:
     """Also writes each figure to figures/. Each of `facts`, text or settings, is a section."""
     for name, image in figures.items():
         with atomic_write(folder / "figures" / f"{name}.png") as file:
@@ -66,7 +75,10 @@ def write_report(folder: Path, title: str, tables: Sequence[Table], figures: Map
         '<div class="figures">',
         *(_figure(name, image) for name, image in figures.items()),
         "</div>",
-        *(f"<h2>{escape(name)}</h2><pre>{escape(_flat(value))}</pre>" for name, value in facts.items()),
+        *(
+            f"<h2>{escape(name)}</h2><pre>{escape(_flat(value))}</pre>"
+            for name, value in facts.items()
+        ),
         "</html>\n",
     ]
     write_text(folder / "report.html", "\n".join(page))

@@ -55,7 +55,10 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
     header = ["method", "bits", *(f"recall@{k}" for k in RANKS), *TIMES.values()]
     rows, papers = [], []
     for (method, bits), group in _grouped(results).items():
-        times = [f"{statistics.mean(r[key] for r in group):.2f}" if key in group[0] else "" for key in TIMES]
+        times = [
+            f"{statistics.mean(r[key] for r in group):.2f}" if key in group[0] else ""
+            for key in TIMES
+        ]
         rows.append([method, str(bits), *(_percent(group, f"recall@{k}") for k in RANKS), *times])
         papers.append(PAPER_TABLE_1.get(method, {}).get(dataset, "") if bits == 64 else "")
     if any(papers):
@@ -64,19 +67,29 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
     return Table(title, header, rows)
 
 
-def bits_table(results: Sequence[Result], lengths: Sequence[int], title: str, dataset: str = "") -> Table:
+def bits_table(
+    results: Sequence[Result], lengths: Sequence[int], title: str, dataset: str = ""
+) -> Table:
     """Recall@10 with a column for each code length."""
     groups, rows = _grouped(results), []
     for method in dict.fromkeys(method for method, _ in groups):
-        rows.append([method, *(_percent(groups.get((method, bits), []), "recall@10") for bits in lengths)])
-        if paper := dict(zip((16, 32, 64, 128), PAPER_TABLE_2.get(method, {}).get(dataset, ()), strict=False)):
-            rows.append([f"{method}, the paper's", *(str(paper.get(bits) or "none") for bits in lengths)])
+        rows.append(
+            [method, *(_percent(groups.get((method, bits), []), "recall@10") for bits in lengths)]
+        )
+        if paper := dict(
+            zip((16, 32, 64, 128), PAPER_TABLE_2.get(method, {}).get(dataset, ()), strict=False)
+        ):
+            rows.append(
+                [f"{method}, the paper's", *(str(paper.get(bits) or "none") for bits in lengths)]
+            )
     return Table(title, ["method", *(f"{bits} bits" for bits in lengths)], rows)
 
 
 def as_cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers stay."""
-    risky = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")))
+    risky = isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    )
     return f"'{value}" if risky else value
 
 
@@ -86,6 +99,8 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     plain = csv.writer(text, lineterminator="\n")
     quoted = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for row in rows:
-        splits = any(isinstance(cell, str) and any(mark in cell for mark in ";\t\r") for cell in row)
+        splits = any(
+            isinstance(cell, str) and any(mark in cell for mark in ";\t\r") for cell in row
+        )
         (quoted if splits else plain).writerow(map(as_cell, row))
     return text.getvalue()

@@ -7,7 +7,19 @@ from typing import Any, NamedTuple
 
 from catalyst_lit.evaluation.tables import Table
 
-COLUMNS = ["rank", "trial", "lambda_koleo", "dout", "r2", "bits", "val_recall@1", "val_recall@10", "val_recall@100", "status", "overrides"]
+COLUMNS = [
+    "rank",
+    "trial",
+    "lambda_koleo",
+    "dout",
+    "r2",
+    "bits",
+    "val_recall@1",
+    "val_recall@10",
+    "val_recall@100",
+    "status",
+    "overrides",
+]
 
 
 class Trial(NamedTuple):
@@ -24,12 +36,28 @@ class Trial(NamedTuple):
 def _trial(name: str, record: Mapping[str, Any]) -> Trial:
     config = record["config"]
     if "error" in record:
-        return Trial(name, f"failed: {record['error']}", config, record["overrides"], config["model"]["dout"], config["quantizer"]["r2"])
+        return Trial(
+            name,
+            f"failed: {record['error']}",
+            config,
+            record["overrides"],
+            config["model"]["dout"],
+            config["quantizer"]["r2"],
+        )
     summary, (result,) = record["metrics"]["summary"], record["metrics"]["results"]
     budget = config["quantizer"]["bits"]
     status = "ok" if summary["lattice_bits"] <= budget else f"over quantizer.bits={budget}"
     recalls = tuple(result[f"recall@{k}"] for k in (1, 10, 100))
-    return Trial(name, status, config, record["overrides"], summary["dout"], summary["r2"], summary["lattice_bits"], recalls)
+    return Trial(
+        name,
+        status,
+        config,
+        record["overrides"],
+        summary["dout"],
+        summary["r2"],
+        summary["lattice_bits"],
+        recalls,
+    )
 
 
 def ranked(records: Mapping[str, Mapping[str, Any]]) -> list[Trial]:
@@ -43,7 +71,9 @@ def trial_rows(trials: Sequence[Trial]) -> list[list[Any]]:
     rows: list[list[Any]] = [COLUMNS]
     for rank, t in enumerate(trials, 1):
         settings = [t.config["loss"]["lambda_koleo"], t.dout, t.r2, t.bits or None]
-        rows.append([rank, t.name, *settings, *(t.recalls or [None] * 3), t.status, " ".join(t.overrides)])
+        rows.append(
+            [rank, t.name, *settings, *(t.recalls or [None] * 3), t.status, " ".join(t.overrides)]
+        )
     return rows
 
 
@@ -53,7 +83,9 @@ def trials_table(trials: Sequence[Trial]) -> Table:
     shared = set.intersection(*(set(t.overrides) for t in trials)) if trials else set()
 
     def text(name: str, value: Any) -> str:
-        return "" if value is None else f"{100 * value:.1f}" if "recall" in name else str(value)[:60]
+        return (
+            "" if value is None else f"{100 * value:.1f}" if "recall" in name else str(value)[:60]
+        )
 
     cells = [
         [*map(text, header, row[:-1]), " ".join(o for o in t.overrides if o not in shared)]

@@ -21,7 +21,9 @@ def _squared_distances(queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.maximum(squared, 0, out=squared)
 
 
-def neighbour_distances(queries: np.ndarray, base: np.ndarray, far: int = 100) -> tuple[np.ndarray, np.ndarray]:
+def neighbour_distances(
+    queries: np.ndarray, base: np.ndarray, far: int = 100
+) -> tuple[np.ndarray, np.ndarray]:
     """Each query's distance to its nearest row and to its `far`-th (or the last, if fewer)."""
     queries, far = queries[:MAX_QUERIES], min(far, len(base))
     best = np.full((len(queries), far), np.inf, np.float32)
@@ -62,8 +64,12 @@ def range_curve(task: Task) -> np.ndarray:
 def lattice_range_curve(task: Task, lattice: SphereLattice) -> np.ndarray:
     """The same through the lattice's own range search, for a task in output space."""
     task, codes = task.smaller(MAX_QUERIES), map_blocks(lattice.encode, task.base)
-    radii = _radii(np.square(lattice.to_sphere(lattice.decode(codes[task.truth])) - task.queries).sum(axis=1))
+    radii = _radii(
+        np.square(lattice.to_sphere(lattice.decode(codes[task.truth])) - task.queries).sum(axis=1)
+    )
     counts = np.zeros(len(radii))
     for queries in blocks(task.queries, rows=max(1, (1 << 24) // len(codes))):
-        counts += np.searchsorted(np.sort(lattice.range_search(codes, queries, radii[-1])[1]), radii)
+        counts += np.searchsorted(
+            np.sort(lattice.range_search(codes, queries, radii[-1])[1]), radii
+        )
     return counts / len(task.queries)

@@ -92,8 +92,12 @@ class Perceptron(nn.Module):
         return Network(
             mean=self.mean.cpu().float().numpy().copy(),
             scale=float(self.scale),
-            layers=[Layer(*(t.detach().cpu().float().numpy().copy() for t in pair)) for pair in layers],
-            skip=None if self.skip is None else self.skip.weight.detach().cpu().float().numpy().copy(),
+            layers=[
+                Layer(*(t.detach().cpu().float().numpy().copy() for t in pair)) for pair in layers
+            ],
+            skip=None
+            if self.skip is None
+            else self.skip.weight.detach().cpu().float().numpy().copy(),
         )
 
 

@@ -50,7 +50,9 @@ class Network:
             named |= {f"{number}.weight": layer.weight, f"{number}.bias": layer.bias}
         if self.skip is not None:
             named["skip"] = self.skip
-        return {f"{prefix}.{name}": np.ascontiguousarray(t, np.float32) for name, t in named.items()}
+        return {
+            f"{prefix}.{name}": np.ascontiguousarray(t, np.float32) for name, t in named.items()
+        }
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, np.ndarray], prefix: str) -> Network:

@@ -34,7 +34,9 @@ def rank_loss(anchor: Tensor, positive: Tensor, negative: Tensor) -> Tensor:
 def koleo_loss(x: Tensor) -> Tensor:
     """Minus the mean log distance from each row of x, (batch, dout), to its nearest other row."""
     if x.ndim != 2 or len(x) < 2:
-        raise CatalystError(f"KoLeo needs (batch, dout) with two rows or more, not {tuple(x.shape)}.")
+        raise CatalystError(
+            f"KoLeo needs (batch, dout) with two rows or more, not {tuple(x.shape)}."
+        )
     x = _wide(x)
     with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
         apart = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")

@@ -43,4 +43,6 @@ def ground_truth(
     queries: np.ndarray, base: np.ndarray, folder: Path | None = None, backend: str = "auto"
 ) -> np.ndarray:
     """(nq,): each query's one true nearest row."""
-    return cached(folder, "truth", [queries, base], lambda: nearest_rows(queries, base, 1, backend))[:, 0]
+    return cached(
+        folder, "truth", [queries, base], lambda: nearest_rows(queries, base, 1, backend)
+    )[:, 0]

@@ -62,13 +62,17 @@ def _torch_searcher(base: np.ndarray) -> Searcher:
 
     def search(queries: np.ndarray, k: int) -> np.ndarray:
         parts = torch.tensor(queries, device=rows.device).split(max(1, (1 << 25) // len(rows)))
-        found = [torch.addmm(norms, part, rows.T, alpha=-2).topk(k, largest=False)[1] for part in parts]
+        found = [
+            torch.addmm(norms, part, rows.T, alpha=-2).topk(k, largest=False)[1] for part in parts
+        ]
         return torch.cat(found).cpu().numpy()
 
     return search
 
 
-def nearest_rows(queries: np.ndarray, base: np.ndarray, k: int, backend: str = "auto") -> np.ndarray:
+def nearest_rows(
+    queries: np.ndarray, base: np.ndarray, k: int, backend: str = "auto"
+) -> np.ndarray:
     """(nq, k) ids of the exact nearest rows, ties by id. `base` may be larger than memory.
 
     Each block's shortlist is scored again in float64: the matrix product that finds it rounds.
@@ -82,7 +86,10 @@ def nearest_rows(queries: np.ndarray, base: np.ndarray, k: int, backend: str = "
         for block in blocks(base, rows=max(1024, (1 << 24) // base.shape[1])):
             ids = _exact(block - centre, backend)(queries - centre, min(k + 8, len(block)))
             exact = [np.square(block[c] - queries, dtype=np.float64).sum(axis=1) for c in ids.T]
-            best_ids, best = np.hstack([best_ids, ids + start]), np.hstack([best, np.transpose(exact)])
+            best_ids, best = (
+                np.hstack([best_ids, ids + start]),
+                np.hstack([best, np.transpose(exact)]),
+            )
             order = np.lexsort((best_ids, best))[:, :k]
             best_ids, best = (np.take_along_axis(a, order, axis=1) for a in (best_ids, best))
             start += len(block)

@@ -18,7 +18,9 @@ class Quantizer(Protocol):
     def encode(self, x: np.ndarray) -> np.ndarray:
         """(n, bytes) uint8."""
 
-    def search(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """(distances, ids), each (nq, k), nearest first, padded with -1."""
 
 

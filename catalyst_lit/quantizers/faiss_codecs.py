@@ -33,7 +33,9 @@ class FaissCodec:
         import faiss
 
         if len(x) < CENTROIDS:
-            raise CatalystError(f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}.")
+            raise CatalystError(
+                f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}."
+            )
         x = self._padded(sample(x, self.train_rows))
         self.index = self.build(faiss)
         if self.rotation is not None:
@@ -44,7 +46,9 @@ class FaissCodec:
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.index.sa_encode(self._prepared(x))
 
-    def search(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         if codes is not self._held:
             self.index.reset()
             self._hold(codes)
@@ -86,7 +90,10 @@ class PQ(FaissCodec):
     ) -> None:  # fmt: skip
         super().__init__(dim, bits, train_rows)
         self.inner_product, self.iterations = inner_product, iterations
-        self.width = self.coded_width = math.ceil(dim / self.bytes) * self.bytes
+        sub_width = math.ceil(dim / self.bytes)
+        if sub_width < 8:  # Faiss encodes sub-vectors of 2, 4 or 8 ten times as fast as others
+            sub_width = 1 << (sub_width - 1).bit_length()
+        self.width = self.coded_width = sub_width * self.bytes
 
     def build(self, faiss: Any) -> Any:
         metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
@@ -106,7 +113,9 @@ class OPQ(PQ):
     ) -> None:  # fmt: skip
         super().__init__(dim, bits, train_rows, iterations=iterations)
         self.rounds = whole_number("rounds", rounds, 1)
-        self.coded_width = min(self.width, whole_number("dims_per_byte", dims_per_byte, 1) * self.bytes)
+        self.coded_width = min(
+            self.width, whole_number("dims_per_byte", dims_per_byte, 1) * self.bytes
+        )
 
     def build(self, faiss: Any) -> Any:
         self.rotation = faiss.OPQMatrix(self.width, self.bytes, self.coded_width)
@@ -145,7 +154,9 @@ class AdditiveCodec(FaissCodec):
     block, into an exact scan: the best recall for the bytes.
     """
 
-    def __init__(self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False) -> None:
+    def __init__(
+        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False
+    ) -> None:
         super().__init__(dim, bits, train_rows)
         self.norm_byte = norm_byte and self.bytes > 1
 
@@ -154,7 +165,9 @@ class AdditiveCodec(FaissCodec):
         kind = kinds.ST_norm_qint8 if self.norm_byte else kinds.ST_decompress
         return self.dim, self.bytes - self.norm_byte, 8, faiss.METRIC_L2, kind
 
-    def search(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self.norm_byte:
             return super().search(codes, queries, k)
         import faiss
@@ -162,7 +175,9 @@ class AdditiveCodec(FaissCodec):
         # Faiss's own ST_decompress search decodes every code again for every query.
         best = faiss.ResultHeap(len(queries), k)
         for start in range(0, len(codes), 65_536):
-            distances, ids = faiss.knn(queries, self.index.sa_decode(codes[start : start + 65_536]), k)
+            distances, ids = faiss.knn(
+                queries, self.index.sa_decode(codes[start : start + 65_536]), k
+            )
             best.add_result(distances, np.where(ids < 0, -1, ids + start))
         best.finalize()
         return best.D, best.I

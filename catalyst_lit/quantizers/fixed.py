@@ -21,7 +21,9 @@ class LatticeQuantizer:
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.lattice.encode(x)
 
-    def search(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         return self.lattice.search(codes, queries, k)
 
 
@@ -39,7 +41,9 @@ class SignQuantizer:
     def encode(self, x: np.ndarray) -> np.ndarray:
         return np.packbits(x > 0, axis=1)
 
-    def search(self, codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         import faiss
 
         index = faiss.IndexBinaryFlat(8 * codes.shape[1])

@@ -37,7 +37,9 @@ class Cells:
         import faiss
 
         if len(rows) < count:
-            raise CatalystError(f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer.")
+            raise CatalystError(
+                f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
+            )
         kmeans = faiss.Kmeans(rows.shape[1], count, niter=10, seed=0, min_points_per_centroid=1)
         kmeans.train(rows)
         return cls(kmeans.centroids, space)
@@ -56,7 +58,9 @@ class Cells:
     def nearest(self, inputs: np.ndarray, outputs: np.ndarray, count: int) -> np.ndarray:
         """(n, count) cells, nearest first."""
         (centre, weights), found = self._centred, []
-        for rows in raw_blocks(inputs if self.space == "input" else outputs, 1 + (1 << 19) // len(self)):
+        for rows in raw_blocks(
+            inputs if self.space == "input" else outputs, 1 + (1 << 19) // len(self)
+        ):
             distances = np.hstack([rows - centre, np.ones((len(rows), 1), np.float32)]) @ weights
             if count == 1:
                 found.append(distances.argmin(axis=1)[:, None])

@@ -50,7 +50,10 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
     header, sections = read_index_file(path, verify)
     model = Model.from_bytes(sections.get("model", np.empty(0)).tobytes(), path)
     try:
-        count, id_kind = whole_number("count", header["count"], 0), one_of("ids", header["ids"], ID_KINDS)
+        count, id_kind = (
+            whole_number("count", header["count"], 0),
+            one_of("ids", header["ids"], ID_KINDS),
+        )
         store, names = Store(sections["codes"].reshape(count, model.lattice.code_size)), Names()
         if "labels" in sections:
             store.labels = sections["labels"].view("<i8").reshape(count)
@@ -63,7 +66,12 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
             width = model.catalyzer.din if space == "input" else model.lattice.dim
             store.cells = Cells(sections["centroids"].view("<f4").reshape(-1, width), space)
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)
-            if len(offsets) < 2 or offsets[0] or offsets[-1] != count or (np.diff(offsets) < 0).any():
+            if (
+                len(offsets) < 2
+                or offsets[0]
+                or offsets[-1] != count
+                or (np.diff(offsets) < 0).any()
+            ):
                 raise ValueError("its cells do not match its codes")
         next_id = whole_number("next_id", header["next_id"], 0)
     except (CatalystError, ValueError, KeyError, TypeError) as error:

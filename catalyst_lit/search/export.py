@@ -28,7 +28,9 @@ class FrozenCatalyzer(nn.Module):
         self.metric, self.max_norm = model.space.metric, model.space.max_norm
         self.queries, self.scale = queries, network.scale
         self.register_buffer("mean", torch.tensor(network.mean))
-        layers = [m for weight, bias in network.layers for m in (self._linear(weight, bias), nn.ReLU())]
+        layers = [
+            m for weight, bias in network.layers for m in (self._linear(weight, bias), nn.ReLU())
+        ]
         self.layers = nn.Sequential(*layers[:-1])
         self.skip = None if network.skip is None else self._linear(network.skip, None)
         self.eval()
@@ -63,14 +65,24 @@ def _examples(model: Model) -> np.ndarray:
 
 def _program(model: Model, queries: bool) -> torch.export.ExportedProgram:
     example = (torch.tensor(_examples(model)[:4]),)
-    return torch.export.export(FrozenCatalyzer(model, queries), example, dynamic_shapes=({0: torch.export.Dim("batch")},))
+    return torch.export.export(
+        FrozenCatalyzer(model, queries), example, dynamic_shapes=({0: torch.export.Dim("batch")},)
+    )
 
 
-def _write_checked(model: Model, queries: bool, run: Callable[[np.ndarray], np.ndarray], data: bytes, path: PathLike) -> float:
+def _write_checked(
+    model: Model,
+    queries: bool,
+    run: Callable[[np.ndarray], np.ndarray],
+    data: bytes,
+    path: PathLike,
+) -> float:
     rows = _examples(model)
     difference = float(np.abs(run(rows) - model.transform(rows, queries=queries)).max())
     if not difference <= TOLERANCE:
-        raise CatalystError(f"The export differs from the model by {difference:g}; {path} was not written. Upgrade torch.")
+        raise CatalystError(
+            f"The export differs from the model by {difference:g}; {path} was not written. Upgrade torch."
+        )
     with atomic_write(path) as file:
         file.write(data)
     return difference
@@ -81,7 +93,9 @@ def export_torch(model: Model, path: PathLike, *, queries: bool = False) -> floa
     program, buffer = _program(model, queries), io.BytesIO()
     torch.export.save(program, buffer)
     module = program.module()
-    return _write_checked(model, queries, lambda x: module(torch.tensor(x)).detach().numpy(), buffer.getvalue(), path)
+    return _write_checked(
+        model, queries, lambda x: module(torch.tensor(x)).detach().numpy(), buffer.getvalue(), path
+    )
 
 
 def export_onnx(model: Model, path: PathLike, *, queries: bool = False) -> float:
@@ -90,9 +104,15 @@ def export_onnx(model: Model, path: PathLike, *, queries: bool = False) -> float
     runtime = import_extra("onnxruntime", "onnx", "Checking an ONNX export")
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         program = torch.onnx.export(
-            _program(model, queries), input_names=["vectors"], output_names=["outputs"], dynamo=True, verbose=False
+            _program(model, queries),
+            input_names=["vectors"],
+            output_names=["outputs"],
+            dynamo=True,
+            verbose=False,
         )
     assert program is not None
     data = program.model_proto.SerializeToString()
     session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
-    return _write_checked(model, queries, lambda x: session.run(None, {"vectors": x})[0], data, path)
+    return _write_checked(
+        model, queries, lambda x: session.run(None, {"vectors": x})[0], data, path
+    )

@@ -27,7 +27,11 @@ def parse_ids(ids: Any) -> np.ndarray | list[str]:
     if items and all(isinstance(item, str) for item in items):
         return [str(item) for item in items]
     for item in items:
-        if isinstance(item, bool) or not isinstance(item, numbers.Integral) or abs(int(item)) > LARGEST_ID:
+        if (
+            isinstance(item, bool)
+            or not isinstance(item, numbers.Integral)
+            or abs(int(item)) > LARGEST_ID
+        ):
             raise CatalystError(
                 f"The id {item!r:.60} is not possible: ids must be all strings, or all integers "
                 "that fit int64. Convert them, for example with str()."
@@ -36,7 +40,9 @@ def parse_ids(ids: Any) -> np.ndarray | list[str]:
 
 
 def repeated(row_id: Any) -> CatalystError:
-    return CatalystError(f"The id {row_id!r:.60} is used twice. Give each vector its own, or remove the old one first.")
+    return CatalystError(
+        f"The id {row_id!r:.60} is used twice. Give each vector its own, or remove the old one first."
+    )
 
 
 def check_unique(ids: np.ndarray | list[str]) -> None:
@@ -46,7 +52,9 @@ def check_unique(ids: np.ndarray | list[str]) -> None:
             if count > 1:
                 raise repeated(name)
             if "\0" in name or name.encode(errors="replace").decode() != name:
-                raise CatalystError(f"The id {name!a:.60} holds a NUL or is not Unicode. Rename it.")
+                raise CatalystError(
+                    f"The id {name!a:.60} holds a NUL or is not Unicode. Rename it."
+                )
         return
     ordered = np.sort(ids)
     if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):

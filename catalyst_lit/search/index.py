@@ -57,14 +57,19 @@ class Index:
 
     def save(self, path: PathLike) -> None:
         with self._lock:
-            save_contents(path, Contents(self.model, self._current(), self._id_kind, self._names, self._next_id))
+            save_contents(
+                path,
+                Contents(self.model, self._current(), self._id_kind, self._names, self._next_id),
+            )
 
     def __len__(self) -> int:
         with self._lock:
             return len(self._store) + sum(len(batch.codes) for batch in self._pending)
 
     def __repr__(self) -> str:
-        return f"Index({len(self)} vectors, dim={self.dim}, bits={self.bits}, metric={self.metric!r})"
+        return (
+            f"Index({len(self)} vectors, dim={self.dim}, bits={self.bits}, metric={self.metric!r})"
+        )
 
     @property
     def dim(self) -> int:
@@ -111,7 +116,9 @@ class Index:
         vectors = as_matrix(vectors, "vectors", self.dim)
         given = None if ids is None else parse_ids(ids)
         if given is not None and len(given) != len(vectors):
-            raise CatalystError(f"There are {len(given)} ids for {len(vectors)} vectors. Give one each.")
+            raise CatalystError(
+                f"There are {len(given)} ids for {len(vectors)} vectors. Give one each."
+            )
         if not len(vectors):
             return
         if given is not None:
@@ -123,7 +130,8 @@ class Index:
         with self._lock:
             if self._store.cells is not cells:  # another thread partitioned meanwhile
                 codes, members = self._encode(vectors, self._store.cells)
-            self._pending.append(Batch(codes, self._new_labels(given, len(codes)), members))
+            labels = self._new_labels(given, len(codes))  # may replace the pending list
+            self._pending.append(Batch(codes, labels, members))
 
     def remove(self, ids: Any) -> int:
         """Remove the vectors with these ids; return how many there were."""
@@ -145,18 +153,28 @@ class Index:
         with self._lock:
             store, lattice = self._current(), self.model.lattice
             if (vectors is None) == (len(store) == 0):
-                raise CatalystError("Call partition() after add(), or partition(vectors=...) before it.")
+                raise CatalystError(
+                    "Call partition() after add(), or partition(vectors=...) before it."
+                )
             source = store.codes if vectors is None else as_matrix(vectors, "vectors", self.dim)
-            count = whole_number("cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS)
+            count = whole_number(
+                "cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS
+            )
             rows = sample(source, ROWS_PER_CELL * count)
             if vectors is not None:
-                trained = Cells.train(self.model.space.stored(as_floats(rows, "vectors")), count, "input")
+                trained = Cells.train(
+                    self.model.space.stored(as_floats(rows, "vectors")), count, "input"
+                )
                 members = [np.empty(0, np.int32)]
             else:
                 trained = Cells.train(lattice.to_sphere(lattice.decode(rows)), count, "output")
-                points = (lattice.to_sphere(lattice.decode(b)) for b in raw_blocks(store.codes, 1 << 16))
+                points = (
+                    lattice.to_sphere(lattice.decode(b)) for b in raw_blocks(store.codes, 1 << 16)
+                )
                 members = [trained.nearest(part, part, 1)[:, 0] for part in points]
-            self._store = Store.of([Batch(store.codes, store.all_labels(), np.concatenate(members))], trained)
+            self._store = Store.of(
+                [Batch(store.codes, store.all_labels(), np.concatenate(members))], trained
+            )
 
     def search(
         self,
@@ -190,7 +208,9 @@ class Index:
             labels = store.labels_of(found.padded(found.rows, k, -1))
             return found.padded(found.distances, k, ranking.NO_DISTANCE), self._ids_of(labels)
         width = check_k(max(1, min(max(k, shortlist), len(store))), len(queries))
-        short = ranking.Shortlist.of(self._scan(store, mapped, outputs, nprobe, k=width), store, width)
+        short = ranking.Shortlist.of(
+            self._scan(store, mapped, outputs, nprobe, k=width), store, width
+        )
         if rerank is None:
             distances = ranking.by_decoder(self.model, mapped, short)
         else:
@@ -202,7 +222,13 @@ class Index:
         return distances, self._ids_of(labels)
 
     def range_search(
-        self, queries: Any, radius: float, *, ids: Any = None, nprobe: int | None = None, decoder: bool = True
+        self,
+        queries: Any,
+        radius: float,
+        *,
+        ids: Any = None,
+        nprobe: int | None = None,
+        decoder: bool = True,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(limits, distances, ids) of what lies below `radius`, in the distances of `search`.
 
@@ -224,7 +250,9 @@ class Index:
             short = ranking.Shortlist.of(found, store, width)
             distances = ranking.by_decoder(self.model, rows, short)
             inside = (distances < radius) & (short.labels != -1)
-            for q, near, labels, keep in zip(open_queries, distances, short.labels, inside, strict=True):
+            for q, near, labels, keep in zip(
+                open_queries, distances, short.labels, inside, strict=True
+            ):
                 order = np.lexsort((labels[keep], near[keep]))
                 hits[q + 1] = near[keep][order], labels[keep][order]
             more = inside[:, width // 2 :].any(axis=1) & (width < len(store))
@@ -232,7 +260,9 @@ class Index:
         distances, labels = map(np.concatenate, zip(*hits, strict=True))
         return np.cumsum([len(near) for near, _ in hits]), distances, self._ids_of(labels)
 
-    def _encode(self, vectors: np.ndarray, cells: Cells | None) -> tuple[np.ndarray, np.ndarray | None]:
+    def _encode(
+        self, vectors: np.ndarray, cells: Cells | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         codes, members = [], []
         with progress("Encoding", len(vectors)) as advance:
             for block in blocks(vectors):
@@ -265,14 +295,23 @@ class Index:
         rows = np.flatnonzero(np.isin(store.all_labels(), wanted))
         return store, Store(store.codes[rows], store.labels_of(rows))
 
-    def _scan(self, store: Store, mapped: np.ndarray, outputs: np.ndarray, nprobe: int | None, **limit: Any) -> Matches:
+    def _scan(
+        self,
+        store: Store,
+        mapped: np.ndarray,
+        outputs: np.ndarray,
+        nprobe: int | None,
+        **limit: Any,
+    ) -> Matches:
         spans, nprobe = None, None if nprobe is None else whole_number("nprobe", nprobe, 1)
         if store.cells and store.offsets is not None:
             nprobe = nprobe or store.cells.default_nprobe
             if nprobe < len(store.cells):
                 probed = store.cells.nearest(mapped, outputs, nprobe)
                 spans = np.stack([store.offsets[probed], store.offsets[probed + 1]], axis=2)
-        return self.model.lattice.scan(store.codes, outputs, labels=store.labels, spans=spans, cache=store.decoded, **limit)
+        return self.model.lattice.scan(
+            store.codes, outputs, labels=store.labels, spans=spans, cache=store.decoded, **limit
+        )
 
     def _check_kind(self, strings: bool) -> None:
         if len(self) and strings != (self._id_kind == "str"):
@@ -308,7 +347,9 @@ class Index:
     def _ids_of(self, labels: np.ndarray) -> np.ndarray:
         return self._names.look_up(labels) if self._id_kind == "str" else labels
 
-    def _positions(self, store: Store, labels: np.ndarray, count: int, rerank_ids: Any) -> np.ndarray:
+    def _positions(
+        self, store: Store, labels: np.ndarray, count: int, rerank_ids: Any
+    ) -> np.ndarray:
         """Where each label's vector is among `count` originals."""
         if rerank_ids is None and self._id_kind == "auto" and labels.max(initial=-1) < count:
             return labels

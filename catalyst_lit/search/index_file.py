@@ -33,9 +33,13 @@ def _crc(data: np.ndarray) -> int:
     return crc
 
 
-def write_index_file(path: PathLike, header: dict[str, Any], sections: dict[str, bytes | np.ndarray]) -> None:
+def write_index_file(
+    path: PathLike, header: dict[str, Any], sections: dict[str, bytes | np.ndarray]
+) -> None:
     raw = {
-        name: np.frombuffer(data, np.uint8) if isinstance(data, bytes) else data.reshape(-1).view(np.uint8)
+        name: np.frombuffer(data, np.uint8)
+        if isinstance(data, bytes)
+        else data.reshape(-1).view(np.uint8)
         for name, data in sections.items()
     }
     table = [{"name": name, "bytes": len(data), "crc32": _crc(data)} for name, data in raw.items()]
@@ -48,7 +52,9 @@ def write_index_file(path: PathLike, header: dict[str, Any], sections: dict[str,
             file.write(bytes(_padding(len(data))))
 
 
-def read_index_file(path: PathLike, verify: bool = True) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_index_file(
+    path: PathLike, verify: bool = True
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, with `format_version`, and each section as memory-mapped bytes."""
     try:
         with Path(path).open("rb") as file:

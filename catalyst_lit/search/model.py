@@ -77,7 +77,9 @@ class Model:
     def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
         """(n, dout) unit vectors for original vectors. `queries` matters only for metric "ip"."""
         mapped = self.space.query if queries else self.space.stored
-        return np.concatenate([self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))])
+        return np.concatenate(
+            [self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))]
+        )
 
     def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
@@ -89,14 +91,20 @@ class Model:
         for start in range(0, len(codes), step):
             part = codes[start : start + step]
             points = self.lattice.decode(part.reshape(-1, self.lattice.code_size))
-            error = self.decoder(self.lattice.to_sphere(points)).reshape(*part.shape[:2], standard.shape[1])
+            error = self.decoder(self.lattice.to_sphere(points)).reshape(
+                *part.shape[:2], standard.shape[1]
+            )
             error -= standard[start : start + step, None]
-            distances[start : start + step] = np.einsum("qmd,qmd->qm", error, error) / error.shape[2]
+            distances[start : start + step] = (
+                np.einsum("qmd,qmd->qm", error, error) / error.shape[2]
+            )
         return distances
 
     def blend(self, lattice_distances: np.ndarray, decoder_distances: np.ndarray) -> np.ndarray:
         """Their weighted geometric mean, which needs no common scale."""
-        return lattice_distances ** (1 - self.decoder_weight) * decoder_distances**self.decoder_weight
+        return (
+            lattice_distances ** (1 - self.decoder_weight) * decoder_distances**self.decoder_weight
+        )
 
     def to_bytes(self) -> bytes:
         tensors = self.catalyzer.tensors("catalyzer")
@@ -132,12 +140,20 @@ class Model:
             return cls(
                 catalyzer,
                 SphereLattice(catalyzer.dout, settings["r2"]),
-                Space(settings["metric"], real_number("max_norm", settings["max_norm"], math.ulp(0))),
+                Space(
+                    settings["metric"], real_number("max_norm", settings["max_norm"], math.ulp(0))
+                ),
                 decoder,
                 real_number("decoder_weight", settings["decoder_weight"], 0, 1),
                 dict(settings["report"]),
             )
-        except (CatalystError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
+        except (
+            CatalystError,
+            ValueError,
+            KeyError,
+            TypeError,
+            safetensors.SafetensorError,
+        ) as error:
             raise damaged(name, error) from error
 
     def save(self, path: PathLike) -> None:

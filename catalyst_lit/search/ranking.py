@@ -36,7 +36,9 @@ class Shortlist(NamedTuple):
         )
 
 
-def best_of(distances: np.ndarray, labels: np.ndarray, k: int, *, ordered: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def best_of(
+    distances: np.ndarray, labels: np.ndarray, k: int, *, ordered: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The k nearest of each row, ties by label, padded as Faiss does."""
     if not ordered:
         distances = np.where(labels == -1, NO_DISTANCE, distances).astype(np.float32)
@@ -45,15 +47,23 @@ def best_of(distances: np.ndarray, labels: np.ndarray, k: int, *, ordered: bool 
     if labels.shape[1] >= k:
         return np.ascontiguousarray(distances[:, :k]), np.ascontiguousarray(labels[:, :k])
     missing = [(0, 0), (0, k - labels.shape[1])]
-    return np.pad(distances, missing, constant_values=NO_DISTANCE), np.pad(labels, missing, constant_values=-1)
+    return np.pad(distances, missing, constant_values=NO_DISTANCE), np.pad(
+        labels, missing, constant_values=-1
+    )
 
 
 def by_decoder(model: Model, mapped_queries: np.ndarray, shortlist: Shortlist) -> np.ndarray:
-    return model.blend(shortlist.distances, model.decoder_distances(mapped_queries, shortlist.codes))
+    return model.blend(
+        shortlist.distances, model.decoder_distances(mapped_queries, shortlist.codes)
+    )
 
 
 def by_originals(
-    model: Model, queries: np.ndarray, shortlist: Shortlist, originals: np.ndarray, positions: np.ndarray
+    model: Model,
+    queries: np.ndarray,
+    shortlist: Shortlist,
+    originals: np.ndarray,
+    positions: np.ndarray,
 ) -> np.ndarray:
     """True distances; `positions`, (nq, m), are the shortlist's rows within `originals`."""
     found = shortlist.labels != -1
@@ -65,7 +75,9 @@ def by_originals(
     return distances
 
 
-def _check_alignment(model: Model, originals: np.ndarray, positions: np.ndarray, codes: np.ndarray) -> None:
+def _check_alignment(
+    model: Model, originals: np.ndarray, positions: np.ndarray, codes: np.ndarray
+) -> None:
     """Originals in another order would silently give wrong results: encode a few again."""
     outputs = model.transform(originals[positions])
     stored = model.lattice.to_sphere(model.lattice.decode(codes))

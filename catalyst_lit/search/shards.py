@@ -40,7 +40,9 @@ def connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
     quiet = {"logging_level": logging.ERROR, "log_to_driver": False}
     if address is None:
         cpus = None if workers is None else whole_number("workers", workers, 1)
-        ray.init("local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1", **quiet)
+        ray.init(
+            "local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1", **quiet
+        )
         return ray, True
     try:
         ray.init(address, **quiet)
@@ -58,7 +60,9 @@ def _plain_errors(ray: Any) -> Iterator[None]:
             raise CatalystError(str(cause)) from None
         if isinstance(error, ray.exceptions.RayTaskError):
             raise
-        raise CatalystError(f"A Ray worker was lost {RETRIES + 1} times. Run again: finished shards are kept.") from error
+        raise CatalystError(
+            f"A Ray worker was lost {RETRIES + 1} times. Run again: finished shards are kept."
+        ) from error
 
 
 def _encode_shard(model: Model, source: str, target: str, options: dict[str, Any]) -> int:
@@ -87,15 +91,27 @@ def build_shards(
     folder, digest = Path(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
     jobs = []
     for path in (p.absolute() for p in find_shards(source)):
-        stamp = repr((digest, str(path), path.stat().st_size, path.stat().st_mtime_ns, sorted(options.items())))
-        jobs.append((str(path), folder / f"{hashlib.sha256(stamp.encode()).hexdigest()[:24]}.index"))
+        stamp = repr(
+            (
+                digest,
+                str(path),
+                path.stat().st_size,
+                path.stat().st_mtime_ns,
+                sorted(options.items()),
+            )
+        )
+        jobs.append(
+            (str(path), folder / f"{hashlib.sha256(stamp.encode()).hexdigest()[:24]}.index")
+        )
     note(f"{sum(target.exists() for _, target in jobs)} of {len(jobs)} shards are already encoded.")
     if not (folder / MODEL_FILE).exists():  # lets a restarted command skip training too
         model.save(folder / MODEL_FILE)
     ray, owned = connect(address, workers)
     try:
         task, shared = ray.remote(max_retries=RETRIES)(_encode_shard), ray.put(model)
-        pending = results = [task.remote(shared, path, str(target), options) for path, target in jobs]
+        pending = results = [
+            task.remote(shared, path, str(target), options) for path, target in jobs
+        ]
         with _plain_errors(ray), progress("Encoding shards", len(jobs)) as advance:
             while pending:
                 done, pending = ray.wait(pending)
@@ -104,7 +120,10 @@ def build_shards(
     finally:
         if owned:
             ray.shutdown()
-    shards = [{"file": target.name, "source": path, "count": n} for (path, target), n in zip(jobs, counts, strict=True)]
+    shards = [
+        {"file": target.name, "source": path, "count": n}
+        for (path, target), n in zip(jobs, counts, strict=True)
+    ]
     write_json(folder / MANIFEST, {"format_version": MANIFEST_VERSION, "shards": shards})
     model.save(folder / MODEL_FILE)
     return sum(counts)
@@ -116,7 +135,10 @@ def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
     try:
         manifest = json.loads(path.read_bytes())
         check_version(path, manifest["format_version"], MANIFEST_VERSION)
-        shards = [(path.with_name(s["file"]), whole_number("count", s["count"], 0)) for s in manifest["shards"]]
+        shards = [
+            (path.with_name(s["file"]), whole_number("count", s["count"], 0))
+            for s in manifest["shards"]
+        ]
     except OSError as error:
         raise CatalystError(
             f"{folder} has no {MANIFEST}. Give an index file, or finish `catalyst-index build --sharded`."
@@ -142,7 +164,9 @@ class _Shard:
                 raise damaged(self.path, f"{MANIFEST} gives it {self.count} rows")
             self.opened = model, store
         model, store = self.opened
-        short = ranking.Shortlist.of(model.lattice.scan(store.codes, outputs, k=width), store, width)
+        short = ranking.Shortlist.of(
+            model.lattice.scan(store.codes, outputs, k=width), store, width
+        )
         return short._replace(labels=np.where(short.labels < 0, -1, short.labels + self.first_id))
 
     def process_id(self) -> int:
@@ -152,15 +176,22 @@ class _Shard:
 class ShardedIndex:
     """Searches a folder from `build_shards`, with the results of one Index of all its rows."""
 
-    def __init__(self, folder: PathLike, *, address: str | None = None, workers: int | None = None) -> None:
+    def __init__(
+        self, folder: PathLike, *, address: str | None = None, workers: int | None = None
+    ) -> None:
         shards = read_manifest(folder)
         self.model = Index.load(shards[0][0], verify=False).model
         starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
         self._count = starts[-1]
         self._ray, self._owned = connect(address, workers)
         # No CPU is reserved, or more shards than cores would wait for ever.
-        actor = self._ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=RETRIES, scheduling_strategy="SPREAD")(_Shard)
-        self._actors = [actor.remote(path, start, count) for (path, count), start in zip(shards, starts, strict=False)]
+        actor = self._ray.remote(
+            num_cpus=0, max_restarts=-1, max_task_retries=RETRIES, scheduling_strategy="SPREAD"
+        )(_Shard)
+        self._actors = [
+            actor.remote(path, start, count)
+            for (path, count), start in zip(shards, starts, strict=False)
+        ]
 
     def __len__(self) -> int:
         return self._count
@@ -181,18 +212,30 @@ class ShardedIndex:
         """Of each shard's worker, on its own node."""
         return self._ray.get([actor.process_id.remote() for actor in self._actors])
 
-    def search(self, queries: Any, k: int = 10, *, decoder: bool = True, shortlist: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, queries: Any, k: int = 10, *, decoder: bool = True, shortlist: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """As Index.search. Shards are merged on their exact scores, and only then re-ranked."""
         mapped = self.model.space.query(as_floats(queries, "queries", self.model.dim))
         k, decoder = check_k(k, len(mapped)), decoder and self.model.decoder is not None
-        wanted = whole_number("shortlist", SHORTLIST if shortlist is None else shortlist, 1) if decoder else k
+        wanted = (
+            whole_number("shortlist", SHORTLIST if shortlist is None else shortlist, 1)
+            if decoder
+            else k
+        )
         width = max(1, min(max(k, wanted), len(self)))
         outputs = self._ray.put(self.model.embed(mapped))
         with _plain_errors(self._ray):
-            parts = self._ray.get([actor.shortlist.remote(outputs, width) for actor in self._actors])
-        joined = ranking.Shortlist(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+            parts = self._ray.get(
+                [actor.shortlist.remote(outputs, width) for actor in self._actors]
+            )
+        joined = ranking.Shortlist(
+            *(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+        )
         order = np.lexsort((joined.labels, -joined.scores))[:, :width]
-        short = ranking.Shortlist(*(array[np.arange(len(order))[:, None], order] for array in joined))
+        short = ranking.Shortlist(
+            *(array[np.arange(len(order))[:, None], order] for array in joined)
+        )
         if not decoder:
             return ranking.best_of(short.distances, short.labels, k, ordered=True)
         return ranking.best_of(ranking.by_decoder(self.model, mapped, short), short.labels, k)

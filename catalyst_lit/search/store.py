@@ -41,7 +41,9 @@ class Store:
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
         cells = None
         if self.offsets is not None:
-            cells = np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))[rows]
+            cells = np.repeat(
+                np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets)
+            )[rows]
         return Batch(self.codes[rows], self.all_labels()[rows], cells)
 
     @classmethod

@@ -52,7 +52,9 @@ class ShuffledRows(pl.LightningDataModule):
             self._order = epoch, np.random.default_rng([self.seed, epoch]).permutation(self.count)
         number = self.step * self.ranks + self.rank
         self.step += 1
-        rows = self._order[1].take(number * self.rows_per_batch + np.arange(self.rows_per_batch), mode="wrap")
+        rows = self._order[1].take(
+            number * self.rows_per_batch + np.arange(self.rows_per_batch), mode="wrap"
+        )
         return self.gather(rows, np.random.default_rng([self.seed, epoch, number + 1]))
 
     def gather(self, rows: np.ndarray, random: np.random.Generator) -> Any:
@@ -108,15 +110,23 @@ class NeighbourDataModule(ShuffledRows):
             probes *= 4  # such queries lie away from the cells
         label = f"positives-{k}-{probes or 'exact'}-{self.mining.backend}-{self.rank}of{self.ranks}"
         inputs = [self.rows] if self.queries is None else [self.rows, self.queries]
-        self.positives = self.joined(cached(self.cache, label, inputs, lambda: self.mine(self.rows, self.queries, k, probes)))
+        self.positives = self.joined(
+            cached(self.cache, label, inputs, lambda: self.mine(self.rows, self.queries, k, probes))
+        )
 
     @property
     def share(self) -> slice:
         """The rows that this rank mines for."""
-        return slice(self.count * self.rank // self.ranks, self.count * (self.rank + 1) // self.ranks)
+        return slice(
+            self.count * self.rank // self.ranks, self.count * (self.rank + 1) // self.ranks
+        )
 
-    def mine(self, rows: np.ndarray, queries: np.ndarray | None, k: int, probes: int | None) -> np.ndarray:
-        return other_rows(rows, k, queries=queries, part=self.share, probes=probes, backend=self.mining.backend)
+    def mine(
+        self, rows: np.ndarray, queries: np.ndarray | None, k: int, probes: int | None
+    ) -> np.ndarray:
+        return other_rows(
+            rows, k, queries=queries, part=self.share, probes=probes, backend=self.mining.backend
+        )
 
     def joined(self, share: np.ndarray) -> np.ndarray:
         """Every rank's share of an array, in order."""
@@ -130,11 +140,15 @@ class NeighbourDataModule(ShuffledRows):
         if self.positives is None or self.negatives is None:
             raise RuntimeError("NeighbourDataModule needs the MineNegatives callback.")
         listwise = self.loss.rank == "listwise"
-        positives = random.permuted(self.positives[rows], axis=1)[:, : self.loss.positives if listwise else 1]
+        positives = random.permuted(self.positives[rows], axis=1)[
+            :, : self.loss.positives if listwise else 1
+        ]
         negatives = random.permuted(self.negatives[rows], axis=1)[:, : self.loss.negatives]
         ids = np.hstack([rows[:, None], positives, negatives])
         queries = None if self.queries is None else torch.from_numpy(self.queries[ids])
-        return Groups(torch.from_numpy(ids), torch.from_numpy(self.rows[ids]), queries, positives.shape[1])
+        return Groups(
+            torch.from_numpy(ids), torch.from_numpy(self.rows[ids]), queries, positives.shape[1]
+        )
 
 
 class PairDataModule(ShuffledRows):

@@ -23,7 +23,12 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from catalyst_lit.errors import CatalystError, Stopped, one_of
 from catalyst_lit.runtime import get_threads
-from catalyst_lit.training.callbacks.checkpoint import STAMP, SafeCheckpointIO, SaveLast, read_checkpoint
+from catalyst_lit.training.callbacks.checkpoint import (
+    STAMP,
+    SafeCheckpointIO,
+    SaveLast,
+    read_checkpoint,
+)
 from catalyst_lit.training.callbacks.history import History
 
 Log = Callable[[dict[str, float]], None]
@@ -106,15 +111,35 @@ def _contained() -> Iterator[None]:
                     signal.signal(number, handler)
 
 
-def make_trainer(settings: dict[str, Any], callbacks: list[pl.Callback], rank: int = 0, port: int = 0) -> pl.Trainer:
+def make_trainer(
+    settings: dict[str, Any], callbacks: list[pl.Callback], rank: int = 0, port: int = 0
+) -> pl.Trainer:
     if settings.get("num_nodes", 1) != 1:
-        raise CatalystError("trainer.num_nodes must be 1: a network trains on one machine. Use trainer.devices.")
-    strategy = one_of("trainer.strategy", settings.get("strategy", "auto"), ("auto", "ddp", "ddp_spawn"))
-    if settings.get("fast_dev_run") or settings.get("limit_train_batches") == 0 or settings.get("max_steps") == 0:
-        raise CatalystError("These trainer settings train nothing. For a quick run set trainer.max_epochs=1 trainer.limit_train_batches=2.")
-    arguments = {"devices": 1} | settings | OWN_TRAINER_SETTINGS | {"strategy": strategy.removesuffix("_spawn")}
+        raise CatalystError(
+            "trainer.num_nodes must be 1: a network trains on one machine. Use trainer.devices."
+        )
+    strategy = one_of(
+        "trainer.strategy", settings.get("strategy", "auto"), ("auto", "ddp", "ddp_spawn")
+    )
+    if (
+        settings.get("fast_dev_run")
+        or settings.get("limit_train_batches") == 0
+        or settings.get("max_steps") == 0
+    ):
+        raise CatalystError(
+            "These trainer settings train nothing. For a quick run set "
+            "trainer.max_epochs=1 trainer.limit_train_batches=2."
+        )
+    arguments = (
+        {"devices": 1}
+        | settings
+        | OWN_TRAINER_SETTINGS
+        | {"strategy": strategy.removesuffix("_spawn")}
+    )
     try:
-        return pl.Trainer(**arguments, callbacks=callbacks, plugins=[SafeCheckpointIO(), _Ranks(rank, port)])
+        return pl.Trainer(
+            **arguments, callbacks=callbacks, plugins=[SafeCheckpointIO(), _Ranks(rank, port)]
+        )
     except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise CatalystError(f"The trainer.* settings are not possible: {error}") from error
 
@@ -131,10 +156,16 @@ def _fit(job: Job, log: Log | None, rank: int, port: int) -> dict[str, Any]:
         torch.default_generator.manual_seed(job.seed)
         history = History(job.label, log)
         module, data, callbacks = job.build()
-        callbacks = [*callbacks, history, *([SaveLast(job.checkpoint, job.key)] if job.checkpoint else [])]
+        callbacks = [
+            *callbacks,
+            history,
+            *([SaveLast(job.checkpoint, job.key)] if job.checkpoint else []),
+        ]
         resume = job.checkpoint if job.checkpoint and job.checkpoint.exists() else None
         try:
-            make_trainer(job.trainer, callbacks, rank, port).fit(module, datamodule=data, ckpt_path=resume)
+            make_trainer(job.trainer, callbacks, rank, port).fit(
+                module, datamodule=data, ckpt_path=resume
+            )
         finally:
             if port and torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()
@@ -166,7 +197,10 @@ def _fit_on_ranks(job: Job, log: Log | None, ranks: int) -> dict[str, Any]:
         port = probe.getsockname()[1]
     own_threads, threads = torch.get_num_threads(), max(1, get_threads() // ranks)
     spawn = multiprocessing.get_context("spawn")  # Faiss hangs in a forked child
-    others = [spawn.Process(target=_further_rank, args=(job, rank, port, threads)) for rank in range(1, ranks)]
+    others = [
+        spawn.Process(target=_further_rank, args=(job, rank, port, threads))
+        for rank in range(1, ranks)
+    ]
     try:
         for process in others:
             process.start()
@@ -195,6 +229,8 @@ def run_job(job: Job, log: Log | None = None, replay: bool = False) -> dict[str,
         if checkpoint[STAMP]["finished_epochs"] >= epochs:
             return checkpoint
         if checkpoint["epoch"] >= epochs:
-            raise CatalystError(f"{job.checkpoint} is already past trainer.max_epochs={epochs}. Raise it.")
+            raise CatalystError(
+                f"{job.checkpoint} is already past trainer.max_epochs={epochs}. Raise it."
+            )
     ranks = count_ranks(job.trainer)
     return _fit(job, log, 0, 0) if ranks == 1 else _fit_on_ranks(job, log, ranks)

@@ -57,9 +57,15 @@ class Plan:
         whole_number("quantizer.bits", self.bits, 1, MAX_BITS)
         if not isinstance(self.methods, list | tuple) or not self.methods:
             raise CatalystError("methods must be a list, such as 'methods=[catalyst+lattice,pq]'.")
-        if self.repeat_bits is not None and (not isinstance(self.repeat_bits, list) or self.r2 is not None):
-            raise CatalystError("repeat.bits must be a list, such as [32,64], and quantizer.r2 must then be null.")
-        prefixed = [f"{transform}+{codec}" for transform in ("catalyst", "pca") for codec in self.codecs]
+        if self.repeat_bits is not None and (
+            not isinstance(self.repeat_bits, list) or self.r2 is not None
+        ):
+            raise CatalystError(
+                "repeat.bits must be a list, such as [32,64], and quantizer.r2 must then be null."
+            )
+        prefixed = [
+            f"{transform}+{codec}" for transform in ("catalyst", "pca") for codec in self.codecs
+        ]
         plain = [codec for codec in self.codecs if codec not in ("lattice", "sign")]
         for method in self.methods:
             one_of("methods", method, [*prefixed, RERANK, END_TO_END, *plain])
@@ -95,7 +101,9 @@ class Plan:
                 return SphereLattice(dout or min(MAX_DIM, max(4, math.ceil(bits * 3 / 8))), self.r2)
             return None if dout is None else SphereLattice.for_bits(dout, bits)
         except CatalystError as error:
-            raise CatalystError(f"model.dout and quantizer.{'r2' if self.r2 else 'bits'} do not go together. {error}") from None
+            raise CatalystError(
+                f"model.dout and quantizer.{'r2' if self.r2 else 'bits'} do not go together. {error}"
+            ) from None
 
 
 class Catalyst(NamedTuple):
@@ -137,24 +145,34 @@ class Experiment:
     @functools.cached_property
     def bench(self) -> Bench:
         queries = self.splits.val_query[: self.plan.recipe.evaluation.max_queries]
-        validation = Task.of(self.splits.val_base, queries, self.cache, self.plan.recipe.mining.backend)
+        validation = Task.of(
+            self.splits.val_base, queries, self.cache, self.plan.recipe.mining.backend
+        )
         return Bench(as_floats(self.splits.train, self.splits.name), validation, self.cache)
 
     @functools.cached_property
     def test(self) -> Task:
-        return Task.of(self.splits.base, self.splits.query, self.cache, self.plan.recipe.mining.backend)
+        return Task.of(
+            self.splits.base, self.splits.query, self.cache, self.plan.recipe.mining.backend
+        )
 
     def lattice(self, bits: int) -> SphereLattice:
         if bits not in self._lattices:
             asked = self.plan.bits if self.plan.r2 else bits
-            self._lattices[bits] = self.plan.fixed_lattice(asked) or SphereLattice.for_bits(networks.choose_dout(self.bench, bits), bits)
+            self._lattices[bits] = self.plan.fixed_lattice(asked) or SphereLattice.for_bits(
+                networks.choose_dout(self.bench, bits), bits
+            )
         return self._lattices[bits]
 
     def quantizer(self, codec: str, dim: int, bits: int, seed: int) -> Quantizer:
         factory = self.plan.codecs[codec]
         offered = {"seed": seed, "r2": self.plan.r2}
         try:
-            return factory(dim=dim, bits=bits, **{k: v for k, v in offered.items() if k in inspect.signature(factory).parameters})
+            return factory(
+                dim=dim,
+                bits=bits,
+                **{k: v for k, v in offered.items() if k in inspect.signature(factory).parameters},
+            )
         except (TypeError, ValueError) as error:
             raise CatalystError(f"quantizer.codecs.{codec} has a wrong setting: {error}") from error
 
@@ -173,7 +191,10 @@ class Experiment:
         recipe = self.plan.recipe
         end_to_end = end_to_end or recipe.loss.end_to_end
         if (key := (bits, seed, end_to_end)) not in self.catalysts:
-            recipe, lattice = replace(recipe, loss=replace(recipe.loss, end_to_end=end_to_end)), self.lattice(bits)
+            recipe, lattice = (
+                replace(recipe, loss=replace(recipe.loss, end_to_end=end_to_end)),
+                self.lattice(bits),
+            )
             place = self.place(f"{'e2e' if end_to_end else 'lattice'}{bits}-seed{seed}")
             trained = networks.train_catalyzer(self.bench, recipe, lattice, seed, *place)
             self.catalysts[key] = Catalyst(Model(trained.network, lattice), trained)
@@ -183,17 +204,29 @@ class Experiment:
         """On the end-to-end network if the run has one."""
         if (bits, seed) not in self.reranking:
             model, trained = self.catalyst(bits, seed, END_TO_END in self.plan.methods)
-            model, decoder = networks.add_decoder(self.bench, self.plan.recipe, model, seed, *self.place(f"decoder{bits}-seed{seed}"))
-            self.reranking[bits, seed] = Catalyst(model, trained._replace(seconds=trained.seconds + decoder.seconds))
+            model, decoder = networks.add_decoder(
+                self.bench, self.plan.recipe, model, seed, *self.place(f"decoder{bits}-seed{seed}")
+            )
+            self.reranking[bits, seed] = Catalyst(
+                model, trained._replace(seconds=trained.seconds + decoder.seconds)
+            )
         return self.reranking[bits, seed]
 
     def sign(self, bits: int, seed: int) -> Trained:
         """One bit a coordinate takes a network of its own, as wide as the code is long."""
         if (bits, seed) not in self.signs:
             recipe = self.plan.recipe
-            loss = replace(recipe.loss, lambda_koleo=recipe.sign.lambda_koleo, end_to_end=recipe.loss.rank == "listwise")
-            recipe = replace(recipe, loss=loss, trainer=recipe.trainer_for(recipe.sign.epochs_ratio))
-            self.signs[bits, seed] = networks.train_catalyzer(self.bench, recipe, bits, seed, *self.place(f"sign{bits}-seed{seed}"))
+            loss = replace(
+                recipe.loss,
+                lambda_koleo=recipe.sign.lambda_koleo,
+                end_to_end=recipe.loss.rank == "listwise",
+            )
+            recipe = replace(
+                recipe, loss=loss, trainer=recipe.trainer_for(recipe.sign.epochs_ratio)
+            )
+            self.signs[bits, seed] = networks.train_catalyzer(
+                self.bench, recipe, bits, seed, *self.place(f"sign{bits}-seed{seed}")
+            )
         return self.signs[bits, seed]
 
     def prepare(self, method: str, bits: int, seed: int) -> tuple[Transform, int, float]:
@@ -217,7 +250,9 @@ class Experiment:
         transform, width, seconds = self.prepare(method, bits, seed)
         quantizer: Quantizer
         if method == RERANK:
-            quantizer = RerankedLattice(self.with_decoder(bits, seed).model, None if self.plan.r2 else bits)
+            quantizer = RerankedLattice(
+                self.with_decoder(bits, seed).model, None if self.plan.r2 else bits
+            )
         else:
             try:
                 quantizer = self.quantizer(parse_method(method)[1], width, bits, seed)
@@ -225,12 +260,27 @@ class Experiment:
                 note(f"Left out: {reason}")
                 return None
         rows = self.bench.rows
-        result = score(method, transform, quantizer, rows[:: max(1, len(rows) // QUANTIZER_ROWS)], task, seconds)
+        result = score(
+            method,
+            transform,
+            quantizer,
+            rows[:: max(1, len(rows) // QUANTIZER_ROWS)],
+            task,
+            seconds,
+        )
         size = quantizer.model_bytes() if isinstance(quantizer, FaissCodec) else None
         if method in (RERANK, END_TO_END, "catalyst+lattice"):
-            model = self.with_decoder(bits, seed) if method == RERANK else self.catalyst(bits, seed, method == END_TO_END)
+            model = (
+                self.with_decoder(bits, seed)
+                if method == RERANK
+                else self.catalyst(bits, seed, method == END_TO_END)
+            )
             size = len(model.model.to_bytes())
-        return result | {"seed": seed} | ({"model_bytes": size} if size and not parse_method(method)[0] == "pca" else {})
+        return (
+            result
+            | {"seed": seed}
+            | ({"model_bytes": size} if size and parse_method(method)[0] != "pca" else {})
+        )
 
     def cases(self) -> list[tuple[str, int, int]]:
         """(method, bits, seed). Only methods that use a seed are repeated over seeds."""
@@ -238,10 +288,18 @@ class Experiment:
 
         def seeds(method: str) -> range:
             transform, codec = parse_method(method)
-            seeded = transform == "catalyst" or "seed" in inspect.signature(plan.codecs[codec]).parameters
+            seeded = (
+                transform == "catalyst"
+                or "seed" in inspect.signature(plan.codecs[codec]).parameters
+            )
             return range(plan.seed, plan.seed + (plan.repeat_seeds if seeded else 1))
 
-        return [(m, bits, seed) for bits in plan.lengths for m in dict.fromkeys(plan.methods) for seed in seeds(m)]
+        return [
+            (m, bits, seed)
+            for bits in plan.lengths
+            for m in dict.fromkeys(plan.methods)
+            for seed in seeds(m)
+        ]
 
     def kept(self) -> Catalyst | None:
         """The model that the run stores: that of its first length and seed."""

@@ -30,12 +30,16 @@ FIGURES = ("curves", "moons", "distances", "angles", "angles_by_lambda", "bits",
 
 def check_figures(names: Any) -> None:
     if not isinstance(names, list):
-        raise CatalystError("figures must be a list, such as 'figures=[curves,range]' or 'figures=[]'.")
+        raise CatalystError(
+            "figures must be a list, such as 'figures=[curves,range]' or 'figures=[]'."
+        )
     for name in names:
         one_of("figures", name, FIGURES)
 
 
-def spread_moons(points: np.ndarray, rank_weight: float, koleo_weight: float, steps: int = 300) -> np.ndarray:
+def spread_moons(
+    points: np.ndarray, rank_weight: float, koleo_weight: float, steps: int = 300
+) -> np.ndarray:
     """2-d points after a small network that maps them into the unit disk."""
     rows, positives = torch.tensor(points), torch.tensor(other_rows(points, 10)).long()
     with torch.random.fork_rng(devices=[]):
@@ -53,7 +57,9 @@ def spread_moons(points: np.ndarray, rank_weight: float, koleo_weight: float, st
             if step % 20 == 0:
                 negatives = torch.tensor(other_rows(y.detach().numpy(), 50)[:, -1]).long()
             chosen = positives[torch.arange(len(y)), torch.randint(10, (len(y),))]
-            loss = rank_weight * rank_loss(y, y[chosen], y[negatives]) + koleo_weight * koleo_loss(y[torch.randperm(len(y))[:64]])
+            loss = rank_weight * rank_loss(y, y[chosen], y[negatives]) + koleo_weight * koleo_loss(
+                y[torch.randperm(len(y))[:64]]
+            )
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
@@ -65,7 +71,9 @@ def two_moons(count: int = 1000) -> bytes:
     arcs = (np.exp(1j * random.uniform(0, np.pi, count)) - 0.5 - 0.25j) * np.where(moon, -0.6, 0.6)
     points = (np.c_[arcs.real, arcs.imag] + random.normal(0, 0.04, (count, 2))).astype(np.float32)
     weights = {"λ = 0": (1, 0), "λ = 0.01": (1, 0.01), "λ = 0.1": (1, 0.1), "KoLeo alone": (0, 1)}
-    return plots.two_moons({"input": points} | {name: spread_moons(points, *w) for name, w in weights.items()}, moon)
+    return plots.two_moons(
+        {"input": points} | {name: spread_moons(points, *w) for name, w in weights.items()}, moon
+    )
 
 
 def angles_by_lambda(experiment: Experiment) -> bytes:
@@ -75,10 +83,18 @@ def angles_by_lambda(experiment: Experiment) -> bytes:
         brief = replace(
             recipe,
             loss=replace(recipe.loss, rank="triplet", lambda_koleo=weight, end_to_end=False),
-            evaluation=replace(recipe.evaluation, quantizers=["lattice"], every_n_epochs=2, bits=None),
+            evaluation=replace(
+                recipe.evaluation, quantizers=["lattice"], every_n_epochs=2, bits=None
+            ),
             trainer=recipe.trainer | {"max_epochs": min(2, recipe.trainer["max_epochs"])},
         )
-        trained = train_catalyzer(bench, brief, SphereLattice(8, 10), experiment.plan.seed, *experiment.place(f"angles-{weight:g}"))
+        trained = train_catalyzer(
+            bench,
+            brief,
+            SphereLattice(8, 10),
+            experiment.plan.seed,
+            *experiment.place(f"angles-{weight:g}"),
+        )
         sets[f"λ = {weight:g}"] = unit_rows(trained.network(bench.rows[:50_000]))
     return plots.angle_histograms(sets)
 
@@ -89,15 +105,24 @@ def peer_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plo
     sizes = sorted({8 * max(1, round(bits / 8)) for bits in lengths})
 
     def recall(codec: str, bits: int) -> float:
-        return score(codec, identity, experiment.quantizer(codec, rows.shape[1], bits, 0), rows, task)["recall@10"]
+        return score(
+            codec, identity, experiment.quantizer(codec, rows.shape[1], bits, 0), rows, task
+        )["recall@10"]
 
-    return {codec: [(bits, recall(codec, bits)) for bits in sizes] for codec in ("pq", "opq") if len(rows) >= CENTROIDS}
+    return {
+        codec: [(bits, recall(codec, bits)) for bits in sizes]
+        for codec in ("pq", "opq")
+        if len(rows) >= CENTROIDS
+    }
 
 
 def _radius_curve(outputs: Task, lengths: Sequence[int]) -> plots.Curve:
     dout = outputs.base.shape[1]
     quantizers = [LatticeQuantizer(dout, bits) for bits in lengths if radius_for_bits(dout, bits)]
-    return [(q.bits, score("lattice", identity, q, outputs.queries, outputs)["recall@10"]) for q in quantizers]
+    return [
+        (q.bits, score("lattice", identity, q, outputs.queries, outputs)["recall@10"])
+        for q in quantizers
+    ]
 
 
 def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes], dict[str, float]]:
@@ -119,21 +144,36 @@ def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes]
         if "curves" in names:
             images["curves"] = plots.training_curves(kept.trained.records)
         if "distances" in names:
-            distances = {name: uniformity.neighbour_distances(t.queries, t.base) for name, t in spaces.items()}
+            distances = {
+                name: uniformity.neighbour_distances(t.queries, t.base)
+                for name, t in spaces.items()
+            }
             images["distances"] = plots.distance_histograms(distances)
-            measured |= {f"overlap_{name}": uniformity.overlap(*pair) for name, pair in distances.items()}
+            measured |= {
+                f"overlap_{name}": uniformity.overlap(*pair) for name, pair in distances.items()
+            }
         if "angles" in names:
-            images["angles"] = plots.angle_histograms({name: t.base[:100_000] for name, t in spaces.items()})
+            images["angles"] = plots.angle_histograms(
+                {name: t.base[:100_000] for name, t in spaces.items()}
+            )
         if "angles_by_lambda" in names:
             images["angles_by_lambda"] = angles_by_lambda(experiment)
         if "bits" in names:
-            lengths = [max(1, model.lattice.code_size * 2 * quarters) for quarters in (2, 3, 4, 5, 6)]
-            curves = {f"catalyst+lattice, dout {model.lattice.dim}": _radius_curve(outputs, lengths)}
-            images["bits"] = plots.recall_against_bits({k: v for k, v in curves.items() if v} | peer_curves(experiment, lengths[::2]))
+            lengths = [
+                max(1, model.lattice.code_size * 2 * quarters) for quarters in (2, 3, 4, 5, 6)
+            ]
+            curves = {
+                f"catalyst+lattice, dout {model.lattice.dim}": _radius_curve(outputs, lengths)
+            }
+            images["bits"] = plots.recall_against_bits(
+                {k: v for k, v in curves.items() if v} | peer_curves(experiment, lengths[::2])
+            )
         if "range" in names:
             counts = {name: uniformity.range_curve(t) for name, t in spaces.items()}
             counts["lattice"] = uniformity.lattice_range_curve(outputs, model.lattice)
             images["range"] = plots.range_search(counts)
             at_80 = list(uniformity.RECALL_LEVELS).index(0.8)
-            measured |= {f"range_results_at_80_{name}": float(curve[at_80]) for name, curve in counts.items()}
+            measured |= {
+                f"range_results_at_80_{name}": float(curve[at_80]) for name, curve in counts.items()
+            }
     return {name: images[name] for name in FIGURES if name in images}, measured

@@ -55,11 +55,17 @@ def fit(
     and the data unless given. `decoder` adds the network that re-ranks results. Recall on held-out
     rows, beside Faiss PQ's, is in `index.report` and, if `verbose`, on stderr.
     """
-    vectors = as_matrix(read_vectors(vectors) if isinstance(vectors, str | os.PathLike) else vectors, "vectors")
+    vectors = as_matrix(
+        read_vectors(vectors) if isinstance(vectors, str | os.PathLike) else vectors, "vectors"
+    )
     bits, seed = whole_number("bits", bits, 8, MAX_BITS), whole_number("seed", seed, 0, 2**32)
     if len(vectors) < MIN_ROWS:
-        raise CatalystError(f"Training needs at least {MIN_ROWS} vectors; there are {len(vectors)}. Give more.")
-    count = min(whole_number("max_rows", max_rows, MIN_ROWS), MAX_TRAINING_VALUES // vectors.shape[1])
+        raise CatalystError(
+            f"Training needs at least {MIN_ROWS} vectors; there are {len(vectors)}. Give more."
+        )
+    count = min(
+        whole_number("max_rows", max_rows, MIN_ROWS), MAX_TRAINING_VALUES // vectors.shape[1]
+    )
     model_settings = ModelSettings(dout=dout, hidden=hidden)
     lattice = None if dout is None else SphereLattice.for_bits(dout, bits)
     if epochs is not None:
@@ -82,9 +88,16 @@ def fit(
         recipe = Recipe(
             model=model_settings,
             # The paper's best λ falls with the width about like this.
-            loss=LossSettings(lambda_koleo=0.02 * (24 / max(lattice.dim, 12)) ** 2.5 if lambda_koleo is None else lambda_koleo),
+            loss=LossSettings(
+                lambda_koleo=0.02 * (24 / max(lattice.dim, 12)) ** 2.5
+                if lambda_koleo is None
+                else lambda_koleo
+            ),
             evaluation=EvaluationSettings(every_n_epochs=1, quantizers=["lattice"]),
-            trainer={"max_epochs": epochs or default_epochs(*train.shape), "accelerator": accelerator},
+            trainer={
+                "max_epochs": epochs or default_epochs(*train.shape),
+                "accelerator": accelerator,
+            },
         )
         model = Model(train_catalyzer(bench, recipe, lattice, seed).network, lattice, space)
         if decoder:
@@ -99,9 +112,13 @@ def fit(
             "held_out_base": len(held),
             "held_out_queries": len(test_queries),
             "lambda_koleo": recipe.loss.lambda_koleo,
-            "results": [{k: v for k, v in result.items() if not k.endswith("_s")} for result in results],
+            "results": [
+                {k: v for k, v in result.items() if not k.endswith("_s")} for result in results
+            ],
         }
-        note(f"On {len(test_queries)} held-out queries among {len(held)} held-out rows, at {math.ceil(bits / 8)} bytes:")
+        note(
+            f"On {len(test_queries)} held-out queries among {len(held)} held-out rows, at {math.ceil(bits / 8)} bytes:"
+        )
         for result in results:
             note(f"  {describe(result)}")
     return Index(model)

@@ -32,10 +32,14 @@ class ScheduledModule(pl.LightningModule):
         layers = [p for child in self.children() for p in child.parameters()]
         groups: list[dict[str, Any]] = [{"params": layers}, {"params": own, "weight_decay": 0.0}]
         if optim.name == "sgd":
-            return torch.optim.SGD(groups, optim.lr, optim.momentum, weight_decay=optim.weight_decay)
+            return torch.optim.SGD(
+                groups, optim.lr, optim.momentum, weight_decay=optim.weight_decay
+            )
         # Lightning cannot clip gradients for a fused optimiser under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        return torch.optim.AdamW(groups, optim.lr, (optim.momentum, 0.999), weight_decay=optim.weight_decay, fused=fused)
+        return torch.optim.AdamW(
+            groups, optim.lr, (optim.momentum, 0.999), weight_decay=optim.weight_decay, fused=fused
+        )
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         trainer, batches = self.trainer, self.trainer.num_training_batches
@@ -51,7 +55,9 @@ class ScheduledModule(pl.LightningModule):
     def tally(self, **figures: Tensor | float) -> None:
         """Cheaper than `self.log` on every step, which costs a tenth of a step on a CPU."""
         for name, value in figures.items():
-            self._sums[name] = self._sums.get(name, 0) + (value.detach() if isinstance(value, Tensor) else value)
+            self._sums[name] = self._sums.get(name, 0) + (
+                value.detach() if isinstance(value, Tensor) else value
+            )
 
     def end_record(self) -> dict[str, float]:
         means = {f"train/{name}": float(total) / self._steps for name, total in self._sums.items()}
@@ -65,7 +71,11 @@ class CatalyzerModule(ScheduledModule):
     the sign if there is none."""
 
     def __init__(
-        self, catalyzer: Catalyzer, loss: LossSettings, optim: OptimSettings, lattice: SphereLattice | None = None
+        self,
+        catalyzer: Catalyzer,
+        loss: LossSettings,
+        optim: OptimSettings,
+        lattice: SphereLattice | None = None,
     ) -> None:
         super().__init__(optim)
         self.catalyzer, self.loss, self.lattice = catalyzer, loss, lattice
@@ -95,21 +105,38 @@ class CatalyzerModule(ScheduledModule):
         return torch.from_numpy(self.lattice.quantize(flat)).to(outputs).view_as(outputs)
 
     def training_step(self, batch: Groups, batch_idx: int) -> Tensor:
-        forms = batch.rows[None] if batch.queries is None else torch.stack([batch.rows, batch.queries])
+        forms = (
+            batch.rows[None] if batch.queries is None else torch.stack([batch.rows, batch.queries])
+        )
         outputs = self.catalyzer(forms.flatten(end_dim=2)).unflatten(0, forms.shape[:3])
         keys, queries = outputs[0], outputs[-1]
         koleo = losses.koleo_loss(keys[:, 0])
         if self.loss.end_to_end:
             keys = losses.straight_through(keys, self.quantize)
-        violations = losses.triplet_violations(queries[:, 0], keys[:, 1], keys[:, 1 + batch.n_positives])
-        rank = violations.mean() if self.loss.rank == "triplet" else self._listwise(batch, queries, keys)
+        violations = losses.triplet_violations(
+            queries[:, 0], keys[:, 1], keys[:, 1 + batch.n_positives]
+        )
+        rank = (
+            violations.mean()
+            if self.loss.rank == "triplet"
+            else self._listwise(batch, queries, keys)
+        )
         total = rank + self.loss.lambda_koleo * koleo
-        self.tally(loss=total, rank_loss=rank, koleo_loss=koleo, active_triplets=(violations > 0).float().mean())
+        self.tally(
+            loss=total,
+            rank_loss=rank,
+            koleo_loss=koleo,
+            active_triplets=(violations > 0).float().mean(),
+        )
         return total
 
     def _listwise(self, batch: Groups, queries: Tensor, keys: Tensor) -> Tensor:
         anchors = len(batch.ids)
-        lists = next(n for n in range(max(1, anchors // self.loss.anchors_per_list), 0, -1) if anchors % n == 0)
+        lists = next(
+            n
+            for n in range(max(1, anchors // self.loss.anchors_per_list), 0, -1)
+            if anchors % n == 0
+        )
 
         def listed(x: Tensor) -> Tensor:
             return x.reshape(lists, -1, *x.shape[2:])
@@ -117,8 +144,12 @@ class CatalyzerModule(ScheduledModule):
         ids = listed(batch.ids)
         same = ids[:, :, None] == ids[:, None]
         inputs = batch.rows if batch.queries is None else batch.queries
-        targets = losses.neighbour_targets(listed(inputs), listed(batch.rows), same, self.loss.temperature)
-        return losses.listwise_loss(listed(queries), listed(keys), targets, same, self.log_sharpness.exp())
+        targets = losses.neighbour_targets(
+            listed(inputs), listed(batch.rows), same, self.loss.temperature
+        )
+        return losses.listwise_loss(
+            listed(queries), listed(keys), targets, same, self.log_sharpness.exp()
+        )
 
 
 class DecoderModule(ScheduledModule):

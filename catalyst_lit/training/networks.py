@@ -91,7 +91,9 @@ def _run(job: Job, storage: Storage | None, log: Log | None) -> dict[str, Any]:
 
 def usable_douts(bits: int, din: int) -> list[int]:
     """The output widths worth trying: from 4 bits a dimension down to 1."""
-    widths = sorted({min(MAX_DIM, max(4, round(bits * share / 16))) for share in (4, 5, 6, 7, 8, 10, 12, 16)})
+    widths = sorted(
+        {min(MAX_DIM, max(4, round(bits * share / 16))) for share in (4, 5, 6, 7, 8, 10, 12, 16)}
+    )
     usable = [width for width in widths if radius_for_bits(width, bits)]
     if not usable:
         raise CatalystError(f"No lattice fits quantizer.bits={bits}. Use 8 bits or more.")
@@ -118,13 +120,17 @@ def _new_catalyzer(din: int, dout: int, model: ModelSettings) -> Catalyzer:
     return Catalyzer(din, dout, model.hidden, model.depth, model.skip, model.bfloat16)
 
 
-def _validated_by(recipe: Recipe, dout: int, lattice: SphereLattice | None, rows: int) -> dict[str, Quantizer]:
+def _validated_by(
+    recipe: Recipe, dout: int, lattice: SphereLattice | None, rows: int
+) -> dict[str, Quantizer]:
     """The quantizer that the network is for, then the others that are logged."""
     quantizers: dict[str, Quantizer] = {}
     if lattice is None:
         return {"sign": SignQuantizer(dout, dout)}
     bits = recipe.evaluation.bits
-    quantizers["lattice"] = LatticeQuantizer(dout, bits or lattice.bits, None if bits else lattice.r2)
+    quantizers["lattice"] = LatticeQuantizer(
+        dout, bits or lattice.bits, None if bits else lattice.r2
+    )
     if "opq" in recipe.evaluation.quantizers and rows >= CENTROIDS:
         quantizers["opq"] = OPQ(dout, bits or lattice.bits, rounds=3, iterations=6)
     if "sign" in recipe.evaluation.quantizers:
@@ -132,15 +138,25 @@ def _validated_by(recipe: Recipe, dout: int, lattice: SphereLattice | None, rows
     return quantizers
 
 
-def _catalyzer_parts(bench: Bench, recipe: Recipe, dout: int, lattice: SphereLattice | None, seed: int) -> Parts:
+def _catalyzer_parts(
+    bench: Bench, recipe: Recipe, dout: int, lattice: SphereLattice | None, seed: int
+) -> Parts:
     catalyzer = _new_catalyzer(bench.rows.shape[1], dout, recipe.model)
     if recipe.model.standardize:
         catalyzer.adapt(torch.tensor(sample(bench.rows, STATISTICS_ROWS)))
     data = NeighbourDataModule(
-        bench.rows, recipe.mining, recipe.loss, recipe.optim.batch_size, seed, bench.cache, bench.inner_product
+        bench.rows,
+        recipe.mining,
+        recipe.loss,
+        recipe.optim.batch_size,
+        seed,
+        bench.cache,
+        bench.inner_product,
     )
     quantizers = _validated_by(recipe, dout, lattice, len(bench.rows))
-    validate = ValidateRecall(bench.validation, bench.rows, quantizers, recipe.evaluation.every_n_epochs)
+    validate = ValidateRecall(
+        bench.validation, bench.rows, quantizers, recipe.evaluation.every_n_epochs
+    )
     module = CatalyzerModule(catalyzer, recipe.loss, recipe.optim, lattice)
     return Parts(module, data, [Guard(bench.rows), MineNegatives(data), validate])
 
@@ -163,7 +179,9 @@ def train_catalyzer(
     with torch.random.fork_rng(devices=[]):
         catalyzer = _new_catalyzer(bench.rows.shape[1], dout, recipe.model)
     catalyzer.load_state_dict(best["weights"])
-    return Trained(catalyzer.freeze(), history["records"], history["seconds"], best["epoch"], best["recall"])
+    return Trained(
+        catalyzer.freeze(), history["records"], history["seconds"], best["epoch"], best["recall"]
+    )
 
 
 def _new_decoder(model: Model, recipe: Recipe) -> Perceptron:
@@ -179,28 +197,50 @@ def _decoder_parts(bench: Bench, recipe: Recipe, model: Model, seed: int) -> Par
     linear = np.linalg.lstsq(sample(points, STATISTICS_ROWS), sample(targets, STATISTICS_ROWS))[0]
     decoder.start_linear(torch.tensor(linear.T) * decoder.scale)
     batch_size = min(DECODER_OPTIM.batch_size, max(64, len(points) // 16))
-    return Parts(DecoderModule(decoder, DECODER_OPTIM), PairDataModule(points, targets, batch_size, seed), [Guard()])
+    return Parts(
+        DecoderModule(decoder, DECODER_OPTIM),
+        PairDataModule(points, targets, batch_size, seed),
+        [Guard()],
+    )
 
 
 def add_decoder(
-    bench: Bench, recipe: Recipe, model: Model, seed: int = 0, storage: Storage | None = None, log: Log | None = None
+    bench: Bench,
+    recipe: Recipe,
+    model: Model,
+    seed: int = 0,
+    storage: Storage | None = None,
+    log: Log | None = None,
 ) -> tuple[Model, Trained]:
     """`model` with a decoder, weighted as validation prefers."""
     trainer = recipe.trainer_for(recipe.decoder.epochs_ratio)
-    key = _digest(bench.fingerprint, seed, hashlib.sha256(model.to_bytes()).hexdigest(), asdict(recipe.decoder))
+    key = _digest(
+        bench.fingerprint,
+        seed,
+        hashlib.sha256(model.to_bytes()).hexdigest(),
+        asdict(recipe.decoder),
+    )
     build = functools.partial(_decoder_parts, bench, recipe, model, seed)
     result = _run(Job("the decoder", build, trainer, seed, key), storage, log)
     with torch.random.fork_rng(devices=[]):
         decoder = _new_decoder(model, recipe)
-    decoder.load_state_dict({k.removeprefix("decoder."): v for k, v in result["state_dict"].items()})
+    decoder.load_state_dict(
+        {k.removeprefix("decoder."): v for k, v in result["state_dict"].items()}
+    )
     network, history = decoder.freeze(), result["callbacks"]["History"]
     model, task = replace(model, decoder=network), bench.validation
     codec = RerankedLattice(model)
-    lattice_distances, decoder_distances, ids = codec.candidates(map_blocks(codec.encode, task.base), task.queries, 10)
+    lattice_distances, decoder_distances, ids = codec.candidates(
+        map_blocks(codec.encode, task.base), task.queries, 10
+    )
 
     def hits(weight: float) -> float:
-        distances = replace(model, decoder_weight=weight).blend(lattice_distances, decoder_distances)
-        found = recalls(np.take_along_axis(ids, distances.argsort(axis=1, kind="stable"), axis=1), task.truth)
+        distances = replace(model, decoder_weight=weight).blend(
+            lattice_distances, decoder_distances
+        )
+        found = recalls(
+            np.take_along_axis(ids, distances.argsort(axis=1, kind="stable"), axis=1), task.truth
+        )
         return found["recall@1"] + found["recall@10"]
 
     model.decoder_weight = max(DECODER_WEIGHTS, key=hits)

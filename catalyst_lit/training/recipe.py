@@ -98,7 +98,9 @@ class OptimSettings:
         whole_number("optim.batch_size", self.batch_size, 2)
         for step in self.steps if isinstance(self.steps, list) else filter(None, [self.steps]):
             if not isinstance(step, list) or len(step) != 2:
-                raise CatalystError("optim.steps must be [epoch, factor] pairs, such as [[80,0.5]].")
+                raise CatalystError(
+                    "optim.steps must be [epoch, factor] pairs, such as [[80,0.5]]."
+                )
             for value in step:
                 real_number("optim.steps", value)
 
@@ -158,10 +160,12 @@ class Recipe:
     evaluation: EvaluationSettings = field(default_factory=EvaluationSettings)
     decoder: DecoderSettings = field(default_factory=DecoderSettings)
     sign: SignSettings = field(default_factory=SignSettings)
-    trainer: dict[str, Any] = field(default_factory=lambda: {"max_epochs": 10})  # Lightning's
+    trainer: dict[str, Any] = field(default_factory=lambda: {"max_epochs": 8})  # Lightning's
 
     def __post_init__(self) -> None:
         whole_number("trainer.max_epochs", self.trainer.get("max_epochs"), 1)
 
     def trainer_for(self, epochs_ratio: float) -> dict[str, Any]:
-        return self.trainer | {"max_epochs": max(1, round(self.trainer["max_epochs"] * epochs_ratio))}
+        return self.trainer | {
+            "max_epochs": max(1, round(self.trainer["max_epochs"] * epochs_ratio))
+        }

@@ -23,8 +23,18 @@ METRICS_FILE, VALIDATION_FILE, METRICS_VERSION = "metrics.json", "validation.jso
 def tables_of(metrics: dict[str, Any]) -> list[Table]:
     dataset, results, lengths = metrics["dataset"], metrics["results"], metrics["lengths"]
     where = f"{dataset['name']}, {metrics['split']} split"
-    sizes = (dataset["query"], dataset["base"]) if metrics["split"] == "test" else (dataset["val_query"], dataset["val_base"])
-    tables = [results_table(results, f"Recall in % on {where}: {sizes[0]:,} queries among {sizes[1]:,} rows", dataset["name"])]
+    sizes = (
+        (dataset["query"], dataset["base"])
+        if metrics["split"] == "test"
+        else (dataset["val_query"], dataset["val_base"])
+    )
+    tables = [
+        results_table(
+            results,
+            f"Recall in % on {where}: {sizes[0]:,} queries among {sizes[1]:,} rows",
+            dataset["name"],
+        )
+    ]
     if len(lengths) > 1:
         tables.append(bits_table(results, lengths, f"Recall@10 in % on {where}", dataset["name"]))
     return tables
@@ -61,15 +71,31 @@ def run_experiment(
         "results": results,
         "lengths": experiment.plan.lengths,
         "summary": summary | measured,
-        "dataset": {"name": experiment.splits.name, **sizes, "val_query": len(experiment.bench.validation.queries)},
+        "dataset": {
+            "name": experiment.splits.name,
+            **sizes,
+            "val_query": len(experiment.bench.validation.queries),
+        },
         "machine": describe_machine() | {"kernel": get_kernel()},
     }
     tables = tables_of(metrics)
-    facts = {"Model": metrics["summary"], "Data": metrics["dataset"], "Machine": metrics["machine"], "Config": config}
+    facts = {
+        "Model": metrics["summary"],
+        "Data": metrics["dataset"],
+        "Machine": metrics["machine"],
+        "Config": config,
+    }
     write_report(folder, f"catalyst-lit on {experiment.splits.name}", tables, images, facts)
     write_json(folder / (METRICS_FILE if test else VALIDATION_FILE), metrics)
 
-    flat = {f"{metrics['split']}/{r['method']}/{key}": r[key] for r in reversed(results) for key in r if key.startswith("recall")}
+    flat = {
+        f"{metrics['split']}/{r['method']}/{key}": r[key]
+        for r in reversed(results)
+        for key in r
+        if key.startswith("recall")
+    }
     paths = {name: folder / "figures" / f"{name}.png" for name in images}
-    experiment.tracker.publish(metrics["summary"] | flat, tables[0], paths, folder / MODEL_FILE if kept else None)
+    experiment.tracker.publish(
+        metrics["summary"] | flat, tables[0], paths, folder / MODEL_FILE if kept else None
+    )
     return metrics

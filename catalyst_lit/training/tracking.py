@@ -21,7 +21,13 @@ class Tracker:
     def log(self, figures: Mapping[str, float]) -> None:
         """One epoch of one network."""
 
-    def publish(self, summary: Mapping[str, Any], table: Table, images: Mapping[str, Path], model: Path | None) -> None:
+    def publish(
+        self,
+        summary: Mapping[str, Any],
+        table: Table,
+        images: Mapping[str, Path],
+        model: Path | None,
+    ) -> None:
         """What a finished run has to show."""
 
     def close(self, failed: bool) -> None:
@@ -103,7 +109,9 @@ class WandbTracker(Tracker):
         try:
             yield
         except Exception as error:
-            note(f"W&B could not {action} ({str(error).partition(chr(10))[0][:200]}). The run goes on.")
+            note(
+                f"W&B could not {action} ({str(error).partition(chr(10))[0][:200]}). The run goes on."
+            )
 
     def log(self, figures: Mapping[str, float]) -> None:
         if self.run is None:
@@ -115,15 +123,25 @@ class WandbTracker(Tracker):
             self._charted |= figures.keys()
             self.run.log(dict(figures))
 
-    def publish(self, summary: Mapping[str, Any], table: Table, images: Mapping[str, Path], model: Path | None) -> None:
+    def publish(
+        self,
+        summary: Mapping[str, Any],
+        table: Table,
+        images: Mapping[str, Path],
+        model: Path | None,
+    ) -> None:
         if self.run is None:
             return
         import wandb
 
         with self._guarded("store the results"):
             self.run.summary.update(dict(summary))
-            self.run.log({f"figures/{name}": wandb.Image(str(path)) for name, path in images.items()})
-            self.run.log({"results": wandb.Table(columns=list(table.header), data=list(table.rows))})
+            self.run.log(
+                {f"figures/{name}": wandb.Image(str(path)) for name, path in images.items()}
+            )
+            self.run.log(
+                {"results": wandb.Table(columns=list(table.header), data=list(table.rows))}
+            )
             if model:
                 artifact = wandb.Artifact(f"model-{self.run.id}", type="model")
                 artifact.add_file(str(model))

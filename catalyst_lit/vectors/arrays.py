@@ -31,7 +31,9 @@ def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
         if array.dtype == object and array.ndim:
             array = np.array(array.tolist())
     except (ValueError, TypeError) as error:
-        raise CatalystError(f"{name} has rows of different lengths: give an (n, d) array.") from error
+        raise CatalystError(
+            f"{name} has rows of different lengths: give an (n, d) array."
+        ) from error
     if array.dtype.kind not in "fiub":
         raise CatalystError(f"{name} holds {array.dtype} values: give an array of real numbers.")
     if array.ndim == 1:
@@ -52,8 +54,10 @@ def to_float32(rows: np.ndarray, name: str, first_row: int = 0) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         floats = np.require(rows, np.float32, ["C", "A", "E"])
     if (
-        rows.dtype.kind in "iub" and rows.dtype.itemsize <= 4
-    ) or floats.size == 0 or -MAX_MAGNITUDE <= floats.min() <= floats.max() <= MAX_MAGNITUDE:
+        (rows.dtype.kind in "iub" and rows.dtype.itemsize <= 4)
+        or floats.size == 0
+        or -MAX_MAGNITUDE <= floats.min() <= floats.max() <= MAX_MAGNITUDE
+    ):
         return floats
     row, column = np.argwhere(~(np.abs(floats) <= MAX_MAGNITUDE))[0]
     value = rows[row, column]
@@ -85,7 +89,9 @@ def raw_blocks(array: np.ndarray, rows: int | None = None) -> Iterator[np.ndarra
         release_pages(array)
 
 
-def blocks(array: np.ndarray, name: str = "vectors", rows: int | None = None) -> Iterator[np.ndarray]:
+def blocks(
+    array: np.ndarray, name: str = "vectors", rows: int | None = None
+) -> Iterator[np.ndarray]:
     """Consecutive blocks of rows, as checked float32."""
     done = 0
     for block in raw_blocks(array, rows):

@@ -68,7 +68,9 @@ class _Transfer:
         have, last = self.have, "" if self.length is None else self.length - 1
         headers = {"Range": f"bytes={have}-{last}", "User-Agent": "catalyst-lit"}
         timeout = READ_SECONDS if self.connected else CONNECT_SECONDS
-        with urllib.request.urlopen(urllib.request.Request(self.url, headers=headers), timeout=timeout) as reply:
+        with urllib.request.urlopen(
+            urllib.request.Request(self.url, headers=headers), timeout=timeout
+        ) as reply:
             self.connected = True
             if reply.headers.get_content_type() == "text/html" or WEB_PAGE.match(reply.peek(64)):
                 raise DownloadError(f"{self.url} answers with an HTML page, not the data.")
@@ -91,7 +93,9 @@ class _Transfer:
     @staticmethod
     def _extent(reply: Any) -> tuple[int, int | None]:
         """Where the reply starts in the file, and the file's length if it is stated."""
-        if span := re.fullmatch(r"bytes (\d+)-\d+/(\d+|\*)", reply.headers.get("Content-Range", "")):
+        if span := re.fullmatch(
+            r"bytes (\d+)-\d+/(\d+|\*)", reply.headers.get("Content-Range", "")
+        ):
             return int(span[1]), None if span[2] == "*" else int(span[2])
         return 0, reply.length
 

@@ -47,13 +47,18 @@ def big_ann(
 ) -> Splits:
     """The paper's splits: the learn file opens with the validation base, then the validation
     queries, then the training rows. `learn`, `base` and `query` are files to use in place."""
-    sizes = dict(zip(vars(Sizes()), (n_train, n_val_base, n_val_query, n_base, n_query), strict=True))
+    sizes = dict(
+        zip(vars(Sizes()), (n_train, n_val_base, n_val_query, n_base, n_query), strict=True)
+    )
     for key, size in sizes.items():
         whole_number(f"dataset.{key}", size, 1)
     folder = cache_folder(cache) / name
     needed = {"query": n_query, "base": n_base, "learn": n_val_base + n_val_query + n_train}
     own = {"query": query, "base": base, "learn": learn}
-    paths = {part: own[part] or _prefix_on_disk(folder, files[part], rows) for part, rows in needed.items()}
+    paths = {
+        part: own[part] or _prefix_on_disk(folder, files[part], rows)
+        for part, rows in needed.items()
+    }
     sets: dict[str, np.ndarray] = {}
     for part in sorted(needed, key=lambda part: paths[part] is None):  # check own files first
         rows, path = needed[part], paths[part]
@@ -94,7 +99,9 @@ def ann_benchmarks(
     """A set such as sift-128-euclidean. It has no learn file, so those rows leave the base."""
     limits = Sizes(**sizes)
     if not re.fullmatch(r"\w[\w.-]*", str(name)):
-        raise CatalystError(f"dataset.name={name!r} is not a set's name, such as glove-100-angular.")
+        raise CatalystError(
+            f"dataset.name={name!r} is not a set's name, such as glove-100-angular."
+        )
     file = Path(path) if path else cache_folder(cache) / "ann-benchmarks" / f"{name}.hdf5"
     if not path and not file.exists():
         address = f"{url.rstrip('/')}/{name}.hdf5"
@@ -110,10 +117,14 @@ def ann_benchmarks(
         distance = opened.attrs.get("distance", "euclidean")
     distance = distance.decode() if isinstance(distance, bytes) else str(distance)
     if distance not in ANN_METRICS:
-        raise CatalystError(f"{file} uses the {distance} distance. Choose a euclidean or angular set.")
+        raise CatalystError(
+            f"{file} uses the {distance} distance. Choose a euclidean or angular set."
+        )
     metric = ANN_METRICS[distance] if metric == "auto" else metric
     check_sets({f"{file}::train": rows, f"{file}::test": query})
     held = (limits.n_val_base or 100_000) + (limits.n_val_query or 10_000)
     n_learn = min(len(rows) // 2, (limits.n_train or 500_000) + held)
     learn, base = cut(rows, [n_learn, len(rows) - n_learn], whole_number("dataset.seed", seed, 0))
-    return replace(split_learn(str(file), learn, base, query, limits, seed), name=name).under(metric)
+    return replace(split_learn(str(file), learn, base, query, limits, seed), name=name).under(
+        metric
+    )

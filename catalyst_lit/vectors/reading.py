@@ -66,7 +66,9 @@ def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
     try:
         ids = [line.strip() for line in lines.read_lines(source) if line.strip()]
     except (OSError, UnicodeError) as error:
-        raise source.error(f"it cannot be read ({error}). Give a text file with one id a line.") from error
+        raise source.error(
+            f"it cannot be read ({error}). Give a text file with one id a line."
+        ) from error
     _check_ids(path, ids)
     return ids
 
@@ -108,7 +110,9 @@ def find_shards(location: PathLike) -> list[Path]:
         found = [Path(name) for name in glob.glob(str(path), recursive=True)]
     if not (found := [p for p in found if p.is_file()]):
         problem = "holds no vector files" if os.path.exists(path) else "does not exist"
-        raise CatalystError(f"{location} {problem}. Check the path; the current folder is {Path.cwd()}.")
+        raise CatalystError(
+            f"{location} {problem}. Check the path; the current folder is {Path.cwd()}."
+        )
     return sorted(found, key=_natural)
 
 
@@ -121,10 +125,7 @@ def _read(location: PathLike, settings: dict[str, Any]) -> Rows:
         location, key = location.rsplit("::", 1)
         settings = {**settings, "key": key}
     options, paths = ReadOptions(**settings), find_shards(location)
-    if len(paths) == 1:
-        rows = _read_file(paths[0], options)
-    else:
-        rows = _join(paths, options)
+    rows = _read_file(paths[0], options) if len(paths) == 1 else _join(paths, options)
     if not len(rows.vectors):
         raise CatalystError(f"{location}: it is empty. Give a file with at least one vector.")
     return Rows(rows.vectors[: options.rows], rows.ids and rows.ids[: options.rows])
@@ -144,9 +145,13 @@ def _join(paths: list[Path], options: ReadOptions) -> Rows:
             count += len(vectors)
             ids.extend(own_ids or [])
             if not np.can_cast(vectors.dtype, dtype) and dtype != np.float32:
-                raise CatalystError(f"{path} holds {vectors.dtype}, earlier shards {dtype}. Use one type.")
+                raise CatalystError(
+                    f"{path} holds {vectors.dtype}, earlier shards {dtype}. Use one type."
+                )
             if len(ids) not in (0, count):
-                raise CatalystError(f"Only some shards up to {path} have ids. Set {option('id_column')} to none.")
+                raise CatalystError(
+                    f"Only some shards up to {path} have ids. Set {option('id_column')} to none."
+                )
             yield from (block.astype(dtype) for block in raw_blocks(vectors))
 
     return Rows(collect(parts()), ids or None)
@@ -160,7 +165,9 @@ def _read_file(path: Path, options: ReadOptions) -> Rows:
             head = _checked_head(source)
             bare = source.format in raw.VECS | raw.BINS  # their first bytes can be anything
             if head.startswith(b"\x1f\x8b\x08") and not (bare and raw.matching_formats(source)):
-                folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+                folder = stack.enter_context(
+                    tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+                )
                 source = _gunzip(source, Path(folder, path.stem))
                 head = _checked_head(source)
             _check_format(source, head)
@@ -188,7 +195,9 @@ def _checked_head(source: Source) -> bytes:
     if head.startswith(b"version https://git-lfs"):
         raise source.error("it is a Git LFS pointer, not the data. Run `git lfs pull`.")
     if WEB_PAGE.match(head):
-        raise source.error("it is an HTML or XML page, probably a server's error. Download it again.")
+        raise source.error(
+            "it is an HTML or XML page, probably a server's error. Download it again."
+        )
     return head
 
 
@@ -207,7 +216,11 @@ def _check_format(source: Source, head: bytes) -> None:
 
 
 def _gunzip(source: Source, target: Path) -> Source:
-    with source.path.open("rb") as packed, gzip.open(packed) as stream, target.open("wb", 0) as file:
+    with (
+        source.path.open("rb") as packed,
+        gzip.open(packed) as stream,
+        target.open("wb", 0) as file,
+    ):
         try:
             while chunk := stream.read(1 << 22):
                 source.check_expansion(stream.tell(), packed.tell())

@@ -90,7 +90,9 @@ def split_learn(
             f"{n_val_base + n_val_query}. Give more rows than that plus mining.k_neg, or lower "
             "dataset.n_val_base and dataset.n_val_query."
         )
-    val_base, val_query, train = cut(learn, [n_val_base, n_val_query, min(spare, sizes.n_train or spare)], seed)
+    val_base, val_query, train = cut(
+        learn, [n_val_base, n_val_query, min(spare, sizes.n_train or spare)], seed
+    )
     return Splits(name, train, val_base, val_query, base[: sizes.n_base], query[: sizes.n_query])
 
 
@@ -127,14 +129,18 @@ def from_files(
     n_query = limits.n_query or min(max(1, len(rows) // 20), 10_000)
     n_learn = min(len(rows) * 3 // 5, 610_000)
     if limits.n_train:
-        held = (limits.n_val_base or limits.n_train // 6) + (limits.n_val_query or limits.n_train // 15)
+        held = (limits.n_val_base or limits.n_train // 6) + (
+            limits.n_val_query or limits.n_train // 15
+        )
         n_learn = min(limits.n_train + held, len(rows) * 9 // 10)
     if n_learn < 1 or n_learn + n_query >= len(rows):
         raise CatalystError(
             f"{path} has {len(rows)} rows, too few for {n_learn} to learn from, {n_query} queries "
             "and a base. Give more rows than mining.k_neg several times over, or lower the sizes."
         )
-    query_rows, learn_rows, base_rows = cut(rows, [n_query, n_learn, len(rows) - n_query - n_learn], seed)
+    query_rows, learn_rows, base_rows = cut(
+        rows, [n_query, n_learn, len(rows) - n_query - n_learn], seed
+    )
     # The file may be sorted, so a smaller base is drawn and not taken from the top.
     base_rows = sample(base_rows, limits.n_base or len(base_rows), seed)
     return split_learn(name, learn_rows, base_rows, query_rows, limits, seed).under(metric)
@@ -142,7 +148,9 @@ def from_files(
 
 def from_folder(folder: str | Path = SAMPLE, build: str = "", **settings: Any) -> Splits:
     """learn.npy, base.npy and query.npy in `folder`, which the command `build` fills."""
-    files: dict[str, Any] = {part: str(Path(folder, f"{part}.npy")) for part in ("learn", "base", "query")}
+    files: dict[str, Any] = {
+        part: str(Path(folder, f"{part}.npy")) for part in ("learn", "base", "query")
+    }
     if build and not all(map(os.path.exists, files.values())):
         raise CatalystError(f"{folder} does not hold the data set yet. Run: {build} {folder}")
     return from_files(**files, **settings)

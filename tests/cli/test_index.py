@@ -16,7 +16,12 @@ RUN = "import sys; from catalyst_lit.cli.index import main; main(sys.argv[1:])"
 @pytest.fixture(autouse=True)
 def files(model, sift):
     model.save("model.safetensors")
-    for name, rows in {"base": sift[:1000], "more": sift[1000:1100], "narrow": sift[:5, :9], "few": sift[:20]}.items():
+    for name, rows in {
+        "base": sift[:1000],
+        "more": sift[1000:1100],
+        "narrow": sift[:5, :9],
+        "few": sift[:20],
+    }.items():
         np.save(f"{name}.npy", rows)
     main(["build", "base.npy", "-o", "my.index", "--run", "model.safetensors", "-q"])
 
@@ -28,32 +33,52 @@ def output(command, capsys):
 
 
 def test_build_add_search_info(capsys):
-    built = json.loads(output("build base.npy -o a.index --bits 32 --metric cosine --epochs 1 --ivf --json", capsys))
+    built = json.loads(
+        output(
+            "build base.npy -o a.index --bits 32 --metric cosine --epochs 1 --ivf --json", capsys
+        )
+    )
     assert (built["count"], built["cells"]) == (1000, 25)
     main(["add", "a.index", "more.npy"])
     facts = json.loads(output("info a.index --json", capsys))
-    assert [facts[key] for key in ("count", "dim", "bits", "metric", "format_version")] == [1100, 128, 32, "cosine", 1]
+    assert [facts[key] for key in ("count", "dim", "bits", "metric", "format_version")] == [
+        1100,
+        128,
+        32,
+        "cosine",
+        1,
+    ]
     assert output("search a.index more.npy -k 3 -o hits.csv", capsys) == ""
     header, *hits = csv.reader(Path("hits.csv").read_text().splitlines())
     assert header == ["query", "rank", "id", "distance"]
     assert [hit[:2] for hit in hits[:4]] == [["0", "1"], ["0", "2"], ["0", "3"], ["1", "1"]]
-    assert [int(hit[2]) for hit in hits] == Index.load("a.index").search(np.load("more.npy"), 3)[1].ravel().tolist()
+    assert [int(hit[2]) for hit in hits] == Index.load("a.index").search(np.load("more.npy"), 3)[
+        1
+    ].ravel().tolist()
 
 
 def test_rerank_and_a_large_k(capsys):
     hits = json.loads(output("search my.index few.npy -k 1 --rerank base.npy --json", capsys))
     assert hits == [{"query": q, "rank": 1, "id": q, "distance": 0} for q in range(20)]
-    assert len(output("search my.index few.npy -k 999999999999", capsys).splitlines()) == 1 + 20 * 1000
+    assert (
+        len(output("search my.index few.npy -k 999999999999", capsys).splitlines()) == 1 + 20 * 1000
+    )
 
 
 def test_ids_stay_text(sift, capsys):
     words = ["=SUM(A1)", "+1", "-x", "@y", "007", "é;=z"]
-    Path("words.vec").write_text("".join(f"{w} {' '.join(map(str, row))}\n" for w, row in zip(words, sift, strict=False)))
+    Path("words.vec").write_text(
+        "".join(f"{w} {' '.join(map(str, row))}\n" for w, row in zip(words, sift, strict=False))
+    )
     main(["build", "words.vec", "-o", "w.index", "--run", "model.safetensors"])
     main(["search", "w.index", "words.vec", "-k", "1", "-o", "hits.csv"])
-    ids = [hit["id"] for hit in csv.DictReader(Path("hits.csv").read_text("utf-8-sig").splitlines())]
+    ids = [
+        hit["id"] for hit in csv.DictReader(Path("hits.csv").read_text("utf-8-sig").splitlines())
+    ]
     assert ids == ["'=SUM(A1)", "'+1", "'-x", "'@y", "007", "é;=z"]
-    assert [hit["id"] for hit in json.loads(output("search w.index words.vec -k 1 --json", capsys))] == words
+    assert [
+        hit["id"] for hit in json.loads(output("search w.index words.vec -k 1 --json", capsys))
+    ] == words
     Path("ids.txt").write_text("\n".join(map(str, range(20))))
     main(["add", "w.index", "few.npy", "--ids", "ids.txt"])
     assert Index.load("w.index").ids.tolist()[-1] == "19"
@@ -61,14 +86,22 @@ def test_ids_stay_text(sift, capsys):
 
 def test_eval(capsys):
     results = json.loads(output("eval my.index more.npy --base base.npy --json", capsys))["results"]
-    assert [r["method"] for r in results] == ["catalyst+lattice", "catalyst+lattice+rerank", "pq", "pq4fs"]
+    assert [r["method"] for r in results] == [
+        "catalyst+lattice",
+        "catalyst+lattice+rerank",
+        "pq",
+        "pq4fs",
+    ]
     assert all(r["recall@10"] > 0.7 and r["queries_per_s"] > 0 for r in results)
     assert "queries/s" in output("eval my.index more.npy --base base.npy --peers pq4fs", capsys)
 
 
 def test_adds_at_once_lose_no_rows():
     with ThreadPoolExecutor(4) as pool:
-        assert [r.returncode for r in pool.map(lambda _: python("-c", RUN, "add", "my.index", "base.npy"), range(4))] == [0] * 4
+        assert [
+            r.returncode
+            for r in pool.map(lambda _: python("-c", RUN, "add", "my.index", "base.npy"), range(4))
+        ] == [0] * 4
     assert Index.load("my.index").ids.tolist() == list(range(5000))
 
 
@@ -94,7 +127,10 @@ def test_refusals(command, message, capsys):
     assert len(Index.load("my.index")) == 1000
 
 
-@pytest.mark.parametrize("arguments", ["--help", "build --help", "info my.index", "search my.index few.npy", "add my.index few.npy"])
+@pytest.mark.parametrize(
+    "arguments",
+    ["--help", "build --help", "info my.index", "search my.index few.npy", "add my.index few.npy"],
+)
 def test_nothing_heavy_is_imported(arguments):
     done = python("-X", "importtime", "-c", RUN, *arguments.split())
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
@@ -104,4 +140,6 @@ def test_nothing_heavy_is_imported(arguments):
 
 
 def test_importing_the_package_imports_nothing_else():
-    assert python("-c", "import sys, catalyst_lit; print('numpy' in sys.modules)").stdout == "False\n"
+    assert (
+        python("-c", "import sys, catalyst_lit; print('numpy' in sys.modules)").stdout == "False\n"
+    )

@@ -15,7 +15,14 @@ def outcome():
 
 
 def test_a_two_trial_sweep(capsys):
-    command = ["sweep=lambda", "loss.lambda_koleo=0.01,3", *SIZES, *BRIEF, "figures=[distances]", "cache=cache"]
+    command = [
+        "sweep=lambda",
+        "loss.lambda_koleo=0.01,3",
+        *SIZES,
+        *BRIEF,
+        "figures=[distances]",
+        "cache=cache",
+    ]
     sweep.main(command)
     (folder, trials), printed = outcome(), capsys.readouterr().out
     runs = wandb_runs(folder)
@@ -23,27 +30,47 @@ def test_a_two_trial_sweep(capsys):
     assert len({run["id"] for run in runs}) == 2 and runs[0]["group"] == runs[1]["group"] != ""
     for run in runs:
         logged = {key: value for row in run["history"] for key, value in row.items()}
-        assert {"train/rank_loss", "train/koleo_loss", "train/active_triplets", "train/lr", "val/overlap"} <= logged.keys()
+        assert {
+            "train/rank_loss",
+            "train/koleo_loss",
+            "train/active_triplets",
+            "train/lr",
+            "val/overlap",
+        } <= logged.keys()
         assert run["summary"]["best_val_recall"] == logged["val/lattice/recall@10"]
         assert (run["files"] / logged["figures/distances.path"]).read_bytes().startswith(b"\x89PNG")
         assert "model" in run["artifacts"] and "results.path" in logged and run["exit_code"] == 0
     assert float(trials[0]["val_recall@10"]) >= float(trials[1]["val_recall@10"])
     assert [path.parent.name for path in folder.glob("*/metrics.json")] == ["winner"]
-    assert sorted(p.name.split("-")[0] for p in Path("cache/neighbours").glob("*.npz")) == ["positives", "truth", "truth"]
-    assert (folder / "figures/bits.png").exists() and "Trials by" in (folder / "report.html").read_text()
+    assert sorted(p.name.split("-")[0] for p in Path("cache/neighbours").glob("*.npz")) == [
+        "positives",
+        "truth",
+        "truth",
+    ]
+    assert (folder / "figures/bits.png").exists() and "Trials by" in (
+        folder / "report.html"
+    ).read_text()
 
     sweep.main(command)
     assert capsys.readouterr().err.count("it is finished") == 3 and len(wandb_runs(folder)) == 2
     again = printed.split("Reproduce the winner:")[1].splitlines()[1]
     train.main([*shlex.split(again)[2:], "logger=csv", "hydra.run.dir=again"])
-    assert Path("again/model.safetensors").read_bytes() == (folder / "winner/model.safetensors").read_bytes()
+    assert (
+        Path("again/model.safetensors").read_bytes()
+        == (folder / "winner/model.safetensors").read_bytes()
+    )
 
 
 @pytest.mark.parametrize(("end_to_end", "networks"), [("false", 1), ("true", 3)])
 def test_radii_share_a_network_and_a_failure_loses_nothing(end_to_end, networks):
     sweep.main(["sweep=radius", "quantizer.r2=10,0,79,200", f"loss.end_to_end={end_to_end}", *TINY])
     folder, trials = outcome()
-    assert [(t["r2"], t["status"].split()[0]) for t in trials] == [("79", "ok"), ("10", "ok"), ("200", "over"), ("0", "failed:")]
+    assert [(t["r2"], t["status"].split()[0]) for t in trials] == [
+        ("79", "ok"),
+        ("10", "ok"),
+        ("200", "over"),
+        ("0", "failed:"),
+    ]
     assert len(list(folder.glob("networks/*/last.ckpt"))) == networks
     assert metrics(folder / "winner")["summary"]["r2"] == 79
 

@@ -28,7 +28,10 @@ def test_neighbour_distances_and_range_curve_by_hand():
 
 
 def test_tables_give_spread_and_label_the_papers_figures():
-    results = [{"method": "itq", "bits": 16, "recall@1": 0, "recall@10": r, "recall@100": 1} for r in (0.1, 0.3)]
+    results = [
+        {"method": "itq", "bits": 16, "recall@1": 0, "recall@10": r, "recall@100": 1}
+        for r in (0.1, 0.3)
+    ]
     assert tables.bits_table(results, [16, 128], "", "deep1m").rows == [
         ["itq", "20.0 ± 14.1", "none"],
         ["itq, the paper's", "1.0", "none"],
@@ -40,12 +43,18 @@ def test_tables_give_spread_and_label_the_papers_figures():
 
 @pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@x", " =x", "\t=x"])
 def test_formulas_stay_text(text):
-    assert next(csv.reader(io.StringIO(tables.csv_text([[text, -1.5, "a=b"]])))) == [f"'{text}", "-1.5", "a=b"]
+    assert next(csv.reader(io.StringIO(tables.csv_text([[text, -1.5, "a=b"]])))) == [
+        f"'{text}",
+        "-1.5",
+        "a=b",
+    ]
 
 
 def test_users_text_stays_text_in_the_report(tmp_path):
     text = "<script>x</script>"
-    write_report(tmp_path, text, [tables.Table(text, [text], [[text]])], {}, {"Config": {"path": text}})
+    write_report(
+        tmp_path, text, [tables.Table(text, [text], [[text]])], {}, {"Config": {"path": text}}
+    )
     page = (tmp_path / "report.html").read_text()
     assert "<script" not in page
     assert page.count("&lt;script&gt;") == 6

@@ -20,7 +20,11 @@ def test_the_frozen_network_is_the_same_function(sift, skip, dout):
 
 def test_the_papers_network():
     network = Catalyzer(96, 24, hidden=1024, skip=False)
-    assert [tuple(p.shape) for p in network.parameters() if p.ndim == 2] == [(1024, 96), (1024, 1024), (24, 1024)]
+    assert [tuple(p.shape) for p in network.parameters() if p.ndim == 2] == [
+        (1024, 96),
+        (1024, 1024),
+        (24, 1024),
+    ]
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
@@ -33,7 +37,9 @@ def test_each_space_ranks_as_its_metric(metric):
         "cosine": -rows @ query / np.linalg.norm(rows, axis=1),
         "ip": -rows @ query,
     }[metric].argsort()
-    assert (np.linalg.norm(space.stored(rows) - space.query(query[None]), axis=1).argsort() == expected).all()
+    assert (
+        np.linalg.norm(space.stored(rows) - space.query(query[None]), axis=1).argsort() == expected
+    ).all()
     assert (space.true_distances(query, rows).argsort() == expected).all()
     if metric == "ip":
         np.testing.assert_allclose(as_ip_queries(space.stored(rows)), space.query(rows), atol=1e-6)

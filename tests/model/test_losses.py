@@ -14,11 +14,15 @@ def x():
 
 def listwise(outputs, inputs):
     same = torch.eye(outputs.shape[1], dtype=torch.bool)[None]
-    return losses.listwise_loss(outputs, outputs, losses.neighbour_targets(inputs, inputs, same, 0.3), same, 2.0)
+    return losses.listwise_loss(
+        outputs, outputs, losses.neighbour_targets(inputs, inputs, same, 0.3), same, 2.0
+    )
 
 
 def test_rank_loss_against_a_loop(x):
-    expected = [max(0, math.dist(a, p) - math.dist(a, n)) for a, p, n in zip(*x.tolist(), strict=True)]
+    expected = [
+        max(0, math.dist(a, p) - math.dist(a, n)) for a, p, n in zip(*x.tolist(), strict=True)
+    ]
     assert losses.rank_loss(*x).item() == pytest.approx(sum(expected) / 7)
 
 
@@ -35,14 +39,17 @@ def test_listwise_against_a_loop(x):
         others = [j for j in range(7) if j != i]
         squared = torch.stack([(inputs[i] - inputs[j]).square().sum() for j in others])
         target = (-squared / (0.3 * squared.min())).softmax(0)
-        total -= (target * torch.stack([2 * outputs[i] @ outputs[j] for j in others]).log_softmax(0)).sum()
+        total -= (
+            target * torch.stack([2 * outputs[i] @ outputs[j] for j in others]).log_softmax(0)
+        ).sum()
     assert listwise(x[:1], x[1:2]).item() == pytest.approx(total.item() / 7)
 
 
 def test_gradients(x):
     inputs = x[1:2].clone()
     assert torch.autograd.gradcheck(
-        lambda y: losses.rank_loss(*y) + losses.koleo_loss(y[0]) + listwise(y[:1], inputs), x.requires_grad_()
+        lambda y: losses.rank_loss(*y) + losses.koleo_loss(y[0]) + listwise(y[:1], inputs),
+        x.requires_grad_(),
     )
 
 
@@ -50,7 +57,11 @@ def test_gradients(x):
 @pytest.mark.parametrize("value", [0.0, 1.0])
 def test_duplicates_give_finite_gradients(dtype, value):
     y = torch.full((4, 3), value, dtype=dtype, requires_grad=True)
-    loss = losses.rank_loss(y, y, y) + losses.koleo_loss(y) + listwise(y[None], y[None].detach().float())
+    loss = (
+        losses.rank_loss(y, y, y)
+        + losses.koleo_loss(y)
+        + listwise(y[None], y[None].detach().float())
+    )
     loss.backward()
     assert loss.isfinite() and y.grad.isfinite().all()
 

@@ -16,7 +16,9 @@ def test_all_back_ends_agree_with_brute_force(offset):
     for backend in BACKENDS:
         assert (knn.nearest_rows(rows[:50], rows, 5, backend) == order[:50, :5]).all()
         assert (knn.other_rows(rows, 5, backend=backend) == order[:, 1:6]).all()
-        assert (knn.other_rows(rows, 5, part=slice(100, 150), backend=backend) == order[100:150, 1:6]).all()
+        assert (
+            knn.other_rows(rows, 5, part=slice(100, 150), backend=backend) == order[100:150, 1:6]
+        ).all()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -31,7 +33,9 @@ def test_a_duplicate_is_never_its_own_neighbour(backend):
 def test_probing_finds_most_true_neighbours(monkeypatch, graph_from):
     monkeypatch.setattr(knn, "GRAPH_FROM_CELLS", graph_from)
     rows = np.load(SAMPLE / "learn.npy")[:12_000].astype(np.float32)
-    found, exact = (knn.other_rows(rows, 10, part=slice(500), probes=probes) for probes in (16, None))
+    found, exact = (
+        knn.other_rows(rows, 10, part=slice(500), probes=probes) for probes in (16, None)
+    )
     assert (found[:, :, None] == exact[:, None]).any(axis=2).mean() > 0.95
 
 
@@ -44,7 +48,9 @@ def test_the_cache_serves_only_unchanged_data(tmp_path):
     rows, calls = np.zeros((50, 4), np.float32), []
 
     def lookup():
-        return cached(tmp_path, "test", [rows], lambda: np.array([calls.append(1) or len(calls)])).item()
+        return cached(
+            tmp_path, "test", [rows], lambda: np.array([calls.append(1) or len(calls)])
+        ).item()
 
     assert (lookup(), lookup()) == (1, 1)
     (path,) = tmp_path.glob("neighbours/*.npz")

@@ -34,10 +34,14 @@ def test_decoded_search_equals_faisss_own():
     rq.train(rows)
     own = faiss.clone_index(rq.index)
     own.add(rows)
-    np.testing.assert_allclose(rq.search(rq.encode(rows), rows[:9], 5)[0], own.search(rows[:9], 5)[0], atol=1e-4)
+    np.testing.assert_allclose(
+        rq.search(rq.encode(rows), rows[:9], 5)[0], own.search(rows[:9], 5)[0], atol=1e-4
+    )
 
 
 def test_sign_is_hamming_distance():
     sign = SignQuantizer(3, 3)
-    distances, ids = sign.search(sign.encode(np.array([[-1, -1, -1], [9, 1, -1], [1, 1, 1]])), np.ones((1, 3)), 3)
+    distances, ids = sign.search(
+        sign.encode(np.array([[-1, -1, -1], [9, 1, -1], [1, 1, 1]])), np.ones((1, 3)), 3
+    )
     assert (distances.tolist(), ids.tolist()) == ([[0, 1, 3]], [[2, 1, 0]])

@@ -7,7 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from catalyst_lit import CatalystError, SphereLattice, available_kernels, get_kernel, set_kernel, set_threads
+from catalyst_lit import (
+    CatalystError,
+    SphereLattice,
+    available_kernels,
+    get_kernel,
+    set_kernel,
+    set_threads,
+)
 
 SMALL = [(1, 4), (2, 25), (3, 14), (4, 9), (5, 11), (6, 6), (7, 5), (9, 3)]
 
@@ -66,10 +73,16 @@ def test_exact_counts(dim, r2, atoms, size, bits):
 
 
 def test_atoms_of_the_papers_example():
-    assert SphereLattice(8, 10).atoms.tolist() == [[3, 1, 0, 0, 0, 0, 0, 0], [2, 2, 1, 1, 0, 0, 0, 0], [2, 1, 1, 1, 1, 1, 1, 0]]
+    assert SphereLattice(8, 10).atoms.tolist() == [
+        [3, 1, 0, 0, 0, 0, 0, 0],
+        [2, 2, 1, 1, 0, 0, 0, 0],
+        [2, 1, 1, 1, 1, 1, 1, 0],
+    ]
 
 
-@pytest.mark.parametrize(("dim", "bits"), [(24, 64), (32, 64), (8, 16), (128, 8), (128, 256), (16, 64)])
+@pytest.mark.parametrize(
+    ("dim", "bits"), [(24, 64), (32, 64), (8, 16), (128, 8), (128, 256), (16, 64)]
+)
 def test_for_bits_takes_the_largest_radius(dim, bits):
     lattice = SphereLattice.for_bits(dim, bits)
     assert lattice.bits <= bits
@@ -87,10 +100,17 @@ def test_small_lattices_against_brute_force(kernel, dim, r2):
     assert_array_equal(lattice.nearest(y), points[(y.astype(float) @ points.T).argmax(axis=1)])
 
 
-@pytest.mark.parametrize(("dim", "bits"), [(24, 65), (48, 128), (33, 100), (96, 256), (64, 256), (128, 300), (256, 512)])
+@pytest.mark.parametrize(
+    ("dim", "bits"), [(24, 65), (48, 128), (33, 100), (96, 256), (64, 256), (128, 300), (256, 512)]
+)
 def test_round_trips_above_64_bits(dim, bits):
     lattice, random = SphereLattice.for_bits(dim, bits), np.random.default_rng(1)
-    numbers = [0, 1, lattice.size - 1, *(int.from_bytes(random.bytes(80)) % lattice.size for _ in range(500))]
+    numbers = [
+        0,
+        1,
+        lattice.size - 1,
+        *(int.from_bytes(random.bytes(80)) % lattice.size for _ in range(500)),
+    ]
     codes = as_codes(numbers, lattice.code_size)
     points = lattice.decode(codes)
     assert ((points**2).sum(axis=1) == lattice.r2).all()
@@ -107,13 +127,21 @@ def test_nearest_agrees_with_faiss():
     assert_array_equal(SphereLattice(24, 79).nearest(y), expected)
 
 
-@pytest.mark.parametrize(("dim", "r2"), [(24, 79), (8, 10), (5, 65), (16, 515), (47, 135), (128, 127), (128, 1)])
+@pytest.mark.parametrize(
+    ("dim", "r2"), [(24, 79), (8, 10), (5, 65), (16, 515), (47, 135), (128, 127), (128, 1)]
+)
 def test_every_kernel_gives_the_references_result(dim, r2):
     lattice, y, results = SphereLattice(dim, r2), awkward(300, dim), {}
     for name in available_kernels():
         set_kernel(name)
         codes = lattice.encode(y)
-        results[name] = (lattice.nearest(y), codes, lattice.decode(codes), *lattice.search(codes, y[:23], 7), *lattice.range_search(codes, y[10:23] / dim**0.5, 1.5))
+        results[name] = (
+            lattice.nearest(y),
+            codes,
+            lattice.decode(codes),
+            *lattice.search(codes, y[:23], 7),
+            *lattice.range_search(codes, y[10:23] / dim**0.5, 1.5),
+        )
     assert len(results) > 1
     for result in results.values():
         for found, expected in zip(result, results["numpy"], strict=True):
@@ -121,7 +149,9 @@ def test_every_kernel_gives_the_references_result(dim, r2):
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
-@given(st.integers(4, 40), st.integers(1, 120), st.integers(0, 1000), st.sampled_from([0.5, 2, 1000]))
+@given(
+    st.integers(4, 40), st.integers(1, 120), st.integers(0, 1000), st.sampled_from([0.5, 2, 1000])
+)
 def test_nearest_is_the_best_atom(dim, r2, seed, steps):
     lattice, y = SphereLattice(dim, r2), (normal(20, dim, seed) * steps).round()
     best = (np.sort(np.abs(y).astype(float))[:, ::-1] @ lattice.atoms.T).max(axis=1)
@@ -144,7 +174,11 @@ def test_search_is_the_exact_ranking_with_ties_by_id(kernel, threads, dim, r2, b
         distances, ids = lattice.search(codes, queries, 50, cache=cache)
         for q in range(0, batch, 1 + batch // 10):
             assert_array_equal(ids[q], np.argsort(-points @ queries[q], kind="stable")[:50])
-            np.testing.assert_allclose(distances[q], np.square(points[ids[q]] / r2**0.5 - queries[q]).sum(axis=1), atol=1e-5)
+            np.testing.assert_allclose(
+                distances[q],
+                np.square(points[ids[q]] / r2**0.5 - queries[q]).sum(axis=1),
+                atol=1e-5,
+            )
 
 
 def test_range_search_by_hand(kernel):
@@ -172,7 +206,7 @@ def test_too_few_codes_and_no_queries(kernel):
         (lambda: SphereLattice(0, 4), "dim=0"),
         (lambda: SphereLattice(24, 10**9), "1 to 2048"),
         (lambda: SphereLattice(256, 2000), "the limit is 512"),
-        (lambda: SphereLattice.for_bits(8, 64), "dout of at least 14"),
+        (lambda: SphereLattice.for_bits(8, 64), "dout of at least 13"),
         (lambda: SphereLattice.for_bits(128, 4), "at least 8 bits"),
         (lambda: SphereLattice(64, 1166).atoms, "too many to list"),
         (lambda: SphereLattice(8, 10).encode(np.full((1, 8), np.nan)), "NaN"),

@@ -13,11 +13,24 @@ from catalyst_lit import SphereLattice
 from catalyst_lit.quantizers.lattice import _native
 
 
-def scan(codec, codes, queries, k=3, floors=None, labels=None, spans=None, blocks=None, kernel="portable", threads=2):
+def scan(
+    codec,
+    codes,
+    queries,
+    k=3,
+    floors=None,
+    labels=None,
+    spans=None,
+    blocks=None,
+    kernel="portable",
+    threads=2,
+):
     return codec.scan(codes, queries, k, floors, labels, spans, blocks, kernel, threads)
 
 
-@pytest.mark.parametrize(("dim", "r2"), [(0, 1), (-1, 5), (257, 1), (8, 0), (8, 2049), (3, 7), (256, 2048)])
+@pytest.mark.parametrize(
+    ("dim", "r2"), [(0, 1), (-1, 5), (257, 1), (8, 0), (8, 2049), (3, 7), (256, 2048)]
+)
 def test_impossible_lattices(dim, r2):
     with pytest.raises(ValueError):
         _native.Codec(dim, r2)
@@ -57,7 +70,11 @@ def test_any_bytes_decode_to_a_point_or_are_refused(dim, r2):
 )
 def test_wrong_arguments(wrong):
     with pytest.raises(ValueError):
-        scan(_native.Codec(24, 79), **{"codes": np.zeros((5, 8), np.uint8), "queries": np.ones((2, 24), np.float32)} | wrong)
+        scan(
+            _native.Codec(24, 79),
+            **{"codes": np.zeros((5, 8), np.uint8), "queries": np.ones((2, 24), np.float32)}
+            | wrong,
+        )
 
 
 def test_wrong_outputs():
@@ -66,7 +83,9 @@ def test_wrong_outputs():
         lambda: codec.nearest(y, np.empty((2, 24), np.int8), "portable", 1),
         lambda: codec.encode(y, np.empty((3, 7), np.uint8), "portable", 1),
         lambda: codec.decode(np.zeros((3, 8), np.uint8), np.empty((3, 23), np.int8), 1),
-        lambda: codec.unpack(np.zeros((300, 8), np.uint8), np.empty((1, codec.block_words), np.uint32), 1),
+        lambda: codec.unpack(
+            np.zeros((300, 8), np.uint8), np.empty((1, codec.block_words), np.uint32), 1
+        ),
     ):
         with pytest.raises(ValueError):
             call()
@@ -78,7 +97,9 @@ def test_extreme_arguments(kernel):
     queries = np.full((2, 24), 3e38, np.float32)
     garbage = np.full((2, codec.block_words), 2**32 - 1, np.uint32)
     floors = np.array([-(2**63), 2**63 - 1])
-    limits, _, _ = scan(codec, codes, queries, 2**63, floors, blocks=garbage, kernel=kernel, threads=-5)
+    limits, _, _ = scan(
+        codec, codes, queries, 2**63, floors, blocks=garbage, kernel=kernel, threads=-5
+    )
     assert limits.tolist() == [0, 300, 300]
 
 
@@ -102,6 +123,8 @@ from catalyst_lit import SphereLattice, get_kernel
 lattice = SphereLattice(8, 10)
 print(get_kernel(), lattice.search(lattice.encode(np.eye(8)), np.eye(8)[3], 1)[1].item())
 """
-    done = subprocess.run([sys.executable, "-W", "always", "-c", code], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-W", "always", "-c", code], capture_output=True, text=True
+    )
     assert done.stdout.split() == ["numpy", "3"]
     assert done.stderr.count("extension is missing") == 1

@@ -14,8 +14,12 @@ def test_exports_give_the_models_outputs_at_any_batch_size(model, sift):
     export_torch(model, "c.pt2")
     session, program = onnxruntime.InferenceSession("c.onnx"), torch.export.load("c.pt2").module()
     for rows in (sift[:1], sift[:33]):
-        np.testing.assert_allclose(session.run(None, {"vectors": rows})[0], model.transform(rows), atol=1e-5)
-        np.testing.assert_allclose(program(torch.tensor(rows)).detach(), model.transform(rows), atol=1e-5)
+        np.testing.assert_allclose(
+            session.run(None, {"vectors": rows})[0], model.transform(rows), atol=1e-5
+        )
+        np.testing.assert_allclose(
+            program(torch.tensor(rows)).detach(), model.transform(rows), atol=1e-5
+        )
 
 
 @pytest.mark.parametrize(("metric", "queries"), [("cosine", False), ("ip", False), ("ip", True)])

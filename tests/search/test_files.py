@@ -8,7 +8,8 @@ import pytest
 
 from catalyst_lit import CatalystError, Index
 from catalyst_lit.cli.train import main
-from catalyst_lit.search import index_file, model as model_file, shards
+from catalyst_lit.search import index_file, shards
+from catalyst_lit.search import model as model_file
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, metrics, mutations, python
@@ -18,7 +19,10 @@ V1 = DATA / "v1"
 
 @pytest.mark.parametrize("name", ["flat", "listed"])
 def test_version_1_indexes_give_their_recorded_results(name):
-    expected, index = json.loads((V1 / "expected.json").read_text())[name], Index.load(V1 / f"{name}.index")
+    expected, index = (
+        json.loads((V1 / "expected.json").read_text())[name],
+        Index.load(V1 / f"{name}.index"),
+    )
     distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
     assert ids.tolist() == expected["ids"]
     np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
@@ -37,7 +41,9 @@ def test_a_version_1_manifest():
     assert [(path.name, count) for path, count in shards.read_manifest(V1)] == [("flat.index", 100)]
 
 
-@pytest.mark.parametrize(("name", "load"), [("listed.index", Index.load), ("run/model.safetensors", Index.from_run)])
+@pytest.mark.parametrize(
+    ("name", "load"), [("listed.index", Index.load), ("run/model.safetensors", Index.from_run)]
+)
 def test_every_mutation_is_refused(name, load):
     for number, data in enumerate(mutations((V1 / name).read_bytes(), 600)):
         (path := Path(f"{number}.bin")).write_bytes(data)
@@ -51,7 +57,10 @@ def test_mutated_checkpoints_are_refused_or_unharmed():
     for data in mutations(original.read_bytes(), 90):
         Path("last.ckpt").write_bytes(data)
         try:
-            assert all(expected[name].equal(t) for name, t in read_checkpoint(Path("last.ckpt"))["state_dict"].items())
+            assert all(
+                expected[name].equal(t)
+                for name, t in read_checkpoint(Path("last.ckpt"))["state_dict"].items()
+            )
         except CatalystError:
             refusals += 1
     assert refusals > 45

@@ -11,7 +11,11 @@ from catalyst_lit import CatalystError, Index
 from catalyst_lit.evaluation.methods import RerankedLattice
 from tests.helpers import assert_same
 
-IDS = {"auto": None, "int": np.arange(2000)[::-1] * 7 - 5000, "str": [f"é {i}" for i in range(2000)]}
+IDS = {
+    "auto": None,
+    "int": np.arange(2000)[::-1] * 7 - 5000,
+    "str": [f"é {i}" for i in range(2000)],
+}
 
 
 @pytest.fixture
@@ -54,7 +58,9 @@ def test_add_remove_filter_save_and_load(model, sift, kind, cells):
     assert_same(loaded.search(sift[:50], 10), index.search(sift[:50], 10))
     loaded.add(sift[3], None if kind == "auto" else ids[3])
     loaded.save("my.index")
-    assert Index.load("my.index").search(sift[3], 1)[1].item() == (2000 if kind == "auto" else ids[3])
+    assert Index.load("my.index").search(sift[3], 1)[1].item() == (
+        2000 if kind == "auto" else ids[3]
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,10 +82,16 @@ def test_edges_behave_as_in_faiss(model, sift, decoder):
         index.add(rows)
         flat.add(rows)
         for batch in (sift[:0], sift[:1]):
-            (distances, ids), (expected, expected_ids) = index.search(batch, 3, decoder=decoder), flat.search(batch, 3)
+            (distances, ids), (expected, expected_ids) = (
+                index.search(batch, 3, decoder=decoder),
+                flat.search(batch, 3),
+            )
             assert_array_equal(ids, expected_ids, strict=True)
             assert_array_equal(distances[ids < 0], expected[ids < 0], strict=True)
-            assert index.range_search(batch, 100, decoder=decoder)[0].tolist() == [0, len(rows)][: len(batch) + 1]
+            assert (
+                index.range_search(batch, 100, decoder=decoder)[0].tolist()
+                == [0, len(rows)][: len(batch) + 1]
+            )
     assert index.search([], 3, rerank=sift[:2])[1].shape == (0, 3)
 
 
@@ -109,7 +121,10 @@ def test_range_search_agrees_with_search(index, queries, decoder):
     distances, ids = index.search(queries, 2000, decoder=decoder)
     radius = float(np.median(distances[:, 40]))
     limits, _, found = index.range_search(queries, radius, decoder=decoder)
-    complete = [found[limits[q] : limits[q + 1]].tolist() == ids[q, distances[q] < radius].tolist() for q in range(40)]
+    complete = [
+        found[limits[q] : limits[q + 1]].tolist() == ids[q, distances[q] < radius].tolist()
+        for q in range(40)
+    ]
     assert np.mean(complete) >= (0.9 if decoder else 1)
 
 
@@ -125,7 +140,10 @@ def test_reranking_with_the_originals(model, sift, queries, kind):
     with pytest.raises(CatalystError, match="rerank_ids"):
         index.search(queries, rerank=sift[:2000][::-1])
     index.remove(ids[:5])
-    assert index.search(sift[77], 1, rerank=sift[:2000][::-1], rerank_ids=ids[::-1])[1].item() == ids[77]
+    assert (
+        index.search(sift[77], 1, rerank=sift[:2000][::-1], rerank_ids=ids[::-1])[1].item()
+        == ids[77]
+    )
 
 
 @pytest.mark.parametrize("space", ["input", "output"])
@@ -139,7 +157,9 @@ def test_inverted_lists(index, model, sift, queries, space):
     listed.save("my.index")
     listed, flat = Index.load("my.index"), index.search(queries, 5, decoder=False)
     assert_same(listed.search(queries, 5, nprobe=30, decoder=False), flat)
-    shares = [(listed.search(queries, 5, nprobe=n, decoder=False)[1] == flat[1]).mean() for n in (1, 10)]
+    shares = [
+        (listed.search(queries, 5, nprobe=n, decoder=False)[1] == flat[1]).mean() for n in (1, 10)
+    ]
     assert shares[0] < 0.9 < shares[1]
     plain = listed.search(queries, 500, nprobe=3)
     listed.cache_decoded = True
@@ -162,4 +182,6 @@ def test_the_file_is_the_model_the_codes_and_the_ids(model, sift):
     index.add(sift[:2000], IDS["int"])
     index.save("my.index")
     model.save("model.safetensors")
-    assert Path("my.index").stat().st_size <= 1.01 * (Path("model.safetensors").stat().st_size + 2000 * 16)
+    assert Path("my.index").stat().st_size <= 1.01 * (
+        Path("model.safetensors").stat().st_size + 2000 * 16
+    )

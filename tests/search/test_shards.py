@@ -39,11 +39,15 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
     with shards.ShardedIndex("out") as sharded:
         for _ in range(2):
             for settings in ({"k": 10}, {"k": 10, "decoder": False}, {"k": 1600}):
-                assert_same(sharded.search(sift[:30], **settings), single.search(sift[:30], **settings))
+                assert_same(
+                    sharded.search(sift[:30], **settings), single.search(sift[:30], **settings)
+                )
             os.kill(sharded.process_ids()[0], signal.SIGKILL)
 
 
-def test_a_restarted_build_skips_finished_shards_and_redoes_changed_ones(model, sift, parts, capsys):
+def test_a_restarted_build_skips_finished_shards_and_redoes_changed_ones(
+    model, sift, parts, capsys
+):
     model.save("model.safetensors")
     command = ["build", "parts", "-o", "out", "--sharded", "--run", "model.safetensors"]
     main(command)

@@ -19,7 +19,13 @@ class Record(pl.Callback):
         self.anchors += batch.ids[:, 0].tolist()
         data, weights = trainer.datamodule, module.catalyzer.last.weight.detach()
         path = self.folder / f"rank{trainer.global_rank}.npz"
-        np.savez(path, anchors=self.anchors, positives=data.positives, negatives=data.negatives, weights=weights)
+        np.savez(
+            path,
+            anchors=self.anchors,
+            positives=data.positives,
+            negatives=data.negatives,
+            weights=weights,
+        )
 
 
 def recorded_parts(bench, recipe, lattice, folder):

@@ -19,10 +19,20 @@ from catalyst_lit.training import networks
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.training.engine import Job, run_job
 from catalyst_lit.training.networks import Bench, train_catalyzer
-from catalyst_lit.training.recipe import EvaluationSettings, LossSettings, ModelSettings, OptimSettings, Recipe
+from catalyst_lit.training.recipe import (
+    EvaluationSettings,
+    LossSettings,
+    ModelSettings,
+    OptimSettings,
+    Recipe,
+)
 
 LATTICE = SphereLattice(24, 79)
-RECIPE = Recipe(ModelSettings(hidden=32), evaluation=EvaluationSettings(1, ["lattice"]), trainer={"max_epochs": 3})
+RECIPE = Recipe(
+    ModelSettings(hidden=32),
+    evaluation=EvaluationSettings(1, ["lattice"]),
+    trainer={"max_epochs": 3},
+)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +65,9 @@ def test_each_epochs_batches_hold_its_new_negatives(bench, rank):
     class Watch(pl.Callback):
         def on_train_batch_start(self, trainer, module, batch, batch_idx):
             if batch_idx == 0:
-                mined.append(other_rows(module.embed(bench.rows), 50)[:, -1 if rank == "triplet" else 0 :])
+                mined.append(
+                    other_rows(module.embed(bench.rows), 50)[:, -1 if rank == "triplet" else 0 :]
+                )
             anchors, chosen, negatives = np.hsplit(batch.ids.numpy(), [1, 1 + batch.n_positives])
 
             def within(ids, lists):
@@ -66,13 +78,21 @@ def test_each_epochs_batches_hold_its_new_negatives(bench, rank):
             if trainer.current_epoch == 1:
                 assert not within(negatives, mined[0])
 
-    run_job(job(bench, replace(RECIPE, loss=LossSettings(rank=rank), optim=OptimSettings(lr=0.02)), Watch()))
+    run_job(
+        job(
+            bench,
+            replace(RECIPE, loss=LossSettings(rank=rank), optim=OptimSettings(lr=0.02)),
+            Watch(),
+        )
+    )
     assert len(mined) == 3
 
 
 def test_the_best_epoch_is_kept(bench):
     # The last epoch's rate is ruinous.
-    recipe = replace(RECIPE, optim=OptimSettings(steps=[[2, 100]]), evaluation=EvaluationSettings(1))
+    recipe = replace(
+        RECIPE, optim=OptimSettings(steps=[[2, 100]]), evaluation=EvaluationSettings(1)
+    )
     trained = train_catalyzer(bench, recipe, LATTICE)
     curve = [record["val/lattice/recall@10"] for record in trained.records]
     assert trained.best_recall == max(curve) > curve[-1]
@@ -82,19 +102,29 @@ def test_the_best_epoch_is_kept(bench):
     assert recall_at(found, task.truth, 10) == pytest.approx(max(curve), abs=0.006)
 
 
-@pytest.mark.parametrize(("step", "number"), [(0, signal.SIGINT), (8, signal.SIGTERM), (11, signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("step", "number"), [(0, signal.SIGINT), (8, signal.SIGTERM), (11, signal.SIGINT)]
+)
 def test_a_signal_saves_and_the_resumed_run_ends_the_same(bench, step, number):
     path, handler = Path("last.ckpt"), signal.getsignal(number)
     with pytest.raises(Stopped):
-        run_job(job(bench, RECIPE, AtStep(step, lambda _: os.kill(os.getpid(), number)), checkpoint=path))
+        run_job(
+            job(
+                bench, RECIPE, AtStep(step, lambda _: os.kill(os.getpid(), number)), checkpoint=path
+            )
+        )
     assert read_checkpoint(path)["global_step"] == step + 1
     assert signal.getsignal(number) is handler
     resumed, whole = run_job(job(bench, RECIPE, checkpoint=path)), run_job(job(bench, RECIPE))
-    assert all(torch.equal(t, whole["state_dict"][name]) for name, t in resumed["state_dict"].items())
+    assert all(
+        torch.equal(t, whole["state_dict"][name]) for name, t in resumed["state_dict"].items()
+    )
     assert [record["epoch"] for record in resumed["callbacks"]["History"]["records"]] == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("bias", "message"), [(float("nan"), "NaN.*optim.lr"), (1e8, "collapsed.*lambda_koleo")])
+@pytest.mark.parametrize(
+    ("bias", "message"), [(float("nan"), "NaN.*optim.lr"), (1e8, "collapsed.*lambda_koleo")]
+)
 def test_a_run_that_goes_wrong_stops_and_keeps_the_last_good_checkpoint(bench, bias, message):
     spoil = AtStep(8, lambda module: module.catalyzer.last.bias.data.fill_(bias))
     with pytest.raises(CatalystError, match=message):
@@ -105,20 +135,31 @@ def test_a_run_that_goes_wrong_stops_and_keeps_the_last_good_checkpoint(bench, b
 @pytest.mark.parametrize("rank", ["triplet", "listwise"])
 def test_duplicate_and_zero_rows_train(bench, rank):
     rows = np.vstack([bench.rows[:300], bench.rows[:100], np.zeros((177, 128), np.float32)])
-    trained = train_catalyzer(Bench(rows, bench.validation), replace(RECIPE, loss=LossSettings(rank=rank)), LATTICE)
+    trained = train_catalyzer(
+        Bench(rows, bench.validation), replace(RECIPE, loss=LossSettings(rank=rank)), LATTICE
+    )
     assert trained.best_recall > 0.7
 
 
 def test_the_papers_schedule():
     optim = OptimSettings(lr=0.1, steps=[[80, 0.5], [120, 0.1]])
-    assert [optim.rate(epoch, 300) for epoch in (0, 79.9, 80, 119.9, 120, 299)] == pytest.approx([0.1, 0.1, 0.05, 0.05, 0.01, 0.01])
+    assert [optim.rate(epoch, 300) for epoch in (0, 79.9, 80, 119.9, 120, 299)] == pytest.approx(
+        [0.1, 0.1, 0.05, 0.05, 0.01, 0.01]
+    )
 
 
 def test_ranks_share_negatives_and_weights_but_not_batches(bench, tmp_path):
     from tests.training.ranks import recorded_parts
 
     build = functools.partial(recorded_parts, bench, RECIPE, LATTICE, tmp_path)
-    run_job(Job("test", build, {"max_epochs": 2, "devices": 2, "strategy": "ddp", "accelerator": "cpu"}, 0))
+    run_job(
+        Job(
+            "test",
+            build,
+            {"max_epochs": 2, "devices": 2, "strategy": "ddp", "accelerator": "cpu"},
+            0,
+        )
+    )
     first, second = (np.load(tmp_path / f"rank{rank}.npz") for rank in (0, 1))
     for name in ("positives", "negatives", "weights"):
         np.testing.assert_array_equal(first[name], second[name])
@@ -130,7 +171,13 @@ def test_ranks_share_negatives_and_weights_but_not_batches(bench, tmp_path):
 def test_fit_reports_and_leaves_nothing_behind(sift, capfd):
     def state():
         handlers = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)
-        return random.getstate(), str(np.random.get_state()), torch.get_rng_state().tolist(), dict(os.environ), handlers
+        return (
+            random.getstate(),
+            str(np.random.get_state()),
+            torch.get_rng_state().tolist(),
+            dict(os.environ),
+            handlers,
+        )
 
     before, index = state(), fit(sift[:300], hidden=32)
     assert state() == before and not os.listdir()
@@ -140,24 +187,41 @@ def test_fit_reports_and_leaves_nothing_behind(sift, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize(("metric", "width", "bits"), [("cosine", 384, 128), ("ip", 64, 64), ("l2", 3072, 256), ("l2", 5, 64)])
+@pytest.mark.parametrize(
+    ("metric", "width", "bits"),
+    [("cosine", 384, 128), ("ip", 64, 64), ("l2", 3072, 256), ("l2", 5, 64)],
+)
 def test_fit_finds_neighbours_by_each_metric(metric, width, bits):
     generator = np.random.default_rng(0)
-    rows = generator.normal(size=(1200, 12)) @ generator.normal(size=(12, width)) * generator.uniform(0.5, 2, (1200, 1))
+    rows = (
+        generator.normal(size=(1200, 12))
+        @ generator.normal(size=(12, width))
+        * generator.uniform(0.5, 2, (1200, 1))
+    )
     base, queries = rows[:1100], rows[1100:]
     index = fit(base, bits, metric, hidden=32, epochs=3, verbose=False)
     index.add(base)
     norms = np.linalg.norm(base, axis=1)
-    scores = {"ip": queries @ base.T, "cosine": queries @ base.T / norms, "l2": queries @ base.T - norms**2 / 2}[metric]
+    scores = {
+        "ip": queries @ base.T,
+        "cosine": queries @ base.T / norms,
+        "l2": queries @ base.T - norms**2 / 2,
+    }[metric]
     assert index.bits == bits
     assert recall_at(index.search(queries)[1], scores.argmax(axis=1), 10) > 0.9
 
 
 @pytest.mark.parametrize(
     ("rows", "settings", "message"),
-    [(np.eye(200), {}, "at least 300"), (np.ones((400, 8)), {}, "same vector"), (np.eye(400), {"metric": "l1"}, "cosine"),
-     (np.eye(400), {"bits": 4}, "bits=4"), (np.full((400, 8), np.inf), {}, "infinite"), (np.eye(400), {"dout": 8}, "at least 14")],
-)  # fmt: skip
+    [
+        (np.eye(200), {}, "at least 300"),
+        (np.ones((400, 8)), {}, "same vector"),
+        (np.eye(400), {"metric": "l1"}, "cosine"),
+        (np.eye(400), {"bits": 4}, "bits=4"),
+        (np.full((400, 8), np.inf), {}, "infinite"),
+        (np.eye(400), {"dout": 8}, "at least 13"),
+    ],
+)
 def test_fit_refuses(rows, settings, message):
     with pytest.raises(CatalystError, match=message):
         fit(rows, **settings)

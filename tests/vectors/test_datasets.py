@@ -75,7 +75,11 @@ def test_deep1m_end_to_end_and_then_without_downloading(server, capsys):
     server.faults = ["", "drop", "busy", "whole"]
     main([*command, "hydra.run.dir=one"])
     output = capsys.readouterr()
-    assert "Downloading 0.3 MB" in output.err and "the paper's" in output.out and "22.6 / 66.9 / 95.2" in output.out
+    assert (
+        "Downloading 0.3 MB" in output.err
+        and "the paper's" in output.out
+        and "22.6 / 66.9 / 95.2" in output.out
+    )
     assert_array_equal(read_vectors("cache/deep1m/first-850-learn.350M.fbin"), ROWS[:850])
     assert metrics("one")["summary"]["dout"] == 32
     server.requests.clear()
@@ -87,10 +91,21 @@ def test_deep1m_end_to_end_and_then_without_downloading(server, capsys):
 def test_bigann_takes_files_that_the_user_has(server, sift):
     rows = sift.astype(np.uint8)
     server.files = {"query.public.10K.u8bin": fbin(rows[:100], 10_000)}
-    Path("learn.bvecs").write_bytes(b"".join(struct.pack("<i", 128) + row.tobytes() for row in rows[100:1000]))
+    Path("learn.bvecs").write_bytes(
+        b"".join(struct.pack("<i", 128) + row.tobytes() for row in rows[100:1000])
+    )
     Path("cache/bigann1m").mkdir(parents=True)
     Path("cache/bigann1m/base.1B.u8bin").write_bytes(fbin(rows[1000:2000], 10**9))
-    main(["dataset=bigann1m", f"dataset.url={server.url}", "dataset.learn=learn.bvecs", "cache=cache", *TINY, "hydra.run.dir=run"])
+    main(
+        [
+            "dataset=bigann1m",
+            f"dataset.url={server.url}",
+            "dataset.learn=learn.bvecs",
+            "cache=cache",
+            *TINY,
+            "hydra.run.dir=run",
+        ]
+    )
     assert metrics("run")["results"][0]["recall@100"] > 0.9
     assert server.requests == ["bytes=0-7", f"bytes=8-{7 + 60 * 128}"]
 
@@ -98,13 +113,31 @@ def test_bigann_takes_files_that_the_user_has(server, sift):
 def test_an_ann_benchmarks_set_by_name(server):
     with h5py.File("set.hdf5", "w") as file:
         file["train"], file["test"], file.attrs["distance"] = ROWS[:2900], ROWS[2900:], "angular"
-    server.files, server.faults = {"toy-96-angular.hdf5": Path("set.hdf5").read_bytes()}, ["drop", "drop"]
-    main(["dataset=ann", "dataset.name=toy-96-angular", f"dataset.url={server.url}", "cache=cache", *TINY, "hydra.run.dir=run"])
+    server.files, server.faults = (
+        {"toy-96-angular.hdf5": Path("set.hdf5").read_bytes()},
+        ["drop", "drop"],
+    )
+    main(
+        [
+            "dataset=ann",
+            "dataset.name=toy-96-angular",
+            f"dataset.url={server.url}",
+            "cache=cache",
+            *TINY,
+            "hydra.run.dir=run",
+        ]
+    )
     assert Model.load("run").space.metric == "cosine"
-    assert Path("cache/ann-benchmarks/toy-96-angular.hdf5").read_bytes() == Path("set.hdf5").read_bytes()
+    assert (
+        Path("cache/ann-benchmarks/toy-96-angular.hdf5").read_bytes()
+        == Path("set.hdf5").read_bytes()
+    )
 
 
-@pytest.mark.parametrize(("faults", "always"), [([], "drop"), ([], "whole"), (["", "drop", "whole drop", "busy"], "whole")])
+@pytest.mark.parametrize(
+    ("faults", "always"),
+    [([], "drop"), ([], "whole"), (["", "drop", "whole drop", "busy"], "whole")],
+)
 def test_downloads_survive(server, faults, always):
     server.faults, server.always = list(faults), always
     fetch(server)
@@ -122,7 +155,10 @@ def test_a_failed_download_resumes_in_the_next_run(server):
     assert_array_equal(read_vectors("base.fbin"), ROWS[1500:1600])
 
 
-@pytest.mark.parametrize(("always", "rows", "message"), [("html whole", 100, "HTML"), ("", 2000, "cut off"), ("whole drop", 100, "keeps failing")])
+@pytest.mark.parametrize(
+    ("always", "rows", "message"),
+    [("html whole", 100, "HTML"), ("", 2000, "cut off"), ("whole drop", 100, "keeps failing")],
+)
 def test_bad_downloads_leave_no_file(server, always, rows, message):
     server.always = always
     with pytest.raises(CatalystError, match=message):

@@ -36,7 +36,9 @@ def hdf5(path):
 
 
 def word_lines():
-    return "".join(f"{word} {' '.join(map(str, row))} \n" for word, row in zip(WORDS, X, strict=True))
+    return "".join(
+        f"{word} {' '.join(map(str, row))} \n" for word, row in zip(WORDS, X, strict=True)
+    )
 
 
 def raw(data):
@@ -57,11 +59,21 @@ FILES = {
     "a.hdf5": (hdf5, X),
     "a.parquet": (lambda p: pd.DataFrame({"text": WORDS, "embedding": list(X)}).to_parquet(p), X),
     "a.safetensors": (lambda p: safetensors.torch.save_file({"x": torch.tensor(X)}, p), X),
-    "bf16.safetensors": (lambda p: safetensors.torch.save_file({"x": torch.tensor(X).bfloat16()}, p), X),
+    "bf16.safetensors": (
+        lambda p: safetensors.torch.save_file({"x": torch.tensor(X).bfloat16()}, p),
+        X,
+    ),
     "a.pt": (lambda p: torch.save(torch.tensor(X).half(), p), X),
     "dict.pt": (lambda p: torch.save({"x": torch.tensor(X), "step": 3}, p), X),
     "lists.jsonl": (raw("\n".join(map(json.dumps, X.tolist())).encode()), X),
-    "objects.jsonl": (raw("\n\n".join(json.dumps({"id": w, "v": r}) for w, r in zip(WORDS, X.tolist(), strict=True)).encode()), X),
+    "objects.jsonl": (
+        raw(
+            "\n\n".join(
+                json.dumps({"id": w, "v": r}) for w, r in zip(WORDS, X.tolist(), strict=True)
+            ).encode()
+        ),
+        X,
+    ),
     "a.vec": (raw(f"12 5\n{word_lines()}".encode()), X),
     "word2vec.txt": (raw(f"12 5\n{word_lines()}".encode()), X),
     "glove.txt": (raw(word_lines().encode()), X),
@@ -81,7 +93,9 @@ def test_each_format_plain_and_gzipped(name):
     assert_array_equal(read_vectors(name, rows=3), expected[:3])
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.fvecs", "UPPER.BVECS", "a.fbin", "a.u8bin", "a.safetensors"])
+@pytest.mark.parametrize(
+    "name", ["a.npy", "a.fvecs", "UPPER.BVECS", "a.fbin", "a.u8bin", "a.safetensors"]
+)
 def test_memory_mapped(name):
     FILES[name][0](Path(name))
     array = read_vectors(name)
@@ -114,7 +128,22 @@ def test_mutated_files_are_read_or_refused(name):
     assert refusals >= 5
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.fvecs", "a.fbin", "a.hdf5", "a.parquet", "a.safetensors", "a.pt", "a.vec", "lists.jsonl", "a.csv"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a.npy",
+        "a.npz",
+        "a.fvecs",
+        "a.fbin",
+        "a.hdf5",
+        "a.parquet",
+        "a.safetensors",
+        "a.pt",
+        "a.vec",
+        "lists.jsonl",
+        "a.csv",
+    ],
+)
 def test_cut_off_files_are_named(name):
     FILES[name][0](path := Path(name))
     data = path.read_bytes()
@@ -129,7 +158,11 @@ def test_cut_off_files_are_named(name):
     ("name", "data", "message"),
     [
         ("a.npy", b"", "empty"),
-        ("a.fbin", b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n", "Git LFS"),
+        (
+            "a.fbin",
+            b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n",
+            "Git LFS",
+        ),
         ("a.csv", b"\n<!DOCTYPE html><html>404</html>", "HTML"),
         ("a.fbin", vecs(X), r"laid out as \.fvecs"),
         ("a.fvecs", bins(X), r"laid out as \.fbin"),
@@ -156,7 +189,11 @@ def test_limits():
     Path("long.csv").write_text("1" * (1 << 24) + "1\n")
     with h5py.File("sparse.h5", "w") as file:
         file.create_dataset("x", (10**10, 100), "f4")
-    for name, message in (("bomb.csv.gz", "times its size"), ("long.csv", "a line is over"), ("sparse.h5", "times its size")):
+    for name, message in (
+        ("bomb.csv.gz", "times its size"),
+        ("long.csv", "a line is over"),
+        ("sparse.h5", "times its size"),
+    ):
         with pytest.raises(CatalystError, match=message):
             read_vectors(name)
 

@@ -28,7 +28,12 @@ TABLES = {
     "lists, no header": lambda **k: LISTS.to_csv(index=False, header=False, **k),
     "lists alone": lambda **k: LISTS[["embedding"]].to_csv(index=False, **k),
 }
-DIALECTS = {"comma": {}, "tab": {"sep": "\t"}, "semicolon": {"sep": ";"}, "decimal comma": {"sep": ";", "decimal": ","}}
+DIALECTS = {
+    "comma": {},
+    "tab": {"sep": "\t"},
+    "semicolon": {"sep": ";"},
+    "decimal comma": {"sep": ";", "decimal": ","},
+}
 SAVED = {
     "plain": lambda text, sep: text.encode(),
     "bom": lambda text, sep: text.encode("utf-8-sig"),
@@ -67,8 +72,18 @@ def test_ids_and_their_encoding():
         ("0,1,2\n5,6,7\n", "--header", {"header": False}, [[0, 1, 2], [5, 6, 7]]),
         ("1,234\t2,500\n3,000\t4,125\n", "--decimal", {"decimal": ","}, [[1.234, 2.5], [3, 4.125]]),
         ("d0,d1,year\n.5,.25,2020\n", "--skip-columns", {"skip_columns": "year"}, [[0.5, 0.25]]),
-        ("d0,d1,year\n.5,.25,2020\n", "--skip-columns", {"skip_columns": "none"}, [[0.5, 0.25, 2020]]),
-        ("17,.5,1.5\n4,.5,2.5\n90,.5,3.5\n", "--id-column", {"id_column": 0}, [[0.5, 1.5], [0.5, 2.5], [0.5, 3.5]]),
+        (
+            "d0,d1,year\n.5,.25,2020\n",
+            "--skip-columns",
+            {"skip_columns": "none"},
+            [[0.5, 0.25, 2020]],
+        ),
+        (
+            "17,.5,1.5\n4,.5,2.5\n90,.5,3.5\n",
+            "--id-column",
+            {"id_column": 0},
+            [[0.5, 1.5], [0.5, 2.5], [0.5, 3.5]],
+        ),
         ('a,b\n"[1, 2]","[3, 4]"\n', "--key", {"key": "b"}, [[3, 4]]),
     ],
 )

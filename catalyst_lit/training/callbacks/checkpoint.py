@@ -39,7 +39,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         buffer = io.BytesIO()  # torch would turn a full disk into an unreadable RuntimeError
         torch.save(checkpoint, buffer)
         with atomic_write(path) as file:
@@ -80,7 +82,9 @@ class SaveLast(pl.Callback):
         if on_any_rank(trainer, bool(self.signalled)):
             raise Stopped(self.signalled or signal.SIGTERM)
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]
+    ) -> None:
         checkpoint[STAMP] = {
             "format_version": CHECKPOINT_VERSION,
             "key": self.key,

@@ -24,7 +24,9 @@ class Guard(pl.Callback):
     def __init__(self, rows: np.ndarray | None = None) -> None:
         self.rows = None if rows is None else rows[:: max(1, len(rows) // 2048)]
 
-    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         if on_any_rank(trainer, not torch.isfinite(outputs["loss"]).item()):
             raise self._diverged(trainer)
 

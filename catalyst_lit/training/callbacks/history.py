@@ -35,7 +35,9 @@ class History(pl.Callback):
         self.records.append(record)
         if self.log_record:
             self.log_record(record)
-        if recalls := [f"{k.split('/')[1]} {v:.1%}" for k, v in record.items() if k.endswith("/recall@10")]:
+        if recalls := [
+            f"{k.split('/')[1]} {v:.1%}" for k, v in record.items() if k.endswith("/recall@10")
+        ]:
             note(
                 f"  epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: loss "
                 f"{record['train/loss']:.4f}, validation recall@10: {', '.join(recalls)}"
@@ -48,7 +50,10 @@ class History(pl.Callback):
         self._bar.close()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"records": self.records, "seconds": self.seconds + time.perf_counter() - self._since}
+        return {
+            "records": self.records,
+            "seconds": self.seconds + time.perf_counter() - self._since,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.records, self.seconds = state_dict["records"], state_dict["seconds"]

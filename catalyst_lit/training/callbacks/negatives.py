@@ -33,15 +33,26 @@ class MineNegatives(pl.Callback):
             return data.joined(pl_module.embed(rows[data.share]))
 
         queries = None if data.queries is None else outputs(data.queries)
-        found = data.mine(outputs(data.rows), queries, mining.k_neg, None if mining.exact else mining.negative_probes)
-        data.negatives = data.joined(found if data.loss.rank == "listwise" else found[:, -1:].copy())
+        found = data.mine(
+            outputs(data.rows),
+            queries,
+            mining.k_neg,
+            None if mining.exact else mining.negative_probes,
+        )
+        data.negatives = data.joined(
+            found if data.loss.rank == "listwise" else found[:, -1:].copy()
+        )
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self.data.negatives = None
 
     def state_dict(self) -> dict[str, Any]:
         """Within an epoch they cannot be mined again: the weights have moved on."""
-        return {} if self.data.negatives is None else {"negatives": torch.from_numpy(self.data.negatives)}
+        return (
+            {}
+            if self.data.negatives is None
+            else {"negatives": torch.from_numpy(self.data.negatives)}
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.data.negatives = state_dict["negatives"].numpy()

@@ -13,7 +13,9 @@ from catalyst_lit.vectors.formats.common import Source, is_number, option
 
 # Anything meant as a number, also if it cannot be read as one: that must fail, not be skipped.
 NUMBER_LIKE = re.compile(r"[-+−($€£']{0,2}[.,]?\d[\d.,'\xa0\u202f]{0,60}([eE][-+−]?\d+)?[-%)]?")
-LIST = re.compile(r"(?:array\(|tensor\()?[\[({]\s*([-+−]?(?:[\d.]|nan|inf)[^\[\]{}]*)[\])}]\)?", re.I)
+LIST = re.compile(
+    r"(?:array\(|tensor\()?[\[({]\s*([-+−]?(?:[\d.]|nan|inf)[^\[\]{}]*)[\])}]\)?", re.I
+)
 INTEGER = re.compile(r"[-+]?\d{1,30}")
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-"}
 INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?|index|level_0|__index_level_0__")
@@ -33,7 +35,9 @@ def looks_numeric(cell: str) -> bool:
 
 
 def is_list(cell: str) -> bool:
-    return bool(LIST.fullmatch(cell)) and is_number(split_list(cell[:80] + "]")[0].replace("−", "-"))
+    return bool(LIST.fullmatch(cell)) and is_number(
+        split_list(cell[:80] + "]")[0].replace("−", "-")
+    )
 
 
 def split_list(cell: str) -> list[str]:
@@ -85,7 +89,9 @@ def _positions(source: Source, name: str, names: list[str], width: int) -> list[
     found = []
     for item in [] if asked in (None, "none") else [asked] if asked in names else asked.split(","):
         if item not in names and not (item.isdecimal() and int(item) < width):
-            raise source.error(f"it has no column {item!r}. Set {option(name)} to a name or position.")
+            raise source.error(
+                f"it has no column {item!r}. Set {option(name)} to a name or position."
+            )
         found.append(names.index(item) if item in names else int(item))
     return found
 
@@ -149,10 +155,19 @@ def find_layout(source: Source, sample: list[tuple[int, list[str]]], delimiter: 
 
     if lists := [c for c in range(width) if kinds[c] == "list" and c not in ignored]:
         labels = {names[c] if names else str(c): c for c in lists}
-        return Layout(sample[0][0], width, [labels[source.choose(list(labels), "column")]], True, id_column, ".")
+        return Layout(
+            sample[0][0],
+            width,
+            [labels[source.choose(list(labels), "column")]],
+            True,
+            id_column,
+            ".",
+        )
 
     ignored |= {c for c, name in enumerate(names) if c < 3 and INDEX_NAME.fullmatch(name.lower())}
-    numeric = [c for c in range(width) if kinds[c] == "number" and c not in ignored and any(columns[c])]
+    numeric = [
+        c for c in range(width) if kinds[c] == "number" and c not in ignored and any(columns[c])
+    ]
     if not numeric:
         raise source.error(f"no column holds numbers. Check the file and {option('delimiter')}.")
     if source.options.skip_columns is None and (odd := _odd_columns(numeric, names, columns)):
@@ -172,7 +187,11 @@ def find_layout(source: Source, sample: list[tuple[int, list[str]]], delimiter: 
         if c not in ignored
         and (
             c in numeric
-            or (re.sub(r"\d+", "#", names[c]) == stem if "#" in stem else numeric[0] < c < numeric[-1])
+            or (
+                re.sub(r"\d+", "#", names[c]) == stem
+                if "#" in stem
+                else numeric[0] < c < numeric[-1]
+            )
         )
     ]
     decimal = _decimal(source, [cell for c in vector for cell in columns[c]], delimiter)

@@ -45,8 +45,12 @@ class ReadOptions:
             whole_number("rows", self.rows, 1)
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
-        if self.delimiter is not None and (len(str(self.delimiter)) != 1 or self.delimiter in '"\r\n'):
-            raise CatalystError(f"delimiter={self.delimiter!r} is not possible: give one character.")
+        if self.delimiter is not None and (
+            len(str(self.delimiter)) != 1 or self.delimiter in '"\r\n'
+        ):
+            raise CatalystError(
+                f"delimiter={self.delimiter!r} is not possible: give one character."
+            )
 
 
 class Rows(NamedTuple):
@@ -91,7 +95,9 @@ class Source:
             return usual if usual in candidates else candidates[0]
         if key is None or key not in candidates:
             problem = f"more than one {what}" if key is None else f"no {what} {key!r} that"
-            raise self.error(f"{problem} holds vectors. Choose among {listed} with {option('key')}.")
+            raise self.error(
+                f"{problem} holds vectors. Choose among {listed} with {option('key')}."
+            )
         return key
 
     def id_name(self, names: Sequence[str]) -> str | None:

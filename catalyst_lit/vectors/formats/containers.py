@@ -57,7 +57,9 @@ def read_npz(source: Source) -> Rows:
                 shapes[entry.filename.removesuffix(".npy")] = _npy_header(file)[0]
         key = source.choose([name for name, shape in shapes.items() if len(shape) == 2], "array")
         ids = None
-        if id_name := source.id_name([n for n, shape in shapes.items() if shape == shapes[key][:1]]):
+        if id_name := source.id_name(
+            [n for n, shape in shapes.items() if shape == shapes[key][:1]]
+        ):
             ids = _npz_member(source, archive, id_name).tolist()
         return Rows(_npz_member(source, archive, key), ids)
 
@@ -130,7 +132,10 @@ def read_hdf5(source: Source) -> Rows:
             raise source.error("its data set lives in other files. Copy the rows into this one.")
         source.check_width(data.shape[1])
         source.check_expansion(data.size * data.dtype.itemsize, source.size)
-        count, step = min(len(data), source.options.rows or len(data)), BLOCK_VALUES // data.shape[1]
+        count, step = (
+            min(len(data), source.options.rows or len(data)),
+            BLOCK_VALUES // data.shape[1],
+        )
         return Rows(collect(data[i : min(i + step, count)] for i in range(0, count, step)))
 
 
@@ -143,7 +148,9 @@ def read_parquet(source: Source) -> Rows:
         return is_list and (types.is_floating(kind.value_type) or types.is_integer(kind.value_type))
 
     with parquet.ParquetFile(source.path) as file:
-        key = source.choose([f.name for f in file.schema_arrow if holds_vectors(f.type)], "list column")
+        key = source.choose(
+            [f.name for f in file.schema_arrow if holds_vectors(f.type)], "list column"
+        )
         id_name = source.id_name([name for name in file.schema_arrow.names if name != key])
         groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
         values = sum(g.column(c).num_values for g in groups for c in range(g.num_columns))

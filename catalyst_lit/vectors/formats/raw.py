@@ -10,7 +10,12 @@ from catalyst_lit.vectors.arrays import MAX_WIDTH, raw_blocks
 from catalyst_lit.vectors.formats.common import Rows, Source, option
 
 VECS = {"fvecs": np.dtype("<f4"), "ivecs": np.dtype("<i4"), "bvecs": np.dtype("u1")}
-BINS = {"fbin": np.dtype("<f4"), "ibin": np.dtype("<i4"), "u8bin": np.dtype("u1"), "i8bin": np.dtype("i1")}
+BINS = {
+    "fbin": np.dtype("<f4"),
+    "ibin": np.dtype("<i4"),
+    "u8bin": np.dtype("u1"),
+    "i8bin": np.dtype("i1"),
+}
 
 
 def _words(source: Source, offset: int) -> tuple[int, int]:
@@ -22,7 +27,11 @@ def _words(source: Source, offset: int) -> tuple[int, int]:
 def matching_formats(source: Source) -> list[str]:
     """The formats whose layout explains the file's size exactly."""
     first, second = _words(source, 0)
-    found = [f for f, t in BINS.items() if first * second and source.size == 8 + first * second * t.itemsize]
+    found = [
+        f
+        for f, t in BINS.items()
+        if first * second and source.size == 8 + first * second * t.itemsize
+    ]
     for name, dtype in VECS.items():
         row = 4 + first * dtype.itemsize
         if first and source.size % row == 0 and _words(source, source.size - row)[0] == first:
@@ -43,7 +52,9 @@ def read_vecs(source: Source) -> Rows:
     refuse_if_misnamed(source)
     dtype, width = VECS[source.format], _words(source, 0)[0]
     if not 0 < width <= MAX_WIDTH:
-        raise source.error(f"it is not .{source.format}: it claims rows {width} wide. Check its format.")
+        raise source.error(
+            f"it is not .{source.format}: it claims rows {width} wide. Check its format."
+        )
     row_bytes = 4 + width * dtype.itemsize
     count, rest = divmod(source.size, row_bytes)
     wanted = source.options.rows or count + 1
@@ -66,7 +77,9 @@ def read_bin(source: Source) -> Rows:
     if source.size < 8:
         raise source.cut_off("not even its header is whole")
     if not 0 < width <= MAX_WIDTH:
-        raise source.error(f"it is not .{source.format}: it claims rows {width} wide. Check its format.")
+        raise source.error(
+            f"it is not .{source.format}: it claims rows {width} wide. Check its format."
+        )
     row_bytes, wanted = width * dtype.itemsize, min(count, source.options.rows or count)
     if source.size < 8 + wanted * row_bytes:
         raise source.cut_off(f"it holds {(source.size - 8) // row_bytes} of its {count} rows")

@@ -8,7 +8,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from catalyst_lit.vectors.formats.columns import Layout, find_layout, is_list, looks_numeric, split_list
+from catalyst_lit.vectors.formats.columns import (
+    Layout,
+    find_layout,
+    is_list,
+    looks_numeric,
+    split_list,
+)
 from catalyst_lit.vectors.formats.common import Rows, Source, gather, option
 from catalyst_lit.vectors.formats.lines import MAX_LINE, read_lines
 
@@ -37,7 +43,7 @@ def _records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         cells = [cell.strip() for cell in cells]
-        if any(cells):
+        if any(cell.strip(",;") for cell in cells):
             if cells[0].startswith("[") and not is_list(cells[0]) and cells[-1].endswith("]"):
                 cells = [delimiter.join(cells)]  # a list that was written without quotes
             yield reader.line_num, cells
@@ -91,7 +97,9 @@ def _after_title(source: Source, sample: list[Record]) -> list[Record]:
     return sample[first - spans :]
 
 
-def _vectors(source: Source, layout: Layout, records: Iterable[Record]) -> Iterator[tuple[int, list[str], str | None]]:
+def _vectors(
+    source: Source, layout: Layout, records: Iterable[Record]
+) -> Iterator[tuple[int, list[str], str | None]]:
     for line, cells in records:
         if line < layout.first_line:
             continue
@@ -119,7 +127,9 @@ def read_table(source: Source) -> Rows:
     limit = csv.field_size_limit(MAX_LINE)
     try:
         delimiter = _choose_delimiter(source)
-        layout = find_layout(source, _after_title(source, _sample_records(source, delimiter)), delimiter)
+        layout = find_layout(
+            source, _after_title(source, _sample_records(source, delimiter)), delimiter
+        )
         return gather(source, _vectors(source, layout, _records(read_lines(source), delimiter)))
     finally:
         csv.field_size_limit(limit)

@@ -33,7 +33,9 @@ def read_words(source: Source) -> Rows:
     body = sample[len(top) :]
     declared = top[-1] if top and len(top[-1]) == 2 and "".join(top[-1]).isdecimal() else None
     worded = 2 * sum(not is_number(tokens[0]) for tokens in body) > len(body)
-    tabular = source.options.delimiter or any(re.search(r"\d[,;|]$", t[-2]) for t in body[:2] if t[1:])
+    tabular = source.options.delimiter or any(
+        re.search(r"\d[,;|]$", t[-2]) for t in body[:2] if t[1:]
+    )
     if source.format == "txt" and (not usual or tabular or not (declared or worded)):
         return read_table(source)
     width = int(declared[1]) if declared else usual
@@ -52,10 +54,16 @@ def read_words(source: Source) -> Rows:
                 if not line.endswith("\n") and not word:
                     raise source.cut_off(f"line {number} is incomplete")
                 raise source.error(f"line {number} is not a word and {width} numbers. Repair it.")
-            yield number, tokens[-width:], None if source.options.id_column == "none" else " ".join(word)
+            yield (
+                number,
+                tokens[-width:],
+                None if source.options.id_column == "none" else " ".join(word),
+            )
 
     rows = gather(source, records())
-    if declared and len(rows.vectors) != min(int(declared[0]), source.options.rows or int(declared[0])):
+    if declared and len(rows.vectors) != min(
+        int(declared[0]), source.options.rows or int(declared[0])
+    ):
         counted = f"its header promises {declared[0]} words, and it holds {len(rows.vectors)}"
         if len(rows.vectors) < int(declared[0]):
             raise source.cut_off(counted)

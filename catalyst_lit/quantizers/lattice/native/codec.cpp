@@ -27,6 +27,7 @@ Codec::Codec(int dim, int r2) : dim_(dim), r2_(r2) {
   if (dim < 1 || dim > kMaxDim || r2 < 1 || r2 > kMaxR2)
     throw std::invalid_argument("dim or r2 is out of range");
   root_ = &build(dim);
+  atoms_.emplace(dim, r2);
   const int limbs = root_->limbs;
   const u64* size = &root_->counts[r2 * limbs];
   if (!wide::bit_length(size, limbs)) throw std::invalid_argument("the lattice has no points");

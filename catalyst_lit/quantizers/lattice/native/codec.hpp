@@ -4,8 +4,10 @@
 #include <cstddef>
 #include <cstdint>
 #include <map>
+#include <optional>
 #include <vector>
 
+#include "atoms.hpp"
 #include "limits.hpp"
 
 namespace lattice {
@@ -23,6 +25,7 @@ class Codec {
 
   int dim() const { return dim_; }
   int r2() const { return r2_; }
+  const Atoms& atoms() const { return *atoms_; }
   int groups() const { return (dim_ + 3) / 4; }
   std::size_t block_words() const { return static_cast<std::size_t>(groups()) * kBlock; }
   std::size_t code_size() const { return code_size_; }
@@ -67,6 +70,7 @@ class Codec {
   int dim_, r2_;
   std::map<int, Part> parts_;
   const Part* root_;
+  std::optional<Atoms> atoms_;
   std::size_t code_size_;
 };
 

@@ -10,8 +10,8 @@
 namespace lattice {
 namespace {
 
-AVX2 void nearest(const float* y, int n, int dim, int r2, std::int8_t* points) {
-  nearest_rows(y, n, dim, r2, points);
+AVX2 void nearest(const Atoms& atoms, const float* y, int n, std::int8_t* points) {
+  nearest_rows(atoms, y, n, points);
 }
 
 AVX2 int filter(const std::uint32_t* block, int groups, const Probe* probes, int n_probes,

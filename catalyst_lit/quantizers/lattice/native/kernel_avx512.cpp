@@ -10,8 +10,8 @@
 namespace lattice {
 namespace {
 
-AVX512 void nearest(const float* y, int n, int dim, int r2, std::int8_t* points) {
-  nearest_rows(y, n, dim, r2, points);
+AVX512 void nearest(const Atoms& atoms, const float* y, int n, std::int8_t* points) {
+  nearest_rows(atoms, y, n, points);
 }
 
 // Written as assembly because GCC copies the accumulator around the intrinsic on every step.

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "atoms.hpp"
 #include "limits.hpp"
 
 #if defined(__x86_64__) && defined(__GNUC__)
@@ -29,8 +30,8 @@ struct Hits {
 
 struct Kernel {
   const char* name;
-  // n <= kBlock rows of y to their nearest points. S(dim, r2) must not be empty.
-  void (*nearest)(const float* y, int n, int dim, int r2, std::int8_t* points);
+  // n <= kBlock rows of y to their nearest points. The lattice must not be empty.
+  void (*nearest)(const Atoms& atoms, const float* y, int n, std::int8_t* points);
   // Scores a whole block against 1 to kTile probes; returns how many Hits it wrote.
   int (*filter)(const std::uint32_t* block, int groups, const Probe* probes, int n_probes,
                 Hits* hits);

@@ -55,7 +55,7 @@ void nearest(const Codec& codec, Floats y, Array<std::int8_t, 2> points, const s
   require_shape(points, y.shape(0), dim);
   const Kernel& kernel = kernel_named(name);
   for_blocks(codec, y.shape(0), threads, [&](std::size_t at, int n, Codec::Scratch&) {
-    kernel.nearest(y.data() + at * dim, n, codec.dim(), codec.r2(), points.data() + at * dim);
+    kernel.nearest(codec.atoms(), y.data() + at * dim, n, points.data() + at * dim);
   });
 }
 
@@ -66,7 +66,7 @@ void encode(const Codec& codec, Floats y, Array<std::uint8_t, 2> codes, const st
   const Kernel& kernel = kernel_named(name);
   for_blocks(codec, y.shape(0), threads, [&](std::size_t at, int n, Codec::Scratch& scratch) {
     std::vector<std::int8_t> points(n * codec.dim());
-    kernel.nearest(y.data() + at * codec.dim(), n, codec.dim(), codec.r2(), points.data());
+    kernel.nearest(codec.atoms(), y.data() + at * codec.dim(), n, points.data());
     codec.encode(points.data(), n, codes.data() + at * codec.code_size(), scratch);
   });
 }

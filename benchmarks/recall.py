@@ -22,12 +22,11 @@ from catalyst_lit.files import atomic_write, write_text
 OURS = ["catalyst+lattice", "catalyst+lattice+rerank"]
 # Settings of a peer that trade one thing for another are rows of their own.
 VARIANTS = {
-    "opq_wide": "OPQ,dims_per_byte:16,train_rows:32768,rounds:25",
-    "rq_beam32": "RQ,beam:32",
+    "rq_beam5": "RQ,beam:5",
     "rq_norm_byte": "RQ,norm_byte:true",
     "lsq_norm_byte": "LSQ,norm_byte:true",
 }
-PEERS = ["pq", "opq", "pq4fs", "rq", "lsq", *VARIANTS]
+PEERS = ["pq", "opq", "opq_wide", "pq4fs", "rq", "lsq", *VARIANTS]
 
 
 def measure(folder: Path, overrides: list[str]) -> dict[str, Any]:

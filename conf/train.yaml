@@ -30,7 +30,7 @@ methods:
 
 # catalyst+sign trains a second network, with one output a bit.
 sign:
-  lambda_koleo: 0.02
+  lambda_koleo: 1.0
   epochs_ratio: 0.5 # of trainer.max_epochs
 
 repeat:

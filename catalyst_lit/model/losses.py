@@ -79,3 +79,12 @@ def listwise_loss(
 def straight_through(x: Tensor, quantize: Callable[[Tensor], Tensor]) -> Tensor:
     """quantize(x) on the way forward; the gradient passes back unchanged."""
     return quantize(x.detach()) + (x - x.detach())
+
+
+def signs(x: Tensor) -> Tensor:
+    """Unit vectors as the unit vectors of their signs, with the gradient of a tanh.
+
+    Unlike the plain straight-through gradient, it leaves alone the entries that are far from 0.
+    """
+    root = x.shape[-1] ** 0.5
+    return straight_through(torch.tanh(1.5 * root * x), torch.sign) / root

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -80,7 +79,7 @@ class CatalyzerModule(ScheduledModule):
         super().__init__(optim)
         self.catalyzer, self.loss, self.lattice = catalyzer, loss, lattice
         if loss.rank == "listwise":
-            self.log_sharpness = nn.Parameter(torch.tensor(3.5 if lattice else 2.5))
+            self.log_sharpness = nn.Parameter(torch.tensor(3.5 if lattice else 2.0))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.catalyzer(x)
@@ -98,8 +97,7 @@ class CatalyzerModule(ScheduledModule):
         return outputs
 
     def quantize(self, outputs: Tensor) -> Tensor:
-        if self.lattice is None:
-            return outputs.sign() / math.sqrt(outputs.shape[-1])
+        assert self.lattice is not None
         # NaN is left for the loss to show; the guard then names its cause.
         flat = outputs.flatten(end_dim=-2).float().nan_to_num(0, 0, 0).cpu().numpy()
         return torch.from_numpy(self.lattice.quantize(flat)).to(outputs).view_as(outputs)
@@ -111,7 +109,9 @@ class CatalyzerModule(ScheduledModule):
         outputs = self.catalyzer(forms.flatten(end_dim=2)).unflatten(0, forms.shape[:3])
         keys, queries = outputs[0], outputs[-1]
         koleo = losses.koleo_loss(keys[:, 0])
-        if self.loss.end_to_end:
+        if self.loss.end_to_end and self.lattice is None:  # Hamming search quantizes queries too
+            keys = queries = losses.signs(keys)
+        elif self.loss.end_to_end:
             keys = losses.straight_through(keys, self.quantize)
         violations = losses.triplet_violations(
             queries[:, 0], keys[:, 1], keys[:, 1 + batch.n_positives]

@@ -143,7 +143,7 @@ class DecoderSettings:
 
 @dataclass(frozen=True)
 class SignSettings:
-    lambda_koleo: float = 0.02
+    lambda_koleo: float = 1.0
     epochs_ratio: float = 0.5
 
     def __post_init__(self) -> None:

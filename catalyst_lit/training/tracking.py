@@ -86,6 +86,8 @@ class WandbTracker(Tracker):
         self.run: Any = None
         self._charted: set[str] = set()
         for attempt in ["online", "offline"] if mode == "online" else [mode]:
+            # W&B keeps the id of a failed start taken for as long as the process lives.
+            attempt_id = run_id if attempt == mode else f"{run_id}-offline"
             with self._guarded(f"start {attempt}"):
                 settings = wandb.Settings(
                     mode=attempt,  # type: ignore[arg-type]
@@ -97,7 +99,7 @@ class WandbTracker(Tracker):
                 )
                 self.run = wandb.init(
                     project=project, entity=entity, group=group, name=name or folder.name,
-                    tags=tags or None, id=run_id, dir=folder, config=config, settings=settings,
+                    tags=tags or None, id=attempt_id, dir=folder.absolute(), config=config, settings=settings,
                     resume="allow" if attempt == "online" else None, reinit="create_new",
                     allow_val_change=True,
                 )  # fmt: skip

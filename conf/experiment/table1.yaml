@@ -10,6 +10,7 @@ methods:
   - pca+lattice
   - pq
   - opq
+  - opq_wide
   - pq4fs
   - rq
   - lsq

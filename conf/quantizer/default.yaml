@@ -5,6 +5,7 @@ defaults:
       - sign
       - pq
       - opq
+      - opq_wide
       - pq4fs
       - rq
       - lsq

@@ -109,6 +109,7 @@ def test_a_default_run_fills_its_folder(capsys):
 def test_table_1_with_the_papers_recipe():
     cheap = [
         "quantizer.codecs.opq.rounds=1",
+        "quantizer.codecs.opq_wide.rounds=1",
         "quantizer.codecs.lsq.rounds=1",
         "quantizer.bits=16",
         "model.dout=8",
@@ -126,7 +127,7 @@ def test_table_1_with_the_papers_recipe():
         ]
     )
     recalls = {r["method"]: r["recall@100"] for r in metrics("run")["results"]}
-    assert len(recalls) == 10 and min(recalls.values()) > 0.5
+    assert len(recalls) == 11 and min(recalls.values()) > 0.5
     assert Path("run/checkpoints/e2e16-seed0/last.ckpt").exists()
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import platform
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from catalyst_lit.errors import whole_number
@@ -27,6 +28,21 @@ def set_threads(threads: int | None) -> None:
     """Set the lattice kernel's threads; None goes back to the default."""
     global _threads
     _threads = None if threads is None else whole_number("threads", threads, 1, 1024)
+
+
+@contextlib.contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables inside the block."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def cpu_facts() -> dict[str, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -22,6 +23,8 @@ def _stop(number: int, frame: Any) -> None:
 def command(verbose: bool = True) -> Iterator[None]:
     in_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, _stop) if in_main else None
+    if isinstance(sys.stdout, io.TextIOWrapper):  # ids and tables, whatever the locale
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         with verbosity(verbose):
             yield

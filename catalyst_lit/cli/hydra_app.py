@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.runtime import environment
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -39,16 +39,13 @@ def plain(cfg: DictConfig) -> Config:
 
 
 def run_hydra(task: Callable[[DictConfig], Any], name: str, arguments: Sequence[str]) -> None:
-    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = [argv[0], *arguments]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and leaves the message to us
+    argv, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    # With HYDRA_FULL_ERROR, Hydra raises and leaves the message to us.
     try:
-        with config_errors():
+        with environment({"HYDRA_FULL_ERROR": "1"}), config_errors():
             hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(task)()
     finally:
         sys.argv = argv
-        if full_error is None:
-            del os.environ["HYDRA_FULL_ERROR"]
 
 
 def program(installed: str, shim: str) -> str:

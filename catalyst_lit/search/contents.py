@@ -64,7 +64,7 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
                 raise ValueError("its names do not match its codes")
         if space := header["cell_space"]:
             width = model.catalyzer.din if space == "input" else model.lattice.dim
-            store.cells = Cells(sections["centroids"].view("<f4").reshape(-1, width), space)
+            store.cells = Cells(sections["centroids"].copy().view("<f4").reshape(-1, width), space)
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)
             if (
                 len(offsets) < 2

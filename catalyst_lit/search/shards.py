@@ -17,6 +17,7 @@ from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError, import_extra, whole_number
 from catalyst_lit.files import PathLike, write_json
 from catalyst_lit.quantizers.lattice.sphere import check_k
+from catalyst_lit.runtime import environment
 from catalyst_lit.search import ranking
 from catalyst_lit.search.contents import load_contents
 from catalyst_lit.search.index import Index
@@ -27,27 +28,36 @@ from catalyst_lit.vectors.reading import find_shards, read_vectors
 
 MANIFEST, MANIFEST_VERSION = "shards.json", 1
 RETRIES = 3
+# Keeps a Ray that we start on this machine. Even with its usage reports off, it would ask the
+# clouds' metadata addresses where it runs; a proxy without a host fails that before it connects.
+LOCAL_RAY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "http_proxy": "http://",
+    "no_proxy": "127.0.0.1,localhost",
+}
 
 
 def connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
     """Ray, and whether this call started it or joined it and so has to leave it again."""
-    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    if address is None:
-        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # stay on the loopback
-    ray = import_extra("ray", "ray", "Working on shards")
-    if ray.is_initialized():
-        return ray, False
-    quiet = {"logging_level": logging.ERROR, "log_to_driver": False}
-    if address is None:
-        cpus = None if workers is None else whole_number("workers", workers, 1)
-        ray.init(
-            "local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1", **quiet
-        )
-        return ray, True
-    try:
-        ray.init(address, **quiet)
-    except (ConnectionError, ValueError) as error:
-        raise CatalystError(f"Cannot join Ray at {address}: {error}. Check the address.") from error
+    cpus = None if workers is None else whole_number("workers", workers, 1)
+    with environment(LOCAL_RAY if address is None else {}):
+        ray = import_extra("ray", "ray", "Working on shards")
+        if ray.is_initialized():
+            return ray, False
+        settings: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+        if address is None:
+            settings |= {
+                "num_cpus": cpus,
+                "include_dashboard": False,
+                "_node_ip_address": "127.0.0.1",
+            }
+        try:
+            ray.init(address or "local", **settings)
+        except (ConnectionError, ValueError) as error:
+            raise CatalystError(
+                f"Cannot start or join Ray at {address or '127.0.0.1'}: {error}. Check the address."
+            ) from error
     return ray, True
 
 

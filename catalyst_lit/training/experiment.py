@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -242,7 +243,8 @@ class Experiment:
             return model.embed, model.lattice.dim, trained.seconds
         if transform == "pca":
             width = bits if codec == "sign" else self.lattice(bits).dim
-            return PCA.train(self.bench.rows, width), width, 0.0
+            rows, start = self.bench.rows, time.perf_counter()
+            return PCA.train(rows, width), width, time.perf_counter() - start
         return identity, self.splits.dim, 0.0
 
     def score(self, method: str, bits: int, seed: int, task: Task) -> Result | None:
@@ -268,19 +270,14 @@ class Experiment:
             task,
             seconds,
         )
-        size = quantizer.model_bytes() if isinstance(quantizer, FaissCodec) else None
-        if method in (RERANK, END_TO_END, "catalyst+lattice"):
-            model = (
-                self.with_decoder(bits, seed)
-                if method == RERANK
-                else self.catalyst(bits, seed, method == END_TO_END)
-            )
-            size = len(model.model.to_bytes())
-        return (
-            result
-            | {"seed": seed}
-            | ({"model_bytes": size} if size and parse_method(method)[0] != "pca" else {})
-        )
+        if isinstance(quantizer, RerankedLattice):
+            result["model_bytes"] = len(quantizer.model.to_bytes())
+        elif method in ("catalyst+lattice", END_TO_END):
+            model = self.catalyst(bits, seed, method == END_TO_END).model
+            result["model_bytes"] = len(model.to_bytes())
+        elif isinstance(quantizer, FaissCodec) and transform is identity:
+            result["model_bytes"] = quantizer.model_bytes()
+        return result | {"seed": seed}
 
     def cases(self) -> list[tuple[str, int, int]]:
         """(method, bits, seed). Only methods that use a seed are repeated over seeds."""

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from catalyst_lit.cli import sweep, train
+from catalyst_lit.search.shards import LOCAL_RAY
 from tests.helpers import BRIEF, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
 
@@ -90,7 +91,8 @@ def test_a_sweep_without_a_finished_trial_fails(capsys):
     ],
 )
 def test_launchers_and_optuna(overrides):
-    local = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
-    done = python(ROOT / "sweep.py", *overrides.split(), *TINY, env=os.environ | local, timeout=400)
+    done = python(
+        ROOT / "sweep.py", *overrides.split(), *TINY, env=os.environ | LOCAL_RAY, timeout=400
+    )
     assert done.returncode == 0, done.stderr
     assert [trial["status"] for trial in outcome()[1]] == ["ok", "ok"]

@@ -1,4 +1,3 @@
-import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -178,7 +177,7 @@ def test_a_refused_add_changes_nothing(index, sift, ids, message):
 
 
 def test_the_file_is_the_model_the_codes_and_the_ids(model, sift):
-    index = Index(dataclasses.replace(model))
+    index = Index(model)
     index.add(sift[:2000], IDS["int"])
     index.save("my.index")
     model.save("model.safetensors")

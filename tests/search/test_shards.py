@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import socket
 import threading
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 
 from catalyst_lit import CatalystError, Index
 from catalyst_lit.cli.index import main
+from catalyst_lit.runtime import environment
 from catalyst_lit.search import shards
 from tests.helpers import assert_same
 
@@ -89,3 +91,19 @@ def test_a_bad_shard_is_named(model, parts):
     np.save("parts/1.npy", np.full((3, 128), np.nan))
     with pytest.raises(CatalystError, match=r"1\.npy.*NaN"):
         shards.build_shards(model, "parts", "out")
+
+
+def test_a_local_ray_does_not_look_for_a_cloud(monkeypatch):
+    from ray._common.usage.usage_lib import get_cloud_from_metadata_requests
+
+    attempts = []
+
+    def refuse(*arguments, **_):
+        attempts.append(arguments)
+        raise OSError
+
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+    monkeypatch.setattr(socket.socket, "connect", refuse)
+    with environment(shards.LOCAL_RAY):
+        get_cloud_from_metadata_requests()
+    assert attempts == []

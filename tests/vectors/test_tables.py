@@ -20,6 +20,7 @@ TABLES = {
     "index and no header": lambda **k: FRAME.to_csv(header=False, **k),
     "index twice": lambda **k: NAMED.reset_index(names="Unnamed: 0").to_csv(**k),
     "names": lambda **k: NAMED.to_csv(index=False, **k),
+    "shuffled names": lambda **k: NAMED.iloc[:, [2, 0, 3, 1]].to_csv(index=False, **k),
     "numeric id": lambda **k: NAMED.assign(id=range(50, 59)).to_csv(index=False, **k),
     "text first": lambda **k: FRAME.set_axis(NAMES).to_csv(header=False, **k),
     "text around": lambda **k: NAMED.set_axis(NAMES).assign(note="a, b").to_csv(**k),
@@ -106,6 +107,7 @@ def test_an_option_settles_what_is_ambiguous(text, message, options, expected):
         ("0.5,5%\n0.25,7%\n", "line 1"),
         ('v\n"[0.1 0.2 ... 0.3]"\n', "cut off"),
         ("a,b\n", "no numbers"),
+        ("a,0.5,1.5\nb,0.25,1.5\nTotal,0.75,3.0\n", "total of the others"),
     ],
 )
 def test_broken_tables_are_never_misread(text, message):

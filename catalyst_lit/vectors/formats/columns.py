@@ -194,5 +194,7 @@ def find_layout(source: Source, sample: list[tuple[int, list[str]]], delimiter: 
             )
         )
     ]
+    if "#" in stem and all(re.sub(r"\d+", "#", names[c]) == stem for c in vector):
+        vector.sort(key=lambda c: [int(n) for n in re.findall(r"\d+", names[c])])  # d2 before d10
     decimal = _decimal(source, [cell for c in vector for cell in columns[c]], delimiter)
     return Layout(sample[0][0], width, vector, False, id_column, decimal)

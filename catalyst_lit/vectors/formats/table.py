@@ -8,6 +8,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from catalyst_lit.vectors.formats.columns import (
     Layout,
     find_layout,
@@ -130,6 +132,11 @@ def read_table(source: Source) -> Rows:
         layout = find_layout(
             source, _after_title(source, _sample_records(source, delimiter)), delimiter
         )
-        return gather(source, _vectors(source, layout, _records(read_lines(source), delimiter)))
+        rows = gather(source, _vectors(source, layout, _records(read_lines(source), delimiter)))
     finally:
         csv.field_size_limit(limit)
+    if len(rows.vectors) > 2 and rows.ids and rows.ids[-1].lower().rstrip(":") in ("total", "sum"):
+        sums = rows.vectors[:-1].sum(axis=0, dtype=np.float64)
+        if np.allclose(sums, rows.vectors[-1], rtol=1e-3, atol=1e-3):
+            raise source.error("its last row is the total of the others, not a vector. Remove it.")
+    return rows

@@ -59,6 +59,7 @@ def _writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[s
 
 def _read(args: Namespace, path: str, width: int | None = None, id_kind: str | None = None) -> Rows:
     """The checked vectors with their ids. Ids read from text take the index's kind."""
+    ids: list[Any] | None
     if args.ids:
         vectors, ids = (
             read_vectors(path, **args.read),
@@ -259,7 +260,7 @@ def info(args: Namespace) -> None:
         for name, value in facts.items()
         if name != "report" and value is not None
     ]
-    if results := facts["report"].get("results"):
+    if results := each[0]["report"].get("results"):
         lines += [
             "on rows held out from training:",
             *(f"  {describe(result)}" for result in results),

@@ -80,6 +80,9 @@ def angle_histograms(sets: Mapping[str, np.ndarray]) -> bytes:
             axes.fill((edges[1:] + edges[:-1]) / 2, np.sqrt(2 * np.pi * density), alpha=0.45)
         axes.plot(np.linspace(0, 2 * np.pi, 100), np.ones(100), "k--", linewidth=0.7)
         axes.set(title=name, xticks=[], yticks=[])
+    reach = max(axes.get_ylim()[1] for axes in all_axes)
+    for axes in all_axes:
+        axes.set_ylim(0, reach)
     return png(figure)
 
 

@@ -50,6 +50,7 @@ def _figure(name: str, image: bytes) -> str:
 
 def _flat(settings: Any, prefix: str = "") -> str:
     if not isinstance(settings, Mapping) or not settings:
+        settings = float(f"{settings:.6g}") if isinstance(settings, float) else settings
         text = settings if isinstance(settings, str) else json.dumps(settings, ensure_ascii=False)
         return f"{prefix[:-1]}: {text}" if prefix else text
     return "\n".join(_flat(value, f"{prefix}{key}.") for key, value in settings.items())

@@ -46,7 +46,7 @@ class Perceptron(nn.Module):
         super().__init__()
         self.din, self.dout = whole_number("din", din, 1), whole_number("dout", dout, 1)
         whole_number("hidden", hidden, 1, MAX_HIDDEN)
-        self.bfloat16 = bfloat16
+        self.mixed_precision = bfloat16
         self.register_buffer("mean", torch.zeros(din))
         self.register_buffer("scale", torch.ones(()))
         widths = [din] + [hidden] * whole_number("depth", depth, 1, MAX_DEPTH)
@@ -58,7 +58,7 @@ class Perceptron(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """(batch, din) to (batch, dout)."""
         x = hidden = (x - self.mean) / self.scale
-        fast = self.bfloat16 and self.training and has_fast_bfloat16(x.device.type)
+        fast = self.mixed_precision and self.training and has_fast_bfloat16(x.device.type)
         if fast:
             with torch.autocast(x.device.type, torch.bfloat16):
                 hidden = self._layers(x)

@@ -80,7 +80,8 @@ def nearest_rows(
     backend = choose_backend(backend, k + 8)
     queries = np.asarray(queries, np.float32)
     centre = queries.mean(axis=0)  # far from the origin, that rounding would swamp the distances
-    best_ids, best = np.empty((len(queries), 0), np.int64), np.empty((len(queries), 0))
+    best_ids: np.ndarray = np.empty((len(queries), 0), np.int64)
+    best: np.ndarray = np.empty((len(queries), 0))
     start = 0
     with progress("Finding true neighbours", len(base)) as advance:
         for block in blocks(base, rows=max(1024, (1 << 24) // base.shape[1])):

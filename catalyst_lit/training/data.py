@@ -27,7 +27,7 @@ class ShuffledRows(pl.LightningDataModule):
         super().__init__()
         self.count, self.batch_size, self.seed = count, batch_size, seed
         self.epoch, self.step = -1, 0
-        self._order = (-1, np.empty(0))
+        self._order: tuple[int, np.ndarray] = (-1, np.empty(0))
 
     @property
     def rank(self) -> int:

@@ -130,7 +130,7 @@ def make_trainer(
             "These trainer settings train nothing. For a quick run set "
             "trainer.max_epochs=1 trainer.limit_train_batches=2."
         )
-    arguments = (
+    arguments: dict[str, Any] = (
         {"devices": 1}
         | settings
         | OWN_TRAINER_SETTINGS
@@ -184,7 +184,7 @@ def _further_rank(job: Job, rank: int, port: int, threads: int) -> None:
         os._exit(1)
 
     threading.Thread(target=follow, daemon=True).start()
-    rank_zero_only.rank = rank
+    rank_zero_only.rank = rank  # type: ignore[attr-defined]
     os.environ["OMP_NUM_THREADS"] = str(threads)
     torch.set_num_threads(threads)
     with contextlib.suppress(CatalystError, Stopped):

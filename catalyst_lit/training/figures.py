@@ -38,19 +38,19 @@ def check_figures(names: Any) -> None:
 
 
 def spread_moons(
-    points: np.ndarray, rank_weight: float, koleo_weight: float, steps: int = 300
+    points: np.ndarray, rank_weight: float, koleo_weight: float, steps: int = 500
 ) -> np.ndarray:
     """2-d points after a small network that maps them into the unit disk."""
     rows, positives = torch.tensor(points), torch.tensor(other_rows(points, 10)).long()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         network = Perceptron(2, 2, hidden=64)
-        network.start_linear(0.7 * torch.eye(2))
-        optimizer = torch.optim.Adam(network.parameters(), 3e-3)
+        network.start_linear(torch.eye(2))
+        optimizer = torch.optim.Adam(network.parameters())
 
         def into_disk() -> torch.Tensor:
             y = network(rows)
-            return y / y.norm(dim=1, keepdim=True).clamp(min=1)
+            return y / (1 + y.square().sum(dim=1, keepdim=True)).sqrt()
 
         for step in range(steps):
             y = into_disk()
@@ -58,10 +58,11 @@ def spread_moons(
                 negatives = torch.tensor(other_rows(y.detach().numpy(), 50)[:, -1]).long()
             chosen = positives[torch.arange(len(y)), torch.randint(10, (len(y),))]
             loss = rank_weight * rank_loss(y, y[chosen], y[negatives]) + koleo_weight * koleo_loss(
-                y[torch.randperm(len(y))[:64]]
+                y[torch.randperm(len(y))[:256]]
             )
             optimizer.zero_grad()
             loss.backward()
+            optimizer.param_groups[0]["lr"] = 5e-3 * (1 - step / steps)
             optimizer.step()
         return into_disk().detach().numpy()
 
@@ -127,7 +128,8 @@ def _radius_curve(outputs: Task, lengths: Sequence[int]) -> plots.Curve:
 
 def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes], dict[str, float]]:
     """The figures that apply to this run, and the measurements behind them."""
-    images, measured, kept = {}, {}, experiment.kept()
+    images, kept = {}, experiment.kept()
+    measured: dict[str, float] = {}
     if not names:
         return {}, {}
     with progress("Drawing the figures"):

@@ -170,7 +170,12 @@ def train_catalyzer(
     dout = target.dim if isinstance(target, SphereLattice) else target
     # The radius shapes the network only through the loss, or through the choice of the epoch.
     r2 = lattice and (lattice.r2 if recipe.loss.end_to_end or not recipe.evaluation.bits else 0)
-    groups = (replace(recipe.model, dout=dout), recipe.loss, recipe.mining, recipe.optim)
+    groups: tuple[Any, ...] = (
+        replace(recipe.model, dout=dout),
+        recipe.loss,
+        recipe.mining,
+        recipe.optim,
+    )
     key = _digest(bench.fingerprint, seed, r2, recipe.evaluation.bits, *map(asdict, groups))
     label = f"the catalyzer for {lattice or f'{dout} sign bits'}"
     build = functools.partial(_catalyzer_parts, bench, recipe, dout, lattice, seed)

@@ -53,7 +53,8 @@ def run_experiment(
     for case in sorted(cases, key=lambda case: "lattice" not in case[0]):
         if case[0].startswith("catalyst"):
             experiment.prepare(*case)
-    kept, summary = experiment.kept(), {}
+    kept = experiment.kept()
+    summary: dict[str, float] = {}
     if kept:
         replace(kept.model, space=Space(experiment.splits.metric)).save(folder / MODEL_FILE)
         lattice = kept.model.lattice

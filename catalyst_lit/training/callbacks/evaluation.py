@@ -40,7 +40,8 @@ class ValidateRecall(pl.Callback):
         if not trainer.is_global_zero or not (last or done % self.every_n_epochs == 0):
             return
         base, train = map_blocks(pl_module.embed, self.task.base), pl_module.embed(self.train)
-        queries, figures = pl_module.embed(self.task.queries), {}
+        queries = pl_module.embed(self.task.queries)
+        figures: dict[str, float] = {}
         for name, quantizer in self.quantizers.items():
             quantizer.train(train)
             found = quantizer.search(map_blocks(quantizer.encode, base), queries, 100)[1]

@@ -92,7 +92,7 @@ class Source:
         if not candidates:
             raise self.error(f"it has no {what} of vectors. Give a file with one vector a row.")
         if key is None and (len(candidates) == 1 or usual in candidates):
-            return usual if usual in candidates else candidates[0]
+            return usual if usual and usual in candidates else candidates[0]
         if key is None or key not in candidates:
             problem = f"more than one {what}" if key is None else f"no {what} {key!r} that"
             raise self.error(

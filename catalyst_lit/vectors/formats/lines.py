@@ -56,6 +56,7 @@ def read_json_lines(source: Source) -> Rows:
 
     def records() -> Iterator[tuple[int, list[float], Any]]:
         key = id_name = None
+        value: Any
         for number, line in enumerate(read_lines(source), 1):
             if not line.strip():
                 continue

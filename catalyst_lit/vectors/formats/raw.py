@@ -9,8 +9,12 @@ import numpy as np
 from catalyst_lit.vectors.arrays import MAX_WIDTH, raw_blocks
 from catalyst_lit.vectors.formats.common import Rows, Source, option
 
-VECS = {"fvecs": np.dtype("<f4"), "ivecs": np.dtype("<i4"), "bvecs": np.dtype("u1")}
-BINS = {
+VECS: dict[str, np.dtype] = {
+    "fvecs": np.dtype("<f4"),
+    "ivecs": np.dtype("<i4"),
+    "bvecs": np.dtype("u1"),
+}
+BINS: dict[str, np.dtype] = {
     "fbin": np.dtype("<f4"),
     "ibin": np.dtype("<i4"),
     "u8bin": np.dtype("u1"),

@@ -178,11 +178,54 @@ void Codec::decode(const std::uint8_t* codes, int n, std::uint32_t* block, Scrat
   split(*root_, ranks, scratch.norms.data(), n, block, 0, scratch);
 }
 
+// This and divide_ranks are the cost of a single query. Short loops over pointers that do not
+// alias keep everything in registers.
+void Codec::find_norms(const Part& part, const u64* __restrict ranks,
+                       const std::uint16_t* __restrict norms, int n,
+                       std::uint16_t* __restrict left_norms, std::uint16_t* __restrict right_norms,
+                       u64* __restrict rests) {
+  const Row* rows = part.rows.data();
+  const std::uint16_t* guide = part.guide.data();
+  const u64* all_starts = part.starts.data();
+#pragma GCC unroll 4
+  for (int i = 0; i < n; ++i)
+    left_norms[i] = guide[(u64{norms[i]} << kGuideBits) + (ranks[i] >> rows[norms[i]].shift)];
+#pragma GCC unroll 4
+  for (int i = 0; i < n; ++i) {
+    const u64 rank = ranks[i], norm = norms[i];
+    const u64* starts = all_starts + rows[norm].first;
+    u64 a = left_norms[i];
+    a += starts[a + 1] <= rank;  // the usual correction, without a branch
+    while (starts[a + 1] <= rank) [[unlikely]]
+      ++a;
+    left_norms[i] = static_cast<std::uint16_t>(a);
+    right_norms[i] = static_cast<std::uint16_t>(norm - a);
+    rests[i] = rank - starts[a];
+  }
+}
+
+// Divides each of right_ranks by its count: the quotient goes left, the remainder stays.
+void Codec::divide_ranks(const Part& right, const std::uint16_t* __restrict norms, int n,
+                         u64* __restrict left_ranks, u64* __restrict right_ranks) {
+  const u64 *counts = right.counts.data(), *inverse = right.inverse.data();
+#pragma GCC unroll 4
+  for (int i = 0; i < n; ++i) {
+    const u64 count = counts[norms[i]];
+    u64 quotient = wide::mul_high(right_ranks[i], inverse[norms[i]]);  // exact, or one too low
+    u64 rest = right_ranks[i] - quotient * count;
+    while (rest >= count) [[unlikely]]
+      ++quotient, rest -= count;
+    left_ranks[i] = quotient;
+    right_ranks[i] = rest;
+  }
+}
+
 // One level at a time over the whole block, so that the CPU overlaps the look-ups of many codes.
 void Codec::split(const Part& part, const u64* ranks, const std::uint16_t* norms, int n,
                   std::uint32_t* block, int depth, Scratch& scratch) const {
   if (part.dim <= 4) {
     const std::uint32_t *leaves = part.leaves.data(), *rows = part.leaf_rows.data();
+#pragma GCC unroll 4
     for (int i = 0; i < n; ++i) block[i] = leaves[rows[norms[i]] + ranks[i]];
     return;
   }
@@ -190,30 +233,13 @@ void Codec::split(const Part& part, const u64* ranks, const std::uint16_t* norms
   const int slot = 2 * depth + 1, limbs = part.limbs;
   u64 *left_ranks = ranks_at(scratch, slot), *right_ranks = ranks_at(scratch, slot + 1);
   std::uint16_t *left_norms = &scratch.norms[slot * kBlock], *right_norms = left_norms + kBlock;
-  const Row* rows = part.rows.data();
-  const std::uint16_t* guide = part.guide.data();
-  const u64 *all_starts = part.starts.data(), *counts = right.counts.data();
-
   if (limbs == 1) {
-    for (int i = 0; i < n; ++i) {
-      const u64 rank = ranks[i], norm = norms[i];
-      const u64* starts = all_starts + rows[norm].first;
-      u64 a = guide[(norm << kGuideBits) + (rank >> rows[norm].shift)];
-      a += starts[a + 1] <= rank;  // the usual correction, without a branch
-      while (starts[a + 1] <= rank) ++a;
-      left_norms[i] = static_cast<std::uint16_t>(a);
-      right_norms[i] = static_cast<std::uint16_t>(norm - a);
-      right_ranks[i] = rank - starts[a];
-    }
-    const u64* inverse = right.inverse.data();
-    for (int i = 0; i < n; ++i) {
-      const u64 rest = right_ranks[i], count = counts[right_norms[i]];
-      u64 quotient = wide::mul_high(rest, inverse[right_norms[i]]);  // exact, or one too low
-      quotient += rest - quotient * count >= count;
-      left_ranks[i] = quotient;
-      right_ranks[i] = rest - quotient * count;
-    }
+    find_norms(part, ranks, norms, n, left_norms, right_norms, right_ranks);
+    divide_ranks(right, right_norms, n, left_ranks, right_ranks);
   } else {
+    const Row* rows = part.rows.data();
+    const std::uint16_t* guide = part.guide.data();
+    const u64 *all_starts = part.starts.data(), *counts = right.counts.data();
     for (int i = 0; i < n; ++i) {
       const int norm = norms[i];
       const u64 *rank = ranks + i * limbs, *starts = all_starts + rows[norm].first;

@@ -65,6 +65,12 @@ class Codec {
              std::uint16_t* norms, int depth, Scratch& scratch) const;
   void split(const Part& part, const std::uint64_t* ranks, const std::uint16_t* norms, int n,
              std::uint32_t* block, int depth, Scratch& scratch) const;
+  [[gnu::noinline]] static void find_norms(const Part& part, const std::uint64_t* ranks,
+                                           const std::uint16_t* norms, int n,
+                                           std::uint16_t* left_norms, std::uint16_t* right_norms,
+                                           std::uint64_t* rests);
+  [[gnu::noinline]] static void divide_ranks(const Part& right, const std::uint16_t* norms, int n,
+                                             std::uint64_t* left_ranks, std::uint64_t* right_ranks);
   std::uint64_t* ranks_at(Scratch& scratch, int slot) const;
 
   int dim_, r2_;

@@ -14,7 +14,7 @@ from catalyst_lit.files import atomic_write, write_text
 
 CAPTIONS = {
     "curves": "Losses and validation recall by epoch.",
-    "moons": "Two moons mapped into a disk, over a hexagonal lattice. KoLeo fills the cells; alone, it mixes the moons.",
+    "moons": "Two moons in a disk, over a hexagonal lattice. KoLeo fills the cells; alone, it mixes the moons.",
     "distances": "Distances to the 1st and the 100th neighbour. Less overlap makes them easier to tell apart.",
     "angles": "Directions within two random planes. An even spread is the dashed circle.",
     "angles_by_lambda": "Directions of 8-dimensional outputs within two random planes, as KoLeo grows.",

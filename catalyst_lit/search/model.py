@@ -168,6 +168,7 @@ class Model:
             return cls.from_bytes(file.read_bytes(), file)
         except OSError as error:
             raise CatalystError(
-                f"Cannot read {file}: {error.strerror}. Give the folder of a finished run; "
+                f"Cannot read {file}: {error.strerror}. Give the folder of a finished run with "
+                "catalyst+lattice among its methods; "
                 "`python train.py resume=FOLDER` finishes one that was stopped."
             ) from error

@@ -108,11 +108,28 @@ class NeighbourDataModule(ShuffledRows):
         k, probes = self.mining.k_pos, None if self.mining.exact else self.mining.positive_probes
         if probes and self.queries is not None:
             probes *= 4  # such queries lie away from the cells
-        label = f"positives-{k}-{probes or 'exact'}-{self.mining.backend}-{self.rank}of{self.ranks}"
+        label = f"positives-{k}-{probes or 'exact'}-{self.mining.backend}"
         inputs = [self.rows] if self.queries is None else [self.rows, self.queries]
-        self.positives = self.joined(
-            cached(self.cache, label, inputs, lambda: self.mine(self.rows, self.queries, k, probes))
-        )
+
+        def mine() -> np.ndarray:
+            self.positives = self.joined(self.mine(self.rows, self.queries, k, probes))
+            return self.positives
+
+        def call_all_to_mine() -> np.ndarray:
+            self._from_rank_0(None)
+            return mine()
+
+        # Only rank 0 touches the cache. It sends what it finds there, or None to have all mine.
+        if self.rank == 0:
+            found = cached(self.cache, label, inputs, call_all_to_mine)
+            if self.positives is None:
+                self.positives = self._from_rank_0(found)
+        else:
+            sent = self._from_rank_0(None)
+            self.positives = mine() if sent is None else sent
+
+    def _from_rank_0(self, value: np.ndarray | None) -> np.ndarray | None:
+        return self.trainer.strategy.broadcast(value) if self.trainer else value
 
     @property
     def share(self) -> slice:

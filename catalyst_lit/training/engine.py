@@ -22,7 +22,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from catalyst_lit.errors import CatalystError, Stopped, one_of
-from catalyst_lit.runtime import get_threads
+from catalyst_lit.runtime import environment, get_threads
 from catalyst_lit.training.callbacks.checkpoint import (
     STAMP,
     SafeCheckpointIO,
@@ -88,7 +88,7 @@ class _Ranks(LightningEnvironment):
 def _contained() -> Iterator[None]:
     """Keep Lightning's chatter in, and undo what it and we do to the process."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels, environment = [logger.level for logger in loggers], dict(os.environ)
+    levels, variables = [logger.level for logger in loggers], dict(os.environ)
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         for logger in loggers:
@@ -103,7 +103,7 @@ def _contained() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-        for name in set(os.environ) - set(environment):
+        for name in set(os.environ) - set(variables):
             del os.environ[name]
         if threading.current_thread() is threading.main_thread():
             for number, handler in handlers.items():
@@ -233,4 +233,9 @@ def run_job(job: Job, log: Log | None = None, replay: bool = False) -> dict[str,
                 f"{job.checkpoint} is already past trainer.max_epochs={epochs}. Raise it."
             )
     ranks = count_ranks(job.trainer)
-    return _fit(job, log, 0, 0) if ranks == 1 else _fit_on_ranks(job, log, ranks)
+    if ranks == 1:
+        return _fit(job, log, 0, 0)
+    # All ranks are on this machine, whatever its host name resolves to.
+    loopback = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
+    with environment({"GLOO_SOCKET_IFNAME": loopback[0]} if loopback else {}):
+        return _fit_on_ranks(job, log, ranks)

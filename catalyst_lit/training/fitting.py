@@ -25,7 +25,7 @@ from catalyst_lit.vectors.reading import read_vectors
 
 MIN_ROWS = 300  # Faiss PQ, the yardstick, needs 256 to train on
 MAX_TRAINING_VALUES = 80_000_000
-ANCHORS = 900_000  # seen in a default run at width 128: some minutes on two cores
+ANCHORS = 700_000  # seen in a default run at width 128: some minutes on two cores
 
 
 def default_epochs(rows: int, width: int) -> int:

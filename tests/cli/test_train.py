@@ -175,7 +175,8 @@ def test_ddp_inside_a_multirun():
     done = python(
         ROOT / "train.py",
         "-m",
-        "seed=0,1",
+        "loss.lambda_koleo=0,1",
+        "cache=cache",
         "trainer.devices=2",
         "trainer.strategy=ddp",
         "trainer.accelerator=cpu",
@@ -187,6 +188,7 @@ def test_ddp_inside_a_multirun():
     assert [
         torch.load(f / "checkpoints/last.ckpt", weights_only=True)["global_step"] for f in folders
     ] == [6, 6]
+    assert len(list(Path("cache/neighbours").glob("positives*"))) == 1
     assert [len(list(f.glob("csv/*/metrics.csv"))) for f in folders] == [1, 1]
 
 

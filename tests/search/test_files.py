@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from catalyst_lit import CatalystError, Index
+from catalyst_lit.cli.run_folder import read_run
 from catalyst_lit.cli.train import main
 from catalyst_lit.search import index_file, shards
 from catalyst_lit.search import model as model_file
@@ -102,3 +103,18 @@ main(["add", "my.index", "more.npy"])
     assert done.returncode == 2 and "Cannot write my.index" in done.stderr
     assert Path("my.index").read_bytes() == (V1 / "flat.index").read_bytes()
     assert not list(Path().glob(".*.tmp"))
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("run/run.json", read_run), ("shards.json", shards.read_manifest)]
+)
+def test_mutated_manifests_are_read_or_refused(name, read):
+    refusals = 0
+    for data in mutations((V1 / name).read_bytes(), 150):
+        Path(Path(name).name).write_bytes(data)
+        try:
+            assert read(Path())
+        except CatalystError as error:
+            assert Path(name).name in str(error)
+            refusals += 1
+    assert refusals > 75

@@ -81,6 +81,6 @@ def test_sentences(example):
     where = ["at the beach", "in a castle", "on a train", "in the snow", "at school", "in a forest"]
     Path("lines.txt").write_text("\n".join(map(" ".join, itertools.product(who, does, where))))
     assert (
-        example("sentences.py", "lines.txt", "a puppy napping by the sea")[0]
+        example("sentences.py", "lines.txt", "a puppy napping by the sea")[-3]
         == "A dog sleeps at the beach"
     )

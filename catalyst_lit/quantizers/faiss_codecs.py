@@ -14,6 +14,15 @@ from catalyst_lit.vectors.arrays import sample
 CENTROIDS = 256
 
 
+def _padded(x: np.ndarray, width: int) -> np.ndarray:
+    """Zeros spread evenly among the columns, so that no sub-vector is all padding."""
+    if width == x.shape[1]:
+        return np.ascontiguousarray(x, np.float32)
+    padded = np.zeros((len(x), width), np.float32)
+    padded[:, np.arange(x.shape[1]) * width // x.shape[1]] = x
+    return padded
+
+
 class FaissCodec:
     """A flat Faiss index of whole bytes a vector, trained on at most `train_rows` rows."""
 
@@ -21,7 +30,7 @@ class FaissCodec:
         self.dim, self.bytes = dim, math.ceil(bits / 8)
         self.bits = 8 * self.bytes
         self.train_rows = whole_number("train_rows", train_rows, CENTROIDS)
-        self.width = dim  # what Faiss sees, after padding
+        self.width = dim  # after padding to whole sub-vectors
         self.index: Any = None
         self.rotation: Any = None
         self._held: np.ndarray | None = None
@@ -36,12 +45,10 @@ class FaissCodec:
             raise CatalystError(
                 f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}."
             )
-        x = self._padded(sample(x, self.train_rows))
-        self.index = self.build(faiss)
+        x, self.index = sample(x, self.train_rows), self.build(faiss)
         if self.rotation is not None:
-            self.rotation.train(x)
-            x = self.rotation.apply(x)
-        self.index.train(x)
+            self.rotation.train(_padded(x, self.width))
+        self.index.train(self._prepared(x))
 
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.index.sa_encode(self._prepared(x))
@@ -70,15 +77,8 @@ class FaissCodec:
         return self.index.search(queries, k)
 
     def _prepared(self, x: np.ndarray) -> np.ndarray:
-        return self._padded(x) if self.rotation is None else self.rotation.apply(self._padded(x))
-
-    def _padded(self, x: np.ndarray) -> np.ndarray:
-        """Zeros spread evenly among the columns, so that no sub-vector is all padding."""
-        if self.width == self.dim:
-            return np.ascontiguousarray(x, np.float32)
-        padded = np.zeros((len(x), self.width), np.float32)
-        padded[:, np.arange(self.dim) * self.width // self.dim] = x
-        return padded
+        x = _padded(x, self.width)
+        return _padded(x if self.rotation is None else self.rotation.apply(x), self.index.d)
 
 
 class PQ(FaissCodec):
@@ -90,14 +90,17 @@ class PQ(FaissCodec):
     ) -> None:  # fmt: skip
         super().__init__(dim, bits, train_rows)
         self.inner_product, self.iterations = inner_product, iterations
-        sub_width = math.ceil(dim / self.bytes)
-        if sub_width < 8:  # Faiss encodes sub-vectors of 2, 4 or 8 ten times as fast as others
-            sub_width = 1 << (sub_width - 1).bit_length()
-        self.width = self.coded_width = sub_width * self.bytes
+        self.width = self.coded_width = math.ceil(dim / self.bytes) * self.bytes
+
+    @property
+    def index_width(self) -> int:
+        """Faiss encodes sub-vectors of 2, 4 or 8 ten times as fast as others; zeros fill them up."""
+        sub_width = self.coded_width // self.bytes
+        return self.bytes * (1 << (sub_width - 1).bit_length() if sub_width < 8 else sub_width)
 
     def build(self, faiss: Any) -> Any:
         metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
-        index = faiss.IndexPQ(self.coded_width, self.bytes, 8, metric)
+        index = faiss.IndexPQ(self.index_width, self.bytes, 8, metric)
         index.pq.cp.min_points_per_centroid = 1  # or Faiss warns once for every sub-vector
         index.pq.cp.max_points_per_centroid = math.ceil(self.train_rows / CENTROIDS)
         index.pq.cp.niter = self.iterations

@@ -29,7 +29,7 @@ def png(figure: Figure) -> bytes:
 
 def draw_curves(axes: Any, curves: Mapping[str, Curve], **labels: str) -> None:
     for name, points in curves.items():
-        axes.plot(*zip(*sorted(points), strict=True), marker="o", markersize=3, label=name)
+        axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label=name)
     axes.set(**labels)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

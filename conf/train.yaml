@@ -31,7 +31,7 @@ methods:
 # catalyst+sign trains a second network, with one output a bit.
 sign:
   lambda_koleo: 1.0
-  epochs_ratio: 0.5 # of trainer.max_epochs
+  epochs_ratio: 0.35 # of trainer.max_epochs
 
 repeat:
   bits: null # a list: score every method at each of these lengths

@@ -144,7 +144,7 @@ class DecoderSettings:
 @dataclass(frozen=True)
 class SignSettings:
     lambda_koleo: float = 1.0
-    epochs_ratio: float = 0.5
+    epochs_ratio: float = 0.35
 
     def __post_init__(self) -> None:
         real_number("sign.lambda_koleo", self.lambda_koleo)
@@ -160,7 +160,7 @@ class Recipe:
     evaluation: EvaluationSettings = field(default_factory=EvaluationSettings)
     decoder: DecoderSettings = field(default_factory=DecoderSettings)
     sign: SignSettings = field(default_factory=SignSettings)
-    trainer: dict[str, Any] = field(default_factory=lambda: {"max_epochs": 8})  # Lightning's
+    trainer: dict[str, Any] = field(default_factory=lambda: {"max_epochs": 6})  # Lightning's
 
     def __post_init__(self) -> None:
         whole_number("trainer.max_epochs", self.trainer.get("max_epochs"), 1)

@@ -1,5 +1,5 @@
 # Arguments of Lightning's Trainer. Add others with a plus: +trainer.min_epochs=2
-max_epochs: 8
+max_epochs: 6
 max_steps: -1
 max_time: null
 limit_train_batches: null

@@ -181,6 +181,24 @@ def test_search_is_the_exact_ranking_with_ties_by_id(kernel, threads, dim, r2, b
             )
 
 
+@pytest.mark.parametrize("name", [name for name in available_kernels() if name != "numpy"])
+@pytest.mark.parametrize(("dim", "r2"), [(5, 2048), (13, 40), (24, 79), (64, 60), (256, 12)])
+def test_one_query_finds_what_a_batch_finds(name, dim, r2):
+    """A lone query rules codes out by one half. Near ones, lopsided ones and zero must not mind."""
+    set_kernel(name)
+    set_threads(1)
+    lattice, rows = SphereLattice(dim, r2), normal(12_001, dim)
+    queries = normal(8, dim, 1)
+    queries[1, : dim // 2] = queries[2, dim // 2 :] = queries[3] = 0
+    queries[4] = np.sign(queries[4])
+    rows[::20] += 3 * queries[np.arange(601) % 8]
+    codes = lattice.encode(rows)
+    distances, ids = lattice.search(codes, queries, 20)
+    for query, near, expected in zip(queries, distances, ids, strict=True):
+        assert_array_equal(lattice.search(codes, query, 20)[1][0], expected)
+        assert_array_equal(lattice.range_search(codes, query, near[-1])[2], expected[near < near[-1]])
+
+
 def test_range_search_by_hand(kernel):
     lattice = SphereLattice(2, 1)
     codes = lattice.encode([[0, 1], [1, 0], [-1, 0], [0, -1]])

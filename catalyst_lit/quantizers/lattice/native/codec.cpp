@@ -158,6 +158,20 @@ void Codec::merge(const Part& part, const std::int8_t* points, int n, u64* ranks
 }
 
 void Codec::decode(const std::uint8_t* codes, int n, std::uint32_t* block, Scratch& scratch) const {
+  load(codes, n, scratch);
+  split(*root_, 0, n, block, 0, scratch);
+}
+
+const std::uint16_t* Codec::decode_half(const std::uint8_t* codes, int n, bool right,
+                                        std::uint32_t* block, Scratch& scratch) const {
+  load(codes, n, scratch);
+  halve(*root_, 0, n, 0, scratch);
+  split(right ? *root_->right : *root_->left, 1 + right, n, block, 1, scratch);
+  return &scratch.norms[(2 - right) * kBlock];
+}
+
+// Puts the codes into slot 0.
+void Codec::load(const std::uint8_t* codes, int n, Scratch& scratch) const {
   const int limbs = root_->limbs;
   u64* ranks = ranks_at(scratch, 0);
   if (code_size_ == 8u * limbs) {
@@ -175,7 +189,6 @@ void Codec::decode(const std::uint8_t* codes, int n, std::uint32_t* block, Scrat
     for (int i = 0; i < n; ++i) valid &= wide::less(ranks + i * limbs, size, limbs);
   if (!valid) throw std::invalid_argument("a code is beyond the lattice's last point");
   std::fill_n(scratch.norms.data(), n, static_cast<std::uint16_t>(r2_));
-  split(*root_, ranks, scratch.norms.data(), n, block, 0, scratch);
 }
 
 // This and divide_ranks are the cost of a single query. Short loops over pointers that do not
@@ -220,19 +233,14 @@ void Codec::divide_ranks(const Part& right, const std::uint16_t* __restrict norm
   }
 }
 
-// One level at a time over the whole block, so that the CPU overlaps the look-ups of many codes.
-void Codec::split(const Part& part, const u64* ranks, const std::uint16_t* norms, int n,
-                  std::uint32_t* block, int depth, Scratch& scratch) const {
-  if (part.dim <= 4) {
-    const std::uint32_t *leaves = part.leaves.data(), *rows = part.leaf_rows.data();
-#pragma GCC unroll 4
-    for (int i = 0; i < n; ++i) block[i] = leaves[rows[norms[i]] + ranks[i]];
-    return;
-  }
+// From the ranks and norms in `slot` to those of their halves, in the two slots of `depth`.
+void Codec::halve(const Part& part, int slot, int n, int depth, Scratch& scratch) const {
   const Part &left = *part.left, &right = *part.right;
-  const int slot = 2 * depth + 1, limbs = part.limbs;
-  u64 *left_ranks = ranks_at(scratch, slot), *right_ranks = ranks_at(scratch, slot + 1);
-  std::uint16_t *left_norms = &scratch.norms[slot * kBlock], *right_norms = left_norms + kBlock;
+  const int below = 2 * depth + 1, limbs = part.limbs;
+  const u64* ranks = ranks_at(scratch, slot);
+  const std::uint16_t* norms = &scratch.norms[slot * kBlock];
+  u64 *left_ranks = ranks_at(scratch, below), *right_ranks = ranks_at(scratch, below + 1);
+  std::uint16_t *left_norms = &scratch.norms[below * kBlock], *right_norms = left_norms + kBlock;
   if (limbs == 1) {
     find_norms(part, ranks, norms, n, left_norms, right_norms, right_ranks);
     divide_ranks(right, right_norms, n, left_ranks, right_ranks);
@@ -253,8 +261,22 @@ void Codec::split(const Part& part, const u64* ranks, const std::uint16_t* norms
       right_norms[i] = static_cast<std::uint16_t>(norm - a);
     }
   }
-  split(left, left_ranks, left_norms, n, block, depth + 1, scratch);
-  split(right, right_ranks, right_norms, n, block + left.dim / 4 * kBlock, depth + 1, scratch);
+}
+
+// One level at a time over the whole block, so that the CPU overlaps the look-ups of many codes.
+void Codec::split(const Part& part, int slot, int n, std::uint32_t* block, int depth,
+                  Scratch& scratch) const {
+  if (part.dim <= 4) {
+    const u64* ranks = ranks_at(scratch, slot);
+    const std::uint16_t* norms = &scratch.norms[slot * kBlock];
+    const std::uint32_t *leaves = part.leaves.data(), *rows = part.leaf_rows.data();
+#pragma GCC unroll 4
+    for (int i = 0; i < n; ++i) block[i] = leaves[rows[norms[i]] + ranks[i]];
+    return;
+  }
+  halve(part, slot, n, depth, scratch);
+  split(*part.left, 2 * depth + 1, n, block, depth + 1, scratch);
+  split(*part.right, 2 * depth + 2, n, block + part.left->dim / 4 * kBlock, depth + 1, scratch);
 }
 
 }  // namespace lattice

@@ -35,6 +35,11 @@ class Codec {
   void encode(const std::int8_t* points, int n, std::uint8_t* codes, Scratch& scratch) const;
   // n <= kBlock codes to a block. Throws std::invalid_argument on a number beyond the last point.
   void decode(const std::uint8_t* codes, int n, std::uint32_t* block, Scratch& scratch) const;
+  // The same for one half of each code, which fills the first half_groups(right) groups of `block`.
+  // Returns the squared norms of the other halves, in `scratch`. Needs more than one group.
+  const std::uint16_t* decode_half(const std::uint8_t* codes, int n, bool right,
+                                   std::uint32_t* block, Scratch& scratch) const;
+  int half_groups(bool right) const { return (groups() + !right) / 2; }
 
  private:
   static constexpr int kGuideBits = 8;
@@ -63,8 +68,10 @@ class Codec {
   void list_leaves(Part& part) const;
   void merge(const Part& part, const std::int8_t* points, int n, std::uint64_t* ranks,
              std::uint16_t* norms, int depth, Scratch& scratch) const;
-  void split(const Part& part, const std::uint64_t* ranks, const std::uint16_t* norms, int n,
-             std::uint32_t* block, int depth, Scratch& scratch) const;
+  void load(const std::uint8_t* codes, int n, Scratch& scratch) const;
+  void halve(const Part& part, int slot, int n, int depth, Scratch& scratch) const;
+  void split(const Part& part, int slot, int n, std::uint32_t* block, int depth,
+             Scratch& scratch) const;
   [[gnu::noinline]] static void find_norms(const Part& part, const std::uint64_t* ranks,
                                            const std::uint16_t* norms, int n,
                                            std::uint16_t* left_norms, std::uint16_t* right_norms,

@@ -3,17 +3,21 @@
 #include <algorithm>
 #include <bit>
 #include <cmath>
+#include <cstring>
 #include <map>
 #include <numeric>
 #include <stdexcept>
+#include <utility>
 
 #include "fixed_point.hpp"
+#include "screen.hpp"
 
 namespace lattice {
 namespace {
 
 constexpr std::size_t kQueriesPerTask = 1024;  // share one decoding; their state stays in cache
 constexpr std::size_t kRowsPerThread = 16384;  // fewer do not repay starting a thread
+constexpr std::size_t kRowsToScreen = 16 * kBlock;
 
 constexpr auto better = [](const Match& a, const Match& b) {
   return a.score > b.score || (a.score == b.score && a.label < b.label);
@@ -147,21 +151,61 @@ class Task {
   void scan_rows(std::size_t begin, std::size_t end, const std::vector<int>& who) {
     std::uint32_t* buffer = storage_.data();
     buffer += (64 - reinterpret_cast<std::uintptr_t>(buffer) % 64) % 64 / 4;  // whole cache lines
+    if (who.size() == 1 && !search_.decoded && codec_.groups() > 1 && end - begin >= kRowsToScreen)
+      return screen_rows(begin, end, who, buffer);
     for (std::size_t at = search_.decoded ? begin / kBlock * kBlock : begin; at < end; at += kBlock) {
       if (++blocks_ % 64 == 0 && workers_.stopped()) return;
       const int n = static_cast<int>(std::min<std::size_t>(kBlock, end - at));
+      const auto row_of = [at](int i) { return at + i; };
       if (search_.decoded) {
         const int skip = static_cast<int>(begin > at ? begin - at : 0);
-        scan_block(search_.decoded + at / kBlock * codec_.block_words(), at, skip, n, who);
+        scan_block(search_.decoded + at / kBlock * codec_.block_words(), skip, n, who, row_of);
       } else {
         codec_.decode(search_.codes + at * codec_.code_size(), n, buffer, scratch_);
-        scan_block(buffer, at, 0, n, who);
+        scan_block(buffer, 0, n, who, row_of);
       }
     }
   }
 
-  void scan_block(const std::uint32_t* block, std::size_t at, int begin, int end,
-                  const std::vector<int>& who) {
+  // For one query. Codes that pass the screen wait until they fill a block. While so many pass
+  // that screening costs more than it saves, it is left out for some blocks.
+  void screen_rows(std::size_t begin, std::size_t end, const std::vector<int>& who,
+                   std::uint32_t* buffer) {
+    const Collector& collector = collectors[who[0]];
+    const Screen screen(codec_, kernel_, collector.probe().words);
+    const std::size_t size = codec_.code_size();
+    std::vector<std::uint8_t> waiting(kBlock * size);
+    std::size_t rows[kBlock];
+    int n_waiting = 0, pause = 0;
+    const auto flush = [&] {
+      codec_.decode(waiting.data(), n_waiting, buffer, scratch_);
+      scan_block(buffer, 0, std::exchange(n_waiting, 0), who, [&](int i) { return rows[i]; });
+    };
+    for (std::size_t at = begin; at < end; at += kBlock) {
+      if (++blocks_ % 64 == 0 && workers_.stopped()) return;
+      const int n = static_cast<int>(std::min<std::size_t>(kBlock, end - at));
+      const std::uint8_t* codes = search_.codes + at * size;
+      if (pause > 0) {
+        --pause;
+        codec_.decode(codes, n, buffer, scratch_);
+        scan_block(buffer, 0, n, who, [at](int i) { return at + i; });
+        continue;
+      }
+      int passed[kBlock];
+      const int count = screen.pass(codes, n, collector.probe().threshold, buffer, scratch_, passed);
+      if (3 * count > n) pause = 15;
+      for (int i = 0; i < count; ++i) {
+        std::memcpy(&waiting[n_waiting * size], codes + passed[i] * size, size);
+        rows[n_waiting++] = at + passed[i];
+        if (n_waiting == kBlock) flush();
+      }
+    }
+    flush();
+  }
+
+  template <typename RowOf>
+  void scan_block(const std::uint32_t* block, int begin, int end, const std::vector<int>& who,
+                  RowOf row_of) {
     for (std::size_t tile = 0; tile < who.size(); tile += kTile) {
       const int n_probes = static_cast<int>(std::min<std::size_t>(kTile, who.size() - tile));
       Probe probes[kTile];
@@ -173,7 +217,7 @@ class Task {
         for (std::uint64_t mask = hits[h].mask; mask; mask &= mask - 1) {
           const int i = hits[h].first + std::countr_zero(mask);
           if (i >= end) break;
-          if (i >= begin) collector.offer(block + i, at + i, search_.labels);
+          if (i >= begin) collector.offer(block + i, row_of(i), search_.labels);
         }
       }
     }

@@ -52,6 +52,7 @@ const Codec::Part& Codec::build(int dim) {
   if (part.limbs == 1)
     for (const u64 count : part.counts) part.inverse.push_back(count ? ~u64{0} / count : 0);
   if (dim <= 4) list_leaves(part);
+  if (dim > 4 && part.limbs == 1) list_steps(part);
   return parts_.emplace(dim, std::move(part)).first->second;
 }
 
@@ -109,9 +110,32 @@ void Codec::list_leaves(Part& part) const {
   }
 }
 
-Codec::Scratch Codec::scratch() const {
+void Codec::list_steps(Part& part) const {
+  const std::vector<u64>& counts = part.right->counts;
+  if (2 * part.starts.size() > 1 << 16 ||
+      *std::max_element(counts.begin(), counts.end()) >> Steps::kCountBits)
+    return;
+  Steps& steps = part.steps;
+  steps.shifts.resize((r2_ / 64 + 1) * 64);
+  steps.guide.resize(part.guide.size());
+  for (int norm = part.dim == dim_ ? r2_ : 0; norm <= r2_; ++norm) {
+    const Row row = part.rows[norm];
+    const u64* starts = &part.starts[row.first];
+    for (int a = 0; a <= norm; ++a) {
+      const u64 narrow = (starts[a + 1] - starts[a]) >> row.shift == 0;
+      steps.words.push_back(starts[a]);
+      steps.words.push_back(counts[norm - a] | u64(a) << Steps::kCountBits | narrow << 63);
+    }
+    steps.words.insert(steps.words.end(), {starts[norm + 1], 0});
+    steps.shifts[norm] = static_cast<std::uint16_t>(row.shift);
+    for (int at = norm << kGuideBits; at < (norm + 1) << kGuideBits; ++at)
+      steps.guide[at] = static_cast<std::uint16_t>(2 * (row.first + part.guide[at]));
+  }
+}
+
+Codec::Scratch Codec::scratch(Halver halver) const {
   return {std::vector<u64>(kSlots * kBlock * root_->limbs),
-          std::vector<std::uint16_t>(kSlots * kBlock)};
+          std::vector<std::uint16_t>(kSlots * kBlock), halver};
 }
 
 u64* Codec::ranks_at(Scratch& scratch, int slot) const {
@@ -191,8 +215,8 @@ void Codec::load(const std::uint8_t* codes, int n, Scratch& scratch) const {
   std::fill_n(scratch.norms.data(), n, static_cast<std::uint16_t>(r2_));
 }
 
-// This and divide_ranks are the cost of a single query. Short loops over pointers that do not
-// alias keep everything in registers.
+// Without a Halver, this and divide_ranks are the cost of a single query. Short loops over pointers
+// that do not alias keep everything in registers.
 void Codec::find_norms(const Part& part, const u64* __restrict ranks,
                        const std::uint16_t* __restrict norms, int n,
                        std::uint16_t* __restrict left_norms, std::uint16_t* __restrict right_norms,
@@ -237,13 +261,26 @@ void Codec::divide_ranks(const Part& right, const std::uint16_t* __restrict norm
 void Codec::halve(const Part& part, int slot, int n, int depth, Scratch& scratch) const {
   const Part &left = *part.left, &right = *part.right;
   const int below = 2 * depth + 1, limbs = part.limbs;
-  const u64* ranks = ranks_at(scratch, slot);
-  const std::uint16_t* norms = &scratch.norms[slot * kBlock];
+  u64* ranks = ranks_at(scratch, slot);
+  std::uint16_t* norms = &scratch.norms[slot * kBlock];
   u64 *left_ranks = ranks_at(scratch, below), *right_ranks = ranks_at(scratch, below + 1);
   std::uint16_t *left_norms = &scratch.norms[below * kBlock], *right_norms = left_norms + kBlock;
   if (limbs == 1) {
-    find_norms(part, ranks, norms, n, left_norms, right_norms, right_ranks);
-    divide_ranks(right, right_norms, n, left_ranks, right_ranks);
+    const auto exactly = [&](int at, int count) {
+      find_norms(part, ranks + at, norms + at, count, left_norms + at, right_norms + at,
+                 right_ranks + at);
+      divide_ranks(right, right_norms + at, count, left_ranks + at, right_ranks + at);
+    };
+    const int quick = scratch.halver && !part.steps.words.empty() ? n - n % Steps::kLanes : 0;
+    if (quick) {
+      u64 unsure[kBlock / 64] = {};
+      scratch.halver(part.steps, {ranks, norms}, quick, {left_ranks, left_norms},
+                     {right_ranks, right_norms}, reinterpret_cast<std::uint8_t*>(unsure));
+      for (int word = 0; word < kBlock / 64; ++word)
+        for (u64 mask = unsure[word]; mask; mask &= mask - 1)
+          exactly(64 * word + std::countr_zero(mask), 1);
+    }
+    if (quick < n) exactly(quick, n - quick);
   } else {
     const Row* rows = part.rows.data();
     const std::uint16_t* guide = part.guide.data();

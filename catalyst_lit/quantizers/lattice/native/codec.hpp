@@ -9,6 +9,7 @@
 
 #include "atoms.hpp"
 #include "limits.hpp"
+#include "steps.hpp"
 
 namespace lattice {
 
@@ -18,6 +19,7 @@ class Codec {
   struct Scratch {
     std::vector<std::uint64_t> ranks;
     std::vector<std::uint16_t> norms;
+    Halver halver;
   };
 
   Codec(int dim, int r2);
@@ -29,7 +31,7 @@ class Codec {
   int groups() const { return (dim_ + 3) / 4; }
   std::size_t block_words() const { return static_cast<std::size_t>(groups()) * kBlock; }
   std::size_t code_size() const { return code_size_; }
-  Scratch scratch() const;
+  Scratch scratch(Halver halver = nullptr) const;
 
   // n <= kBlock points of the lattice, row by row, to their codes.
   void encode(const std::int8_t* points, int n, std::uint8_t* codes, Scratch& scratch) const;
@@ -42,8 +44,6 @@ class Codec {
   int half_groups(bool right) const { return (groups() + !right) / 2; }
 
  private:
-  static constexpr int kGuideBits = 8;
-
   // The vectors of one squared norm within a Part.
   struct Row {
     std::uint32_t first;  // where its entries begin in `starts`, or in `leaves`
@@ -61,11 +61,13 @@ class Codec {
     std::vector<std::uint64_t> starts;   // by norm and the left half's norm: the first rank
     std::vector<std::uint16_t> guide;    // by norm and a rank's top bits: the least left norm
     std::vector<std::uint32_t> leaf_rows, leaves;  // dim <= 4: every vector, by norm and rank
+    Steps steps;                                   // empty if the Part is too large for them
   };
 
   const Part& build(int dim);
   void count_halves(Part& part) const;
   void list_leaves(Part& part) const;
+  void list_steps(Part& part) const;
   void merge(const Part& part, const std::int8_t* points, int n, std::uint64_t* ranks,
              std::uint16_t* norms, int depth, Scratch& scratch) const;
   void load(const std::uint8_t* codes, int n, Scratch& scratch) const;

@@ -7,6 +7,7 @@
 
 #include "atoms.hpp"
 #include "limits.hpp"
+#include "steps.hpp"
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define LATTICE_X86 1
@@ -35,6 +36,7 @@ struct Kernel {
   // Scores a whole block against 1 to kTile probes; returns how many Hits it wrote.
   int (*filter)(const std::uint32_t* block, int groups, const Probe* probes, int n_probes,
                 Hits* hits);
+  Halver halver = nullptr;
 };
 
 constexpr int kMaxHits = kTile * kBlock / 32;

@@ -110,7 +110,7 @@ class Task {
   Task(const Codec& codec, const Kernel& kernel, const Search& search, Workers& workers,
        std::size_t first, std::size_t last)
       : codec_(codec), kernel_(kernel), search_(search), workers_(workers), first_(first),
-        scratch_(codec.scratch()), storage_(codec.block_words() + 16) {
+        scratch_(codec.scratch(kernel.halver)), storage_(codec.block_words() + 16) {
     collectors.reserve(last - first);
     for (std::size_t q = first; q < last; ++q)
       collectors.emplace_back(
@@ -195,7 +195,10 @@ class Task {
       const int count = screen.pass(codes, n, collector.probe().threshold, buffer, scratch_, passed);
       if (3 * count > n) pause = 15;
       for (int i = 0; i < count; ++i) {
-        std::memcpy(&waiting[n_waiting * size], codes + passed[i] * size, size);
+        if (size == 8)  // a copy of a known size is no call
+          std::memcpy(&waiting[n_waiting * 8], codes + passed[i] * 8, 8);
+        else
+          std::memcpy(&waiting[n_waiting * size], codes + passed[i] * size, size);
         rows[n_waiting++] = at + passed[i];
         if (n_waiting == kBlock) flush();
       }

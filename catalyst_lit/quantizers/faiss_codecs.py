@@ -204,6 +204,7 @@ class RQ(AdditiveCodec):
     def train(self, x: np.ndarray) -> None:
         super().train(x)
         self.index.rq.max_beam_size = self.beam
+        self.index.rq.use_beam_LUT = 1  # the same codes, several times as fast
 
 
 class LSQ(AdditiveCodec):

@@ -1,7 +1,8 @@
 """Recall, speed and size beside Faiss: one train.py run for each data set and code length.
 
-Finished runs in --out are kept, so the command can be stopped and repeated. All of it takes
-hours on two cores, most of them LSQ's; --peers, --datasets and --bytes choose a part.
+Finished runs in --out are kept, so the command can be stopped and repeated, and the tables and
+plots show all that are there. All of it takes many hours on two cores, most of them LSQ's;
+--peers, --datasets and --bytes choose a part.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from typing import Any
 from benchmarks.common import ROOT, announce, parser
 from catalyst_lit.console import table_text
 from catalyst_lit.evaluation import plots
+from catalyst_lit.evaluation.methods import Result
 from catalyst_lit.evaluation.tables import results_table
 from catalyst_lit.files import atomic_write, write_text
 
@@ -27,40 +29,59 @@ VARIANTS = {
     "lsq_norm_byte": "LSQ,norm_byte:true",
 }
 PEERS = ["pq", "opq", "opq_wide", "pq4fs", "rq", "lsq", *VARIANTS]
+MARKERS = "ooss^^DDvvP"
 
 
-def measure(folder: Path, overrides: list[str]) -> dict[str, Any]:
-    """The metrics of that run, which is made unless it is there."""
+def measure(folder: Path, overrides: list[str]) -> None:
+    """Make that run, unless it is there."""
     path, record = folder / "metrics.json", folder / "overrides.txt"
     if not (path.exists() and record.exists() and record.read_text() == "\n".join(overrides)):
         command = [sys.executable, str(ROOT / "train.py"), *overrides, f"hydra.run.dir='{folder}'"]
         if failure := subprocess.run(command, stdout=sys.stderr).returncode:
             sys.exit(failure)
         write_text(record, "\n".join(overrides))
-    return json.loads(path.read_text())
 
 
-def draw(axes: Any, results: list[dict[str, Any]], speed: str, count: int, **labels: str) -> None:
-    curves = {}
-    for method in dict.fromkeys(r["method"] for r in results):
+def draw(axes: Any, results: list[Result], speed: str, count: int, **labels: str) -> None:
+    """A line for each method, through its code lengths."""
+    for number, method in enumerate(OURS + PEERS):
+        own = [r for r in results if r["method"] == method]
         groups = [
-            [r for r in results if (r["method"], r["bits"]) == (method, bits)]
-            for bits in {r["bits"] for r in results}
+            [r for r in own if r["bits"] == bits] for bits in sorted({r["bits"] for r in own})
         ]
-        curves[method] = [
-            (
-                count / statistics.mean(r[speed] for r in g),
-                statistics.mean(r["recall@10"] for r in g),
+        if groups:
+            axes.plot(
+                [count / statistics.mean(r[speed] for r in group) for group in groups],
+                [statistics.mean(r["recall@10"] for r in group) for group in groups],
+                f"C{number % 10}{MARKERS[number]}-",
+                linewidth=2 if method in OURS else 0.8,
+                label=method,
             )
-            for g in groups
-            if g
-        ]
-    for method, points in curves.items():
-        axes.plot(
-            *zip(*sorted(points, key=lambda point: point[1]), strict=True), marker="o", label=method
-        )
     axes.set(xscale="log", ylabel="recall@10", **labels)
     axes.grid(alpha=0.3)
+
+
+def report(out: Path, dataset: str) -> None:
+    """Print and write the table and the plots of the data set's finished runs."""
+    runs = [json.loads(path.read_text()) for path in out.glob(f"{dataset}-*/metrics.json")]
+    runs.sort(key=lambda run: run["lengths"])
+    results, sizes = [result for run in runs for result in run["results"]], runs[0]["dataset"]
+    title, header, rows = results_table(
+        results, f"{dataset}: {sizes['query']:,} queries among {sizes['base']:,} rows"
+    )
+    model_bytes = {(r["method"], str(r["bits"])): r["model_bytes"] for r in results}
+    rows = [[*row, f"{model_bytes[row[0], row[1]] / 1e6:.2f}"] for row in rows]
+    text = table_text(title, [*header, "model MB"], rows)
+    print(text)
+    write_text(out / f"{dataset}.txt", text)
+    lengths = ", ".join(str(run["lengths"][0] // 8) for run in runs)
+    figure, (search, encode) = plots.panels(2, 5.2, 3.8)
+    draw(search, results, "search_s", sizes["query"], xlabel="queries a second")
+    draw(encode, results, "encode_s", sizes["base"], xlabel="vectors encoded a second")
+    figure.suptitle(f"{dataset} at {lengths} bytes, from bottom to top")
+    encode.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    with atomic_write(out / f"{dataset}.png") as file:
+        file.write(plots.png(figure))
 
 
 def main() -> None:
@@ -70,51 +91,27 @@ def main() -> None:
     arguments.add_argument("--peers", nargs="+", default=PEERS, choices=PEERS)
     arguments.add_argument("--seeds", type=int, default=3)
     arguments.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
+    arguments.add_argument("--set", nargs="+", default=[], help="more overrides for train.py")
     args = arguments.parse_args()
     announce()
     shared = [
         f"methods=[{','.join(OURS + args.peers)}]",
         f"repeat.seeds={args.seeds}",
+        "evaluation.quantizers=[lattice]",
         "logger=csv",
         "figures=[]",
+        *(
+            f"+quantizer.codecs.{name}={{_target_:catalyst_lit.quantizers.faiss_codecs.{settings}}}"
+            for name, settings in VARIANTS.items()
+            if name in args.peers
+        ),
+        *args.set,
     ]
-    for name in set(args.peers) & set(VARIANTS):
-        shared.append(
-            f"+quantizer.codecs.{name}={{_target_:catalyst_lit.quantizers.faiss_codecs.{VARIANTS[name]}}}"
-        )
     for dataset in args.datasets:
-        runs = [
-            measure(
-                args.out / f"{dataset}-{size}",
-                [f"dataset={dataset}", f"quantizer.bits={8 * size}", *sorted(shared)],
-            )
-            for size in args.bytes
-        ]
-        results, sizes = [result for run in runs for result in run["results"]], runs[0]["dataset"]
-        title, header, rows = results_table(
-            results, f"{dataset}: {sizes['query']:,} queries among {sizes['base']:,} rows"
-        )
-        model_bytes = {(r["method"], str(r["bits"])): r["model_bytes"] for r in results}
-        text = table_text(
-            title,
-            [*header, "model MB"],
-            [[*row, f"{model_bytes[row[0], row[1]] / 1e6:.2f}"] for row in rows],
-        )
-        print(text)
-        write_text(args.out / f"{dataset}.txt", text)
-        figure, (search, encode) = plots.panels(2, 5.2, 3.8)
-        draw(
-            search,
-            results,
-            "search_s",
-            sizes["query"],
-            xlabel="queries a second",
-            title=f"{dataset}, at {args.bytes} bytes",
-        )
-        draw(encode, results, "encode_s", sizes["base"], xlabel="vectors encoded a second")
-        encode.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
-        with atomic_write(args.out / f"{dataset}.png") as file:
-            file.write(plots.png(figure))
+        for size in args.bytes:
+            overrides = [f"dataset={dataset}", f"quantizer.bits={8 * size}", *shared]
+            measure(args.out / f"{dataset}-{size}", overrides)
+        report(args.out, dataset)
 
 
 if __name__ == "__main__":

@@ -23,12 +23,14 @@ find_package(Threads REQUIRED)
 set(NATIVE catalyst_lit/quantizers/lattice/native)
 nanobind_add_module(_native NOMINSIZE NB_STATIC
   ${NATIVE}/module.cpp ${NATIVE}/codec.cpp ${NATIVE}/scan.cpp ${NATIVE}/kernels.cpp
-  ${NATIVE}/kernel_portable.cpp ${NATIVE}/kernel_avx2.cpp ${NATIVE}/kernel_avx512.cpp)
+  ${NATIVE}/kernel_portable.cpp ${NATIVE}/kernel_avx2.cpp ${NATIVE}/kernel_avx512.cpp
+  ${NATIVE}/decoder_kernels.cpp)
 target_compile_features(_native PRIVATE cxx_std_20)
 target_link_libraries(_native PRIVATE Threads::Threads)
 if(NOT MSVC)
   # No -march: each kernel names its instruction set, and one is chosen at run time.
   target_compile_options(_native PRIVATE -O3 -fno-math-errno -fno-trapping-math -Wall -Wextra)
+  set_source_files_properties(${NATIVE}/decoder_kernels.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 endif()
 
 option(CATALYST_SANITIZE "Build with AddressSanitizer and UBSan" OFF)

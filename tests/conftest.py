@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 # Before NumPy or torch load: two test workers share the cores, and nothing may reach W&B.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -35,7 +36,7 @@ def sift():
 def model(sift):
     trained = fit(sift, epochs=3, hidden=64, dout=24, verbose=False).model
     assert trained.decoder is not None
-    return trained
+    return replace(trained, refinement=1.0)  # so few validation queries choose it by chance
 
 
 @pytest.fixture

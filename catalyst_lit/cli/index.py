@@ -89,6 +89,13 @@ def make_parser() -> argparse.ArgumentParser:
         default=None,
         help="train no re-ranking network",
     )
+    build.add_argument(
+        "--no-refine",
+        dest="refine",
+        action="store_false",
+        default=None,
+        help="store the nearest lattice point: faster to add, less recall",
+    )
     build.add_argument("--run", help="use the model of this train.py run, and do not train")
     build.add_argument(
         "--ivf", action="store_true", help="use inverted lists, sized from the count"

@@ -27,7 +27,7 @@ from catalyst_lit.vectors.arrays import as_matrix, blocks, check_finite, collect
 from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.vectors.reading import find_shards, read_ids, read_vectors, read_vectors_and_ids
 
-TRAINING_FLAGS = ("bits", "metric", "dout", "epochs", "seed", "decoder")
+TRAINING_FLAGS = ("bits", "metric", "dout", "epochs", "seed", "decoder", "refine")
 SAMPLED_SHARDS, SAMPLED_ROWS = 16, 200_000
 
 

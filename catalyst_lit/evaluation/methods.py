@@ -63,7 +63,7 @@ class RerankedLattice:
         """The model is already trained."""
 
     def encode(self, x: np.ndarray) -> np.ndarray:
-        return self.model.lattice.encode(self.model.embed(x))
+        return self.model.encode(x)
 
     def candidates(
         self, codes: np.ndarray, queries: np.ndarray, k: int

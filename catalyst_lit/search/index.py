@@ -106,6 +106,7 @@ class Index:
             "r2": self.model.lattice.r2,
             "ids": self._id_kind,
             "decoder": self.model.decoder is not None,
+            "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
             "nprobe": cells.default_nprobe if cells else None,
             "report": self.report,
@@ -268,7 +269,7 @@ class Index:
             for block in blocks(vectors):
                 mapped = self.model.space.stored(block)
                 outputs = self.model.embed(mapped)
-                codes.append(self.model.lattice.encode(outputs))
+                codes.append(self.model.encode(mapped, outputs))
                 if cells:
                     members.append(cells.nearest(mapped, outputs, 1)[:, 0])
                 advance(len(block))

@@ -18,12 +18,14 @@ from catalyst_lit.files import PathLike, atomic_write
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.quantizers.lattice.refining import refiner_for
 from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
 from catalyst_lit.vectors.formats.containers import safetensors_header
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 MODEL_FILE = "model.safetensors"
 METADATA_KEY = "catalyst_lit"
+MAX_REFINEMENT = 10
 SHORTLIST = 32  # lattice results that the decoder re-ranks, unless k is larger
 
 
@@ -58,6 +60,7 @@ class Model:
     decoder: Network | None = None  # unit lattice point to standardised input
     decoder_weight: float = 0.7
     report: dict[str, Any] = field(default_factory=dict)  # what `fit` measured
+    refinement: float = 0.0  # how far encoding walks to suit the decoder; 0 takes the nearest point
 
     @property
     def dim(self) -> int:
@@ -81,11 +84,24 @@ class Model:
             [self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))]
         )
 
+    def standardized(self, rows: np.ndarray) -> np.ndarray:
+        """Mapped rows as the decoder gives them."""
+        return (rows - self.catalyzer.mean) / np.float32(self.catalyzer.scale)
+
+    def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """The codes of mapped rows. `outputs` spares embedding them again."""
+        outputs = self.embed(rows) if outputs is None else outputs
+        if self.decoder is None or not self.refinement:
+            return self.lattice.encode(outputs)
+        return refiner_for(self.lattice, self.decoder).encode(
+            outputs, self.standardized(rows), self.refinement
+        )
+
     def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
         in units of the training rows' variance."""
         assert self.decoder is not None
-        standard = (queries - self.catalyzer.mean) / np.float32(self.catalyzer.scale)
+        standard = self.standardized(queries)
         distances = np.empty(codes.shape[:2], np.float32)
         step = max(1, 2048 // max(1, codes.shape[1]))
         for start in range(0, len(codes), step):
@@ -117,6 +133,7 @@ class Model:
             "max_norm": self.space.max_norm,
             "decoder_weight": self.decoder_weight,
             "report": self.report,
+            "refinement": self.refinement,
         }
         stored = json.dumps(settings | {"crc32": _checksum(settings, tensors)})
         return safetensors.numpy.save(tensors, {METADATA_KEY: stored})
@@ -146,6 +163,7 @@ class Model:
                 decoder,
                 real_number("decoder_weight", settings["decoder_weight"], 0, 1),
                 dict(settings["report"]),
+                real_number("refinement", settings.get("refinement", 0), 0, MAX_REFINEMENT),
             )
         except (
             CatalystError,

@@ -10,7 +10,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.quantizers.lattice.sphere import NO_DISTANCE, Matches
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.store import Store
-from catalyst_lit.vectors.arrays import to_float32
+from catalyst_lit.vectors.arrays import as_floats, to_float32
 
 
 class Shortlist(NamedTuple):
@@ -79,9 +79,16 @@ def _check_alignment(
     model: Model, originals: np.ndarray, positions: np.ndarray, codes: np.ndarray
 ) -> None:
     """Originals in another order would silently give wrong results: encode a few again."""
-    outputs = model.transform(originals[positions])
+    rows = model.space.stored(as_floats(originals[positions], "rerank"))
+    outputs = model.embed(rows)
     stored = model.lattice.to_sphere(model.lattice.decode(codes))
-    if (((model.lattice.quantize(outputs) - stored) * outputs).sum(axis=1) > 0.02).any():
+    wrong = ((model.lattice.quantize(outputs) - stored) * outputs).sum(axis=1) > 0.02
+    # A refined code is not the nearest point, but it decodes about as well as a fresh one.
+    if wrong.any() and model.decoder is not None:
+        both = np.stack([codes, model.encode(rows, outputs)], axis=1)
+        own, fresh = model.decoder_distances(rows, both).T
+        wrong &= own > 1.15 * fresh + 0.03
+    if wrong.any():
         raise CatalystError(
             "The vectors in rerank are not those that were added, or not in their order. "
             "Give the same rows, or say which id each one has with rerank_ids."

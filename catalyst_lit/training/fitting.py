@@ -19,7 +19,13 @@ from catalyst_lit.quantizers.lattice.counting import MAX_BITS
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.networks import Bench, add_decoder, choose_dout, train_catalyzer
-from catalyst_lit.training.recipe import EvaluationSettings, LossSettings, ModelSettings, Recipe
+from catalyst_lit.training.recipe import (
+    DecoderSettings,
+    EvaluationSettings,
+    LossSettings,
+    ModelSettings,
+    Recipe,
+)
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, check_finite, sample
 from catalyst_lit.vectors.reading import read_vectors
 
@@ -44,6 +50,7 @@ def fit(
     epochs: int | None = None,
     hidden: int = 512,
     decoder: bool = True,
+    refine: bool = True,
     max_rows: int = 200_000,
     accelerator: str = "auto",
     seed: int = 0,
@@ -52,7 +59,8 @@ def fit(
     """Train on (a sample of `max_rows` of) `vectors`, an array or a file, and return an empty index.
 
     `metric` is "l2", "cosine" or "ip". `dout`, `lambda_koleo` and `epochs` are chosen from the bits
-    and the data unless given. `decoder` adds the network that re-ranks results. Recall on held-out
+    and the data unless given. `decoder` adds the network that re-ranks results, and `refine` lets
+    `add` look for the code that it decodes best: more recall, slower adding. Recall on held-out
     rows, beside Faiss PQ's, is in `index.report` and, if `verbose`, on stderr.
     """
     vectors = as_matrix(
@@ -67,6 +75,7 @@ def fit(
         whole_number("max_rows", max_rows, MIN_ROWS), MAX_TRAINING_VALUES // vectors.shape[1]
     )
     model_settings = ModelSettings(dout=dout, hidden=hidden)
+    decoder_settings = DecoderSettings(refine=refine)
     lattice = None if dout is None else SphereLattice.for_bits(dout, bits)
     if epochs is not None:
         whole_number("epochs", epochs, 1)
@@ -87,6 +96,7 @@ def fit(
         lattice = lattice or SphereLattice.for_bits(choose_dout(bench, bits), bits)
         recipe = Recipe(
             model=model_settings,
+            decoder=decoder_settings,
             # The paper's best λ falls with the width about like this.
             loss=LossSettings(
                 lambda_koleo=0.02 * (24 / max(lattice.dim, 12)) ** 2.5

@@ -7,6 +7,8 @@ import functools
 import hashlib
 import json
 import math
+import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,8 +38,9 @@ from catalyst_lit.training.recipe import ModelSettings, OptimSettings, Recipe
 from catalyst_lit.vectors.arrays import fingerprint, map_blocks, sample
 
 STATISTICS_ROWS = 50_000
-DECODER_WEIGHTS = (0.0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9)
-DECODER_OPTIM = OptimSettings(batch_size=1024)
+DECODER_WEIGHTS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+REFINEMENTS = (0.0, 0.5, 1.0)
+DECODER_OPTIM = OptimSettings(lr=0.008, weight_decay=0.02, batch_size=512)
 
 
 @dataclass(frozen=True)
@@ -196,7 +199,7 @@ def _new_decoder(model: Model, recipe: Recipe) -> Perceptron:
 
 def _decoder_parts(bench: Bench, recipe: Recipe, model: Model, seed: int) -> Parts:
     points = map_blocks(lambda rows: model.lattice.quantize(model.embed(rows)), bench.rows)
-    targets = (bench.rows - model.catalyzer.mean) / np.float32(model.catalyzer.scale)
+    targets = model.standardized(bench.rows)
     decoder = _new_decoder(model, recipe)
     decoder.scale.fill_(1 / math.sqrt(model.lattice.dim))
     linear = np.linalg.lstsq(sample(points, STATISTICS_ROWS), sample(targets, STATISTICS_ROWS))[0]
@@ -217,14 +220,11 @@ def add_decoder(
     storage: Storage | None = None,
     log: Log | None = None,
 ) -> tuple[Model, Trained]:
-    """`model` with a decoder, weighted as validation prefers."""
+    """`model` with a decoder, used as validation prefers."""
     trainer = recipe.trainer_for(recipe.decoder.epochs_ratio)
-    key = _digest(
-        bench.fingerprint,
-        seed,
-        hashlib.sha256(model.to_bytes()).hexdigest(),
-        asdict(recipe.decoder),
-    )
+    catalyzer = fingerprint(*(t.reshape(1, -1) for t in model.catalyzer.tensors("").values()))
+    sizes = recipe.decoder.hidden, recipe.decoder.depth
+    key = _digest(bench.fingerprint, seed, catalyzer, model.lattice.r2, sizes)
     build = functools.partial(_decoder_parts, bench, recipe, model, seed)
     result = _run(Job("the decoder", build, trainer, seed, key), storage, log)
     with torch.random.fork_rng(devices=[]):
@@ -233,20 +233,23 @@ def add_decoder(
         {k.removeprefix("decoder."): v for k, v in result["state_dict"].items()}
     )
     network, history = decoder.freeze(), result["callbacks"]["History"]
-    model, task = replace(model, decoder=network), bench.validation
-    codec = RerankedLattice(model)
-    lattice_distances, decoder_distances, ids = codec.candidates(
-        map_blocks(codec.encode, task.base), task.queries, 10
-    )
+    reaches = REFINEMENTS if recipe.decoder.refine else (0.0,)
+    start = time.perf_counter()
+    model = _tuned(replace(model, decoder=network), bench.validation, reaches)
+    seconds = history["seconds"] + time.perf_counter() - start
+    return model, Trained(network, history["records"], seconds)
 
-    def hits(weight: float) -> float:
-        distances = replace(model, decoder_weight=weight).blend(
-            lattice_distances, decoder_distances
-        )
-        found = recalls(
-            np.take_along_axis(ids, distances.argsort(axis=1, kind="stable"), axis=1), task.truth
-        )
-        return found["recall@1"] + found["recall@10"]
 
-    model.decoder_weight = max(DECODER_WEIGHTS, key=hits)
-    return model, Trained(network, history["records"], history["seconds"])
+def _tuned(model: Model, task: Task, reaches: Sequence[float]) -> Model:
+    """`model` with the refinement and the decoder's weight that find the most neighbours."""
+    scored = []
+    for reach in reaches:
+        refining = replace(model, refinement=reach)
+        codes = map_blocks(refining.encode, task.base)
+        *distances, ids = RerankedLattice(refining).candidates(codes, task.queries, 10)
+        for weight in DECODER_WEIGHTS if reach else (0.0, *DECODER_WEIGHTS):
+            trial = replace(refining, decoder_weight=weight)
+            order = trial.blend(*distances).argsort(axis=1, kind="stable")
+            found = recalls(np.take_along_axis(ids, order, axis=1), task.truth)
+            scored.append((found["recall@1"] + found["recall@10"], trial))
+    return max(scored, key=lambda pair: pair[0])[1]

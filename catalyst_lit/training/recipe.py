@@ -134,11 +134,13 @@ class DecoderSettings:
     hidden: int = 512
     depth: int = 2
     epochs_ratio: float = 2.0
+    refine: bool = True
 
     def __post_init__(self) -> None:
         whole_number("decoder.hidden", self.hidden, 1, MAX_HIDDEN)
         whole_number("decoder.depth", self.depth, 1, MAX_DEPTH)
         real_number("decoder.epochs_ratio", self.epochs_ratio)
+        _check_flags("decoder", refine=self.refine)
 
 
 @dataclass(frozen=True)

@@ -2,3 +2,4 @@
 hidden: ${model.hidden}
 depth: 2
 epochs_ratio: 2.0 # of trainer.max_epochs; its epochs are far shorter
+refine: true # store the nearby point that decodes best: more recall, slower encoding

@@ -196,7 +196,9 @@ def test_one_query_finds_what_a_batch_finds(name, dim, r2):
     distances, ids = lattice.search(codes, queries, 20)
     for query, near, expected in zip(queries, distances, ids, strict=True):
         assert_array_equal(lattice.search(codes, query, 20)[1][0], expected)
-        assert_array_equal(lattice.range_search(codes, query, near[-1])[2], expected[near < near[-1]])
+        assert_array_equal(
+            lattice.range_search(codes, query, near[-1])[2], expected[near < near[-1]]
+        )
 
 
 def test_range_search_by_hand(kernel):

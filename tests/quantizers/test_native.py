@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from catalyst_lit import SphereLattice
-from catalyst_lit.quantizers.lattice import _native
+from catalyst_lit.quantizers.lattice import _native, reference_decoder
 
 
 def scan(
@@ -101,6 +101,72 @@ def test_extreme_arguments(kernel):
         codec, codes, queries, 2**63, floors, blocks=garbage, kernel=kernel, threads=-5
     )
     assert limits.tolist() == [0, 300, 300]
+
+
+def layers(*widths):
+    weights = [np.ones(shape, np.float32) for shape in zip(widths[1:], widths, strict=False)]
+    return weights, [np.ones(width, np.float32) for width in widths[1:]]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ([], [], None),
+        (layers(3, 4, 5)[0], layers(3, 4)[1], None),
+        (layers(3, 4)[0], layers(3, 5)[1], None),
+        (layers(3, 4)[0] * 2, layers(3, 4)[1] * 2, None),
+        (*layers(3, 0), None),
+        (*layers(2**17 + 1, 1), None),
+        (*layers(3, 4), np.ones((3, 4), np.float32)),
+        (*layers(3, 4), np.full((4, 3), np.nan, np.float32)),
+    ],
+)
+def test_impossible_decoders(arguments):
+    with pytest.raises(ValueError):
+        _native.Decoder(*arguments)
+
+
+def test_wrong_shapes_for_a_decoder():
+    decoder, points = _native.Decoder(*layers(3, 7, 5), None), np.zeros((2, 4, 3), np.int8)
+
+    def floats(*shape):
+        return np.zeros(shape, np.float32)
+
+    for method, arguments in (
+        (decoder.errors, (np.zeros((2, 4, 2), np.int8), 1, floats(2, 5), floats(2, 4))),
+        (decoder.errors, (points, 1, floats(1, 5), floats(2, 4))),
+        (decoder.errors, (points, 1, floats(2, 5), floats(2, 3))),
+        (decoder.gradients, (floats(2, 4), floats(2, 5), floats(2, 3))),
+        (decoder.gradients, (floats(2, 3), floats(2, 4), floats(2, 3))),
+        (decoder.gradients, (floats(2, 3), floats(2, 5), floats(1, 3))),
+    ):
+        with pytest.raises(ValueError):
+            method(*arguments, "portable", 1)
+
+
+@pytest.mark.parametrize("kernel", _native.kernels())
+@pytest.mark.parametrize("widths", [(1, 1), (3, 70, 5), (24, 64, 129, 130), (65, 9, 64)])
+@pytest.mark.parametrize("with_skip", [False, True])
+def test_every_decoder_kernel_equals_numpy_bit_for_bit(kernel, widths, with_skip):
+    random = np.random.default_rng(0)
+
+    def normal(*shape):
+        return random.standard_normal(shape, np.float32)
+
+    weights, biases = ([normal(*a.shape) for a in arrays] for arrays in layers(*widths))
+    skip = normal(widths[-1], widths[0]) if with_skip else None
+    vectors, targets = normal(401, widths[0]), normal(401, widths[-1])
+    vectors[:4, 0], vectors[4], targets[5, 0] = [np.nan, np.inf, 3e38, -3e38], 0, np.inf
+    points = random.integers(-128, 128, (401, 3, widths[0]), np.int8)
+    results = []
+    for module in (_native, reference_decoder):
+        decoder = module.Decoder(weights, biases, skip)
+        errors, gradients = np.empty((401, 3), np.float32), np.empty_like(vectors)
+        decoder.errors(points, 0.125, targets, errors, kernel, 2)
+        decoder.gradients(vectors, targets, gradients, kernel, 2)
+        results.append(np.hstack([errors, gradients]))
+    np.testing.assert_array_equal(*results)
+    assert np.isfinite(results[0][6:]).all()
 
 
 def test_ctrl_c_stops_a_long_search():

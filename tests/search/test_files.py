@@ -15,7 +15,7 @@ from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, metrics, mutations, python
 
-V1 = DATA / "v1"
+V1, V2 = DATA / "v1", DATA / "v2"
 
 
 @pytest.mark.parametrize("name", ["flat", "listed"])
@@ -28,6 +28,15 @@ def test_version_1_indexes_give_their_recorded_results(name):
     assert ids.tolist() == expected["ids"]
     np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
     assert index.info()["format_version"] == 1
+    assert index.model.refinement == 0
+
+
+def test_a_version_2_model_gives_its_recorded_results():
+    expected, index = json.loads((V2 / "expected.json").read_text()), Index.load(V2 / "flat.index")
+    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
+    assert ids.tolist() == expected["ids"]
+    np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
+    assert index.model.refinement == expected["refinement"] > 0
 
 
 def test_a_version_1_run_loads_and_trains_on():
@@ -81,12 +90,12 @@ def test_nonsense_under_valid_checksums_is_refused(header, sections):
 
 def test_newer_formats_are_refused(model, monkeypatch):
     data = (V1 / "flat.index").read_bytes()
-    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 2) + data[12:])
+    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 3) + data[12:])
     with monkeypatch.context() as future:
-        future.setattr(model_file, "MODEL_VERSION", 2)
+        future.setattr(model_file, "MODEL_VERSION", 3)
         model.save("new.safetensors")
     for load, name in ((Index.load, "new.index"), (Index.from_run, "new.safetensors")):
-        with pytest.raises(CatalystError, match=r"version 2.*Upgrade"):
+        with pytest.raises(CatalystError, match=r"version 3.*Upgrade"):
             load(name)
 
 

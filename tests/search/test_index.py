@@ -23,7 +23,7 @@ def queries(sift):
 
 
 def test_distances_are_what_the_docs_say(index, model, sift, queries):
-    points = model.lattice.quantize(model.transform(sift[:2000]))
+    points = model.lattice.to_sphere(model.lattice.decode(model.encode(sift[:2000])))
     on_sphere = np.square(model.transform(queries)[:, None] - points).sum(axis=2)
     distances, ids = index.search(queries, 5, decoder=False)
     assert_array_equal(ids, on_sphere.argsort(axis=1)[:, :5])

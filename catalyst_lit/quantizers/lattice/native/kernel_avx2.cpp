@@ -1,11 +1,8 @@
 #include "kernels.hpp"
 
 #ifdef LATTICE_X86
-#include <immintrin.h>
-
 #include "nearest.hpp"
-
-#define AVX2 __attribute__((target("avx2,fma"), flatten))
+#include "x86.hpp"
 
 namespace lattice {
 namespace {
@@ -44,7 +41,7 @@ AVX2 int filter(const std::uint32_t* block, int groups, const Probe* probes, int
 
 }  // namespace
 
-const Kernel kAvx2Kernel = {"avx2", nearest, filter};
+const Kernel kAvx2Kernel = {"avx2", nearest, filter, run_decoder_avx2};
 
 }  // namespace lattice
 #endif

@@ -1,22 +1,14 @@
 #include "kernels.hpp"
 
 #ifdef LATTICE_X86
-#include <immintrin.h>
-
 #include "nearest.hpp"
-
-#define AVX512 __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni"), flatten))
+#include "x86.hpp"
 
 namespace lattice {
 namespace {
 
 AVX512 void nearest(const Atoms& atoms, const float* y, int n, std::int8_t* points) {
   nearest_rows(atoms, y, n, points);
-}
-
-// Written as assembly because GCC copies the accumulator around the intrinsic on every step.
-AVX512 inline void add_dot(__m512i& sum, __m512i codes, __m512i query) {
-  asm("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(codes), "v"(query));
 }
 
 // N probes by 64 codes: each vector that is loaded serves four products.
@@ -130,7 +122,7 @@ AVX512 void halve(const Steps& steps, Slot whole, int n, Slot left, Slot right,
 
 }  // namespace
 
-const Kernel kAvx512Kernel = {"avx512", nearest, filter, halve};
+const Kernel kAvx512Kernel = {"avx512", nearest, filter, run_decoder_avx512, halve};
 
 }  // namespace lattice
 #endif

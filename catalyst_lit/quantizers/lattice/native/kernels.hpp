@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "atoms.hpp"
+#include "decoder.hpp"
 #include "limits.hpp"
 #include "steps.hpp"
 
@@ -36,7 +37,8 @@ struct Kernel {
   // Scores a whole block against 1 to kTile probes; returns how many Hits it wrote.
   int (*filter)(const std::uint32_t* block, int groups, const Probe* probes, int n_probes,
                 Hits* hits);
-  Halver halver = nullptr;
+  void (*run_decoder)(const Decoder& decoder, const Decoding& job);
+  Halver halver = nullptr;  // without one, the codec's scalar loops do the work
 };
 
 constexpr int kMaxHits = kTile * kBlock / 32;

@@ -1,0 +1,68 @@
+// The decoder network in 8-bit integers: fast enough to judge many lattice points for each vector.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+namespace lattice {
+
+constexpr int kPanel = 64;      // outputs that are multiplied together
+constexpr int kBatch = 24;      // rows that go through the network together
+constexpr int kZeroLevel = 64;  // where 0 lies in a row that has signs
+
+constexpr int whole_panels(int width) { return (width + kPanel - 1) / kPanel * kPanel; }
+
+// A linear layer whose weights are int8, with one scale for each output.
+struct Dense {
+  // `weights` is (out, in), or (in, out) if `transposed`. `biases` may be null.
+  Dense(const float* weights, const float* biases, int out, int in, bool transposed)
+      : in(in), out(out), groups((in + 3) / 4), words(std::size_t(whole_panels(out)) * groups),
+        scale(whole_panels(out)), bias(scale), sum(scale) {
+    auto* bytes = reinterpret_cast<std::int8_t*>(words.data());
+    for (std::size_t o = 0; o < std::size_t(out); ++o) {
+      const auto weight = [&](std::size_t i) -> double {
+        return transposed ? weights[i * out + o] : weights[o * in + i];
+      };
+      double most = 1e-30;
+      for (int i = 0; i < in; ++i) most = std::max(most, std::abs(weight(i)));
+      for (int i = 0; i < in; ++i) {
+        const auto level = static_cast<std::int8_t>(std::nearbyint(weight(i) * 127 / most));
+        bytes[4 * ((o / kPanel * groups + i / 4) * kPanel + o % kPanel) + i % 4] = level;
+        sum[o] += level;
+      }
+      scale[o] = static_cast<float>(most / 127);
+      bias[o] = biases ? biases[o] : 0;
+    }
+  }
+
+  int in, out, groups;
+  std::vector<std::uint32_t> words;  // by panel, group of four inputs and output
+  std::vector<float> scale, bias, sum;
+};
+
+// Layers with ReLU between them and a linear path around them; and the same transposed.
+struct Decoder {
+  std::vector<Dense> layers, backward, skip;  // `skip` holds both directions, or nothing
+  int din() const { return layers.front().in; }
+  int dout() const { return layers.back().out; }
+};
+
+// Inputs [first, last) of n * per_target. Input i is compared with target i / per_target.
+struct Decoding {
+  const std::int8_t* points;  // either these, which count in `unit`s,
+  const float* vectors;       // or these
+  float unit;
+  const float* targets;
+  std::size_t per_target, first, last;
+  float* errors;     // mean squared differences, or null
+  float* gradients;  // of the errors by the inputs, or null
+};
+
+void run_decoder_portable(const Decoder& decoder, const Decoding& job);
+void run_decoder_avx2(const Decoder& decoder, const Decoding& job);
+void run_decoder_avx512(const Decoder& decoder, const Decoding& job);
+
+}  // namespace lattice

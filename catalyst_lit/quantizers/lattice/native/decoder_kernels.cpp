@@ -1,0 +1,116 @@
+// The decoder's matrix products, for each instruction set. This file is built without fused
+// multiply-adds, so that every kernel, and NumPy, rounds alike.
+#include "decoder_pass.hpp"
+#include "kernels.hpp"
+
+#ifdef LATTICE_X86
+#include "x86.hpp"
+#endif
+
+namespace lattice {
+namespace {
+
+struct MultiplyPortable {
+  static void run(const std::uint8_t* rows, std::size_t stride, const std::uint32_t* panel,
+                  int groups, std::int32_t* sums) {
+    for (int r = 0; r < kBatch; ++r) {
+      std::int32_t total[kPanel] = {};
+      for (int g = 0; g < groups; ++g) {
+        const std::uint8_t* x = rows + r * stride + 4 * g;
+        const auto* w = reinterpret_cast<const std::int8_t*>(panel + g * kPanel);
+        for (int i = 0; i < kPanel; ++i, w += 4)
+          total[i] += std::int16_t(x[0] * w[0] + x[1] * w[1]) + std::int16_t(x[2] * w[2] + x[3] * w[3]);
+      }
+      std::copy_n(total, kPanel, sums + r * kPanel);
+    }
+  }
+};
+
+#ifdef LATTICE_X86
+// Four rows by 16 outputs at a time.
+struct MultiplyAvx2 {
+  AVX2 static void run(const std::uint8_t* rows, int stride, const std::uint32_t* panel, int groups,
+                       std::int32_t* sums) {
+    const __m256i ones = _mm256_set1_epi16(1);
+    for (int column = 0; column < kPanel; column += 16)
+      for (int first = 0; first < kBatch; first += 4) {
+        __m256i total[4][2] = {};
+        for (int g = 0; g < groups; ++g) {
+          const auto* weights = reinterpret_cast<const __m256i*>(panel + g * kPanel + column);
+#pragma GCC unroll 8
+          for (int i = 0; i < 8; ++i) {
+            const __m256i levels =
+                _mm256_broadcastd_epi32(_mm_loadu_si32(rows + (first + i / 2) * stride + 4 * g));
+            const __m256i pairs = _mm256_maddubs_epi16(levels, _mm256_loadu_si256(weights + i % 2));
+            total[i / 2][i % 2] = _mm256_add_epi32(total[i / 2][i % 2], _mm256_madd_epi16(pairs, ones));
+          }
+        }
+#pragma GCC unroll 8
+        for (int i = 0; i < 8; ++i)
+          _mm256_storeu_si256(reinterpret_cast<__m256i*>(sums + (first + i / 2) * kPanel + column) + i % 2,
+                              total[i / 2][i % 2]);
+      }
+  }
+};
+
+// One row's sums for a whole panel. GCC keeps named members in registers, but not an array of 24.
+struct PanelSums {
+  __m512i a, b, c, d;
+
+  AVX512 void add(const std::uint8_t* levels, const PanelSums& weights) {
+    const __m512i four = _mm512_broadcastd_epi32(_mm_loadu_si32(levels));
+    add_dot(a, four, weights.a), add_dot(b, four, weights.b);
+    add_dot(c, four, weights.c), add_dot(d, four, weights.d);
+  }
+  AVX512 void store(std::int32_t* to) const {
+    _mm512_storeu_si512(to, a), _mm512_storeu_si512(to + 16, b);
+    _mm512_storeu_si512(to + 32, c), _mm512_storeu_si512(to + 48, d);
+  }
+};
+
+// Six rows at a time.
+struct MultiplyAvx512 {
+  [[gnu::noinline]] AVX512 static void run(const std::uint8_t* rows, std::size_t stride,
+                                           const std::uint32_t* panel, int groups, std::int32_t* sums) {
+    for (int first = 0; first < kBatch; first += 6, rows += 6 * stride, sums += 6 * kPanel) {
+      PanelSums r0{}, r1{}, r2{}, r3{}, r4{}, r5{};
+      const std::uint8_t *at = rows, *end = rows + 4 * groups;
+      const std::uint32_t* words = panel;
+      do {
+        const PanelSums weights = {_mm512_loadu_si512(words), _mm512_loadu_si512(words + 16),
+                                   _mm512_loadu_si512(words + 32), _mm512_loadu_si512(words + 48)};
+        r0.add(at, weights), r1.add(at + stride, weights), r2.add(at + 2 * stride, weights);
+        r3.add(at + 3 * stride, weights), r4.add(at + 4 * stride, weights), r5.add(at + 5 * stride, weights);
+        words += kPanel;
+      } while ((at += 4) < end);
+      r0.store(sums), r1.store(sums + kPanel), r2.store(sums + 2 * kPanel);
+      r3.store(sums + 3 * kPanel), r4.store(sums + 4 * kPanel), r5.store(sums + 5 * kPanel);
+    }
+  }
+};
+#endif
+
+}  // namespace
+
+void run_decoder_portable(const Decoder& decoder, const Decoding& job) {
+  DecoderPass<MultiplyPortable>(decoder).run(job);
+}
+
+#ifdef LATTICE_X86
+namespace {
+
+AVX2 void with_avx2(const Decoder& decoder, const Decoding& job) {
+  DecoderPass<MultiplyAvx2>(decoder).run(job);
+}
+
+AVX512 void with_avx512(const Decoder& decoder, const Decoding& job) {
+  DecoderPass<MultiplyAvx512>(decoder).run(job);
+}
+
+}  // namespace
+
+void run_decoder_avx2(const Decoder& decoder, const Decoding& job) { with_avx2(decoder, job); }
+void run_decoder_avx512(const Decoder& decoder, const Decoding& job) { with_avx512(decoder, job); }
+#endif
+
+}  // namespace lattice

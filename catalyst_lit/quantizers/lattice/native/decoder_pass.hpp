@@ -1,0 +1,141 @@
+// Runs a Decoder. Each kernel compiles this for its instruction set, with its own `Multiply`.
+#pragma once
+
+#include <bit>
+
+#include "decoder.hpp"
+
+namespace lattice {
+
+// kBatch rows as 7-bit levels, each row with its own scale. With an eighth bit, AVX2's sums of two
+// products could saturate.
+struct Levels {
+  Levels(int width, bool has_signs)
+      : stride(whole_panels(width)), zero(has_signs ? kZeroLevel : 0), bytes(kBatch * stride) {}
+
+  // Without signs this is also the ReLU. A row that is not finite becomes zeros.
+  void set(int row, const float* __restrict values, int width) {
+    const std::int32_t mask = zero ? 0x7fffffff : -1;
+    std::int32_t bits = 0;  // positive floats are ordered like their bits
+    for (int i = 0; i < width; ++i) bits = std::max(bits, std::bit_cast<std::int32_t>(values[i]) & mask);
+    const float most = std::bit_cast<float>(bits), range = 127.f - zero, offset = zero + 0.5f;
+    std::uint8_t* __restrict out = &bytes[row * stride];
+    if (!(most > 1e-30f && most < 1e30f)) {
+      scale[row] = 0;
+      std::fill_n(out, width, 0);
+      return;
+    }
+    scale[row] = most / range;
+    const float inverse = range / most;
+    for (int i = 0; i < width; ++i) {
+      const float level = values[i] * inverse + offset;
+      out[i] = static_cast<std::uint8_t>(static_cast<std::int32_t>(level > 0 ? level : 0));
+    }
+  }
+
+  int stride, zero;
+  std::vector<std::uint8_t> bytes;
+  float scale[kBatch] = {};
+};
+
+// Multiply::run(rows, stride, panel, groups, sums) fills sums[kBatch][kPanel].
+template <typename Multiply>
+class DecoderPass {
+ public:
+  explicit DecoderPass(const Decoder& decoder) : decoder_(decoder), stride_(whole_panels(decoder.din())) {
+    for (const Dense& layer : decoder.layers) {
+      inputs_.emplace_back(layer.in, inputs_.empty());
+      slopes_.emplace_back(layer.out, true);
+      stride_ = std::max<std::size_t>(stride_, whole_panels(layer.out));
+    }
+    values_.resize(kBatch * stride_);
+  }
+
+  void run(const Decoding& job) {
+    const std::size_t din = decoder_.din(), dout = decoder_.dout();
+    for (std::size_t at = job.first; at < job.last; at += kBatch) {
+      const int n = static_cast<int>(std::min<std::size_t>(kBatch, job.last - at));
+      Levels& input = inputs_[0];
+      for (int r = 0; r < n; ++r) {
+        if (job.vectors) {
+          input.set(r, job.vectors + (at + r) * din, decoder_.din());
+          continue;
+        }
+        input.scale[r] = job.unit;
+        for (std::size_t i = 0; i < din; ++i)
+          input.bytes[r * input.stride + i] = (job.points[(at + r) * din + i] + kZeroLevel) & 127;
+      }
+      forward();
+      for (int r = 0; r < n; ++r) {
+        const float squares = subtract(row(r), job.targets + (at + r) / job.per_target * dout, dout);
+        if (job.errors) job.errors[at + r] = squares / dout;
+      }
+      if (!job.gradients) continue;
+      backward();
+      for (int r = 0; r < n; ++r)
+        for (std::size_t i = 0; i < din; ++i) job.gradients[(at + r) * din + i] = row(r)[i] * 2 / dout;
+    }
+  }
+
+ private:
+  float* row(int r) { return &values_[r * stride_]; }
+
+  // values -= target; returns the sum of their squares.
+  static float subtract(float* __restrict values, const float* __restrict target, std::size_t n) {
+    for (std::size_t i = 0; i < n; ++i) values[i] -= target[i];
+    float lanes[16] = {}, total = 0;
+    for (std::size_t i = 0; i < n; i += 16)  // the padding of a row is 0
+      for (int j = 0; j < 16; ++j) lanes[j] += values[i + j] * values[i + j];
+    for (const float lane : lanes) total += lane;
+    return total;
+  }
+
+  template <bool kAdd>
+  void apply(const Dense& layer, const Levels& in) {
+    alignas(64) std::int32_t sums[kBatch * kPanel];
+    const float zero = static_cast<float>(in.zero);
+    for (int first = 0; first < layer.out; first += kPanel) {
+      Multiply::run(in.bytes.data(), in.stride, &layer.words[std::size_t(first) * layer.groups],
+                    layer.groups, sums);
+      const float *scale = &layer.scale[first], *bias = &layer.bias[first], *sum = &layer.sum[first];
+      for (int r = 0; r < kBatch; ++r) {
+        float results[kPanel];
+        for (int i = 0; i < kPanel; ++i)
+          results[i] = (sums[r * kPanel + i] - zero * sum[i]) * scale[i] * in.scale[r] + bias[i];
+        float* out = row(r) + first;
+        for (int i = 0; i < kPanel; ++i) out[i] = kAdd ? out[i] + results[i] : results[i];
+      }
+    }
+  }
+
+  void forward() {
+    for (std::size_t l = 0; l < inputs_.size(); ++l) {
+      for (int r = 0; l && r < kBatch; ++r) inputs_[l].set(r, row(r), decoder_.layers[l].in);
+      apply<false>(decoder_.layers[l], inputs_[l]);
+    }
+    if (!decoder_.skip.empty()) apply<true>(decoder_.skip[0], inputs_[0]);
+  }
+
+  void backward() {
+    for (std::size_t l = inputs_.size(); l-- > 0;) {
+      const int width = decoder_.layers[l].out;
+      for (int r = 0; r < kBatch; ++r) {
+        float* __restrict values = row(r);
+        if (l + 1 < inputs_.size()) {
+          const std::uint8_t* active = &inputs_[l + 1].bytes[r * inputs_[l + 1].stride];
+          for (int i = 0; i < width; ++i) values[i] *= static_cast<float>(active[i] != 0);
+        }
+        slopes_[l].set(r, values, width);
+      }
+      apply<false>(decoder_.backward[l], slopes_[l]);
+    }
+    if (!decoder_.skip.empty()) apply<true>(decoder_.skip[1], slopes_.back());
+  }
+
+  const Decoder& decoder_;
+  std::size_t stride_;
+  std::vector<Levels> inputs_, slopes_;  // of each layer, and at each layer's output
+  std::vector<float> values_;
+};
+
+}  // namespace lattice

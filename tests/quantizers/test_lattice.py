@@ -201,6 +201,21 @@ def test_one_query_finds_what_a_batch_finds(name, dim, r2):
         )
 
 
+def test_codes_at_the_ends_of_a_division_are_scanned_right(kernel):
+    """The first or last right half leaves a remainder that a rounded quotient would get wrong."""
+    lattice = SphereLattice(24, 79)
+    points = lattice.nearest(normal(2048, 24))
+    norms = np.square(points[:, 12:].astype(int)).sum(axis=1)
+    for norm in np.unique(norms):
+        half, rows = SphereLattice(12, int(norm)), np.flatnonzero(norms == norm)
+        ends = [list(rank.to_bytes(half.code_size, "little")) for rank in (0, half.size - 1)]
+        points[rows, 12:] = half.decode(np.array(ends, np.uint8))[rows % 2]
+    queries = normal(2, 24, 1)
+    distances, ids = lattice.search(lattice.encode(points), queries, len(points))
+    expected = np.square(queries[:, None] - lattice.to_sphere(points)[ids]).sum(axis=2)
+    np.testing.assert_allclose(distances, expected, rtol=1e-5)
+
+
 def test_range_search_by_hand(kernel):
     lattice = SphereLattice(2, 1)
     codes = lattice.encode([[0, 1], [1, 0], [-1, 0], [0, -1]])

@@ -111,11 +111,13 @@ void Codec::list_leaves(Part& part) const {
 }
 
 void Codec::list_steps(Part& part) const {
+  const auto small = [](const Part& of) {
+    return *std::max_element(of.counts.begin(), of.counts.end()) >> Steps::kCountBits == 0;
+  };
+  if (2 * part.starts.size() > 1 << 16 || !small(*part.left) || !small(*part.right)) return;
   const std::vector<u64>& counts = part.right->counts;
-  if (2 * part.starts.size() > 1 << 16 ||
-      *std::max_element(counts.begin(), counts.end()) >> Steps::kCountBits)
-    return;
   Steps& steps = part.steps;
+  steps.small = small(part);
   steps.shifts.resize((r2_ / 64 + 1) * 64);
   steps.guide.resize(part.guide.size());
   for (int norm = part.dim == dim_ ? r2_ : 0; norm <= r2_; ++norm) {

@@ -10,7 +10,7 @@ std::vector<const Kernel*> available_kernels() {
   if (__builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") &&
       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"))
     kernels.push_back(&kAvx512Kernel);
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2"))
     kernels.push_back(&kAvx2Kernel);
 #endif
   kernels.push_back(&kPortableKernel);

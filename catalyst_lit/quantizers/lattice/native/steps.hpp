@@ -18,6 +18,7 @@ struct Steps {
   std::vector<std::uint64_t> words;
   std::vector<std::uint16_t> shifts;  // by norm, padded to whole 64s: rank >> shift is its top bits
   std::vector<std::uint16_t> guide;   // by norm and top bits: the first word of the least step
+  bool small = false;                 // every rank is below 2^kCountBits
 };
 
 // Ranks and squared norms, kBlock of each.

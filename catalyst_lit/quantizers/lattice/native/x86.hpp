@@ -3,7 +3,7 @@
 
 #include <immintrin.h>
 
-#define AVX2 __attribute__((target("avx2,fma"), flatten))
+#define AVX2 __attribute__((target("avx2,fma,bmi2"), flatten))
 #define AVX512 __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni"), flatten))
 
 namespace lattice {

@@ -1,12 +1,13 @@
-"""Recall, speed and size beside Faiss: one train.py run for each data set and code length.
+"""Recall, speed and size beside Faiss: one train.py run for each data set, code length and seed.
 
-Finished runs in --out are kept, so the command can be stopped and repeated, and the tables and
-plots show all that are there. All of it takes many hours on two cores, most of them LSQ's;
---peers, --datasets and --bytes choose a part.
+The peers run with the first seed. Finished runs in --out are kept, so the command can be stopped,
+or repeated with more seeds, and the tables and plots show all that are there. All of it takes many
+hours on two cores, most of them LSQ's; --peers, --datasets and --bytes choose a part.
 """
 
 from __future__ import annotations
 
+import itertools
 import json
 import statistics
 import subprocess
@@ -63,7 +64,8 @@ def draw(axes: Any, results: list[Result], speed: str, count: int, **labels: str
 
 def report(out: Path, dataset: str) -> None:
     """Print and write the table and the plots of the data set's finished runs."""
-    runs = [json.loads(path.read_text()) for path in out.glob(f"{dataset}-*/metrics.json")]
+    paths = sorted(out.glob(f"{dataset}-*/metrics.json"))
+    runs = [json.loads(path.read_text()) for path in paths]
     runs.sort(key=lambda run: run["lengths"])
     results, sizes = [result for run in runs for result in run["results"]], runs[0]["dataset"]
     title, header, rows = results_table(
@@ -74,7 +76,7 @@ def report(out: Path, dataset: str) -> None:
     text = table_text(title, [*header, "model MB"], rows)
     print(text)
     write_text(out / f"{dataset}.txt", text)
-    lengths = ", ".join(str(run["lengths"][0] // 8) for run in runs)
+    lengths = ", ".join(dict.fromkeys(str(run["lengths"][0] // 8) for run in runs))
     figure, (search, encode) = plots.panels(2, 5.2, 3.8)
     draw(search, results, "search_s", sizes["query"], xlabel="queries a second")
     draw(encode, results, "encode_s", sizes["base"], xlabel="vectors encoded a second")
@@ -95,8 +97,6 @@ def main() -> None:
     args = arguments.parse_args()
     announce()
     shared = [
-        f"methods=[{','.join(OURS + args.peers)}]",
-        f"repeat.seeds={args.seeds}",
         "evaluation.quantizers=[lattice]",
         "logger=csv",
         "figures=[]",
@@ -108,9 +108,10 @@ def main() -> None:
         *args.set,
     ]
     for dataset in args.datasets:
-        for size in args.bytes:
-            overrides = [f"dataset={dataset}", f"quantizer.bits={8 * size}", *shared]
-            measure(args.out / f"{dataset}-{size}", overrides)
+        for size, seed in itertools.product(args.bytes, range(args.seeds)):
+            methods = ",".join(OURS if seed else OURS + args.peers)
+            own = [f"dataset={dataset}", f"quantizer.bits={8 * size}", f"seed={seed}"]
+            measure(args.out / f"{dataset}-{size}-{seed}", [*own, f"methods=[{methods}]", *shared])
         report(args.out, dataset)
 
 

@@ -38,6 +38,7 @@ from catalyst_lit.training.recipe import ModelSettings, OptimSettings, Recipe
 from catalyst_lit.vectors.arrays import fingerprint, map_blocks, sample
 
 STATISTICS_ROWS = 50_000
+FINE_DIMS_PER_BIT = 0.625
 DECODER_WEIGHTS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 REFINEMENTS = (0.0, 0.5, 1.0)
 DECODER_OPTIM = OptimSettings(lr=0.008, weight_decay=0.02, batch_size=512)
@@ -106,10 +107,13 @@ def usable_douts(bits: int, din: int) -> list[int]:
 def choose_dout(bench: Bench, bits: int) -> int:
     """The smallest width at which PCA + lattice is close to its best on validation.
 
-    That takes seconds, and the trained catalyzer's best width lies there or a little below.
+    That takes seconds, and the trained catalyzer's best width lies there or a little below. On wide
+    inputs PCA keeps gaining from more outputs where the catalyzer, which folds the other inputs
+    into few, only loses precision. So a coarse width is tried only if it keeps half of the inputs.
     """
-    task, scores = bench.validation.smaller(4000), {}
-    widths = usable_douts(bits, bench.rows.shape[1])
+    task, scores, din = bench.validation.smaller(4000), {}, bench.rows.shape[1]
+    usable = usable_douts(bits, din)
+    widths = [w for w in usable if w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din] or usable[:1]
     pca = PCA.train(bench.rows, widths[-1])
     for width in widths:
         project, lattice = pca.narrowed(width), SphereLattice.for_bits(width, bits)

@@ -225,3 +225,9 @@ def test_fit_finds_neighbours_by_each_metric(metric, width, bits):
 def test_fit_refuses(rows, settings, message):
     with pytest.raises(CatalystError, match=message):
         fit(rows, **settings)
+
+
+@pytest.mark.parametrize("din, dout", [(64, 64), (200, 40)])
+def test_a_coarse_width_is_chosen_only_if_it_keeps_half_of_the_inputs(din, dout):
+    x = np.random.default_rng(0).standard_normal((4000, din), np.float32)
+    assert networks.choose_dout(Bench(x[:2000], Task.of(x[2000:3000], x[3000:])), 64) == dout

@@ -15,6 +15,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from matplotlib import ticker
+
 from benchmarks.common import ROOT, announce, parser
 from catalyst_lit.console import table_text
 from catalyst_lit.evaluation import plots
@@ -59,6 +61,10 @@ def draw(axes: Any, results: list[Result], speed: str, count: int, **labels: str
                 label=method,
             )
     axes.set(xscale="log", ylabel="recall@10", **labels)
+    # The default labels run into each other on an axis of about one decade.
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     axes.grid(alpha=0.3)
 
 

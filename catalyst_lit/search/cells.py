@@ -61,11 +61,13 @@ class Cells:
         for rows in raw_blocks(
             inputs if self.space == "input" else outputs, 1 + (1 << 19) // len(self)
         ):
-            distances = np.hstack([rows - centre, np.ones((len(rows), 1), np.float32)]) @ weights
+            extended = np.empty((len(rows), len(weights)), np.float32)
+            extended[:, :-1], extended[:, -1] = rows - centre, 1
+            distances = extended @ weights
             if count == 1:
                 found.append(distances.argmin(axis=1)[:, None])
                 continue
-            best = np.argpartition(distances, count - 1, axis=1)[:, :count]
-            order = np.take_along_axis(distances, best, axis=1).argsort(axis=1)
-            found.append(np.take_along_axis(best, order, axis=1))
+            best = distances.argpartition(count - 1, axis=1)[:, :count]
+            each = np.arange(len(rows))[:, None]
+            found.append(best[each, distances[each, best].argsort(axis=1)])
         return np.concatenate(found).astype(np.int32)

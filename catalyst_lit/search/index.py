@@ -309,7 +309,7 @@ class Index:
             nprobe = nprobe or store.cells.default_nprobe
             if nprobe < len(store.cells):
                 probed = store.cells.nearest(mapped, outputs, nprobe)
-                spans = np.stack([store.offsets[probed], store.offsets[probed + 1]], axis=2)
+                spans = store.offsets[probed[:, :, None] + (0, 1)]
         return self.model.lattice.scan(
             store.codes, outputs, labels=store.labels, spans=spans, cache=store.decoded, **limit
         )

@@ -30,9 +30,9 @@ class Matches(NamedTuple):
 
     def padded(self, values: np.ndarray, k: int, fill: Any) -> np.ndarray:
         """One of the arrays as (queries, k)."""
+        if len(values) == (len(self.limits) - 1) * k:
+            return values.reshape(len(self.limits) - 1, k)
         counts = np.diff(self.limits)
-        if len(values) == len(counts) * k:
-            return values.reshape(len(counts), k)
         table = np.full((len(counts), k), fill, values.dtype)
         table[np.arange(k) < counts[:, None]] = values
         return table
@@ -184,8 +184,8 @@ class SphereLattice:
                 codes, queries, k or len(codes) + 1, floors, labels, spans, cache,
                 kernel, get_threads(),
             )  # fmt: skip
-        counts = np.diff(limits)
-        distances = np.repeat(offset, counts) - np.repeat(slope, counts) * scores
+        counts = limits[1:] - limits[:-1]
+        distances = offset.repeat(counts) - slope.repeat(counts) * scores
         distances = np.maximum(distances, 0).astype(np.float32)
         if radius is None:
             return Matches(limits, scores, distances, rows)

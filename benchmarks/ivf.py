@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 def measure(search: Callable[[np.ndarray], Any], task: Task, nprobe: int = 0) -> Point:
     batch = seconds(lambda: search(task.queries), 2)
-    single = seconds(lambda: [search(query[None]) for query in task.queries[:SINGLES]], 2)
+    single = seconds(lambda: [search(query[None]) for query in task.queries[:SINGLES]], 7)
     return Point(
         nprobe,
         recall_at(search(task.queries)[1], task.truth, K),

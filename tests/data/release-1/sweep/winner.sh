@@ -1,0 +1,1 @@
+python train.py loss.lambda_koleo=0.01 dataset.n_train=400 dataset.n_val_base=200 dataset.n_val_query=100 dataset.n_base=500 dataset.n_query=200 model.hidden=4 model.bfloat16=False model.dout=12 quantizer.bits=32 mining.k_neg=12 trainer.max_epochs=3 'figures=[]' 'evaluation.quantizers=[lattice,sign]' 'methods=[catalyst+lattice]'

@@ -17,7 +17,7 @@ from benchmarks.common import announce, parser, seconds
 from catalyst_lit import Index
 from catalyst_lit.console import print_table
 from catalyst_lit.evaluation import plots
-from catalyst_lit.evaluation.recall import Task, recall_at
+from catalyst_lit.evaluation.recall import RetrievalSet, recall_at
 from catalyst_lit.files import atomic_write, cache_folder
 from catalyst_lit.search.cells import default_cells
 from catalyst_lit.vectors.arrays import as_floats
@@ -33,7 +33,7 @@ class Point(NamedTuple):
     single: float
 
 
-def measure(search: Callable[[np.ndarray], Any], task: Task, nprobe: int = 0) -> Point:
+def measure(search: Callable[[np.ndarray], Any], task: RetrievalSet, nprobe: int = 0) -> Point:
     batch = seconds(lambda: search(task.queries), 2)
     single = seconds(lambda: [search(query[None]) for query in task.queries[:SINGLES]], 7)
     return Point(
@@ -44,7 +44,7 @@ def measure(search: Callable[[np.ndarray], Any], task: Task, nprobe: int = 0) ->
     )
 
 
-def our_curve(index: Index, task: Task, decoder: bool) -> list[Point]:
+def our_curve(index: Index, task: RetrievalSet, decoder: bool) -> list[Point]:
     return [
         measure(functools.partial(index.search, k=K, nprobe=n, decoder=decoder), task, n)
         for n in PROBES
@@ -60,7 +60,7 @@ def main() -> None:
     announce()
     splits = from_folder(args.data, "python scripts/build_photos.py full")
     task, cells = (
-        Task.of(splits.base, splits.query, cache_folder()),
+        RetrievalSet.of(splits.base, splits.query, cache_folder()),
         default_cells(len(splits.base)),
     )
 

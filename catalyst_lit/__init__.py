@@ -10,26 +10,53 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from catalyst_lit.errors import CatalystError
+    from catalyst_lit.evaluation.recall import RetrievalSet
+    from catalyst_lit.experiments.fitting import fit
+    from catalyst_lit.model.catalyzer import Catalyzer
+    from catalyst_lit.model.losses import koleo_loss
+    from catalyst_lit.model.rank_losses import Groups, ListwiseLoss, RankLoss, TripletLoss
+    from catalyst_lit.quantizers.base import FixedQuantizer
     from catalyst_lit.quantizers.lattice import (
         SphereLattice,
         available_kernels,
         get_kernel,
         set_kernel,
     )
+    from catalyst_lit.quantizers.sign import SignQuantizer
     from catalyst_lit.runtime import get_threads, set_threads
     from catalyst_lit.search.index import Index
-    from catalyst_lit.training.fitting import fit
+    from catalyst_lit.training.callbacks.evaluation import ValidateRecall
+    from catalyst_lit.training.callbacks.guard import Guard
+    from catalyst_lit.training.callbacks.negatives import MineNegatives
+    from catalyst_lit.training.datamodule import NeighbourDataModule
+    from catalyst_lit.training.module import CatalyzerModule
+    from catalyst_lit.training.training_data import TrainingData
     from catalyst_lit.vectors.reading import read_vectors
 
 __version__ = "0.1.0"
 __all__ = [
     "CatalystError",
+    "Catalyzer",
+    "CatalyzerModule",
+    "FixedQuantizer",
+    "Groups",
+    "Guard",
     "Index",
+    "ListwiseLoss",
+    "MineNegatives",
+    "NeighbourDataModule",
+    "RankLoss",
+    "RetrievalSet",
+    "SignQuantizer",
     "SphereLattice",
+    "TrainingData",
+    "TripletLoss",
+    "ValidateRecall",
     "available_kernels",
     "fit",
     "get_kernel",
     "get_threads",
+    "koleo_loss",
     "read_vectors",
     "set_kernel",
     "set_threads",
@@ -37,12 +64,27 @@ __all__ = [
 
 _HOMES = {
     "CatalystError": "errors",
+    "Catalyzer": "model.catalyzer",
+    "CatalyzerModule": "training.module",
+    "FixedQuantizer": "quantizers.base",
+    "Groups": "model.rank_losses",
+    "Guard": "training.callbacks.guard",
     "Index": "search.index",
+    "ListwiseLoss": "model.rank_losses",
+    "MineNegatives": "training.callbacks.negatives",
+    "NeighbourDataModule": "training.datamodule",
+    "RankLoss": "model.rank_losses",
+    "RetrievalSet": "evaluation.recall",
+    "SignQuantizer": "quantizers.sign",
     "SphereLattice": "quantizers.lattice",
+    "TrainingData": "training.training_data",
+    "TripletLoss": "model.rank_losses",
+    "ValidateRecall": "training.callbacks.evaluation",
     "available_kernels": "quantizers.lattice",
-    "fit": "training.fitting",
+    "fit": "experiments.fitting",
     "get_kernel": "quantizers.lattice",
     "get_threads": "runtime",
+    "koleo_loss": "model.losses",
     "read_vectors": "vectors.reading",
     "set_kernel": "quantizers.lattice",
     "set_threads": "runtime",

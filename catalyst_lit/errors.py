@@ -46,6 +46,13 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def check_flags(group: str, **flags: Any) -> None:
+    """Refuse any of `flags` that is not a bool."""
+    for name, value in flags.items():
+        if not isinstance(value, bool):
+            raise CatalystError(f"{group}.{name}={value!r} is not possible: give true or false.")
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

@@ -9,11 +9,13 @@ defaults:
   - decoder: default
   - evaluation: default
   - trainer: default
+  - callbacks: null
   - logger: wandb
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+callbacks: {} # Lightning's, by name: callbacks=early_stopping, or +callbacks.mine._target_=my.Callback
 seed: 0
 resume: null # a run's folder
 cache: null # for downloads and neighbour lists; null: $CATALYST_CACHE, else ~/.cache/catalyst-lit
@@ -43,10 +45,10 @@ hydra:
   output_subdir: null # the run writes its own resolved config.yaml
   job:
     chdir: false
-  run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  run: # under Slurm the command sets the variable, so that a requeued job finds its folder
+    dir: outputs/${oc.env:CATALYST_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
   sweep:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: outputs/${oc.env:CATALYST_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
   help:
     app_name: catalyst-lit
     header: |

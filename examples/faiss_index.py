@@ -12,7 +12,7 @@ from catalyst_lit import Index, read_vectors
 run, base, queries = sys.argv[1:]
 model = Index.from_run(run).model
 
-index = faiss.IndexHNSWFlat(model.lattice.dim, 32)  # any Faiss index of that width will do
+index = faiss.IndexHNSWFlat(model.quantizer.dim, 32)  # any Faiss index of that width will do
 index.add(model.transform(read_vectors(base)))
 distances, ids = index.search(model.transform(read_vectors(queries), queries=True), 10)
 for row in ids:

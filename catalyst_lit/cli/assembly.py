@@ -2,77 +2,240 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
-import inspect
-import typing
-from collections.abc import Callable
+import importlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import get_object
+import pytorch_lightning as pl
 
+from catalyst_lit.cli import targets
 from catalyst_lit.cli.hydra_app import Config
+from catalyst_lit.cli.keys import refuse_unread
+from catalyst_lit.cli.upgrade import with_current_targets
+from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.experiments.experiment import Experiment
+from catalyst_lit.experiments.figures import check_figures
+from catalyst_lit.experiments.plan import DEFAULT_CODEC, Plan, fixed_class, parse_method
+from catalyst_lit.experiments.recipe import (
+    DecoderSettings,
+    EvaluationSettings,
+    ModelSettings,
+    Recipe,
+    SignSettings,
+)
+from catalyst_lit.experiments.storage import Storage
 from catalyst_lit.files import cache_folder
-from catalyst_lit.training.experiment import Experiment, Plan
-from catalyst_lit.training.figures import check_figures
-from catalyst_lit.training.networks import Storage
-from catalyst_lit.training.recipe import Recipe
-from catalyst_lit.training.tracking import Tracker
+from catalyst_lit.model.rank_losses import LossSettings
+from catalyst_lit.quantizers.base import QuantizerFactory
+from catalyst_lit.training import loggers, wandb_run
+from catalyst_lit.training.datamodule import MiningSettings
+from catalyst_lit.training.job import Factory
+from catalyst_lit.training.optimizing import OptimSettings
+from catalyst_lit.vectors.formats.common import ReadOptions
+from catalyst_lit.vectors.splits import Sizes, from_files
+
+QUANTIZER_KEYS = ("bits", "r2", "codecs")
+# The keys of a group that we read ourselves when its `_target_` names a user's class.
+STILL_OURS = {
+    "model": ("dout", "standardize", "bfloat16"),  # the decoder follows the last
+    "loss": ("lambda_koleo", "end_to_end"),
+    "optim": ("batch_size", "warmup", "steps"),
+}
 
 
-def _bound(name: str, function: Callable[..., Any], settings: Any) -> Callable[..., Any]:
-    try:
-        inspect.signature(function).bind_partial(**settings)
-    except TypeError as error:
+def _group(name: str, config: Config) -> Config:
+    if not isinstance(node := config.get(name), dict):
         raise CatalystError(
-            f"{name} has a wrong setting ({error}). Remove it; --help lists the others."
-        ) from error
-    return functools.partial(function, **settings)
+            f"{name}={node!r} is not possible: it holds settings; --help lists them."
+        )
+    return node
 
 
-def _target(name: str, node: Any) -> Callable[..., Any]:
-    """A node's `_target_`, with its other keys as arguments."""
-    try:
-        settings = dict(node)
-        function = get_object(settings.pop("_target_"))
-    except (ImportError, KeyError, TypeError, ValueError) as error:
-        raise CatalystError(
-            f"{name} names nothing that can be imported. Check its _target_."
-        ) from error
-    return _bound(name, function, settings)
+def _field_names(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def _settings(name: str, kind: Any, config: Config) -> Any:
+    refuse_unread(name, _group(name, config), _field_names(kind), config)
+    return kind(**config[name])
+
+
+def _replaceable(
+    name: str, kind: Any, config: Config, *arguments: Any, **named: Any
+) -> tuple[Any, Factory | None]:
+    """A group's settings and, if it has a `_target_`, the user's part that it names.
+
+    That part gets the keys that the user has added, and those of ours that it takes.
+    """
+    node = _group(name, config)
+    if "_target_" not in node:
+        return _settings(name, kind, config), None
+    takes, takes_any = targets.arguments_of(targets.target_of(name, node))
+    defaults, ours = dataclasses.asdict(kind()), STILL_OURS[name]
+    passed = {}
+    for key, value in node.items():
+        if key in named:
+            continue
+        inherited = key in defaults and key not in takes
+        unchanged = inherited and value == defaults[key]
+        for_decoder = (name, key) == ("model", "hidden") and not takes_any
+        if not (inherited and (unchanged or key in ours or for_decoder)):
+            passed[key] = value
+    settings = kind(**{key: node[key] for key in ours if key in node})
+    return settings, targets.factory(name, passed, config, *arguments, **named)
+
+
+def _with_factories(name: str, value: Any, config: Config) -> Any:
+    if isinstance(value, list):
+        return [_with_factories(f"{name}.{n}", item, config) for n, item in enumerate(value)]
+    is_node = isinstance(value, dict) and "_target_" in value
+    return targets.factory(name, value, config) if is_node else value
+
+
+def _listed(name: str, value: Any) -> dict[str, Any]:
+    """A node, a list of nodes or nodes by name, as nodes by their full names."""
+    if not value:
+        return {}
+    if isinstance(value, list):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict) or "_target_" in value:
+        return {name: value}
+    return {f"{name}.{key}": node for key, node in value.items() if node is not None}
+
+
+def _trainer(config: Config) -> dict[str, Any]:
+    node = _group("trainer", config)
+    refuse_unread("trainer", node, targets.arguments_of(pl.Trainer)[0], config)
+    arguments = {
+        key: _with_factories(f"trainer.{key}", value, config)
+        for key, value in node.items()
+        if key not in ("logger", "callbacks")
+    }
+    nodes = _listed("callbacks", config.get("callbacks"))
+    nodes |= _listed("trainer.callbacks", node.get("callbacks"))
+    callbacks = [targets.factory(name, each, config) for name, each in nodes.items()]
+    return arguments | ({"callbacks": callbacks} if callbacks else {})
 
 
 def recipe_of(config: Config) -> Recipe:
-    groups = {
-        name: kind for name, kind in typing.get_type_hints(Recipe).items() if name != "trainer"
-    }
+    model, network = _replaceable("model", ModelSettings, config, din=1, dout=1)
+    loss, rank_loss = _replaceable("loss", LossSettings, config)
+    optim, optimizer = _replaceable("optim", OptimSettings, config, [])
     return Recipe(
-        **{name: _bound(name, kind, config[name])() for name, kind in groups.items()},
-        trainer=config["trainer"],
+        model,
+        loss,
+        _settings("mining", MiningSettings, config),
+        optim,
+        _settings("evaluation", EvaluationSettings, config),
+        _settings("decoder", DecoderSettings, config),
+        _settings("sign", SignSettings, config),
+        _trainer(config),
+        network,
+        rank_loss,
+        optimizer,
     )
 
 
+def _codec(name: str, node: Any, config: Config) -> functools.partial[Any]:
+    """A FixedQuantizer's class without settings stands for its `for_bits`."""
+    targets.check_keys(name, node, config)
+    codec = targets.bound(name, node)
+    if (fixed := fixed_class(codec)) and not hasattr(fixed, "kind"):
+        raise CatalystError(f'{fixed.__name__} has no kind. Add a line such as kind = "mine".')
+    if fixed is not None and fixed is codec.func and not codec.keywords:
+        return functools.partial(fixed.for_bits)
+    return codec
+
+
+def _own_codec(config: Config) -> dict[str, functools.partial[Any]]:
+    """The one that `quantizer._target_` names, by its kind."""
+    node = {k: v for k, v in config["quantizer"].items() if k not in QUANTIZER_KEYS}
+    if "_target_" not in node:
+        refuse_unread("quantizer", node, QUANTIZER_KEYS, config)
+        return {}
+    if not (fixed := fixed_class(codec := _codec("quantizer", node, config))):
+        raise CatalystError(
+            "quantizer._target_ must name a subclass of catalyst_lit.FixedQuantizer."
+        )
+    return {fixed.kind: codec}
+
+
 def plan_of(config: Config) -> Plan:
-    quantizer, repeat = config["quantizer"], config["repeat"]
+    config = with_current_targets(config)
+    quantizer, repeat, methods = _group("quantizer", config), config["repeat"], config["methods"]
+    refuse_unread("repeat", _group("repeat", config), ("bits", "seeds"), config)
     check_figures(config["figures"])
-    codecs = {
-        name: _target(f"quantizer.codecs.{name}", node)
+    _logger_nodes(config)
+    codecs: dict[str, QuantizerFactory] = {
+        name: _codec(f"quantizer.codecs.{name}", node, config)
         for name, node in quantizer["codecs"].items()
     }
+    own = _own_codec(config)
+    default = next(iter(own), DEFAULT_CODEC)
+    if isinstance(methods, list) and all(parse_method(str(m))[1] != default for m in methods):
+        methods = [str(m).replace(f"+{DEFAULT_CODEC}", f"+{default}") for m in methods]
     return Plan(
-        recipe_of(config), config["methods"], codecs, quantizer["bits"], quantizer["r2"],
-        config["seed"], repeat["bits"], repeat["seeds"],
+        recipe_of(config), methods, {**codecs, **own}, quantizer["bits"], quantizer["r2"],
+        config["seed"], repeat["bits"], repeat["seeds"], default,
     )  # fmt: skip
+
+
+def _splits(config: Config) -> Any:
+    node = config["dataset"]
+    load, further = targets.target_of("dataset", node), None
+    if getattr(load, "__module__", "").startswith("catalyst_lit."):
+        further = _field_names(Sizes) if targets.arguments_of(load)[1] else []
+        further += targets.arguments_of(from_files)[0] if load.__name__ == "from_folder" else []
+        refuse_unread("dataset.read", node.get("read") or {}, _field_names(ReadOptions), config)
+    targets.check_keys("dataset", node, config, further)
+    return load(**{key: value for key, value in node.items() if key != "_target_"})
 
 
 def experiment_of(config: Config, checkpoints: Storage) -> Experiment:
     """Checks the settings, then reads and checks the data. Nothing is trained yet."""
-    plan = plan_of(config)
-    return Experiment(
-        plan, _target("dataset", config["dataset"])(), checkpoints, cache_folder(config["cache"])
-    )
+    return Experiment(plan_of(config), _splits(config), checkpoints, cache_folder(config["cache"]))
 
 
-def tracker_of(config: Config, folder: Path, run_id: str) -> Tracker:
-    return _target("logger", config["logger"])(folder=folder, run_id=run_id, config=config)
+def _logger_nodes(config: Config) -> dict[str, Config]:
+    """Checked. As in Lightning, `trainer.logger` may name others, or be false for none."""
+    chosen = _group("trainer", config).get("logger")
+    name = "logger" if chosen in (None, True) else "trainer.logger"
+    nodes = _listed(name, config.get("logger") if name == "logger" else chosen)
+    for name, node in nodes.items():
+        is_wandb = loggers.is_wandb(targets.target_of(name, node))
+        further = [*wandb_run.init_arguments(), "timeout"] if is_wandb else None
+        targets.check_keys(name, node, config, further)
+    return nodes
+
+
+@contextlib.contextmanager
+def logging_to(
+    experiment: Experiment, config: Config, folder: Path, run_id: str
+) -> Iterator[Config]:
+    """Give `experiment` the config's loggers inside the block. It yields the config as they show it."""
+    plan, config = experiment.plan, with_current_targets(config)
+    experiment.data  # noqa: B018  its checks come before a logger starts
+    if plan.main_codec in plan.trained_codecs and len(plan.lengths) == 1:
+        dout = experiment.fixed_quantizer(plan.main_codec, plan.lengths[0]).dim
+        config = config | {"model": config["model"] | {"dout": dout}}  # not null, for dashboards
+    nodes = {} if plan.recipe.trainer.get("fast_dev_run") else _logger_nodes(config)
+    if not nodes:
+        note("This run has no logger.")
+    starts = [
+        functools.partial(loggers.start_logger, targets.bound(name, node), folder, run_id, config)
+        for name, node in nodes.items()
+    ]
+    with loggers.opened(starts) as experiment.loggers:
+        yield config
+
+
+def tracker_of(config: Config, folder: Path, run_id: str) -> Any:
+    """The config's logger in its earlier form, as a Tracker. Use `logging_to`."""
+    tracking = importlib.import_module("catalyst_lit.training.tracking")
+    make = targets.bound("logger", with_current_targets(config)["logger"])
+    return tracking.LoggerTracker(loggers.start_logger(make, folder, run_id, config))

@@ -99,7 +99,7 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
             )
         return Model.load(args.run)
     vectors = rows()
-    from catalyst_lit.training.fitting import fit
+    from catalyst_lit.experiments.fitting import fit
 
     try:
         return fit(vectors, **settings, verbose=not args.quiet).model
@@ -147,8 +147,8 @@ def _build_sharded(args: Namespace) -> None:
         note(f"Going on with the model in {earlier}; delete it to train again.")
         model = Model.load(earlier)
         if (args.metric or model.space.metric) != model.space.metric or -(
-            -(args.bits or model.lattice.bits) // 8
-        ) != model.lattice.code_size:
+            -(args.bits or model.quantizer.bits) // 8
+        ) != model.quantizer.code_size:
             raise CatalystError(
                 f"{earlier} has other bits or another metric. Choose another folder with -o."
             )

@@ -15,14 +15,15 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from catalyst_lit.cli.hydra_app import Config, config_errors, plain
+from catalyst_lit.cli.upgrade import from_version_1, same_run
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import write_json, write_text
 from catalyst_lit.search.model import check_version, damaged
 
-CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 1
+CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 2
 PRODUCTS = (
     RUN_FILE, CONFIG_FILE, "checkpoints", "csv", "figures", "metrics.json", "validation.json",
-    "model.safetensors", "report.html", "wandb",
+    "model.safetensors", "report.html", "wandb", "tensorboard",
 )  # fmt: skip
 DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache")
 
@@ -44,17 +45,19 @@ def anchored(config: Config) -> Config:
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    """The run's `id` and the `config` that it started with."""
+    """The run's `id` and the `config` that it started with; `stored` is that config as written."""
     path = folder / RUN_FILE
     try:
         run = json.loads(path.read_bytes())
         check_version(path, run["format_version"], RUN_VERSION)
-        return {"id": str(run["id"]), "config": dict(run["config"])}
+        stored = dict(run["config"])
+        config = from_version_1(stored) if run["format_version"] == 1 else stored
+        return {"id": str(run["id"]), "config": config, "stored": stored}
     except OSError as error:
         raise CatalystError(
             f"{folder} is not a run's folder: it has no {RUN_FILE}. Give a folder under outputs/."
         ) from error
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise damaged(path, error) from error
 
 
@@ -70,9 +73,9 @@ def start_run(folder: Path, config: Config) -> str:
     there moves to previous/N.
     """
     if (folder / RUN_FILE).exists():
-        with contextlib.suppress(CatalystError):
+        with contextlib.suppress(CatalystError, KeyError):
             run = read_run(folder)
-            if run["config"] == config and not any(
+            if same_run(run["config"], config) and not any(
                 (folder / n).exists() for n in ("metrics.json", "validation.json")
             ):
                 return run["id"]
@@ -107,7 +110,7 @@ def with_overrides(config: Config, overrides: Sequence[str], composed: DictConfi
     stored = OmegaConf.create(config)
     with config_errors():
         for override in overrides:
-            key = override.partition("=")[0].lstrip("+")
+            key = override.partition("=")[0].lstrip("+").replace("/", ".")
             if key == "experiment" or key.startswith("~"):
                 raise CatalystError(
                     f"{override} cannot be changed on resume. Leave it out: the run has its config."

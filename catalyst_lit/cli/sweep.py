@@ -9,9 +9,9 @@ import secrets
 import shlex
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
@@ -19,16 +19,21 @@ from omegaconf import DictConfig
 
 from catalyst_lit.cli import run_folder
 from catalyst_lit.cli.errors import command
-from catalyst_lit.cli.hydra_app import Config, plain, program, run_hydra
-from catalyst_lit.cli.train import carry_out
+from catalyst_lit.cli.hydra_app import Config, plain, program, refuse_unread_top_keys, run_hydra
+from catalyst_lit.cli.launch import leading
+from catalyst_lit.cli.train import print_tables
+from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
 from catalyst_lit.console import note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
-from catalyst_lit.files import write_json, write_text
+from catalyst_lit.files import atomic_write, write_json, write_text
 from catalyst_lit.vectors.arrays import fingerprint
 
+if TYPE_CHECKING:
+    from catalyst_lit.evaluation.trials import Trial
+    from catalyst_lit.experiments.experiment import Experiment
+
 TRIAL_FILE, TRIAL_VERSION = "trial.json", 1
-SWEPT_METHOD = "catalyst+lattice"
-CSV_LOGGER = {"_target_": "catalyst_lit.training.tracking.CsvTracker"}
+SWEPT_METHOD = "catalyst+lattice"  # with another main quantizer, that takes the lattice's place
 
 
 class FindFolder(Callback):
@@ -53,30 +58,83 @@ def _read_trial(folder: Path) -> dict[str, Any]:
     return {}
 
 
+def _trials(sweep: Path, stamp: str) -> list[Trial]:
+    """Those that this invocation of the sweep has been through, best first."""
+    from catalyst_lit.evaluation.trials import ranked
+
+    found = {p.parent: _read_trial(p.parent) for p in sweep.rglob(TRIAL_FILE)}
+    return ranked(
+        {str(p.relative_to(sweep)): t for p, t in found.items() if t.get("stamp") == stamp}
+    )
+
+
 def _run_once(
-    config: Config, folder: Path, sweep: Path, lengths: Sequence[int] = ()
+    config: Config,
+    folder: Path,
+    sweep: Path,
+    lengths: Sequence[int] = (),
+    before_closing: Callable[[Experiment, dict[str, Any]], None] | None = None,
 ) -> dict[str, Any]:
-    """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead."""
-    from catalyst_lit.cli.assembly import experiment_of
-    from catalyst_lit.training.figures import peer_curves
-    from catalyst_lit.training.networks import Storage
+    """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead.
+
+    `before_closing` gets the outcome while the loggers are still open.
+    """
+    from catalyst_lit.cli.assembly import experiment_of, logging_to
+    from catalyst_lit.experiments.figures import peer_curves
+    from catalyst_lit.experiments.run import run_and_log
+    from catalyst_lit.experiments.storage import Storage
 
     experiment = experiment_of(config, Storage(sweep / "networks", shared=True))
-    key = _digest(
-        [config | {"logger": None}, fingerprint(*experiment.splits.arrays().values()), lengths]
-    )
-    if (earlier := _read_trial(folder)).get("key") == key:
+    data = fingerprint(*experiment.splits.arrays().values())
+
+    def key_of(settings: Config) -> str:
+        return _digest([settings | {"logger": None}, data, lengths])
+
+    keys, earlier = [key_of(config)], _read_trial(folder)
+    with contextlib.suppress(CatalystError):  # an earlier release spelled the same config otherwise
+        run = run_folder.read_run(folder)
+        keys += [key_of(run["stored"])] if same_run(run["config"], config) else []
+    if earlier.get("key") in keys:
         note(f"Skipping {folder}: it is finished.")
         return {name: earlier[name] for name in ("key", "metrics", "peers")}
     folder.mkdir(parents=True, exist_ok=True)
-    metrics = carry_out(
-        experiment, config, folder, run_folder.start_run(folder, config), test=bool(lengths)
-    )
-    return {
-        "key": key,
-        "metrics": metrics,
-        "peers": peer_curves(experiment, lengths) if lengths else {},
-    }
+    with logging_to(experiment, config, folder, run_folder.start_run(folder, config)) as shown:
+        metrics = run_and_log(experiment, folder, shown["figures"], shown, test=bool(lengths))
+        peers = peer_curves(experiment, lengths) if lengths else {}
+        outcome = {"key": keys[0], "metrics": metrics, "peers": peers}
+        if before_closing:
+            before_closing(experiment, outcome)
+    print_tables(metrics)
+    return outcome
+
+
+def _log_sweep_so_far(experiment: Experiment, trials: Sequence[Trial], folder: Path) -> None:
+    """A sweep has no W&B run of its own, so each trial's run gets the plots up to that trial."""
+    from catalyst_lit.evaluation.sweep_plots import sweep_figures
+    from catalyst_lit.training.loggers import is_wandb, publish
+
+    if dashboards := [logger for logger in experiment.loggers if is_wandb(type(logger))]:
+        paths = {}
+        for name, image in sweep_figures(trials).items():
+            paths[name] = folder / "figures" / f"{name}.png"
+            with atomic_write(paths[name]) as file:
+                file.write(image)
+        publish(dashboards, {}, images=paths)
+
+
+def _validate(cfg: DictConfig, record: dict[str, Any], folder: Path, sweep: Path) -> dict[str, Any]:
+    """A trial scores one method: the catalyzer with the run's main quantizer."""
+    from catalyst_lit.cli.assembly import plan_of
+
+    def log_plots(experiment: Experiment, outcome: dict[str, Any]) -> None:
+        write_json(folder / TRIAL_FILE, record | outcome)
+        _log_sweep_so_far(experiment, _trials(sweep, record["stamp"]), folder)
+
+    refuse_unread_top_keys(cfg)
+    config = record["config"]
+    methods = [f"catalyst+{plan_of(config).main_codec}"]
+    validated = config | {"methods": methods, "repeat": {"bits": None, "seeds": 1}}
+    return _run_once(validated, folder, sweep, before_closing=log_plots)
 
 
 def trial(cfg: DictConfig) -> float:
@@ -92,17 +150,15 @@ def trial(cfg: DictConfig) -> float:
         "overrides": overrides,
         "config": config,
     }
-    if "group" in config["logger"]:
-        group = config["logger"]["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
-        config["logger"] |= {
-            "group": group,
-            "name": config["logger"]["name"] or f"{sweep['name']}-{hydra.job.num}",
-        }
-    with verbosity(True):
+    if "group" in (logger := config.get("logger") or {}):
+        logger["group"] = logger["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
+        logger["name"] = logger.get("name") or f"{sweep['name']}-{hydra.job.num}"
+    with verbosity(True), leading() as leads:  # a Hydra launcher may start the ranks here
+        if not leads:
+            return 0.0
         note(f"\nTrial {hydra.job.num}: {' '.join(overrides)}")
         try:
-            validated = config | {"methods": [SWEPT_METHOD], "repeat": {"bits": None, "seeds": 1}}
-            record |= _run_once(validated, folder, Path(hydra.runtime.cwd, hydra.sweep.dir))
+            record |= _validate(cfg, record, folder, Path(hydra.runtime.cwd, hydra.sweep.dir))
         except Exception as error:  # one trial must not lose the others
             if not isinstance(error, CatalystError):
                 write_text(folder / "error.txt", traceback.format_exc())
@@ -117,17 +173,15 @@ def trial(cfg: DictConfig) -> float:
 
 
 def conclude(folder: Path, stamp: str) -> None:
-    """Rank this sweep's trials, test the best, and write the table, the plot and the report."""
+    """Rank this sweep's trials, test the best, and write the tables, the plots and the report."""
     from catalyst_lit.evaluation import plots
     from catalyst_lit.evaluation import trials as ranking
     from catalyst_lit.evaluation.report import write_report
+    from catalyst_lit.evaluation.sweep_plots import best_lambda_table, sweep_figures
     from catalyst_lit.evaluation.tables import csv_text
-    from catalyst_lit.training.run import tables_of
+    from catalyst_lit.experiments.run import tables_of
 
-    found = {p.parent: _read_trial(p.parent) for p in folder.rglob(TRIAL_FILE)}
-    trials = ranking.ranked(
-        {str(p.relative_to(folder)): t for p, t in found.items() if t.get("stamp") == stamp}
-    )
+    trials = _trials(folder, stamp)
     table = ranking.trials_table(trials)
     write_text(folder / "trials.csv", csv_text(ranking.trial_rows(trials)))
     if not trials or trials[0].status != "ok":
@@ -147,13 +201,15 @@ def conclude(folder: Path, stamp: str) -> None:
     write_json(folder / "winner" / TRIAL_FILE, {"format_version": TRIAL_VERSION, **tested})
     again = f"{program('catalyst-train', 'train.py')} {shlex.join(winner.overrides)}"
     write_text(folder / "winner.sh", again + "\n")
-    figures = {"bits": plots.recall_against_bits(ranking.recall_curves(trials) | tested["peers"])}
+    figures = sweep_figures(trials)
+    figures |= {"bits": plots.recall_against_bits(ranking.recall_curves(trials) | tested["peers"])}
     figures |= {
         p.stem: p.read_bytes()
         for p in sorted((folder / "winner" / "figures").glob("*.png"))
         if p.stem != "bits"
     }
-    tables = [table, *tables_of(tested["metrics"])]
+    of_sweep = [table, *filter(None, [best_lambda_table(trials)])]
+    tables = [*of_sweep, *tables_of(tested["metrics"])]
     facts = {
         "Reproduce the winner": again,
         "Machine": tested["metrics"]["machine"],
@@ -166,7 +222,8 @@ def conclude(folder: Path, stamp: str) -> None:
         figures,
         facts,
     )
-    print_table(*table)
+    for each in of_sweep:
+        print_table(*each)
     print(f"Reproduce the winner:\n  {again}\nSweep folder: {folder}")
 
 
@@ -177,7 +234,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         a for a in arguments if "=" in a and not a.lstrip("+").startswith(("hydra", "logger", "-"))
     )
     stamp, FindFolder.folder = f"s{secrets.token_hex(8)}", None
-    with command():
+    with command(), leading() as leads:
+        if not leads:
+            return
         try:
             flags_from = next(
                 (i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-")), 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation.methods import Result, identity, score
-from catalyst_lit.evaluation.recall import RANKS, Task, recalls
+from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
 from catalyst_lit.quantizers.base import QuantizerFactory
 from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PQ, RQ, FastScanPQ
 from catalyst_lit.search.index import Index
@@ -36,12 +36,12 @@ def compare(
         as_floats(sample(train, 100_000), "vectors"),
     )
     stored = base if space.metric == "l2" else map_blocks(space.stored, base)
-    task = Task.of(stored, space.query(queries))
+    task = RetrievalSet.of(stored, space.query(queries))
     truth, results = task.truth if ids is None else ids[task.truth], []
     for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:
         start = time.perf_counter()
         found = index.search(queries, max(RANKS), decoder=decoder, nprobe=nprobe)[1]
-        method = "catalyst+lattice+rerank" if decoder else "catalyst+lattice"
+        method = f"catalyst+{index.model.quantizer.kind}" + ("+rerank" if decoder else "")
         results.append(
             {
                 "method": method,
@@ -53,7 +53,9 @@ def compare(
     for name, factory in factories.items():
         if name == "pq" and space.metric == "ip":  # PQ does best on the plain inner product
             quantizer = PQ(index.dim, index.bits, inner_product=True)
-            results.append(score(name, identity, quantizer, train, Task(base, queries, task.truth)))
+            results.append(
+                score(name, identity, quantizer, train, RetrievalSet(base, queries, task.truth))
+            )
         else:
             peer = factory(stored.shape[1], index.bits)
             results.append(score(name, identity, peer, space.stored(train), task))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.console import progress
-from catalyst_lit.evaluation.recall import RANKS, Task, recalls
+from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
 from catalyst_lit.quantizers.base import Quantizer
 from catalyst_lit.search.model import SHORTLIST, Model
 from catalyst_lit.search.ranking import best_of
@@ -28,7 +28,7 @@ def identity(x: np.ndarray) -> np.ndarray:
 class PCA:
     """The top `dout` principal axes, randomly rotated, then L2 normalisation.
 
-    The rotation evens out the variances, which the lattice needs.
+    The rotation evens out the variances, which a fixed quantizer needs.
     """
 
     mean: np.ndarray
@@ -53,11 +53,11 @@ class PCA:
         return unit_rows((x - self.mean) @ self.axes @ self.rotation)
 
 
-class RerankedLattice:
+class Reranked:
     """A whole Model as a quantizer of inputs: it needs the queries themselves for the decoder."""
 
     def __init__(self, model: Model, bits: int | None = None) -> None:
-        self.model, self.bits = model, bits or model.lattice.bits
+        self.model, self.bits = model, bits or model.quantizer.bits
 
     def train(self, x: np.ndarray) -> None:
         """The model is already trained."""
@@ -68,8 +68,8 @@ class RerankedLattice:
     def candidates(
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The shortlist's lattice distances, decoder distances and ids."""
-        distances, ids = self.model.lattice.search(
+        """The shortlist's code distances, decoder distances and ids."""
+        distances, ids = self.model.quantizer.search(
             codes, self.model.embed(queries), min(max(k, SHORTLIST), len(codes))
         )
         return distances, self.model.decoder_distances(queries, codes[ids]), ids
@@ -77,8 +77,11 @@ class RerankedLattice:
     def search(
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        lattice_distances, decoder_distances, ids = self.candidates(codes, queries, k)
-        return best_of(self.model.blend(lattice_distances, decoder_distances), ids, k)
+        code_distances, decoder_distances, ids = self.candidates(codes, queries, k)
+        return best_of(self.model.blend(code_distances, decoder_distances), ids, k)
+
+
+RerankedLattice = Reranked  # its earlier name
 
 
 def score(
@@ -86,7 +89,7 @@ def score(
     transform: Transform,
     quantizer: Quantizer,
     train: np.ndarray,
-    task: Task,
+    task: RetrievalSet,
     train_s: float = 0.0,
 ) -> Result:
     """Train the quantizer, encode the base, search it. `train_s` is what the transform took.

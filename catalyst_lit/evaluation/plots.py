@@ -52,7 +52,9 @@ def training_curves(records: Sequence[Mapping[str, float]]) -> bytes:
 
     figure, (losses, recall) = panels(2)
     draw_curves(losses, series("_loss", "active_triplets"), xlabel="epoch", title="Training")
-    draw_curves(recall, series("recall@10", "overlap"), xlabel="epoch", title="Validation")
+    validated = series("recall@10", "overlap")
+    validated.pop("recall@10", None)  # a second name of the main quantizer's
+    draw_curves(recall, validated, xlabel="epoch", title="Validation")
     return png(figure)
 
 

@@ -23,7 +23,7 @@ def recalls(found: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 
 @dataclass(frozen=True)
-class Task:
+class RetrievalSet:
     """A base set, float32 queries, and each query's true nearest row."""
 
     base: np.ndarray
@@ -33,9 +33,12 @@ class Task:
     @classmethod
     def of(
         cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto"
-    ) -> Task:
+    ) -> RetrievalSet:
         queries = as_floats(queries, "queries")
         return cls(base, queries, ground_truth(queries, base, cache, backend))
 
-    def smaller(self, queries: int) -> Task:
-        return Task(self.base, self.queries[:queries], self.truth[:queries])
+    def smaller(self, queries: int) -> RetrievalSet:
+        return RetrievalSet(self.base, self.queries[:queries], self.truth[:queries])
+
+
+Task = RetrievalSet  # its earlier name

@@ -18,7 +18,7 @@ CAPTIONS = {
     "distances": "Distances to the 1st and the 100th neighbour. Less overlap makes them easier to tell apart.",
     "angles": "Directions within two random planes. An even spread is the dashed circle.",
     "angles_by_lambda": "Directions of 8-dimensional outputs within two random planes, as KoLeo grows.",
-    "bits": "Recall against code length; the radius traces each lattice curve.",
+    "bits": "Recall against code length; a catalyzer's curve keeps its width.",
     "lattice": "Atoms and points of the spherical lattice against its radius.",
     "range": "Range search: how many results one fixed radius returns for a given recall.",
 }
@@ -43,7 +43,8 @@ def _table(table: Table) -> str:
 
 
 def _figure(name: str, image: bytes) -> str:
-    caption, data = escape(CAPTIONS[name]), base64.b64encode(image).decode()
+    swept = f"Validation recall and overlap against {name.removeprefix('by_')}, at each trial's best epoch."
+    caption, data = escape(CAPTIONS.get(name, swept)), base64.b64encode(image).decode()
     picture = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
     return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Trial(NamedTuple):
     r2: int | None = None
     bits: int = 0
     recalls: tuple[float, ...] = ()
+    figures: Mapping[str, float] = {}  # each quantizer's recall@10, and the overlap
 
 
 def _trial(name: str, record: Mapping[str, Any]) -> Trial:
@@ -41,23 +43,23 @@ def _trial(name: str, record: Mapping[str, Any]) -> Trial:
             f"failed: {record['error']}",
             config,
             record["overrides"],
-            config["model"]["dout"],
+            config["model"].get("dout"),
             config["quantizer"]["r2"],
         )
     summary, (result,) = record["metrics"]["summary"], record["metrics"]["results"]
-    budget = config["quantizer"]["bits"]
-    status = "ok" if summary["lattice_bits"] <= budget else f"over quantizer.bits={budget}"
+    kind = summary.get("quantizer", "lattice")  # the only kind of trials that do not name theirs
+    bits, budget = summary[f"{kind}_bits"], config["quantizer"]["bits"]
+    status = "ok" if bits <= budget else f"over quantizer.bits={budget}"
     recalls = tuple(result[f"recall@{k}"] for k in (1, 10, 100))
-    return Trial(
-        name,
-        status,
-        config,
-        record["overrides"],
-        summary["dout"],
-        summary["r2"],
-        summary["lattice_bits"],
-        recalls,
-    )
+    validated = record["metrics"].get("best_epoch_figures", {})
+    figures = {f"{kind}, recall@10": result["recall@10"]}
+    for name, value in validated.items():
+        if found := re.fullmatch("val/(.+)/recall@10", name):
+            figures.setdefault(f"{found[1]}, recall@10", value)
+    if "val/overlap" in validated:
+        figures["overlap"] = validated["val/overlap"]
+    dout, r2 = summary["dout"], summary.get("r2")
+    return Trial(name, status, config, record["overrides"], dout, r2, bits, recalls, figures)
 
 
 def ranked(records: Mapping[str, Mapping[str, Any]]) -> list[Trial]:
@@ -70,7 +72,7 @@ def trial_rows(trials: Sequence[Trial]) -> list[list[Any]]:
     """With a header; recalls are fractions."""
     rows: list[list[Any]] = [COLUMNS]
     for rank, t in enumerate(trials, 1):
-        settings = [t.config["loss"]["lambda_koleo"], t.dout, t.r2, t.bits or None]
+        settings = [t.config["loss"].get("lambda_koleo"), t.dout, t.r2, t.bits or None]
         rows.append(
             [rank, t.name, *settings, *(t.recalls or [None] * 3), t.status, " ".join(t.overrides)]
         )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from catalyst_lit.evaluation.recall import Task
-from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.vectors.arrays import blocks, map_blocks
 
 MAX_QUERIES = 1000
@@ -50,7 +50,7 @@ def _radii(true_squared: np.ndarray) -> np.ndarray:
     return np.quantile(true_squared, RECALL_LEVELS, method="inverted_cdf") * (1 + 1e-5) + 1e-12
 
 
-def range_curve(task: Task) -> np.ndarray:
+def range_curve(task: RetrievalSet) -> np.ndarray:
     """Mean results a query at each of RECALL_LEVELS, for exact range search with one radius."""
     task = task.smaller(MAX_QUERIES)
     radii = _radii(np.square(task.base[task.truth] - task.queries).sum(axis=1))
@@ -61,15 +61,18 @@ def range_curve(task: Task) -> np.ndarray:
     return counts / len(task.queries)
 
 
-def lattice_range_curve(task: Task, lattice: SphereLattice) -> np.ndarray:
-    """The same through the lattice's own range search, for a task in output space."""
-    task, codes = task.smaller(MAX_QUERIES), map_blocks(lattice.encode, task.base)
-    radii = _radii(
-        np.square(lattice.to_sphere(lattice.decode(codes[task.truth])) - task.queries).sum(axis=1)
-    )
+def quantized_range_curve(task: RetrievalSet, quantizer: FixedQuantizer) -> np.ndarray:
+    """The same through the quantizer's own range search, for a set in output space."""
+    task, codes = task.smaller(MAX_QUERIES), map_blocks(quantizer.encode, task.base)
+    radii = _radii(np.square(quantizer.reconstruct(codes[task.truth]) - task.queries).sum(axis=1))
     counts = np.zeros(len(radii))
     for queries in blocks(task.queries, rows=max(1, (1 << 24) // len(codes))):
         counts += np.searchsorted(
-            np.sort(lattice.range_search(codes, queries, radii[-1])[1]), radii
+            np.sort(quantizer.range_search(codes, queries, radii[-1])[1]), radii
         )
     return counts / len(task.queries)
+
+
+def lattice_range_curve(task: RetrievalSet, lattice: FixedQuantizer) -> np.ndarray:
+    """The earlier name of `quantized_range_curve`."""
+    return quantized_range_curve(task, lattice)

@@ -1,4 +1,4 @@
-"""The catalyzer, and the decoder that maps its lattice points back to inputs."""
+"""The catalyzer, and the decoder that maps its quantized outputs back to inputs."""
 
 from __future__ import annotations
 
@@ -104,8 +104,26 @@ class Perceptron(nn.Module):
 class Catalyzer(Perceptron):
     """Maps (batch, din) inputs to the unit sphere in `dout` dimensions.
 
+    It has `depth` hidden layers of width `hidden`, and with `skip` a linear path around them.
     The paper's is `Catalyzer(din, dout, hidden=1024, skip=False)`, without `adapt`.
     """
+
+    @property
+    def is_fresh(self) -> bool:
+        """True until it has been adapted or trained."""
+        trained = any(norm.num_batches_tracked for norm in self.norms)
+        return not (trained or self.mean.any() or self.scale != 1)
+
+    def settings(self) -> dict[str, int | bool]:
+        """The arguments that build one of this shape."""
+        return {
+            "din": self.din,
+            "dout": self.dout,
+            "hidden": self.last.in_features,
+            "depth": len(self.linears),
+            "skip": self.skip is not None,
+            "bfloat16": self.mixed_precision,
+        }
 
     def forward(self, x: Tensor) -> Tensor:
         return nn.functional.normalize(super().forward(x), dim=1)

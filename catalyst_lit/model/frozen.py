@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from catalyst_lit.vectors.arrays import raw_blocks
+from catalyst_lit.vectors.arrays import fingerprint, raw_blocks
 
 ROWS_AT_ONCE = 1024  # keeps the hidden activations in cache
 
@@ -53,6 +53,10 @@ class Network:
         return {
             f"{prefix}.{name}": np.ascontiguousarray(t, np.float32) for name, t in named.items()
         }
+
+    def fingerprint(self) -> str:
+        """A hash of all its values."""
+        return fingerprint(*(tensor.reshape(1, -1) for tensor in self.tensors("").values()))
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, np.ndarray], prefix: str) -> Network:

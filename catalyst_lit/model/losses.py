@@ -32,7 +32,12 @@ def rank_loss(anchor: Tensor, positive: Tensor, negative: Tensor) -> Tensor:
 
 
 def koleo_loss(x: Tensor) -> Tensor:
-    """Minus the mean log distance from each row of x, (batch, dout), to its nearest other row."""
+    """KoLeo, which spreads vectors out: minus the mean log distance from each row to its nearest.
+
+    `x` is (batch, dout). Add the result, with a small weight, to a loss that keeps neighbours
+    together. It is the Kozachenko-Leonenko estimate of entropy, as used in "Spreading vectors for
+    similarity search" (Sablayrolles et al., ICLR 2019), and can be negative.
+    """
     if x.ndim != 2 or len(x) < 2:
         raise CatalystError(
             f"KoLeo needs (batch, dout) with two rows or more, not {tuple(x.shape)}."

@@ -1,11 +1,29 @@
-"""What every quantizer offers."""
+"""The two interfaces: a Quantizer fills a row of a table, and an Index stores a FixedQuantizer."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Protocol
+import functools
+import importlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
+
+from catalyst_lit.errors import CatalystError, real_number
+from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches, check_k
+from catalyst_lit.quantizers.scanning import scan_by_decoding
+from catalyst_lit.vectors.arrays import as_floats, unit_rows
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+BUILT_IN = ("catalyst_lit.quantizers.lattice", "catalyst_lit.quantizers.sign")
+ENTRY_POINTS = "catalyst_lit.quantizers"  # where an installed package announces its kinds
+LARGEST_LEVEL = 63  # the integer decoder's inputs have 7 bits
+
+_kinds: dict[str, type[FixedQuantizer]] = {}
 
 
 class Quantizer(Protocol):
@@ -25,3 +43,166 @@ class Quantizer(Protocol):
 
 
 QuantizerFactory = Callable[..., Quantizer]  # called with dim= and bits=
+
+
+class FixedQuantizer(ABC):
+    """A quantizer of unit vectors that learns nothing, so that a catalyzer can adapt to it.
+
+    A subclass sets `kind`, `dim` and `bits`, and writes `for_bits`, `encode`, `reconstruct` and
+    `settings`. The other methods follow from those; override them for speed.
+
+    A distance is the squared Euclidean distance from a query to a reconstructed point. Points lie
+    near the unit sphere, and need not all have one length.
+    """
+
+    kind: ClassVar[str]  # names it in files and in logged figures; defining the class registers it
+    quantizes_queries: ClassVar[bool] = False  # true if search compares codes with codes
+    dim: int
+    bits: int
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        if "kind" in vars(cls):
+            register(cls)
+
+    @classmethod
+    @abstractmethod
+    def for_bits(cls, dim: int, bits: int) -> Self:
+        """The finest one whose codes fit in `bits`. Raises CatalystError if there is none."""
+
+    @abstractmethod
+    def encode(self, y: np.ndarray) -> np.ndarray:
+        """(n, code_size) uint8, for (n, dim) float32. A code depends on its own row alone."""
+
+    @abstractmethod
+    def reconstruct(self, codes: np.ndarray) -> np.ndarray:
+        """(n, dim) float32: the points that the codes stand for."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments after `dim`, for a file: JSON values or NumPy arrays."""
+
+    @classmethod
+    def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Self:
+        """The inverse of `settings`."""
+        build: Callable[..., Self] = cls
+        return build(dim, **settings)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dim={self.dim}, bits={self.bits})"
+
+    @functools.cached_property
+    def code_size(self) -> int:
+        """Bytes a code."""
+        return math.ceil(self.bits / 8)
+
+    def facts(self) -> dict[str, Any]:
+        """The plain settings that `Index.info` and a run's summary show."""
+        return {k: v for k, v in self.settings().items() if isinstance(v, int | float | str)}
+
+    def train(self, x: np.ndarray) -> None:  # noqa: B027
+        """There is nothing to learn. With this method, it is also a `Quantizer`."""
+
+    def quantize(self, y: np.ndarray) -> np.ndarray:
+        """(n, dim) float32: the point that each row is stored as."""
+        return self.reconstruct(self.encode(y))
+
+    def straight_through(self, outputs: Tensor) -> Tensor:
+        """`quantize` as a layer for (..., dim) tensors: the gradient passes back unchanged."""
+        import torch
+
+        from catalyst_lit.model.losses import straight_through
+
+        def quantize(y: Tensor) -> Tensor:
+            # NaN is left for the loss to show; the guard then names its cause.
+            flat = y.flatten(end_dim=-2).float().nan_to_num(0, 0, 0).cpu().numpy()
+            return torch.from_numpy(self.quantize(flat)).to(y).view_as(y)
+
+        return straight_through(outputs, quantize)
+
+    def scan(
+        self,
+        codes: np.ndarray,
+        queries: np.ndarray,
+        *,
+        k: int | None = None,
+        radius: float | None = None,
+        labels: np.ndarray | None = None,
+        spans: np.ndarray | None = None,
+        cache: np.ndarray | None = None,
+    ) -> Matches:
+        """For each float32 query, the `k` nearest codes or those below `radius`.
+
+        `labels` (int64, one per code) break ties in place of the row. `spans`, (nq, m, 2) int64,
+        limits each query to m ranges of rows. `cache` is what `unpack` gave for these codes.
+
+        Shards are merged on the scores, so a score is an integer that depends on its query and
+        its code alone, whatever else is scanned with them.
+        """
+        if radius is not None:
+            radius = real_number("radius", radius, 0, float(NO_DISTANCE))
+        queries = self.quantize(queries) if self.quantizes_queries else queries
+        return scan_by_decoding(self.reconstruct, codes, queries, k, radius, labels, spans)
+
+    def unpack(self, codes: np.ndarray) -> np.ndarray | None:
+        """A cache that makes `scan` faster, if this kind has one."""
+        return None
+
+    def search(
+        self, codes: Any, queries: Any, k: int = 10, *, cache: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(distances, ids), each (nq, k): the exact ranking, ties by id, padded with -1."""
+        queries = as_floats(queries, "queries", self.dim)
+        k = check_k(k, len(queries))
+        found = self.scan(codes, queries, k=k, cache=cache)
+        return found.padded(found.distances, k, NO_DISTANCE), found.padded(found.rows, k, -1)
+
+    def range_search(
+        self, codes: Any, queries: Any, radius: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(limits, distances, ids) of the codes at a squared distance below `radius`, as in Faiss."""
+        found = self.scan(codes, as_floats(queries, "queries", self.dim), radius=radius)
+        return found.limits, found.distances, found.rows
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The usual distance from a unit vector to its point. Refining takes steps of this size."""
+        y = unit_rows(np.random.default_rng(0).standard_normal((256, self.dim), np.float32))
+        return float(f"{np.sqrt(np.square(self.quantize(y) - y).sum(axis=1).mean()):.3g}")
+
+    def levels(self, y: np.ndarray) -> tuple[np.ndarray, float]:
+        """`quantize(y)` for the integer decoder: int8 levels, and how many of them make 1."""
+        scale = LARGEST_LEVEL * max(1, math.sqrt(self.dim) / 4)  # room for 4 standard deviations
+        rounded = np.rint(self.quantize(y) * scale).clip(-LARGEST_LEVEL, LARGEST_LEVEL)
+        return rounded.astype(np.int8), scale
+
+
+def register(quantizer: type[FixedQuantizer]) -> None:
+    """Let files that name `quantizer.kind` be read. A subclass that sets `kind` calls it itself."""
+    kind = quantizer.kind
+    if not isinstance(kind, str) or not kind.isidentifier():
+        raise CatalystError(f"{quantizer.__name__}.kind={kind!r} is not possible: give one word.")
+    # The same class may come twice, as when a notebook's cell runs again.
+    taken = _kinds.get(kind, quantizer)
+    if taken.__qualname__ != quantizer.__qualname__ and "kind" in vars(quantizer):
+        raise CatalystError(
+            f"The kind {kind!r} belongs to {taken.__name__}. Give {quantizer.__name__} another."
+        )
+    _kinds[kind] = next(owner for owner in quantizer.__mro__ if "kind" in vars(owner))
+
+
+def kinds() -> dict[str, type[FixedQuantizer]]:
+    """The built-in kinds, and those whose classes have been imported."""
+    for module in BUILT_IN:
+        importlib.import_module(module)
+    return dict(_kinds)
+
+
+def find_kind(kind: str) -> type[FixedQuantizer] | None:
+    """The class of `kind`, also from an installed package that announces it."""
+    if kind not in kinds():
+        from importlib.metadata import entry_points
+
+        for entry in entry_points(group=ENTRY_POINTS, name=kind):
+            entry.load()
+    return _kinds.get(kind)

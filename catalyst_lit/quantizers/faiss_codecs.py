@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, whole_number
-from catalyst_lit.quantizers.fixed import SignQuantizer
+from catalyst_lit.quantizers.sign import hamming_search
 from catalyst_lit.vectors.arrays import sample
 
 CENTROIDS = 256
@@ -223,12 +223,11 @@ class LSQ(AdditiveCodec):
         return index
 
 
-class LSH(SignQuantizer):
+class LSH:
     """Signs of random projections of the centred vectors."""
 
     def __init__(self, dim: int, bits: int, seed: int = 0) -> None:
-        super().__init__(bits, bits)
-        self.dim, self.seed = dim, seed
+        self.dim, self.bits, self.seed = dim, bits, seed
         self.projection: Any = None
 
     def train(self, x: np.ndarray) -> None:
@@ -239,7 +238,12 @@ class LSH(SignQuantizer):
         self.projection.init(self.seed)
 
     def encode(self, x: np.ndarray) -> np.ndarray:
-        return super().encode(self.projection.apply(x - self.mean))
+        return np.packbits(self.projection.apply(x - self.mean) > 0, axis=1)
+
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return hamming_search(codes, self.encode(queries), k)
 
 
 class NotApplicable(CatalystError):

@@ -54,7 +54,7 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
             whole_number("count", header["count"], 0),
             one_of("ids", header["ids"], ID_KINDS),
         )
-        store, names = Store(sections["codes"].reshape(count, model.lattice.code_size)), Names()
+        store, names = Store(sections["codes"].reshape(count, model.quantizer.code_size)), Names()
         if "labels" in sections:
             store.labels = sections["labels"].view("<i8").reshape(count)
         if id_kind == "str":
@@ -63,7 +63,7 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
             if len(names.by_label) != count or ((labels < 0) | (labels >= count)).any():
                 raise ValueError("its names do not match its codes")
         if space := header["cell_space"]:
-            width = model.catalyzer.din if space == "input" else model.lattice.dim
+            width = model.catalyzer.din if space == "input" else model.quantizer.dim
             store.cells = Cells(sections["centroids"].copy().view("<f4").reshape(-1, width), space)
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)
             if (

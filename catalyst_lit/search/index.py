@@ -1,4 +1,4 @@
-"""Index: lattice codes with ids, to add to, search, save and load."""
+"""Index: codes with ids, to add to, search, save and load."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, real_number, whole_number
 from catalyst_lit.files import PathLike
-from catalyst_lit.quantizers.lattice.sphere import Matches, check_k
+from catalyst_lit.quantizers.matches import Matches, check_k
 from catalyst_lit.search import ranking
 from catalyst_lit.search.cells import MAX_CELLS, ROWS_PER_CELL, Cells, default_cells
 from catalyst_lit.search.contents import Contents, load_contents, save_contents
@@ -36,7 +36,7 @@ class Index:
         self.model = model
         self.cache_decoded = False
         self._lock = threading.RLock()
-        self._store = Store(np.empty((0, model.lattice.code_size), np.uint8))
+        self._store = Store(np.empty((0, model.quantizer.code_size), np.uint8))
         self._pending: list[Batch] = []  # joined to the store when it is next read
         self._id_kind, self._names, self._next_id = "auto", Names(), 0
         self._format_version = FORMAT_VERSION
@@ -78,7 +78,7 @@ class Index:
     @property
     def bits(self) -> int:
         """Bits stored for each vector: whole bytes."""
-        return 8 * self.model.lattice.code_size
+        return 8 * self.model.quantizer.code_size
 
     @property
     def metric(self) -> str:
@@ -96,21 +96,21 @@ class Index:
 
     def info(self) -> dict[str, Any]:
         cells = self._store.cells
-        return {
+        known = {
             "count": len(self),
             "dim": self.dim,
             "bits": self.bits,
             "metric": self.metric,
             "format_version": self._format_version,
-            "dout": self.model.lattice.dim,
-            "r2": self.model.lattice.r2,
+            "dout": self.model.quantizer.dim,
+            "quantizer": self.model.quantizer.kind,
             "ids": self._id_kind,
             "decoder": self.model.decoder is not None,
             "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
             "nprobe": cells.default_nprobe if cells else None,
-            "report": self.report,
         }
+        return known | self.model.quantizer.facts() | known | {"report": self.report}
 
     def add(self, vectors: Any, ids: Any = None) -> None:
         """Add all rows or, on an error, none. Without `ids` they are numbered on from the last."""
@@ -152,7 +152,7 @@ class Index:
         index can instead take `vectors`, and then has its cells in input space.
         """
         with self._lock:
-            store, lattice = self._current(), self.model.lattice
+            store, quantizer = self._current(), self.model.quantizer
             if (vectors is None) == (len(store) == 0):
                 raise CatalystError(
                     "Call partition() after add(), or partition(vectors=...) before it."
@@ -168,10 +168,8 @@ class Index:
                 )
                 members = [np.empty(0, np.int32)]
             else:
-                trained = Cells.train(lattice.to_sphere(lattice.decode(rows)), count, "output")
-                points = (
-                    lattice.to_sphere(lattice.decode(b)) for b in raw_blocks(store.codes, 1 << 16)
-                )
+                trained = Cells.train(quantizer.reconstruct(rows), count, "output")
+                points = map(quantizer.reconstruct, raw_blocks(store.codes, 1 << 16))
                 members = [trained.nearest(part, part, 1)[:, 0] for part in points]
             self._store = Store.of(
                 [Batch(store.codes, store.all_labels(), np.concatenate(members))], trained
@@ -290,7 +288,7 @@ class Index:
             store = self._current()
             if ids is None:
                 if self.cache_decoded and store.decoded is None:
-                    store.decoded = self.model.lattice.unpack(store.codes)
+                    store.decoded = self.model.quantizer.unpack(store.codes)
                 return store, store
             wanted = self._labels_for(ids)
         rows = np.flatnonzero(np.isin(store.all_labels(), wanted))
@@ -310,7 +308,7 @@ class Index:
             if nprobe < len(store.cells):
                 probed = store.cells.nearest(mapped, outputs, nprobe)
                 spans = store.offsets[probed[:, :, None] + (0, 1)]
-        return self.model.lattice.scan(
+        return self.model.quantizer.scan(
             store.codes, outputs, labels=store.labels, spans=spans, cache=store.decoded, **limit
         )
 

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +17,21 @@ from catalyst_lit.errors import CatalystError, real_number
 from catalyst_lit.files import PathLike, atomic_write
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.quantizers.lattice.refining import refiner_for
+from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.quantizers.refining import refiner_for
+from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
 from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
 from catalyst_lit.vectors.formats.containers import safetensors_header
 
-MODEL_VERSION = 2
+# Version 2 knows one kind of quantizer. That kind is still written so, because shards are named
+# by a hash of the model's bytes. Version 3 names its kind.
+MODEL_VERSION, MODEL_VERSION_KIND = 2, "lattice"
+ANY_KIND_VERSION = 3
 MODEL_FILE = "model.safetensors"
 METADATA_KEY = "catalyst_lit"
 MAX_REFINEMENT = 10
-SHORTLIST = 32  # lattice results that the decoder re-ranks, unless k is larger
+SHORTLIST = 32  # results that the decoder re-ranks, unless k is larger
+MALFORMED = (CatalystError, ValueError, KeyError, TypeError, safetensors.SafetensorError)
 
 
 def check_version(name: PathLike, found: int, known: int) -> None:
@@ -50,17 +55,46 @@ def _checksum(settings: dict[str, Any], tensors: dict[str, np.ndarray]) -> int:
     return crc
 
 
-@dataclass
+@dataclass(init=False)
 class Model:
-    """A frozen catalyzer with its lattice and, optionally, a decoder that re-ranks."""
+    """A frozen catalyzer with its quantizer and, optionally, a decoder that re-ranks.
+
+    `lattice` is another name for `quantizer`, as an argument and as an attribute.
+    """
 
     catalyzer: Network
-    lattice: SphereLattice
-    space: Space = field(default_factory=Space)
-    decoder: Network | None = None  # unit lattice point to standardised input
-    decoder_weight: float = 0.7
-    report: dict[str, Any] = field(default_factory=dict)  # what `fit` measured
-    refinement: float = 0.0  # how far encoding walks to suit the decoder; 0 takes the nearest point
+    quantizer: FixedQuantizer
+    space: Space
+    decoder: Network | None  # from the quantizer's point to the standardised input
+    decoder_weight: float
+    report: dict[str, Any]  # what `fit` measured
+    refinement: float  # how far encoding walks to suit the decoder; 0 takes the nearest point
+
+    def __init__(
+        self,
+        catalyzer: Network,
+        quantizer: FixedQuantizer | None = None,
+        space: Space | None = None,
+        decoder: Network | None = None,
+        decoder_weight: float = 0.7,
+        report: dict[str, Any] | None = None,
+        refinement: float = 0.0,
+        *,
+        lattice: FixedQuantizer | None = None,
+    ) -> None:
+        if (chosen := lattice or quantizer) is None:
+            raise TypeError("Model() needs a quantizer")
+        self.catalyzer, self.quantizer, self.space = catalyzer, chosen, space or Space()
+        self.decoder, self.decoder_weight, self.refinement = decoder, decoder_weight, refinement
+        self.report = {} if report is None else report
+
+    @property
+    def lattice(self) -> Any:
+        return self.quantizer
+
+    @lattice.setter
+    def lattice(self, quantizer: FixedQuantizer) -> None:
+        self.quantizer = quantizer
 
     @property
     def dim(self) -> int:
@@ -92,8 +126,8 @@ class Model:
         """The codes of mapped rows. `outputs` spares embedding them again."""
         outputs = self.embed(rows) if outputs is None else outputs
         if self.decoder is None or not self.refinement:
-            return self.lattice.encode(outputs)
-        return refiner_for(self.lattice, self.decoder).encode(
+            return self.quantizer.encode(outputs)
+        return refiner_for(self.quantizer, self.decoder).encode(
             outputs, self.standardized(rows), self.refinement
         )
 
@@ -106,10 +140,8 @@ class Model:
         step = max(1, 2048 // max(1, codes.shape[1]))
         for start in range(0, len(codes), step):
             part = codes[start : start + step]
-            points = self.lattice.decode(part.reshape(-1, self.lattice.code_size))
-            error = self.decoder(self.lattice.to_sphere(points)).reshape(
-                *part.shape[:2], standard.shape[1]
-            )
+            points = self.quantizer.reconstruct(part.reshape(-1, self.quantizer.code_size))
+            error = self.decoder(points).reshape(*part.shape[:2], standard.shape[1])
             error -= standard[start : start + step, None]
             distances[start : start + step] = (
                 np.einsum("qmd,qmd->qm", error, error) / error.shape[2]
@@ -126,9 +158,14 @@ class Model:
         tensors = self.catalyzer.tensors("catalyzer")
         if self.decoder is not None:
             tensors |= self.decoder.tensors("decoder")
-        settings = {
-            "format_version": MODEL_VERSION,
-            "r2": self.lattice.r2,
+        quantizer, arrays = describe_quantizer(self.quantizer)
+        tensors |= {f"quantizer.{name}": array for name, array in arrays.items()}
+        settings = (
+            {"format_version": MODEL_VERSION, **quantizer["settings"]}
+            if quantizer["kind"] == MODEL_VERSION_KIND
+            else {"format_version": ANY_KIND_VERSION, "quantizer": quantizer}
+        )
+        settings |= {
             "metric": self.space.metric,
             "max_norm": self.space.max_norm,
             "decoder_weight": self.decoder_weight,
@@ -142,21 +179,35 @@ class Model:
     def from_bytes(cls, data: bytes, name: PathLike) -> Model:
         try:
             settings = json.loads(safetensors_header(data)[0]["__metadata__"][METADATA_KEY])
-            check_version(name, settings["format_version"], MODEL_VERSION)
+            check_version(name, version := settings["format_version"], ANY_KIND_VERSION)
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise damaged(name, "it has no catalyst-lit model header") from error
         try:
             tensors = safetensors.numpy.load(data)
             if settings.pop("crc32") != _checksum(settings, tensors):
                 raise ValueError("its checksum is wrong")
+            stored: dict[str, Any] = (
+                dict(settings.get("quantizer", {}))
+                if version == ANY_KIND_VERSION
+                else {"kind": MODEL_VERSION_KIND, "settings": {"r2": settings["r2"]}}
+            )
+        except MALFORMED as error:
+            raise damaged(name, error) from error
+        kind = stored_kind(stored.get("kind"), f"{name}, of format version {version},")
+        try:
             catalyzer, decoder = Network.from_tensors(tensors, "catalyzer"), None
             if "decoder.mean" in tensors:
                 decoder = Network.from_tensors(tensors, "decoder")
                 if (decoder.din, decoder.dout) != (catalyzer.dout, catalyzer.din):
                     raise ValueError("its decoder does not fit its catalyzer")
+            arrays = {
+                key.removeprefix("quantizer."): array
+                for key, array in tensors.items()
+                if key.startswith("quantizer.")
+            }
             return cls(
                 catalyzer,
-                SphereLattice(catalyzer.dout, settings["r2"]),
+                restore_quantizer(kind, catalyzer.dout, stored["settings"], arrays),
                 Space(
                     settings["metric"], real_number("max_norm", settings["max_norm"], math.ulp(0))
                 ),
@@ -165,13 +216,7 @@ class Model:
                 dict(settings["report"]),
                 real_number("refinement", settings.get("refinement", 0), 0, MAX_REFINEMENT),
             )
-        except (
-            CatalystError,
-            ValueError,
-            KeyError,
-            TypeError,
-            safetensors.SafetensorError,
-        ) as error:
+        except MALFORMED as error:
             raise damaged(name, error) from error
 
     def save(self, path: PathLike) -> None:
@@ -187,6 +232,6 @@ class Model:
         except OSError as error:
             raise CatalystError(
                 f"Cannot read {file}: {error.strerror}. Give the folder of a finished run with "
-                "catalyst+lattice among its methods; "
+                "a method such as catalyst+lattice; "
                 "`python train.py resume=FOLDER` finishes one that was stopped."
             ) from error

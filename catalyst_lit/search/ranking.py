@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.quantizers.lattice.sphere import NO_DISTANCE, Matches
+from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats, to_float32
+
+# In squared distance. A vector at the border of two points may get either, with another batch.
+ROUNDING_ALLOWANCE = 0.04
 
 
 class Shortlist(NamedTuple):
@@ -81,8 +84,9 @@ def _check_alignment(
     """Originals in another order would silently give wrong results: encode a few again."""
     rows = model.space.stored(as_floats(originals[positions], "rerank"))
     outputs = model.embed(rows)
-    stored = model.lattice.to_sphere(model.lattice.decode(codes))
-    wrong = ((model.lattice.quantize(outputs) - stored) * outputs).sum(axis=1) > 0.02
+    points = np.stack([model.quantizer.reconstruct(codes), model.quantizer.quantize(outputs)])
+    stored, nearest = np.square(points - outputs).sum(axis=2)
+    wrong = stored > nearest + ROUNDING_ALLOWANCE
     # A refined code is not the nearest point, but it decodes about as well as a fresh one.
     if wrong.any() and model.decoder is not None:
         both = np.stack([codes, model.encode(rows, outputs)], axis=1)

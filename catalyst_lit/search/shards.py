@@ -16,7 +16,8 @@ import numpy as np
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError, import_extra, whole_number
 from catalyst_lit.files import PathLike, write_json
-from catalyst_lit.quantizers.lattice.sphere import check_k
+from catalyst_lit.quantizers.base import FixedQuantizer, register
+from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.runtime import environment
 from catalyst_lit.search import ranking
 from catalyst_lit.search.contents import load_contents
@@ -77,6 +78,7 @@ def _plain_errors(ray: Any) -> Iterator[None]:
 
 def _encode_shard(model: Model, source: str, target: str, options: dict[str, Any]) -> int:
     """One input file to one index file, numbered from 0. Returns its row count."""
+    register(type(model.quantizer))  # a worker has not imported a user's own kind
     with contextlib.suppress(CatalystError):  # missing or damaged: make it
         return len(Index.load(target))
     index = Index(model)
@@ -163,7 +165,8 @@ def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
 class _Shard:
     """An actor. Ray starts it again if it dies; it then opens its file again."""
 
-    def __init__(self, path: Path, first_id: int, count: int) -> None:
+    def __init__(self, path: Path, first_id: int, count: int, kind: type[FixedQuantizer]) -> None:
+        register(kind)  # a worker has not imported a user's own kind
         self.path, self.first_id, self.count = path, first_id, count
         self.opened: tuple[Model, Store] | None = None
 
@@ -175,7 +178,7 @@ class _Shard:
             self.opened = model, store
         model, store = self.opened
         short = ranking.Shortlist.of(
-            model.lattice.scan(store.codes, outputs, k=width), store, width
+            model.quantizer.scan(store.codes, outputs, k=width), store, width
         )
         return short._replace(labels=np.where(short.labels < 0, -1, short.labels + self.first_id))
 
@@ -199,7 +202,7 @@ class ShardedIndex:
             num_cpus=0, max_restarts=-1, max_task_retries=RETRIES, scheduling_strategy="SPREAD"
         )(_Shard)
         self._actors = [
-            actor.remote(path, start, count)
+            actor.remote(path, start, count, type(self.model.quantizer))
             for (path, count), start in zip(shards, starts, strict=False)
         ]
 

@@ -1,7 +1,9 @@
-"""The LightningModules: the catalyzer with its loss, and the decoder."""
+"""The catalyzer's LightningModule."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,98 +11,116 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from catalyst_lit.model import losses
-from catalyst_lit.model.catalyzer import Catalyzer, Perceptron
-from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.training.data import Groups
-from catalyst_lit.training.recipe import LossSettings, OptimSettings
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.model import freezing
+from catalyst_lit.model.catalyzer import Catalyzer
+from catalyst_lit.model.losses import koleo_loss
+from catalyst_lit.model.rank_losses import Groups, LossSettings, RankLoss
+from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.quantizers.sign import SignQuantizer
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.model import Model, check_version
+from catalyst_lit.training import hyperparameters as plain
+from catalyst_lit.training.callbacks.checkpoint import CHECKPOINT_VERSION, STAMP
+from catalyst_lit.training.callbacks.evaluation import ValidateRecall
+from catalyst_lit.training.callbacks.guard import Guard
+from catalyst_lit.training.callbacks.negatives import MineNegatives
+from catalyst_lit.training.datamodule import NeighbourDataModule
+from catalyst_lit.training.hyperparameters import Plain
+from catalyst_lit.training.optimizing import OptimSettings
+from catalyst_lit.training.scheduled import DecoderModule, OptimizerFactory, ScheduledModule
+from catalyst_lit.vectors.arrays import sample
 
+__all__ = ["STATISTICS_ROWS", "CatalyzerModule", "DecoderModule", "ScheduledModule"]
 
-class ScheduledModule(pl.LightningModule):
-    """Sets the learning rate from the position in the run, and averages figures over an epoch."""
-
-    def __init__(self, optim: OptimSettings) -> None:
-        super().__init__()
-        self.optim = optim
-        self.record: dict[str, float] = {}  # this epoch's figures; callbacks add theirs
-        self._sums: dict[str, Any] = {}
-        self._steps = 0
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        own, optim = list(self.parameters(recurse=False)), self.optim
-        layers = [p for child in self.children() for p in child.parameters()]
-        groups: list[dict[str, Any]] = [{"params": layers}, {"params": own, "weight_decay": 0.0}]
-        if optim.name == "sgd":
-            return torch.optim.SGD(
-                groups, optim.lr, optim.momentum, weight_decay=optim.weight_decay
-            )
-        # Lightning cannot clip gradients for a fused optimiser under mixed precision.
-        fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        return torch.optim.AdamW(
-            groups, optim.lr, (optim.momentum, 0.999), weight_decay=optim.weight_decay, fused=fused
-        )
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        trainer, batches = self.trainer, self.trainer.num_training_batches
-        epochs = float(trainer.max_epochs or 1)
-        if trainer.max_steps > 0:
-            epochs = min(epochs, trainer.max_steps * trainer.accumulate_grad_batches / batches)
-        rate = self.optim.rate(self.current_epoch + batch_idx / batches, epochs)
-        for group in trainer.optimizers[0].param_groups:
-            group["lr"] = rate
-        self._steps += 1
-        self.tally(lr=rate)
-
-    def tally(self, **figures: Tensor | float) -> None:
-        """Cheaper than `self.log` on every step, which costs a tenth of a step on a CPU."""
-        for name, value in figures.items():
-            self._sums[name] = self._sums.get(name, 0) + (
-                value.detach() if isinstance(value, Tensor) else value
-            )
-
-    def end_record(self) -> dict[str, float]:
-        means = {f"train/{name}": float(total) / self._steps for name, total in self._sums.items()}
-        record = {"epoch": self.current_epoch, **means, **self.record}
-        self.record, self._sums, self._steps = {}, {}, 0
-        return record
+STATISTICS_ROWS = 50_000  # enough to estimate a mean, a scale and principal axes
+UNIT_TOLERANCE = 0.05  # on an output's length; it leaves room for bfloat16
 
 
 class CatalyzerModule(ScheduledModule):
-    """Trains `catalyzer` on rank + λ · KoLeo. End to end, keys pass through `lattice`, or through
-    the sign if there is none."""
+    """Trains a network on rank loss + λ · KoLeo, with any Trainer and a NeighbourDataModule.
+
+    It brings the callbacks that mine negatives, validate and guard against NaN. Each epoch it logs
+    train/loss and its parts and, after validation, val/KIND/recall@1, 10 and 100.
+
+    Args:
+        catalyzer: a Catalyzer, or any network from input rows to unit rows of `quantizer.dim`.
+        loss: a RankLoss, or LossSettings or a dict of its fields. The default is ListwiseLoss.
+        optim: OptimSettings or a dict of its fields, such as {"lr": 0.01}.
+        quantizer: what the network is trained through and validated with. The default is the sign.
+        lambda_koleo: the weight of KoLeo, in place of the one in `loss` (0.02).
+        end_to_end: whether the loss sees quantized vectors, in place of the one in `loss` (true).
+        optimizer: builds an optimiser from parameter groups; `optim` still gives the schedule.
+        standardize: adapt a fresh Catalyzer to the training rows before the first step.
+        lattice: another name for `quantizer`.
+    """
 
     def __init__(
         self,
-        catalyzer: Catalyzer,
-        loss: LossSettings,
-        optim: OptimSettings,
-        lattice: SphereLattice | None = None,
+        catalyzer: nn.Module | Plain | None = None,
+        loss: RankLoss | LossSettings | Plain | None = None,
+        optim: OptimSettings | Plain | None = None,
+        quantizer: FixedQuantizer | Plain | None = None,
+        *,
+        lambda_koleo: float | None = None,
+        end_to_end: bool | None = None,
+        optimizer: OptimizerFactory | Plain | None = None,
+        standardize: bool = True,
+        lattice: FixedQuantizer | None = None,
     ) -> None:
-        super().__init__(optim)
-        self.catalyzer, self.loss, self.lattice = catalyzer, loss, lattice
-        if loss.rank == "listwise":
-            self.log_sharpness = nn.Parameter(torch.tensor(3.5 if lattice else 2.0))
+        super().__init__(
+            plain.as_settings(OptimSettings, "optim", optim),
+            optimizer if callable(optimizer) else None,
+        )
+        self.catalyzer, self.standardize = plain.as_network(catalyzer), standardize
+        self.quantizer = self._chosen_quantizer(lattice or quantizer)
+        self.space = Space()  # the data's, once there is any
+        if isinstance(loss, nn.Module) and not isinstance(loss, RankLoss):
+            raise CatalystError(f"{type(loss).__name__} must inherit from catalyst_lit.RankLoss.")
+        settings = (
+            LossSettings.of(loss)
+            if isinstance(loss, RankLoss)
+            else plain.as_settings(LossSettings, "loss", loss)
+        )
+        given: dict[str, Any] = {"lambda_koleo": lambda_koleo, "end_to_end": end_to_end}
+        self.loss = replace(
+            settings or LossSettings(), **{k: v for k, v in given.items() if v is not None}
+        )
+        self.rank_loss = (
+            loss
+            if isinstance(loss, RankLoss)
+            else self.loss.rank_loss(self.quantizer.quantizes_queries)
+        )
+        self.save_hyperparameters(
+            {
+                "catalyzer": plain.plain_network(self.catalyzer),
+                "quantizer": plain.plain_quantizer(self.quantizer),
+                "loss": plain.plain_settings(self.loss) if settings else plain.own_part(loss),
+                "optim": plain.plain_settings(self.optim),
+                "optimizer": plain.own_part(optimizer) if callable(optimizer) else optimizer,
+                "standardize": standardize,
+            }
+            | ({} if settings else {k: plain.plain_settings(self.loss)[k] for k in given})
+        )
+
+    def _chosen_quantizer(self, given: FixedQuantizer | Plain | None) -> FixedQuantizer:
+        if given is not None:
+            return plain.as_quantizer(given)
+        if not isinstance(dout := getattr(self.catalyzer, "dout", None), int):
+            raise CatalystError("Give a quantizer, such as SphereLattice.for_bits(24, 64).")
+        return SignQuantizer(dout, dout)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.catalyzer(x)
 
-    @torch.no_grad()
     def embed(self, rows: np.ndarray) -> np.ndarray:
         """Outputs in eval mode and float32, wherever the module is."""
-        was_training, mean = self.catalyzer.training, self.catalyzer.mean
-        self.catalyzer.eval()
-        outputs = np.empty((len(rows), self.catalyzer.dout), np.float32)
-        for start in range(0, len(rows), 2048):
-            block = torch.tensor(rows[start : start + 2048]).to(mean)
-            outputs[start : start + 2048] = self.catalyzer(block).float().cpu().numpy()
-        self.catalyzer.train(was_training)
-        return outputs
+        return freezing.embed(self.catalyzer, rows)
 
-    def quantize(self, outputs: Tensor) -> Tensor:
-        assert self.lattice is not None
-        # NaN is left for the loss to show; the guard then names its cause.
-        flat = outputs.flatten(end_dim=-2).float().nan_to_num(0, 0, 0).cpu().numpy()
-        return torch.from_numpy(self.lattice.quantize(flat)).to(outputs).view_as(outputs)
+    def to_index(self) -> Index:
+        """An empty Index with the weights as they are now. It has no decoder."""
+        return Index(Model(freezing.freeze(self.catalyzer), self.quantizer, self.space))
 
     def training_step(self, batch: Groups, batch_idx: int) -> Tensor:
         forms = (
@@ -108,58 +128,86 @@ class CatalyzerModule(ScheduledModule):
         )
         outputs = self.catalyzer(forms.flatten(end_dim=2)).unflatten(0, forms.shape[:3])
         keys, queries = outputs[0], outputs[-1]
-        koleo = losses.koleo_loss(keys[:, 0])
-        if self.loss.end_to_end and self.lattice is None:  # Hamming search quantizes queries too
-            keys = queries = losses.signs(keys)
-        elif self.loss.end_to_end:
-            keys = losses.straight_through(keys, self.quantize)
-        violations = losses.triplet_violations(
-            queries[:, 0], keys[:, 1], keys[:, 1 + batch.n_positives]
-        )
-        rank = (
-            violations.mean()
-            if self.loss.rank == "triplet"
-            else self._listwise(batch, queries, keys)
-        )
+        koleo = koleo_loss(keys[:, 0])
+        if self.loss.end_to_end:
+            keys = self.quantizer.straight_through(keys)
+            if self.quantizer.quantizes_queries:
+                same_form = batch.queries is None
+                queries = keys if same_form else self.quantizer.straight_through(queries)
+        rank, figures = self.rank_loss(batch, queries, keys)
         total = rank + self.loss.lambda_koleo * koleo
-        self.tally(
-            loss=total,
-            rank_loss=rank,
-            koleo_loss=koleo,
-            active_triplets=(violations > 0).float().mean(),
-        )
+        self.tally(loss=total, rank_loss=rank, koleo_loss=koleo, **figures)
         return total
 
-    def _listwise(self, batch: Groups, queries: Tensor, keys: Tensor) -> Tensor:
-        anchors = len(batch.ids)
-        lists = next(
-            n
-            for n in range(max(1, anchors // self.loss.anchors_per_list), 0, -1)
-            if anchors % n == 0
-        )
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        """Recall needs the whole set at once: ValidateRecall measures it after this one step."""
 
-        def listed(x: Tensor) -> Tensor:
-            return x.reshape(lists, -1, *x.shape[2:])
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, NeighbourDataModule):
+            raise CatalystError("Give the Trainer a NeighbourDataModule(vectors) with this module.")
+        self.space = data.data.space
+        self._check_outputs(data.rows[:8])
+        network, wanted = self.catalyzer, self.standardize and stage == "fit"
+        if wanted and isinstance(network, Catalyzer) and network.is_fresh:
+            network.adapt(torch.tensor(sample(data.rows, STATISTICS_ROWS)).to(network.mean))
 
-        ids = listed(batch.ids)
-        same = ids[:, :, None] == ids[:, None]
-        inputs = batch.rows if batch.queries is None else batch.queries
-        targets = losses.neighbour_targets(
-            listed(inputs), listed(batch.rows), same, self.loss.temperature
-        )
-        return losses.listwise_loss(
-            listed(queries), listed(keys), targets, same, self.log_sharpness.exp()
-        )
+    def _check_outputs(self, rows: np.ndarray) -> None:
+        name, din, dout = type(self.catalyzer).__name__, rows.shape[1], self.quantizer.dim
+        try:
+            outputs = self.embed(rows)
+        except RuntimeError as error:
+            added = ' (the metric "ip" adds a column)' if self.space.extra_width else ""
+            raise CatalystError(
+                f"{name} fails on rows that are {din} wide{added}: {error}. Build it with din={din}."
+            ) from error
+        if outputs.shape != (len(rows), dout):
+            raise CatalystError(
+                f"{name} gives outputs of shape {outputs.shape[1:]}, and {self.quantizer} takes "
+                f"{dout} values. Give both the same width."
+            )
+        lengths = np.linalg.norm(outputs, axis=1)
+        if (np.abs(lengths[lengths > 0] - 1) > UNIT_TOLERANCE).any():
+            raise CatalystError(
+                f"{name} must give rows of length 1. End its forward() with "
+                "torch.nn.functional.normalize(outputs, dim=1)."
+            )
 
+    def configure_callbacks(self) -> list[pl.Callback]:
+        """Those that the Trainer does not have yet."""
+        present = self.trainer.callbacks  # type: ignore[attr-defined]
+        needed = (Guard, MineNegatives, ValidateRecall)
+        return [kind() for kind in needed if not any(isinstance(c, kind) for c in present)]
 
-class DecoderModule(ScheduledModule):
-    """Trains `decoder` from lattice points back to standardised inputs, on squared error."""
+    def undecayed_parameters(self) -> list[nn.Parameter]:
+        return [*super().undecayed_parameters(), *self.rank_loss.parameters()]
 
-    def __init__(self, decoder: Perceptron, optim: OptimSettings) -> None:
-        super().__init__(optim)
-        self.decoder = decoder
+    def configure_optimizers(self) -> Any:
+        if not self.make_optimizer and isinstance(named := self.hparams.get("optimizer"), Mapping):
+            raise plain.missing_part("optimizer", named)
+        return super().configure_optimizers()
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        loss = nn.functional.mse_loss(self.decoder(batch[0]), batch[1])
-        self.tally(loss=loss)
-        return loss
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stamp = checkpoint.setdefault(STAMP, {"format_version": CHECKPOINT_VERSION})
+        stamp["space"] = asdict(self.space)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stamp = checkpoint.get(STAMP, {})
+        check_version("The checkpoint", stamp.get("format_version", 1), CHECKPOINT_VERSION)
+        if "space" in stamp:
+            self.space = Space(**stamp["space"])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Version 1 of checkpoints has the listwise loss's parameter in the module itself."""
+        if (sharpness := state_dict.pop(f"{prefix}log_sharpness", None)) is not None:
+            state_dict[f"{prefix}rank_loss.log_sharpness"] = sharpness
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    @property
+    def lattice(self) -> FixedQuantizer | None:
+        """The earlier name of `quantizer`, with None for the sign."""
+        return None if isinstance(self.quantizer, SignQuantizer) else self.quantizer
+
+    def quantize(self, outputs: Tensor) -> Tensor:
+        """The points that `outputs` are stored as."""
+        return self.quantizer.straight_through(outputs.detach())

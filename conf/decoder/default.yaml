@@ -1,5 +1,5 @@
 # The network that re-ranks for catalyst+lattice+rerank.
-hidden: ${model.hidden}
+hidden: ${oc.select:model.hidden,512}
 depth: 2
 epochs_ratio: 2.0 # of trainer.max_epochs; its epochs are far shorter
 refine: true # store the nearby point that decodes best: more recall, slower encoding

@@ -1,1 +1,2 @@
-_target_: catalyst_lit.training.tracking.CsvTracker
+_target_: pytorch_lightning.loggers.CSVLogger
+name: csv

@@ -1,6 +1,6 @@
 rank: listwise # or triplet
 lambda_koleo: 0.02
-end_to_end: true # train through the lattice, with a straight-through gradient
+end_to_end: true # train through the quantizer, with a straight-through gradient
 # The rest is for the listwise term.
 temperature: 0.08 # of the target, relative to a row's smallest squared distance
 positives: 3 # for each anchor, out of its mining.k_pos

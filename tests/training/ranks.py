@@ -3,7 +3,7 @@
 import numpy as np
 import pytorch_lightning as pl
 
-from catalyst_lit.training import networks
+from catalyst_lit.experiments.catalyzer_job import catalyzer_parts
 
 
 class Record(pl.Callback):
@@ -29,6 +29,6 @@ class Record(pl.Callback):
 
 
 def recorded_parts(bench, recipe, lattice, folder):
-    parts = networks._catalyzer_parts(bench, recipe, lattice.dim, lattice, 0)
+    parts = catalyzer_parts(bench, recipe, lattice, 0)
     parts.callbacks.insert(0, Record(folder))
     return parts

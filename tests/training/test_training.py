@@ -9,14 +9,6 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-
-from catalyst_lit import CatalystError, SphereLattice, fit
-from catalyst_lit.errors import Stopped
-from catalyst_lit.evaluation.recall import Task, recall_at
-from catalyst_lit.neighbours.knn import other_rows
-from catalyst_lit.search.model import Model
-from catalyst_lit.training import networks
-from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.training.engine import Job, run_job
 from catalyst_lit.training.networks import Bench, train_catalyzer
 from catalyst_lit.training.recipe import (
@@ -26,6 +18,15 @@ from catalyst_lit.training.recipe import (
     OptimSettings,
     Recipe,
 )
+
+from catalyst_lit import CatalystError, SphereLattice, fit
+from catalyst_lit.errors import Stopped
+from catalyst_lit.evaluation.recall import Task, recall_at
+from catalyst_lit.experiments.catalyzer_job import catalyzer_parts
+from catalyst_lit.neighbours.knn import other_rows
+from catalyst_lit.search.model import Model
+from catalyst_lit.training import networks
+from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 
 LATTICE = SphereLattice(24, 79)
 RECIPE = Recipe(
@@ -42,7 +43,7 @@ def bench(sift):
 
 def job(bench, recipe, *callbacks, checkpoint=None):
     def build():
-        parts = networks._catalyzer_parts(bench, recipe, 24, LATTICE, 0)
+        parts = catalyzer_parts(bench, recipe, LATTICE, 0)
         parts.callbacks[1:1] = callbacks
         return parts
 

@@ -1,87 +1,12 @@
-"""Choosing, near a catalyzer's output, the lattice point that decodes closest to the input."""
+"""An earlier import path of `catalyst_lit.quantizers.refining`."""
 
-from __future__ import annotations
+from catalyst_lit.quantizers.refining import (
+    CANDIDATES,
+    ROWS_AT_ONCE,
+    SPREAD,
+    STEPS,
+    Refiner,
+    refiner_for,
+)
 
-import atexit
-import functools
-import math
-from collections import deque
-from typing import Any
-
-import numpy as np
-
-from catalyst_lit.model.frozen import Network
-from catalyst_lit.quantizers.lattice import kernels, reference_decoder
-from catalyst_lit.quantizers.lattice.sphere import SphereLattice
-from catalyst_lit.runtime import get_threads
-from catalyst_lit.vectors.arrays import raw_blocks, unit_rows
-
-# Lengths are in units of the usual distance from a vector to its nearest lattice point.
-STEPS = (0.63, 0.44, 0.25)
-SPREAD = 0.33
-CANDIDATES = 8
-ROWS_AT_ONCE = 4096
-
-_recent: deque[Refiner] = deque(maxlen=4)
-atexit.register(_recent.clear)  # or nanobind may report them as leaks
-
-
-@functools.cache
-def _offsets(dim: int) -> np.ndarray:
-    """(CANDIDATES, dim): zero, then fixed unit vectors in opposite pairs."""
-    half = unit_rows(np.random.default_rng(0).standard_normal((CANDIDATES // 2, dim), np.float32))
-    return np.vstack([np.zeros_like(half[:1]), half, -half])[:CANDIDATES]
-
-
-class Refiner:
-    """Walks down the decoder's error in STEPS, then tries the points around where it ends.
-
-    The decoder runs in 8-bit integers here, with the same result on every kernel.
-    """
-
-    def __init__(self, lattice: SphereLattice, decoder: Network, use_numpy: bool = False) -> None:
-        self.lattice, self.decoder, self.use_numpy = lattice, decoder, use_numpy
-        weights = [layer.weight for layer in decoder.layers]
-        biases = [layer.bias for layer in decoder.layers]
-        biases[0] = biases[0] - weights[0] @ (centre := decoder.mean / decoder.scale)
-        if decoder.skip is not None:
-            biases[-1] = biases[-1] - decoder.skip @ centre
-        extension = None if use_numpy else kernels.native()
-        self._network: Any = (extension or reference_decoder).Decoder(weights, biases, decoder.skip)
-
-    def encode(self, outputs: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
-        """Codes near `outputs` whose decoding is close to `targets`. `reach` scales the steps."""
-        parts = zip(
-            raw_blocks(outputs, ROWS_AT_ONCE), raw_blocks(targets, ROWS_AT_ONCE), strict=True
-        )
-        return np.concatenate([self._encode(*part, reach) for part in parts])
-
-    def _encode(self, y: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
-        lattice, how = self.lattice, (kernels.get_kernel(), get_threads())
-        radius, scale = math.sqrt(lattice.r2), self.decoder.scale
-        unit = math.sqrt(lattice.dim / 12) / radius
-        # The walk magnifies any difference, such as the rounding of a batch of another size.
-        y = unit_rows(np.rint(y * max(4 * radius, 2 * math.sqrt(lattice.dim))))
-        slopes = np.empty_like(y)
-        for step in STEPS:
-            self._network.gradients(y / scale, targets, slopes, *how)
-            slopes[~(np.abs(slopes) < 1e15)] = 0
-            along = slopes - y * (slopes * y).sum(axis=1, keepdims=True)
-            y = unit_rows(y - reach * step * unit * unit_rows(along))
-        tried = y[:, None] + SPREAD * unit * _offsets(lattice.dim)
-        points = lattice.nearest(tried.reshape(-1, lattice.dim)).astype(np.int8)
-        errors = np.empty(tried.shape[:2], np.float32)
-        self._network.errors(
-            points.reshape(tried.shape), 1 / (radius * scale), targets, errors, *how
-        )
-        return lattice.encode(tried[np.arange(len(y)), errors.argmin(axis=1)])
-
-
-def refiner_for(lattice: SphereLattice, decoder: Network) -> Refiner:
-    """Packing the weights takes milliseconds, so the last few are kept for adding row by row."""
-    use_numpy = kernels.get_kernel() == "numpy"
-    for known in _recent.copy():
-        if known.decoder is decoder and known.lattice is lattice and known.use_numpy == use_numpy:
-            return known
-    _recent.append(refiner := Refiner(lattice, decoder, use_numpy))
-    return refiner
+__all__ = ["CANDIDATES", "ROWS_AT_ONCE", "SPREAD", "STEPS", "Refiner", "refiner_for"]

@@ -6,47 +6,29 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.lattice import counting, kernels, reference
+from catalyst_lit.quantizers.matches import MAX_RESULTS, NO_DISTANCE, Matches, check_k
 from catalyst_lit.runtime import get_threads
 from catalyst_lit.vectors.arrays import as_floats
 
+__all__ = ["MAX_LISTED_ATOMS", "MAX_RESULTS", "NO_DISTANCE", "Matches", "SphereLattice", "check_k"]
+
 MAX_LISTED_ATOMS = 200_000
-MAX_RESULTS = 1 << 31  # queries times k
-NO_DISTANCE = np.finfo(np.float32).max  # what Faiss puts beside an id of -1
 
 
-class Matches(NamedTuple):
-    """Query i's matches are [limits[i]:limits[i + 1]] of the other arrays, nearest first."""
-
-    limits: np.ndarray
-    scores: np.ndarray  # exact integers, larger is nearer; comparable within one query
-    distances: np.ndarray
-    rows: np.ndarray
-
-    def padded(self, values: np.ndarray, k: int, fill: Any) -> np.ndarray:
-        """One of the arrays as (queries, k)."""
-        if len(values) == (len(self.limits) - 1) * k:
-            return values.reshape(len(self.limits) - 1, k)
-        counts = np.diff(self.limits)
-        table = np.full((len(counts), k), fill, values.dtype)
-        table[np.arange(k) < counts[:, None]] = values
-        return table
-
-
-def check_k(k: int, n_queries: int) -> int:
-    return whole_number("k", k, 1, MAX_RESULTS // max(1, n_queries))
-
-
-class SphereLattice:
+class SphereLattice(FixedQuantizer):
     """S(dim, r2): the integer vectors of `dim` entries whose squares sum to `r2`.
 
     A distance is the squared Euclidean distance from a query to point / sqrt(r2).
     """
+
+    kind = "lattice"
 
     def __init__(self, dim: int, r2: int) -> None:
         self.dim = whole_number("dim", dim, 1, counting.MAX_DIM)
@@ -54,7 +36,6 @@ class SphereLattice:
         counts = counting.point_counts(self.dim, self.r2)
         self.size = counts[-1]
         self.bits = counting.bits_for(self.size)
-        self.code_size = math.ceil(self.bits / 8)
         if not self.size:
             raise CatalystError(
                 f"No integer vector of dimension {dim} has squared norm r2={r2}: "
@@ -75,6 +56,14 @@ class SphereLattice:
         if r2 is None:
             raise counting.refuse_bits(dim, bits)
         return cls(dim, r2)
+
+    @classmethod
+    def of(cls, dim: int, bits: int, r2: int | None = None) -> SphereLattice:
+        """The lattice of radius² `r2` or, without one, the largest that fits `bits`."""
+        return cls.for_bits(dim, bits) if r2 is None else cls(dim, r2)
+
+    def settings(self) -> dict[str, Any]:
+        return {"r2": self.r2}
 
     def __repr__(self) -> str:
         return f"SphereLattice(dim={self.dim}, r2={self.r2})"
@@ -122,9 +111,20 @@ class SphereLattice:
         """Points as float32 vectors of length 1."""
         return points.astype(np.float32) / np.float32(math.sqrt(self.r2))
 
+    def reconstruct(self, codes: Any) -> np.ndarray:
+        return self.to_sphere(self.decode(codes))
+
     def quantize(self, y: Any) -> np.ndarray:
         """The nearest points, on the unit sphere."""
         return self.to_sphere(self.nearest(y))
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """Rounding moves each entry of a point by sqrt(1/12) on average."""
+        return math.sqrt(self.dim / 12) / math.sqrt(self.r2)
+
+    def levels(self, y: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.nearest(y).astype(np.int8), math.sqrt(self.r2)
 
     def unpack(self, codes: Any) -> np.ndarray | None:
         """A cache for `search(cache=...)` that spares it all decoding: `dim` bytes a code,
@@ -139,22 +139,6 @@ class SphereLattice:
             codec.unpack(codes, cache, get_threads())
         return cache
 
-    def search(
-        self, codes: Any, queries: Any, k: int = 10, *, cache: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """(distances, ids), each (nq, k): the exact ranking, ties by id, padded with -1."""
-        queries = as_floats(queries, "queries", self.dim)
-        k = check_k(k, len(queries))
-        found = self.scan(codes, queries, k=k, cache=cache)
-        return found.padded(found.distances, k, NO_DISTANCE), found.padded(found.rows, k, -1)
-
-    def range_search(
-        self, codes: Any, queries: Any, radius: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(limits, distances, ids) of the codes at a squared distance below `radius`, as in Faiss."""
-        found = self.scan(codes, as_floats(queries, "queries", self.dim), radius=radius)
-        return found.limits, found.distances, found.rows
-
     def scan(
         self,
         codes: Any,
@@ -166,11 +150,7 @@ class SphereLattice:
         spans: np.ndarray | None = None,
         cache: np.ndarray | None = None,
     ) -> Matches:
-        """The search under both others, for float32 queries.
-
-        `labels` (int64, one per code) break ties in place of the row. `spans`, (nq, m, 2) int64,
-        limits each query to m ranges of rows.
-        """
+        """As `FixedQuantizer.scan`. All points have one length, so a score is a dot product."""
         codes = self._checked(codes)
         fixed, scale = reference.fixed_point(queries)
         offset = 1 + np.square(fixed).sum(axis=1) / scale**2

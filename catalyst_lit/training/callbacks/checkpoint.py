@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import io
+import math
 import signal
 import threading
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import atomic_write
 from catalyst_lit.search.model import check_version
+from catalyst_lit.training.callbacks.evaluation import is_last_epoch
 from catalyst_lit.training.callbacks.guard import on_any_rank
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 STAMP = "catalyst_lit"
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -38,7 +43,31 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
+def limits_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
+    """The Trainer arguments that end a run; None where there is no limit."""
+    limits = {name: trainer.get(name) for name in ("max_epochs", "max_steps", "max_time")}
+    return {name: None if value in (None, -1) else value for name, value in limits.items()}
+
+
+def is_finished(checkpoint: Mapping[str, Any], trainer: Mapping[str, Any]) -> bool:
+    """Whether its run ended, with limits that these Trainer arguments do not raise."""
+    stamp, asked = checkpoint[STAMP], limits_of(trainer)
+    if not stamp["finished_epochs"]:
+        return False
+    # Version 1 has only the epochs.
+    reached = stamp.get("limits") or asked | {"max_epochs": stamp["finished_epochs"]}
+    return asked["max_time"] == reached["max_time"] and all(
+        (asked[name] or math.inf) <= (reached[name] or math.inf)
+        for name in ("max_epochs", "max_steps")
+    )
+
+
 class SafeCheckpointIO(TorchCheckpointIO):
+    """Writes whole files or none. `known` holds checkpoints, by path, that need no reading."""
+
+    def __init__(self, known: Mapping[Path, dict[str, Any]] | None = None) -> None:
+        self.known = dict(known or {})
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -48,21 +77,31 @@ class SafeCheckpointIO(TorchCheckpointIO):
             file.write(buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(Path(path))
+        return self.known.pop(Path(path), None) or read_checkpoint(Path(path))
 
 
-class SaveLast(pl.Callback):
-    """`key` identifies the data and the recipe, so that nothing else resumes from the file."""
+class SaveLast(Checkpoint):
+    """Saves to `path` after each epoch. On one of `signals` it ends the step, saves and stops.
 
-    def __init__(self, path: Path, key: str) -> None:
-        self.path, self.key = path, key
+    `key` identifies the data and the recipe, so that nothing else resumes from the file. `limits`
+    are those of `limits_of`. As a Checkpoint, it runs after the callbacks that may stop the run.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        key: str,
+        limits: Mapping[str, Any] | None = None,
+        signals: Sequence[int] = STOP_SIGNALS,
+    ) -> None:
+        self.path, self.key, self.limits, self.signals = path, key, limits, signals
         self.signalled = 0
         self._finished = False
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        # This replaces Lightning's SIGTERM handler; the caller of `fit` restores both signals.
+        # This replaces Lightning's SIGTERM handler; the caller of `fit` restores the signals.
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in self.signals:
                 signal.signal(number, self._on_signal)
 
     def _on_signal(self, number: int, frame: Any) -> None:
@@ -70,23 +109,42 @@ class SaveLast(pl.Callback):
             raise Stopped(number)
         self.signalled = number
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        if not trainer.is_last_batch and on_any_rank(trainer, bool(self.signalled)):
+    def _agreed_signal(self, trainer: pl.Trainer) -> int:
+        """The signal that any rank has had, or 0. All ranks get the same answer."""
+        if not on_any_rank(trainer, bool(self.signalled)):
+            return 0
+        return next(n for n in self.signals if on_any_rank(trainer, self.signalled == n))
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        # A checkpoint holds no gradients, so it waits for the optimiser to use them.
+        stepped = not (batch_idx + 1) % trainer.accumulate_grad_batches
+        ending = trainer.is_last_batch or trainer.global_step == trainer.max_steps
+        if stepped and not ending and (number := self._agreed_signal(trainer)):
             trainer.save_checkpoint(self.path)
-            raise Stopped(self.signalled or signal.SIGTERM)
+            raise Stopped(number)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        done = trainer.current_epoch + 1 == trainer.max_epochs
-        self._finished = done or trainer.should_stop or trainer.global_step == trainer.max_steps
+        self._finished = is_last_epoch(trainer)
         trainer.save_checkpoint(self.path)
-        if on_any_rank(trainer, bool(self.signalled)):
-            raise Stopped(self.signalled or signal.SIGTERM)
+        if number := self._agreed_signal(trainer):
+            raise Stopped(number)
 
     def on_save_checkpoint(
         self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]
     ) -> None:
+        epochs = max(trainer.max_epochs or 0, trainer.current_epoch + 1)
         checkpoint[STAMP] = {
             "format_version": CHECKPOINT_VERSION,
             "key": self.key,
-            "finished_epochs": trainer.max_epochs if self._finished else 0,
+            "finished_epochs": epochs if self._finished else 0,
+            "limits": self.limits,
+            "random": torch.get_rng_state(),  # for a user's network with dropout
         }
+
+    def on_load_checkpoint(
+        self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]
+    ) -> None:
+        if (random := checkpoint.get(STAMP, {}).get("random")) is not None:
+            torch.set_rng_state(random)

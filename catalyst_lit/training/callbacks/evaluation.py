@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
+from pytorch_lightning.trainer.states import TrainerFn
 
-from catalyst_lit.evaluation.recall import Task, recalls
+from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
 from catalyst_lit.evaluation.uniformity import neighbour_distances, overlap
 from catalyst_lit.quantizers.base import Quantizer
 from catalyst_lit.vectors.arrays import map_blocks
@@ -16,46 +18,96 @@ CHOSEN_BY = "recall@10"
 TRAINING_ROWS = 4096  # for the quantizers that learn; enough to follow a trend
 
 
+def is_last_epoch(trainer: pl.Trainer) -> bool:
+    """At the end of an epoch: whether the Trainer will stop here."""
+    asked_to_stop = (
+        trainer.should_stop
+        and trainer.current_epoch + 1 >= (trainer.min_epochs or 0)
+        and trainer.global_step >= (trainer.min_steps or 0)
+    )
+    return (
+        asked_to_stop
+        or trainer.current_epoch + 1 == trainer.max_epochs
+        or trainer.global_step == trainer.max_steps
+    )
+
+
 class ValidateRecall(pl.Callback):
-    """Records recall for each of `quantizers`; the first one decides which epoch is kept."""
+    """Logs val/NAME/recall@1, 10 and 100 for each quantizer, and keeps the best weights in `best`.
+
+    It runs whenever the Trainer validates, and once more if training ends in between.
+
+    Args:
+        task: what to search; the default is the data module's validation set.
+        train: rows for the quantizers that learn; the default is the data module's.
+        quantizers: by name; the default is the module's own. The first one's recall@10 is also
+            logged as val/recall@10, and decides which weights are best.
+        every_n_epochs: also run after every so many epochs, if the Trainer does not validate then.
+    """
 
     def __init__(
         self,
-        task: Task,
-        train: np.ndarray,
-        quantizers: dict[str, Quantizer],
-        every_n_epochs: int = 1,
+        task: RetrievalSet | None = None,
+        train: np.ndarray | None = None,
+        quantizers: Mapping[str, Quantizer] | None = None,
+        every_n_epochs: int | None = None,
     ) -> None:
-        self.task, self.quantizers, self.every_n_epochs = task, quantizers, every_n_epochs
-        self.train = train[:: max(1, len(train) // TRAINING_ROWS)]
+        self.task, self.train = task, train
+        self.quantizers, self.every_n_epochs = quantizers, every_n_epochs
         self.best: dict[str, Any] = {}
+        self._measured_at = -1  # the step
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if trainer.sanity_checking:
+            return
+        figures = self._measure(trainer, pl_module)
+        # At the end of an epoch, loggers get these with the training figures, in one row.
+        fitting = trainer.state.fn == TrainerFn.FITTING
+        ending = trainer.is_last_batch or trainer.global_step == trainer.max_steps
+        if deferred := fitting and (ending or (trainer.should_stop and is_last_epoch(trainer))):
+            pl_module.record |= figures
+        pl_module.log_figures(figures, logger=not deferred)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        done = trainer.current_epoch + 1
-        last = (
-            done == trainer.max_epochs
-            or trainer.should_stop
-            or trainer.global_step == trainer.max_steps
+        due = self.every_n_epochs and (trainer.current_epoch + 1) % self.every_n_epochs == 0
+        if (due or is_last_epoch(trainer)) and self._measured_at != trainer.global_step:
+            pl_module.record |= self._measure(trainer, pl_module)
+
+    def _measure(self, trainer: Any, pl_module: Any) -> dict[str, float]:
+        """Rank 0 measures, and all ranks get its figures, so that their callbacks act alike."""
+        task = self.task or trainer.datamodule.data.validation
+        if not len(task.queries):  # no rows were held out
+            return {}
+        figures = trainer.strategy.broadcast(
+            self._figures(task, trainer, pl_module) if trainer.is_global_zero else {}
         )
-        if not trainer.is_global_zero or not (last or done % self.every_n_epochs == 0):
-            return
-        base, train = map_blocks(pl_module.embed, self.task.base), pl_module.embed(self.train)
-        queries = pl_module.embed(self.task.queries)
-        figures: dict[str, float] = {}
-        for name, quantizer in self.quantizers.items():
-            quantizer.train(train)
-            found = quantizer.search(map_blocks(quantizer.encode, base), queries, 100)[1]
-            figures |= {
-                f"val/{name}/{key}": value for key, value in recalls(found, self.task.truth).items()
-            }
-        figures["val/overlap"] = overlap(*neighbour_distances(queries, base))
-        pl_module.record |= figures
-        recall = figures[f"val/{next(iter(self.quantizers))}/{CHOSEN_BY}"]
-        if recall >= self.best.get("recall", 0):
+        self._measured_at, recall = trainer.global_step, figures[f"val/{CHOSEN_BY}"]
+        if trainer.state.fn == TrainerFn.FITTING and recall >= self.best.get("recall", 0):
             weights = {
                 k: v.detach().cpu().clone() for k, v in pl_module.catalyzer.state_dict().items()
             }
-            self.best = {"recall": recall, "epoch": trainer.current_epoch, "weights": weights}
+            self.best = {
+                "recall": recall,
+                "epoch": trainer.current_epoch,
+                "weights": weights,
+                "figures": figures,
+            }
+        return figures
+
+    def _figures(self, task: RetrievalSet, trainer: Any, pl_module: Any) -> dict[str, float]:
+        rows = trainer.datamodule.rows if self.train is None else self.train
+        quantizers = self.quantizers or {pl_module.quantizer.kind: pl_module.quantizer}
+        train = pl_module.embed(rows[:: max(1, len(rows) // TRAINING_ROWS)])
+        base, queries = map_blocks(pl_module.embed, task.base), pl_module.embed(task.queries)
+        figures: dict[str, float] = {}
+        for name, quantizer in quantizers.items():
+            quantizer.train(train)
+            found = quantizer.search(map_blocks(quantizer.encode, base), queries, max(RANKS))[1]
+            figures |= {f"val/{name}/{key}": v for key, v in recalls(found, task.truth).items()}
+        return figures | {
+            f"val/{CHOSEN_BY}": figures[f"val/{next(iter(quantizers))}/{CHOSEN_BY}"],
+            "val/overlap": overlap(*neighbour_distances(queries, base)),
+        }
 
     def state_dict(self) -> dict[str, Any]:
         return self.best

@@ -11,6 +11,7 @@ import torch
 from catalyst_lit.errors import CatalystError
 
 COLLAPSED_SPREAD = 1e-3  # on the unit sphere, where an even spread is 1
+WATCHED_ROWS = 2048
 
 
 def on_any_rank(trainer: pl.Trainer, condition: bool) -> bool:
@@ -19,10 +20,13 @@ def on_any_rank(trainer: pl.Trainer, condition: bool) -> bool:
 
 
 class Guard(pl.Callback):
-    """Watches for NaN and, given some input `rows`, for outputs that have collapsed."""
+    """Watches for NaN, and for outputs that have collapsed to one point.
+
+    It looks at the outputs for some of `rows`, which are the data module's unless given.
+    """
 
     def __init__(self, rows: np.ndarray | None = None) -> None:
-        self.rows = None if rows is None else rows[:: max(1, len(rows) // 2048)]
+        self.rows = rows
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -30,11 +34,20 @@ class Guard(pl.Callback):
         if on_any_rank(trainer, not torch.isfinite(outputs["loss"]).item()):
             raise self._diverged(trainer)
 
+    def on_validation_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if not trainer.sanity_checking:
+            self._check_weights(trainer, pl_module)
+
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        self._check_weights(trainer, pl_module)
+
+    def _check_weights(self, trainer: pl.Trainer, pl_module: Any) -> None:
         finite = all(torch.isfinite(value).all() for value in pl_module.state_dict().values())
-        spread = 1.0
-        if self.rows is not None and finite:
-            spread = float(np.sqrt(pl_module.embed(self.rows).var(axis=0).sum()))
+        data = getattr(trainer, "datamodule", None)
+        rows, spread = getattr(data, "rows", None) if self.rows is None else self.rows, 1.0
+        if rows is not None and finite:
+            outputs = pl_module.embed(rows[:: max(1, len(rows) // WATCHED_ROWS)])
+            spread = float(np.sqrt(outputs.var(axis=0).sum()))
         if on_any_rank(trainer, not (finite and np.isfinite(spread))):
             raise self._diverged(trainer)
         if on_any_rank(trainer, spread < COLLAPSED_SPREAD):

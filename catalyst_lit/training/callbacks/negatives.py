@@ -8,14 +8,21 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from catalyst_lit.training.data import NeighbourDataModule
+from catalyst_lit.training.datamodule import NeighbourDataModule
 
 
 class MineNegatives(pl.Callback):
-    """Gives `data` each row's k_neg nearest rows in output space; for triplets only the last."""
+    """Before each epoch, finds each row's k_neg nearest rows in output space.
 
-    def __init__(self, data: NeighbourDataModule) -> None:
-        self.data = data
+    It gives them to `data`, which is the Trainer's data module unless named here.
+    """
+
+    def __init__(self, data: NeighbourDataModule | None = None) -> None:
+        self._named, self.epoch = data, -1
+        self.data: Any = data
+
+    def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
+        self.data = self._named or trainer.datamodule  # type: ignore[attr-defined]
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         # A run that resumes within an epoch gets no on_train_epoch_start for it.
@@ -23,7 +30,8 @@ class MineNegatives(pl.Callback):
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         data, mining = self.data, self.data.mining
-        if data.negatives is not None:
+        mined_for, self.epoch = self.epoch, trainer.current_epoch
+        if data.negatives is not None and mined_for in (-1, self.epoch):
             return
         if trainer.world_size > 1:  # BatchNorm's statistics drift apart after the last step
             for buffer in pl_module.buffers():
@@ -39,20 +47,18 @@ class MineNegatives(pl.Callback):
             mining.k_neg,
             None if mining.exact else mining.negative_probes,
         )
-        data.negatives = data.joined(
-            found if data.loss.rank == "listwise" else found[:, -1:].copy()
-        )
+        last_only = data.rank_loss.last_negative
+        data.negatives = data.joined(found[:, -1:].copy() if last_only else found)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self.data.negatives = None
 
     def state_dict(self) -> dict[str, Any]:
         """Within an epoch they cannot be mined again: the weights have moved on."""
-        return (
-            {}
-            if self.data.negatives is None
-            else {"negatives": torch.from_numpy(self.data.negatives)}
-        )
+        if self.data is None or self.data.negatives is None:
+            return {}
+        return {"negatives": torch.from_numpy(self.data.negatives), "epoch": self.epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.data.negatives = state_dict["negatives"].numpy()
+        self.data.negatives = state_dict["negatives"].cpu().numpy()
+        self.epoch = state_dict.get("epoch", -1)  # version 1 saved them only for the running epoch

@@ -1,2 +1,2 @@
 lattice:
-  _target_: catalyst_lit.quantizers.fixed.LatticeQuantizer
+  _target_: catalyst_lit.SphereLattice.of

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,16 +14,17 @@ from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation import plots, uniformity
 from catalyst_lit.evaluation.methods import identity, score
-from catalyst_lit.evaluation.recall import Task
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.experiments.catalyzer_job import catalyzer_job, catalyzer_result
+from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.model.catalyzer import Perceptron
 from catalyst_lit.model.losses import koleo_loss, rank_loss
 from catalyst_lit.neighbours.knn import other_rows
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS
-from catalyst_lit.quantizers.fixed import LatticeQuantizer
 from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.quantizers.lattice.counting import radius_for_bits
-from catalyst_lit.training.experiment import Experiment
-from catalyst_lit.training.networks import train_catalyzer
+from catalyst_lit.training.callbacks.checkpoint import limits_of
+from catalyst_lit.training.train import train
 from catalyst_lit.vectors.arrays import map_blocks, unit_rows
 
 FIGURES = ("curves", "moons", "distances", "angles", "angles_by_lambda", "bits", "lattice", "range")
@@ -79,30 +81,28 @@ def two_moons(count: int = 1000) -> bytes:
 
 def angles_by_lambda(experiment: Experiment) -> bytes:
     """As in the paper: the triplet loss at dout 8, here for two epochs each."""
-    recipe, bench, sets = experiment.plan.recipe, experiment.bench, {}
+    recipe, data, sets = experiment.plan.recipe.without_callbacks(), experiment.data, {}
+    lattice, epochs = SphereLattice(8, 10), min(2, limits_of(recipe.trainer)["max_epochs"] or 2)
     for weight in (0.0, 0.02, 1.0):
         brief = replace(
             recipe,
             loss=replace(recipe.loss, rank="triplet", lambda_koleo=weight, end_to_end=False),
-            evaluation=replace(
-                recipe.evaluation, quantizers=["lattice"], every_n_epochs=2, bits=None
-            ),
-            trainer=recipe.trainer | {"max_epochs": min(2, recipe.trainer["max_epochs"])},
+            rank_loss=None,
+            evaluation=replace(recipe.evaluation, quantizers=[], every_n_epochs=2, bits=None),
+            trainer=recipe.trainer | {"max_epochs": epochs},
         )
-        trained = train_catalyzer(
-            bench,
-            brief,
-            SphereLattice(8, 10),
-            experiment.plan.seed,
-            *experiment.place(f"angles-{weight:g}"),
-        )
-        sets[f"λ = {weight:g}"] = unit_rows(trained.network(bench.rows[:50_000]))
+        storage, loggers = experiment.place(f"angles-{weight:g}")
+        job = catalyzer_job(data, brief, lattice, experiment.plan.seed, storage)
+        network = catalyzer_result(
+            data, brief, lattice, train(replace(job, loggers=loggers))
+        ).network
+        sets[f"λ = {weight:g}"] = unit_rows(network(data.rows[:50_000]))
     return plots.angle_histograms(sets)
 
 
 def peer_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plots.Curve]:
     """Validation recall@10 of PQ and OPQ, at the whole bytes nearest to `lengths`."""
-    rows, task = experiment.bench.rows, experiment.bench.validation
+    rows, task = experiment.data.rows, experiment.data.validation
     sizes = sorted({8 * max(1, round(bits / 8)) for bits in lengths})
 
     def recall(codec: str, bits: int) -> float:
@@ -117,13 +117,18 @@ def peer_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plo
     }
 
 
-def _radius_curve(outputs: Task, lengths: Sequence[int]) -> plots.Curve:
-    dout = outputs.base.shape[1]
-    quantizers = [LatticeQuantizer(dout, bits) for bits in lengths if radius_for_bits(dout, bits)]
-    return [
-        (q.bits, score("lattice", identity, q, outputs.queries, outputs)["recall@10"])
-        for q in quantizers
-    ]
+def _length_curve(
+    outputs: RetrievalSet, like: FixedQuantizer, lengths: Sequence[int]
+) -> plots.Curve:
+    """Recall@10 of quantizers of one kind and width, at those of `lengths` that it has."""
+    curve = []
+    for bits in lengths:
+        with contextlib.suppress(CatalystError):
+            quantizer = like.for_bits(like.dim, bits)
+            curve.append(
+                (bits, score(like.kind, identity, quantizer, outputs.queries, outputs)["recall@10"])
+            )
+    return curve
 
 
 def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes], dict[str, float]]:
@@ -135,13 +140,16 @@ def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes]
     with progress("Drawing the figures"):
         if "moons" in names:
             images["moons"] = two_moons()
-        if "lattice" in names:
-            images["lattice"] = plots.lattice_size(kept.model.lattice.dim if kept else 24)
+        if "lattice" in names and (not kept or isinstance(kept.model.quantizer, SphereLattice)):
+            images["lattice"] = plots.lattice_size(kept.model.quantizer.dim if kept else 24)
         if kept is None:
             return images, {}
-        model, task = kept.model, experiment.bench.validation
-        inputs = Task(map_blocks(identity, task.base), task.queries, task.truth)
-        outputs = Task(map_blocks(model.embed, task.base), model.embed(task.queries), task.truth)
+        model, task = kept.model, experiment.data.validation
+        kind = model.quantizer.kind
+        inputs = RetrievalSet(map_blocks(identity, task.base), task.queries, task.truth)
+        outputs = RetrievalSet(
+            map_blocks(model.embed, task.base), model.embed(task.queries), task.truth
+        )
         spaces = {"input": inputs, "output": outputs}
         if "curves" in names:
             images["curves"] = plots.training_curves(kept.trained.records)
@@ -162,17 +170,19 @@ def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes]
             images["angles_by_lambda"] = angles_by_lambda(experiment)
         if "bits" in names:
             lengths = [
-                max(1, model.lattice.code_size * 2 * quarters) for quarters in (2, 3, 4, 5, 6)
+                max(1, model.quantizer.code_size * 2 * quarters) for quarters in (2, 3, 4, 5, 6)
             ]
             curves = {
-                f"catalyst+lattice, dout {model.lattice.dim}": _radius_curve(outputs, lengths)
+                f"catalyst+{kind}, dout {model.quantizer.dim}": _length_curve(
+                    outputs, model.quantizer, lengths
+                )
             }
             images["bits"] = plots.recall_against_bits(
                 {k: v for k, v in curves.items() if v} | peer_curves(experiment, lengths[::2])
             )
         if "range" in names:
             counts = {name: uniformity.range_curve(t) for name, t in spaces.items()}
-            counts["lattice"] = uniformity.lattice_range_curve(outputs, model.lattice)
+            counts[kind] = uniformity.quantized_range_curve(outputs, model.quantizer)
             images["range"] = plots.range_search(counts)
             at_80 = list(uniformity.RECALL_LEVELS).index(0.8)
             measured |= {

@@ -10,26 +10,29 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.console import note, verbosity
-from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.errors import real_number, whole_number
 from catalyst_lit.evaluation.comparison import compare, describe
-from catalyst_lit.evaluation.recall import Task
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.experiments.catalyzer_job import train_catalyzer
+from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
+from catalyst_lit.experiments.recipe import (
+    DecoderSettings,
+    EvaluationSettings,
+    ModelSettings,
+    Recipe,
+)
+from catalyst_lit.experiments.width import choose_dout
+from catalyst_lit.model.rank_losses import LossSettings
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.lattice.counting import MAX_BITS
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
-from catalyst_lit.training.networks import Bench, add_decoder, choose_dout, train_catalyzer
-from catalyst_lit.training.recipe import (
-    DecoderSettings,
-    EvaluationSettings,
-    LossSettings,
-    ModelSettings,
-    Recipe,
-)
+from catalyst_lit.training.train import train
+from catalyst_lit.training.training_data import MIN_ROWS, TrainingData, held_out_sizes
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, check_finite, sample
 from catalyst_lit.vectors.reading import read_vectors
 
-MIN_ROWS = 300  # Faiss PQ, the yardstick, needs 256 to train on
 MAX_TRAINING_VALUES = 80_000_000
 ANCHORS = 700_000  # seen in a default run at width 128: some minutes on two cores
 
@@ -67,10 +70,7 @@ def fit(
         read_vectors(vectors) if isinstance(vectors, str | os.PathLike) else vectors, "vectors"
     )
     bits, seed = whole_number("bits", bits, 8, MAX_BITS), whole_number("seed", seed, 0, 2**32)
-    if len(vectors) < MIN_ROWS:
-        raise CatalystError(
-            f"Training needs at least {MIN_ROWS} vectors; there are {len(vectors)}. Give more."
-        )
+    held_out_sizes(len(vectors))  # refuses too few
     count = min(
         whole_number("max_rows", max_rows, MIN_ROWS), MAX_TRAINING_VALUES // vectors.shape[1]
     )
@@ -88,12 +88,12 @@ def fit(
         rows = as_floats(sample(vectors, count, seed), "vectors")
         rows = rows[np.random.default_rng(seed).permutation(len(rows))]
         # Two sets of queries: one chooses the settings, the other is only ever reported on.
-        n_queries = min(len(rows) // 40, 3000)
-        sizes = np.cumsum([n_queries, n_queries, min(len(rows) // 11, 20_000)])
-        val_queries, test_queries, held, train = np.split(rows, sizes)
-        validation = Task.of(space.stored(held), space.query(val_queries))
-        bench = Bench(space.stored(train), validation, inner_product=metric == "ip")
-        lattice = lattice or SphereLattice.for_bits(choose_dout(bench, bits), bits)
+        n_queries, n_base = held_out_sizes(len(rows))
+        sizes = np.cumsum([n_queries, n_queries, n_base])
+        val_queries, test_queries, held, train_rows = np.split(rows, sizes)
+        validation = RetrievalSet.of(space.stored(held), space.query(val_queries))
+        data = TrainingData(space.stored(train_rows), validation, None, metric == "ip", space)
+        lattice = lattice or SphereLattice.for_bits(choose_dout(data, bits), bits)
         recipe = Recipe(
             model=model_settings,
             decoder=decoder_settings,
@@ -105,20 +105,21 @@ def fit(
             ),
             evaluation=EvaluationSettings(every_n_epochs=1, quantizers=["lattice"]),
             trainer={
-                "max_epochs": epochs or default_epochs(*train.shape),
+                "max_epochs": epochs or default_epochs(*train_rows.shape),
                 "accelerator": accelerator,
             },
         )
-        model = Model(train_catalyzer(bench, recipe, lattice, seed).network, lattice, space)
+        model = Model(train_catalyzer(data, recipe, lattice, seed).network, lattice, space)
         if decoder:
-            model = add_decoder(bench, recipe, model, seed)[0]
+            states = train(decoder_job(data, recipe, model, seed))
+            model = decoder_result(data, recipe, model, states)[0]
             if model.decoder_weight == 0:  # it does not help on this data
                 model = replace(model, decoder=None)
         index = Index(model)
         index.add(held)
-        results = compare(index, train, held, test_queries, ["pq"])
+        results = compare(index, train_rows, held, test_queries, ["pq"])
         model.report = {
-            "train_rows": len(train),
+            "train_rows": len(train_rows),
             "held_out_base": len(held),
             "held_out_queries": len(test_queries),
             "lambda_koleo": recipe.loss.lambda_koleo,

@@ -1,0 +1,1 @@
+"""Whole runs: the networks that a list of methods needs, their scores, figures and sweeps."""

@@ -1,0 +1,96 @@
+"""The job that trains a model's decoder, and the choice of how the model uses it."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from catalyst_lit.evaluation.methods import Reranked
+from catalyst_lit.evaluation.recall import RetrievalSet, recalls
+from catalyst_lit.experiments.catalyzer_job import TrainingResult
+from catalyst_lit.experiments.recipe import Recipe
+from catalyst_lit.experiments.storage import Storage, digest, quantizer_key, stored
+from catalyst_lit.model.catalyzer import Perceptron
+from catalyst_lit.search.model import Model
+from catalyst_lit.training.batches import PairDataModule
+from catalyst_lit.training.callbacks.guard import Guard
+from catalyst_lit.training.job import Job, Parts, States
+from catalyst_lit.training.module import STATISTICS_ROWS
+from catalyst_lit.training.optimizing import OptimSettings
+from catalyst_lit.training.scheduled import DecoderModule
+from catalyst_lit.training.training_data import TrainingData
+from catalyst_lit.vectors.arrays import map_blocks, sample
+
+DECODER_WEIGHTS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+REFINEMENTS = (0.0, 0.5, 1.0)
+DECODER_OPTIM = OptimSettings(lr=0.008, weight_decay=0.02, batch_size=512)
+
+
+def _new_decoder(model: Model, recipe: Recipe) -> Perceptron:
+    sizes = model.quantizer.dim, model.catalyzer.din, recipe.decoder.hidden, recipe.decoder.depth
+    return Perceptron(*sizes, bfloat16=recipe.model.bfloat16)
+
+
+def _decoder_parts(data: TrainingData, recipe: Recipe, model: Model, seed: int) -> Parts:
+    points = map_blocks(lambda rows: model.quantizer.quantize(model.embed(rows)), data.rows)
+    targets = model.standardized(data.rows)
+    decoder = _new_decoder(model, recipe)
+    decoder.scale.fill_(1 / math.sqrt(model.quantizer.dim))
+    linear = np.linalg.lstsq(sample(points, STATISTICS_ROWS), sample(targets, STATISTICS_ROWS))[0]
+    decoder.start_linear(torch.tensor(linear.T) * decoder.scale)
+    batch_size = min(DECODER_OPTIM.batch_size, max(64, len(points) // 16))
+    return Parts(
+        DecoderModule(decoder, DECODER_OPTIM),
+        PairDataModule(points, targets, batch_size, seed),
+        [Guard()],
+    )
+
+
+def decoder_job(
+    data: TrainingData, recipe: Recipe, model: Model, seed: int = 0, storage: Storage | None = None
+) -> Job:
+    """Its key holds the catalyzer's weights, so a catalyzer that trains on gets a new decoder."""
+    trainer = recipe.without_callbacks().trainer_for(recipe.decoder.epochs_ratio)
+    trainer.pop("val_check_interval", None)  # it has no validation, and fewer batches
+    sizes, quantizer = (recipe.decoder.hidden, recipe.decoder.depth), quantizer_key(model.quantizer)
+    key = digest(data.fingerprint, seed, model.catalyzer.fingerprint(), quantizer, sizes)
+    build = functools.partial(_decoder_parts, data, recipe, model, seed)
+    return stored(Job("the decoder", build, trainer, seed, key, replaceable=True), storage)
+
+
+def decoder_result(
+    data: TrainingData, recipe: Recipe, model: Model, states: States
+) -> tuple[Model, TrainingResult]:
+    """`model` with the decoder, used as validation prefers."""
+    with torch.random.fork_rng(devices=[]):
+        decoder = _new_decoder(model, recipe)
+    decoder.load_state_dict(
+        {k.removeprefix("decoder."): v for k, v in states["state_dict"].items()}
+    )
+    network, history = decoder.freeze(), states["callbacks"]["History"]
+    reaches = REFINEMENTS if recipe.decoder.refine else (0.0,)
+    start = time.perf_counter()
+    model = _tuned(replace(model, decoder=network), data.validation, reaches)
+    seconds = history["seconds"] + time.perf_counter() - start
+    return model, TrainingResult(network, history["records"], seconds)
+
+
+def _tuned(model: Model, task: RetrievalSet, reaches: Sequence[float]) -> Model:
+    """`model` with the refinement and the decoder's weight that find the most neighbours."""
+    scored = []
+    for reach in reaches:
+        refining = replace(model, refinement=reach)
+        codes = map_blocks(refining.encode, task.base)
+        *distances, ids = Reranked(refining).candidates(codes, task.queries, 10)
+        for weight in DECODER_WEIGHTS if reach else (0.0, *DECODER_WEIGHTS):
+            trial = replace(refining, decoder_weight=weight)
+            order = trial.blend(*distances).argsort(axis=1, kind="stable")
+            found = recalls(np.take_along_axis(ids, order, axis=1), task.truth)
+            scored.append((found["recall@1"] + found["recall@10"], trial))
+    return max(scored, key=lambda pair: pair[0])[1]

@@ -1,0 +1,127 @@
+"""A whole run: train, score, and fill the run's folder."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from catalyst_lit.console import note
+from catalyst_lit.evaluation.methods import Result
+from catalyst_lit.evaluation.report import write_report
+from catalyst_lit.evaluation.tables import Table, bits_table, results_table
+from catalyst_lit.experiments import figures
+from catalyst_lit.experiments.experiment import Experiment
+from catalyst_lit.files import write_json
+from catalyst_lit.model.freezing import Unfrozen
+from catalyst_lit.quantizers.lattice import get_kernel
+from catalyst_lit.runtime import describe_machine
+from catalyst_lit.search.model import MODEL_FILE
+from catalyst_lit.training.loggers import publish
+from catalyst_lit.training.train import train
+
+METRICS_FILE, VALIDATION_FILE, METRICS_VERSION = "metrics.json", "validation.json", 1
+
+
+def tables_of(metrics: dict[str, Any]) -> list[Table]:
+    dataset, results, lengths = metrics["dataset"], metrics["results"], metrics["lengths"]
+    where = f"{dataset['name']}, {metrics['split']} split"
+    sizes = (
+        (dataset["query"], dataset["base"])
+        if metrics["split"] == "test"
+        else (dataset["val_query"], dataset["val_base"])
+    )
+    tables = [
+        results_table(
+            results,
+            f"Recall in % on {where}: {sizes[0]:,} queries among {sizes[1]:,} rows",
+            dataset["name"],
+        )
+    ]
+    if len(lengths) > 1:
+        tables.append(bits_table(results, lengths, f"Recall@10 in % on {where}", dataset["name"]))
+    return tables
+
+
+def run_and_log(
+    experiment: Experiment, folder: Path, figure_names: Sequence[str], config: dict[str, Any],
+    test: bool = True,
+) -> dict[str, Any]:  # fmt: skip
+    """Train the experiment's networks, score its methods, and fill `folder` and the loggers.
+
+    Returns what it writes to metrics.json or, without `test`, to validation.json. `config` is
+    only shown.
+    """
+    for network in experiment.networks():
+        if network not in experiment.models:
+            experiment.keep(network, train(experiment.job(network)))
+    model_file = _save_model(experiment, folder)
+
+    task = experiment.test if test else experiment.data.validation
+    results = [result for case in experiment.cases() if (result := experiment.score(*case, task))]
+    images, measured = figures.draw(experiment, figure_names)
+    metrics = _metrics(experiment, "test" if test else "validation", results, measured)
+
+    tables = tables_of(metrics)
+    facts = {
+        "Model": metrics["summary"],
+        "Data": metrics["dataset"],
+        "Machine": metrics["machine"],
+        "Config": config,
+    }
+    write_report(folder, f"catalyst-lit on {experiment.splits.name}", tables, images, facts)
+    write_json(folder / (METRICS_FILE if test else VALIDATION_FILE), metrics)
+    paths = {name: folder / "figures" / f"{name}.png" for name in images}
+    publish(experiment.loggers, _flat(metrics), tables[0], paths, model_file)
+    return metrics
+
+
+def _save_model(experiment: Experiment, folder: Path) -> Path | None:
+    if (kept := experiment.kept()) is None:
+        return None
+    if isinstance(kept.model.catalyzer, Unfrozen):
+        note(f"This run gives no index, only scores. {kept.model.catalyzer.reason}")
+        return None
+    replace(kept.model, space=experiment.data.space).save(folder / MODEL_FILE)
+    return folder / MODEL_FILE
+
+
+def _metrics(
+    experiment: Experiment, split: str, results: list[Result], measured: dict[str, float]
+) -> dict[str, Any]:
+    summary: dict[str, Any] = {}
+    if kept := experiment.kept():
+        quantizer = kept.model.quantizer
+        summary = {"dout": quantizer.dim, **quantizer.facts()}
+        summary |= {"quantizer": quantizer.kind, f"{quantizer.kind}_bits": quantizer.bits}
+    if first := kept or next(iter(experiment.models.values()), None):
+        trained = first.trained
+        summary |= {"best_val_recall": trained.best_recall, "best_epoch": trained.best_epoch}
+    sizes = {part: len(rows) for part, rows in experiment.splits.arrays().items()}
+    return {
+        "format_version": METRICS_VERSION,
+        "split": split,
+        "results": results,
+        "lengths": experiment.plan.lengths,
+        "summary": summary | measured,
+        "best_epoch_figures": dict(first.trained.best_figures) if first else {},
+        "dataset": {
+            "name": experiment.splits.name,
+            **sizes,
+            "val_query": len(experiment.data.validation.queries),
+        },
+        "machine": describe_machine() | {"kernel": get_kernel()},
+    }
+
+
+def _flat(metrics: dict[str, Any]) -> dict[str, Any]:
+    """The figures that a dashboard compares runs by."""
+    best = {f"best/{name}": value for name, value in metrics["best_epoch_figures"].items()}
+    recalls = {
+        f"{metrics['split']}/{result['method']}/{key}": result[key]
+        for result in reversed(metrics["results"])
+        for key in result
+        if key.startswith("recall")
+    }
+    return metrics["summary"] | best | recalls

@@ -1,0 +1,146 @@
+"""Rank losses: the part of the objective that keeps neighbours close. KoLeo is added to any."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from catalyst_lit.errors import check_flags, one_of, real_number, whole_number
+from catalyst_lit.model import losses
+
+MAX_MINED = 4096
+# Where the logarithm of the listwise loss's sharpness starts. Codes that are compared with codes
+# give coarser dot products, which suit a softer start.
+LOG_SHARPNESS, LOG_SHARPNESS_BETWEEN_CODES = 3.5, 2.0
+
+Figures = dict[str, Tensor]
+
+
+class Groups(NamedTuple):
+    """A batch. One group for each anchor: the anchor, then its positives, then its negatives."""
+
+    ids: Tensor  # (anchors, group)
+    rows: Tensor  # (anchors, group, din)
+    queries: Tensor | None  # the same rows in the form of queries, where that differs
+    n_positives: int
+
+
+class RankLoss(nn.Module):
+    """The base of a rank loss. Its attributes say which rows it needs with each anchor.
+
+    Its own parameters are trained with the network's, without weight decay.
+    """
+
+    positives = 1  # drawn from the anchor's mining.k_pos nearest rows in input space
+    negatives = 1  # drawn from its mining.k_neg nearest rows in output space
+    last_negative = False  # true: the one negative is always the last of those rows
+
+    def forward(self, batch: Groups, queries: Tensor, keys: Tensor) -> tuple[Tensor, Figures]:
+        """The loss, and any figures to log as train/NAME.
+
+        `queries` and `keys` are the outputs for `batch.rows`, (anchors, group, dout). In
+        end-to-end training the keys are quantized, as stored vectors are.
+        """
+        raise NotImplementedError
+
+
+def _first_triplets(batch: Groups, queries: Tensor, keys: Tensor) -> tuple[Tensor, Figures]:
+    violations = losses.triplet_violations(
+        queries[:, 0], keys[:, 1], keys[:, 1 + batch.n_positives]
+    )
+    return violations.mean(), {"active_triplets": (violations > 0).float().mean()}
+
+
+class TripletLoss(RankLoss):
+    """The paper's loss: by how much a positive lies farther from its anchor than a negative."""
+
+    last_negative = True
+
+    def forward(self, batch: Groups, queries: Tensor, keys: Tensor) -> tuple[Tensor, Figures]:
+        return _first_triplets(batch, queries, keys)
+
+
+class ListwiseLoss(RankLoss):
+    """Each row ranks a list of others, and should rank them in output space as in input space.
+
+    Args:
+        temperature: of the target ranking, relative to a row's smallest squared distance.
+        positives: near rows in input space, for each anchor.
+        negatives: near rows in output space, for each anchor.
+        anchors_per_list: the groups of this many anchors form one list.
+        log_sharpness: where the learned sharpness of the outputs' ranking starts.
+    """
+
+    def __init__(
+        self,
+        temperature: float = 0.08,
+        positives: int = 3,
+        negatives: int = 4,
+        anchors_per_list: int = 16,
+        log_sharpness: float = LOG_SHARPNESS,
+    ) -> None:
+        super().__init__()
+        self.temperature, self.anchors_per_list = temperature, anchors_per_list
+        self.positives, self.negatives = positives, negatives
+        self.log_sharpness = nn.Parameter(torch.tensor(float(log_sharpness)))
+
+    def forward(self, batch: Groups, queries: Tensor, keys: Tensor) -> tuple[Tensor, Figures]:
+        _, figures = _first_triplets(batch, queries, keys)
+        anchors = len(batch.ids)
+        lists = next(
+            n for n in range(max(1, anchors // self.anchors_per_list), 0, -1) if anchors % n == 0
+        )
+
+        def listed(x: Tensor) -> Tensor:
+            return x.reshape(lists, -1, *x.shape[2:])
+
+        ids = listed(batch.ids)
+        same = ids[:, :, None] == ids[:, None]
+        inputs = batch.rows if batch.queries is None else batch.queries
+        targets = losses.neighbour_targets(
+            listed(inputs), listed(batch.rows), same, self.temperature
+        )
+        sharpness = self.log_sharpness.exp()
+        loss = losses.listwise_loss(listed(queries), listed(keys), targets, same, sharpness)
+        return loss, figures
+
+
+@dataclass(frozen=True)
+class LossSettings:
+    """The whole objective, as plain checked values. conf/loss/listwise.yaml explains them."""
+
+    rank: str = "listwise"
+    lambda_koleo: float = 0.02
+    end_to_end: bool = True
+    temperature: float = 0.08
+    positives: int = 3
+    negatives: int = 4
+    anchors_per_list: int = 16
+
+    def __post_init__(self) -> None:
+        one_of("loss.rank", self.rank, ("listwise", "triplet"))
+        real_number("loss.lambda_koleo", self.lambda_koleo)
+        real_number("loss.temperature", self.temperature, 1e-3)
+        check_flags("loss", end_to_end=self.end_to_end)
+        for name in ("positives", "negatives", "anchors_per_list"):
+            whole_number(f"loss.{name}", getattr(self, name), 1, MAX_MINED)
+
+    @classmethod
+    def of(cls, loss: Any) -> LossSettings | None:
+        """The settings of a built-in rank loss; None for any other."""
+        if type(loss) is ListwiseLoss:
+            names = ("temperature", "positives", "negatives", "anchors_per_list")
+            return cls(**{name: getattr(loss, name) for name in names})
+        return cls("triplet") if type(loss) is TripletLoss else None
+
+    def rank_loss(self, between_codes: bool = False) -> RankLoss:
+        """`between_codes` says that queries are quantized too."""
+        if self.rank == "triplet":
+            return TripletLoss()
+        start = LOG_SHARPNESS_BETWEEN_CODES if between_codes else LOG_SHARPNESS
+        return ListwiseLoss(
+            self.temperature, self.positives, self.negatives, self.anchors_per_list, start
+        )

@@ -1,0 +1,34 @@
+"""What a scan of codes returns."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.errors import whole_number
+
+MAX_RESULTS = 1 << 31  # queries times k
+NO_DISTANCE = np.finfo(np.float32).max  # what Faiss puts beside an id of -1
+
+
+class Matches(NamedTuple):
+    """Query i's matches are [limits[i]:limits[i + 1]] of the other arrays, nearest first."""
+
+    limits: np.ndarray
+    scores: np.ndarray  # exact integers, larger is nearer; comparable within one query
+    distances: np.ndarray
+    rows: np.ndarray
+
+    def padded(self, values: np.ndarray, k: int, fill: Any) -> np.ndarray:
+        """One of the arrays as (queries, k)."""
+        if len(values) == (len(self.limits) - 1) * k:
+            return values.reshape(len(self.limits) - 1, k)
+        counts = np.diff(self.limits)
+        table = np.full((len(counts), k), fill, values.dtype)
+        table[np.arange(k) < counts[:, None]] = values
+        return table
+
+
+def check_k(k: int, n_queries: int) -> int:
+    return whole_number("k", k, 1, MAX_RESULTS // max(1, n_queries))

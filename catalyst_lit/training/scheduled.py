@@ -1,0 +1,105 @@
+"""What the catalyzer's and the decoder's modules share, and the decoder's module."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from catalyst_lit.model.catalyzer import Perceptron
+from catalyst_lit.training.optimizing import OptimSettings, Schedule
+
+OptimizerFactory = Callable[[list[dict[str, Any]]], torch.optim.Optimizer]
+
+
+class ScheduledModule(pl.LightningModule):
+    """Schedules the learning rate, and logs each epoch's figures in one row."""
+
+    def __init__(self, optim: OptimSettings, optimizer: OptimizerFactory | None = None) -> None:
+        super().__init__()
+        self.optim, self.make_optimizer = optim, optimizer
+        self.record: dict[str, float] = {}  # callbacks add figures here for the epoch's row
+        self._sums: dict[str, Any] = {}
+        self._steps = 0
+
+    def undecayed_parameters(self) -> list[nn.Parameter]:
+        """Those that weight decay leaves alone."""
+        return list(self.parameters(recurse=False))
+
+    def configure_optimizers(self) -> Any:
+        undecayed = self.undecayed_parameters()
+        layers = [p for p in self.parameters() if not any(p is q for q in undecayed)]
+        groups: list[dict[str, Any]] = [
+            {"params": layers},
+            {"params": undecayed, "weight_decay": 0.0},
+        ]
+        if self.make_optimizer:
+            optimizer = self.make_optimizer([group for group in groups if group["params"]])
+        else:
+            # Lightning cannot clip gradients for a fused optimiser under mixed precision.
+            fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
+            optimizer = self.optim.optimizer(groups, fused)
+        schedule = Schedule(optimizer, self.optim, self.trainer)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, Schedule):
+                config.scheduler.start()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._steps += 1
+        self.tally(lr=self.trainer.optimizers[0].param_groups[0]["lr"])
+
+    def tally(self, **figures: Tensor | float) -> None:
+        """Log each figure's mean over the epoch, as train/NAME.
+
+        It is cheaper than `self.log` on every step, which costs a tenth of a step on a CPU.
+        """
+        for name, value in figures.items():
+            self._sums[name] = self._sums.get(name, 0) + (
+                value.detach() if isinstance(value, Tensor) else value
+            )
+
+    def epoch_figures(self) -> dict[str, float]:
+        """The means of this epoch's steps so far, and what callbacks have added."""
+        means = {f"train/{name}": float(total) / self._steps for name, total in self._sums.items()}
+        return means | self.record
+
+    def end_record(self) -> dict[str, float]:
+        """The epoch's number and figures. The next epoch's start from nothing."""
+        record = {"epoch": self.current_epoch, **self.epoch_figures()}
+        self.record, self._sums, self._steps = {}, {}, 0
+        return record
+
+    def on_train_epoch_end(self) -> None:
+        self.log_figures({k: v for k, v in self.end_record().items() if k != "epoch"})
+
+    def log_figures(self, figures: Mapping[str, float], logger: bool = True) -> None:
+        """`self.log` for each, in float64, so that a logged recall is exactly the one reported."""
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        for name, value in figures.items():
+            self.log(
+                name,
+                torch.tensor(value, dtype=dtype, device=self.device),
+                prog_bar=name in ("train/loss", "val/recall@10"),
+                logger=logger and bool(self.loggers),
+                sync_dist=True,
+                batch_size=1,
+            )
+
+
+class DecoderModule(ScheduledModule):
+    """Trains `decoder` from quantized outputs back to standardised inputs, on squared error."""
+
+    def __init__(self, decoder: Perceptron, optim: OptimSettings) -> None:
+        super().__init__(optim)
+        self.decoder = decoder
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        loss = nn.functional.mse_loss(self.decoder(batch[0]), batch[1])
+        self.tally(loss=loss)
+        return loss

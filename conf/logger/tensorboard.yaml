@@ -1,0 +1,4 @@
+# Needs the [tensorboard] extra.
+_target_: pytorch_lightning.loggers.TensorBoardLogger
+name: tensorboard
+default_hp_metric: false

@@ -1,0 +1,2 @@
+grid:
+  _target_: examples.own_quantizer.Grid

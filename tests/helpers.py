@@ -1,4 +1,6 @@
+import csv
 import json
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +23,19 @@ TINY = [*SIZES, *BRIEF, "logger=csv"]
 
 def metrics(folder):
     return json.loads(Path(folder, "metrics.json").read_text())
+
+
+def logged(folder, name):
+    """The values of one figure in a run's CSV logs."""
+    paths = sorted(Path(folder).glob("**/metrics.csv"))
+    rows = [row for path in paths for row in csv.DictReader(path.read_text().splitlines())]
+    return [float(row[name]) for row in rows if row.get(name)]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
 
 
 def python(*arguments, **settings):
@@ -78,6 +93,7 @@ def wandb_runs(folder):
             kind = record.WhichOneof("record_type")
             if kind == "run":
                 run |= {"id": record.run.run_id, "group": record.run.run_group}
+                run["project"] = record.run.project
                 run["config"] |= _items(record.run.config.update)
             elif kind == "history":
                 run["history"].append(_items(record.history.item))

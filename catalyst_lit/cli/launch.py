@@ -8,13 +8,18 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 
+from catalyst_lit.console import verbosity
+
 # Without one of these there is no launcher, and no reason to wait for torch to load.
 LAUNCHERS = ("TORCHELASTIC_RUN_ID", "SLURM_JOB_ID")
 
 
 @contextlib.contextmanager
 def leading() -> Iterator[bool]:
-    """Whether this process is to run the command. If not, it has done its share of the training."""
+    """Whether this process is to run the command. If not, it has done its share of the training.
+
+    Every process of a command passes here, so this also lets it import from the working folder.
+    """
     if os.getcwd() not in sys.path:  # for a `_target_` in the user's own module
         sys.path.append(os.getcwd())
     if not any(name in os.environ for name in LAUNCHERS):
@@ -27,7 +32,8 @@ def leading() -> Iterator[bool]:
         leads = joined is None or joined.environment.global_rank() == 0
         with cluster.requeueing(leads):
             if joined and not leads:
-                ranks.follow(train, joined)
+                with verbosity(False):
+                    ranks.follow(train, joined)
             yield leads
 
 

@@ -17,6 +17,7 @@ from catalyst_lit.evaluation.methods import PCA, Reranked, Result, Transform, id
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.experiments.catalyzer_job import TrainingResult, catalyzer_job, catalyzer_result
 from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
+from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
 from catalyst_lit.experiments.plan import (
     DEFAULT_CODEC,
     END_TO_END,
@@ -71,7 +72,7 @@ class TrainedModel(NamedTuple):
 
 
 @dataclass
-class Experiment:
+class Experiment(EarlierExperimentNames):
     """A plan on a data set. Each network is trained once, at the latest when a method needs it."""
 
     plan: Plan
@@ -163,7 +164,7 @@ class Experiment:
         last = [self.network_of(*case) for case in cases]
         return list(dict.fromkeys(n for each in last for n in (each._replace(decoder=False), each)))
 
-    def place(self, name: str) -> tuple[Storage, Sequence[Logger]]:
+    def place_of(self, name: str) -> tuple[Storage, Sequence[Logger]]:
         """The run's first network has checkpoints/ and the plain metric names; others go below."""
         self._names.append(name)
         if name == self._names[0]:
@@ -186,10 +187,10 @@ class Experiment:
         data, recipe, seed = self.data, self.recipe_for(network), network.seed
         if network.decoder:
             model = self.trained(network._replace(decoder=False)).model
-            storage, loggers = self.place(network.name)
+            storage, loggers = self.place_of(network.name)
             return replace(decoder_job(data, recipe, model, seed, storage), loggers=loggers)
         quantizer = self.fixed_quantizer(network.codec, network.bits)
-        storage, loggers = self.place(network.name)
+        storage, loggers = self.place_of(network.name)
         return replace(catalyzer_job(data, recipe, quantizer, seed, storage), loggers=loggers)
 
     def keep(self, network: NetworkId, states: States) -> None:

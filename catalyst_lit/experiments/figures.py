@@ -91,7 +91,7 @@ def angles_by_lambda(experiment: Experiment) -> bytes:
             evaluation=replace(recipe.evaluation, quantizers=[], every_n_epochs=2, bits=None),
             trainer=recipe.trainer | {"max_epochs": epochs},
         )
-        storage, loggers = experiment.place(f"angles-{weight:g}")
+        storage, loggers = experiment.place_of(f"angles-{weight:g}")
         job = catalyzer_job(data, brief, lattice, experiment.plan.seed, storage)
         network = catalyzer_result(
             data, brief, lattice, train(replace(job, loggers=loggers))

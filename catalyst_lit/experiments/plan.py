@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
+from catalyst_lit.experiments.earlier_names import EarlierPlanNames
 from catalyst_lit.experiments.recipe import Recipe
 from catalyst_lit.experiments.width import usable_douts
 from catalyst_lit.neighbours.knn import choose_backend
@@ -41,7 +42,7 @@ def fixed_class(factory: Any) -> type[FixedQuantizer] | None:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(EarlierPlanNames):
     """What a run is to measure. Creating it checks all that can be checked without the data."""
 
     recipe: Recipe

@@ -2,12 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+
+
+class Steps:
+    """A loader that only counts. Its empty state tells Lightning that it can be resumed."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.count))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The data module keeps the position."""
 
 
 class ShuffledRows(pl.LightningDataModule):
@@ -38,8 +58,8 @@ class ShuffledRows(pl.LightningDataModule):
     def setup(self, stage: str = "fit") -> None:
         self.epoch, self.step = -1, 0  # for a second Trainer; a checkpoint is read after this
 
-    def train_dataloader(self) -> range:
-        return range(max(1, self.count // (self.rows_per_batch * self.ranks)))
+    def train_dataloader(self) -> Steps:
+        return Steps(max(1, self.count // (self.rows_per_batch * self.ranks)))
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if self.trainer and not self.trainer.training:

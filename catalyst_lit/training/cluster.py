@@ -17,12 +17,13 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
-import torch.distributed as distributed
+import torch
 from pytorch_lightning.plugins.environments import (
     ClusterEnvironment,
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
+from torch import distributed
 
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError, Stopped
@@ -78,8 +79,10 @@ def joined() -> Iterator[Cluster | None]:
         return
     place = found.environment
     with variables({"MASTER_ADDR": place.main_address, "MASTER_PORT": str(place.main_port)}):
-        # Without a backend named, torch takes Gloo for the CPU and NCCL for GPUs.
-        distributed.init_process_group(rank=place.global_rank(), world_size=place.world_size())
+        backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+        distributed.init_process_group(
+            backend, rank=place.global_rank(), world_size=place.world_size()
+        )
     try:
         found.channel = distributed.new_group(backend="gloo", timeout=LONGEST_WAIT)
         current = found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from catalyst_lit.model import freezing
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.model.losses import koleo_loss
 from catalyst_lit.model.rank_losses import Groups, LossSettings, RankLoss
-from catalyst_lit.model.space import Space
+from catalyst_lit.model.space import METRICS, Space
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.search.index import Index
@@ -125,7 +125,7 @@ class CatalyzerModule(ScheduledModule):
     def training_step(self, batch: Groups, batch_idx: int) -> Tensor:
         forms = (
             batch.rows[None] if batch.queries is None else torch.stack([batch.rows, batch.queries])
-        )
+        ).to(self.dtype)  # rows are gathered after Lightning has cast the loader's batch
         outputs = self.catalyzer(forms.flatten(end_dim=2)).unflatten(0, forms.shape[:3])
         keys, queries = outputs[0], outputs[-1]
         koleo = koleo_loss(keys[:, 0])
@@ -146,18 +146,19 @@ class CatalyzerModule(ScheduledModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, NeighbourDataModule):
             raise CatalystError("Give the Trainer a NeighbourDataModule(vectors) with this module.")
-        self.space = data.data.space
-        self._check_outputs(data.rows[:8])
-        network, wanted = self.catalyzer, self.standardize and stage == "fit"
-        if wanted and isinstance(network, Catalyzer) and network.is_fresh:
+        self._check_outputs(data.rows[:8], data.data.space)
+        if stage != "fit":
+            return
+        self.space, network = data.data.space, self.catalyzer
+        if self.standardize and isinstance(network, Catalyzer) and network.is_fresh:
             network.adapt(torch.tensor(sample(data.rows, STATISTICS_ROWS)).to(network.mean))
 
-    def _check_outputs(self, rows: np.ndarray) -> None:
+    def _check_outputs(self, rows: np.ndarray, space: Space) -> None:
         name, din, dout = type(self.catalyzer).__name__, rows.shape[1], self.quantizer.dim
         try:
             outputs = self.embed(rows)
         except RuntimeError as error:
-            added = ' (the metric "ip" adds a column)' if self.space.extra_width else ""
+            added = ' (the metric "ip" adds a column)' if space.extra_width else ""
             raise CatalystError(
                 f"{name} fails on rows that are {din} wide{added}: {error}. Build it with din={din}."
             ) from error
@@ -188,20 +189,31 @@ class CatalyzerModule(ScheduledModule):
         return super().configure_optimizers()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamp = checkpoint.setdefault(STAMP, {"format_version": CHECKPOINT_VERSION})
-        stamp["space"] = asdict(self.space)
+        checkpoint.setdefault(STAMP, {"format_version": CHECKPOINT_VERSION})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamp = checkpoint.get(STAMP, {})
-        check_version("The checkpoint", stamp.get("format_version", 1), CHECKPOINT_VERSION)
-        if "space" in stamp:
-            self.space = Space(**stamp["space"])
+        version = checkpoint.get(STAMP, {}).get("format_version", 1)
+        check_version("The checkpoint", version, CHECKPOINT_VERSION)
+
+    def get_extra_state(self) -> Tensor:
+        """The space goes wherever the weights go, also back from a spawned process."""
+        space = METRICS.index(self.space.metric), self.space.max_norm
+        return torch.tensor(space, dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.space = Space(METRICS[int(state[0])], float(state[1]))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Version 1 of checkpoints has the listwise loss's parameter in the module itself."""
+        """Version 1 of checkpoints has no space, and has the loss's parameter in the module."""
+        state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())
         if (sharpness := state_dict.pop(f"{prefix}log_sharpness", None)) is not None:
             state_dict[f"{prefix}rank_loss.log_sharpness"] = sharpness
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    @property
+    def log_sharpness(self) -> Any:
+        """The earlier name of `rank_loss.log_sharpness`."""
+        return self.rank_loss.log_sharpness
 
     @property
     def lattice(self) -> FixedQuantizer | None:

@@ -22,6 +22,7 @@ class ScheduledModule(pl.LightningModule):
         super().__init__()
         self.optim, self.make_optimizer = optim, optimizer
         self.record: dict[str, float] = {}  # callbacks add figures here for the epoch's row
+        self.logged_already: set[str] = set()  # those of `record` that the row leaves out
         self._sums: dict[str, Any] = {}
         self._steps = 0
 
@@ -76,7 +77,8 @@ class ScheduledModule(pl.LightningModule):
         return record
 
     def on_train_epoch_end(self) -> None:
-        self.log_figures({k: v for k, v in self.end_record().items() if k != "epoch"})
+        left_out, self.logged_already = {"epoch", *self.logged_already}, set()
+        self.log_figures({k: v for k, v in self.end_record().items() if k not in left_out})
 
     def log_figures(self, figures: Mapping[str, float], logger: bool = True) -> None:
         """`self.log` for each, in float64, so that a logged recall is exactly the one reported."""
@@ -84,9 +86,10 @@ class ScheduledModule(pl.LightningModule):
         for name, value in figures.items():
             self.log(
                 name,
-                torch.tensor(value, dtype=dtype, device=self.device),
+                torch.tensor(value / self.trainer.world_size, dtype=dtype, device=self.device),
                 prog_bar=name in ("train/loss", "val/recall@10"),
                 logger=logger and bool(self.loggers),
+                reduce_fx="sum",  # not every backend can average over ranks
                 sync_dist=True,
                 batch_size=1,
             )
@@ -100,6 +103,7 @@ class DecoderModule(ScheduledModule):
         self.decoder = decoder
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        loss = nn.functional.mse_loss(self.decoder(batch[0]), batch[1])
+        points, targets = (rows.to(self.dtype) for rows in batch)
+        loss = nn.functional.mse_loss(self.decoder(points), targets)
         self.tally(loss=loss)
         return loss

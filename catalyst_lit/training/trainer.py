@@ -29,6 +29,10 @@ PLUGGED_IN = (
     "callbacks", "profiler", "fast_dev_run", "detect_anomaly", "enable_progress_bar",
     "enable_model_summary",
 )  # fmt: skip
+# Lightning's warnings that do not apply to our modules, or that a user cannot act on.
+IDLE_WARNINGS = "The number of training batches|`isinstance.treespec"
+# How Lightning starts the RuntimeErrors that a setting causes.
+USERS_RUNTIME_ERRORS = ("Early stopping", "Found more than one stateful callback")
 DEFAULTS = {
     "devices": 1,
     "num_sanity_val_steps": 0,
@@ -47,6 +51,7 @@ def contained(settings: Mapping[str, Any]) -> Iterator[None]:
     handlers = {number: signal.getsignal(number) for number in cluster.stop_signals()}
     try:
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+            warnings.filterwarnings("ignore", IDLE_WARNINGS)
             if quiet:
                 warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
                 for logger in loggers:
@@ -57,8 +62,7 @@ def contained(settings: Mapping[str, Any]) -> Iterator[None]:
             raise KeyboardInterrupt from None
         raise
     except (MisconfigurationException, RuntimeError) as error:
-        # EarlyStopping reports a figure that is not logged as a RuntimeError.
-        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+        if isinstance(error, RuntimeError) and not str(error).startswith(USERS_RUNTIME_ERRORS):
             raise
         raise CatalystError(f"Check the callbacks.* and trainer.* settings: {error}") from error
     finally:

@@ -4,3 +4,4 @@ early_stopping:
   mode: max
   patience: 3 # validations, which come every evaluation.every_n_epochs
   min_delta: 0.0
+  verbose: true

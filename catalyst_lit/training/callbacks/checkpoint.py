@@ -122,12 +122,12 @@ class SaveLast(Checkpoint):
         stepped = not (batch_idx + 1) % trainer.accumulate_grad_batches
         ending = trainer.is_last_batch or trainer.global_step == trainer.max_steps
         if stepped and not ending and (number := self._agreed_signal(trainer)):
-            trainer.save_checkpoint(self.path)
+            trainer.save_checkpoint(self.path, weights_only=False)
             raise Stopped(number)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self._finished = is_last_epoch(trainer)
-        trainer.save_checkpoint(self.path)
+        trainer.save_checkpoint(self.path, weights_only=False)
         if number := self._agreed_signal(trainer):
             raise Stopped(number)
 

@@ -61,17 +61,20 @@ class ValidateRecall(pl.Callback):
         if trainer.sanity_checking:
             return
         figures = self._measure(trainer, pl_module)
-        # At the end of an epoch, loggers get these with the training figures, in one row.
         fitting = trainer.state.fn == TrainerFn.FITTING
-        ending = trainer.is_last_batch or trainer.global_step == trainer.max_steps
-        if deferred := fitting and (ending or (trainer.should_stop and is_last_epoch(trainer))):
-            pl_module.record |= figures
+        # Callbacks see the figures now. If the epoch ends here, loggers get them in its one row.
+        whole_epochs = trainer.val_check_batch == trainer.num_training_batches
+        deferred = fitting and whole_epochs and trainer.check_val_every_n_epoch is not None
         pl_module.log_figures(figures, logger=not deferred)
+        if fitting:
+            pl_module.record |= figures
+            pl_module.logged_already = set() if deferred else set(figures)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         due = self.every_n_epochs and (trainer.current_epoch + 1) % self.every_n_epochs == 0
         if (due or is_last_epoch(trainer)) and self._measured_at != trainer.global_step:
             pl_module.record |= self._measure(trainer, pl_module)
+            pl_module.logged_already = set()
 
     def _measure(self, trainer: Any, pl_module: Any) -> dict[str, float]:
         """Rank 0 measures, and all ranks get its figures, so that their callbacks act alike."""

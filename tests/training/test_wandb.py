@@ -1,0 +1,101 @@
+"""Where a run goes, by files that wandb's own code has written. Nothing here reaches a server."""
+
+import json
+import os
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from catalyst_lit.cli.train import main
+from catalyst_lit.training.wandb_run import describe
+from tests.helpers import BRIEF, ROOT, SIZES, python, wandb_runs
+
+HOST = "http://127.0.0.1:9"
+# wandb reads its settings once in a process, so each step drops them.
+STEPS = f"""
+import json, os
+from click.testing import CliRunner
+from wandb.cli import cli
+from wandb.sdk import wandb_login, wandb_setup
+from wandb.sdk.lib import wbauth
+from catalyst_lit.training.wandb_run import destination
+
+found = {{}}
+def look(step, *mode):
+    wbauth.unauthenticate_session()
+    wandb_setup.singleton()._settings = None
+    found[step] = destination(*mode)._asdict()
+def command(*arguments):
+    done = CliRunner().invoke(cli.cli, arguments)
+    assert done.exit_code == 0, done.output
+
+look("no key")
+wbauth.write_netrc_auth(host=found["no key"]["host"], api_key="1" * 40)
+look("login")
+os.environ["WANDB_BASE_URL"] = "{HOST}"
+look("a key for another host")
+del os.environ["WANDB_BASE_URL"]
+look("back")
+command("login", "--no-verify", "--host", "{HOST}", "2" * 40)
+look("login --host")
+command("offline")
+look("offline")
+look("asked for in the config", "online")
+command("online")
+command("disabled")
+look("disabled")
+command("enabled")
+os.environ["WANDB_PROJECT"] = "mine"
+look("project")
+print(json.dumps(found))
+"""
+
+
+@pytest.fixture
+def logged_out(tmp_path):
+    """An environment without a key or a mode, whose proxy is a closed port."""
+    kept = {k: v for k, v in os.environ.items() if k not in ("WANDB_MODE", "NETRC")}
+    proxies = dict.fromkeys(("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"), HOST)
+    return kept | proxies | {"HOME": str(tmp_path), "WANDB_CONFIG_DIR": str(tmp_path / "config")}
+
+
+def test_wandbs_own_settings_hold(logged_out):
+    done = python("-c", STEPS, env=logged_out, timeout=120)
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout.splitlines()[-1])
+    assert {step: where["mode"] for step, where in found.items()} == {
+        "no key": "offline",
+        "login": "online",
+        "a key for another host": "offline",
+        "back": "online",
+        "login --host": "online",
+        "offline": "offline",
+        "asked for in the config": "online",
+        "disabled": "disabled",
+        "project": "online",
+    }
+    assert "wandb login" in found["no key"]["reason"] and not found["offline"]["reason"]
+    assert found["login --host"]["host"] == HOST
+    assert (found["login"]["project"], found["project"]["project"]) == ("catalyst-lit", "mine")
+
+
+def test_who_has_a_key_and_opted_out_uploads_nothing(logged_out):
+    logged_out |= {"WANDB_BASE_URL": HOST, "WANDB_API_KEY": "1" * 40, "WANDB_PROJECT": "mine"}
+    assert python("-m", "wandb", "offline", env=logged_out).returncode == 0
+    done = python(ROOT / "train.py", *SIZES, *BRIEF, "hydra.run.dir=run", env=logged_out)
+    (line,) = [line for line in done.stderr.splitlines() if "W&B" in line]
+    folder = re.fullmatch(r"W&B is offline\. To upload the run: wandb sync (.+)", line)[1]
+    assert list(Path(folder).glob("*.wandb")) and wandb_runs("run")[0]["project"] == "mine"
+
+
+def test_a_disabled_run_says_so_and_logs_nothing(capsys):
+    main([*SIZES, *BRIEF, "logger.mode=disabled", "hydra.run.dir=run"])
+    said = [line for line in capsys.readouterr().err.splitlines() if "W&B" in line]
+    assert said == ["W&B is disabled: nothing is logged."] and not wandb_runs("run")
+
+
+def test_an_online_run_gives_its_address():
+    run = SimpleNamespace(disabled=False, offline=False, url=f"{HOST}/me/mine/runs/1")
+    assert describe(run) == f"W&B run: {run.url}"

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
-from catalyst_lit.training.tracking import Tracker
 
 from catalyst_lit import CatalyzerModule, Index
 from catalyst_lit.cli.train import main
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
+from catalyst_lit.training.tracking import Tracker
 from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, logged, metrics, refused
 
 HERE = "tests.cli.test_plugging_in"
@@ -207,10 +207,9 @@ def test_a_figure_that_is_not_logged_cannot_be_watched(capsys):
 
 
 def test_a_program_on_the_released_experiment_still_runs():
+    from catalyst_lit.cli.assembly import experiment_of, tracker_of
     from catalyst_lit.training.networks import Storage
     from catalyst_lit.training.run import run_experiment
-
-    from catalyst_lit.cli.assembly import experiment_of, tracker_of
     from tests.cli.test_train import config
 
     settings = config(*TINY, "model.dout=24")

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from catalyst_lit.training.recipe import Recipe
 from hydra import compose, initialize_config_dir
 
 from benchmarks import faults
@@ -17,6 +16,7 @@ from catalyst_lit import Index
 from catalyst_lit.cli.assembly import plan_of, recipe_of
 from catalyst_lit.cli.hydra_app import CONF, plain
 from catalyst_lit.cli.train import main
+from catalyst_lit.training.recipe import Recipe
 from tests.helpers import BRIEF, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
 OPTIONS = [

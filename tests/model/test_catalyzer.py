@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from catalyst_lit.training.data import as_ip_queries
 
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.model.space import Space
+from catalyst_lit.training.data import as_ip_queries
 from catalyst_lit.vectors.arrays import unit_rows
 
 

@@ -9,15 +9,6 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from catalyst_lit.training.engine import Job, run_job
-from catalyst_lit.training.networks import Bench, train_catalyzer
-from catalyst_lit.training.recipe import (
-    EvaluationSettings,
-    LossSettings,
-    ModelSettings,
-    OptimSettings,
-    Recipe,
-)
 
 from catalyst_lit import CatalystError, SphereLattice, fit
 from catalyst_lit.errors import Stopped
@@ -27,6 +18,15 @@ from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.search.model import Model
 from catalyst_lit.training import networks
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
+from catalyst_lit.training.engine import Job, run_job
+from catalyst_lit.training.networks import Bench, train_catalyzer
+from catalyst_lit.training.recipe import (
+    EvaluationSettings,
+    LossSettings,
+    ModelSettings,
+    OptimSettings,
+    Recipe,
+)
 
 LATTICE = SphereLattice(24, 79)
 RECIPE = Recipe(

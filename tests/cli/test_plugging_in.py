@@ -249,3 +249,10 @@ def test_every_released_name_can_still_be_imported():
         if not hasattr(importlib.import_module(module), name)
     ]
     assert len(lines) > 50 and not missing
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+def test_every_network_of_a_run_trains_in_another_precision(precision):
+    run(f"trainer.precision={precision}", "methods=[catalyst+lattice+rerank,catalyst+sign]")
+    assert all(result["recall@100"] > 0.8 for result in metrics("run")["results"])
+    assert Index.from_run("run").model.decoder is not None

@@ -53,8 +53,8 @@ def _trial(name: str, record: Mapping[str, Any]) -> Trial:
     recalls = tuple(result[f"recall@{k}"] for k in (1, 10, 100))
     validated = record["metrics"].get("best_epoch_figures", {})
     figures = {f"{kind}, recall@10": result["recall@10"]}
-    for name, value in validated.items():
-        if found := re.fullmatch("val/(.+)/recall@10", name):
+    for key, value in validated.items():
+        if found := re.fullmatch("val/(.+)/recall@10", key):
             figures.setdefault(f"{found[1]}, recall@10", value)
     if "val/overlap" in validated:
         figures["overlap"] = validated["val/overlap"]

@@ -1,5 +1,6 @@
 """What a sweep shows about the settings that it varied."""
 
+import csv
 from pathlib import Path
 
 from catalyst_lit.cli import sweep
@@ -63,5 +64,7 @@ def test_table_3(capsys):
         image = (folder / f"figures/by_{key}.png").read_bytes()
         assert (last["files"] / logged[f"figures/by_{key}.path"]).read_bytes() == image
         assert f"overlap against {key}" in report
-    drawn = sweep._trials(folder, sweep._read_trial(folder / "0")["stamp"])[0].figures
-    assert list(drawn) == [RECALL, "sign, recall@10", "overlap"]
+    trials = sweep._trials(folder, sweep._read_trial(folder / "0")["stamp"])
+    assert list(trials[0].figures) == [RECALL, "sign, recall@10", "overlap"]
+    rows = csv.DictReader((folder / "trials.csv").read_text().splitlines())
+    assert sorted(row["trial"] for row in rows) == ["0", "1", "2", "3"]

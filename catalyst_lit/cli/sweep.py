@@ -25,7 +25,7 @@ from catalyst_lit.cli.train import print_tables
 from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
 from catalyst_lit.console import note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
-from catalyst_lit.files import atomic_write, write_json, write_text
+from catalyst_lit.files import write_json, write_text
 from catalyst_lit.vectors.arrays import fingerprint
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from catalyst_lit.experiments.experiment import Experiment
 
 TRIAL_FILE, TRIAL_VERSION = "trial.json", 1
-SWEPT_METHOD = "catalyst+lattice"  # with another main quantizer, that takes the lattice's place
+SWEPT_METHOD = "catalyst+lattice"  # a released name; trials score catalyst+ the main quantizer
 
 
 class FindFolder(Callback):
@@ -110,16 +110,12 @@ def _run_once(
 
 def _log_sweep_so_far(experiment: Experiment, trials: Sequence[Trial], folder: Path) -> None:
     """A sweep has no W&B run of its own, so each trial's run gets the plots up to that trial."""
+    from catalyst_lit.evaluation.report import write_figures
     from catalyst_lit.evaluation.sweep_plots import sweep_figures
     from catalyst_lit.training.loggers import is_wandb, publish
 
     if dashboards := [logger for logger in experiment.loggers if is_wandb(type(logger))]:
-        paths = {}
-        for name, image in sweep_figures(trials).items():
-            paths[name] = folder / "figures" / f"{name}.png"
-            with atomic_write(paths[name]) as file:
-                file.write(image)
-        publish(dashboards, {}, images=paths)
+        publish(dashboards, {}, images=write_figures(folder, sweep_figures(trials)))
 
 
 def _validate(cfg: DictConfig, record: dict[str, Any], folder: Path, sweep: Path) -> dict[str, Any]:

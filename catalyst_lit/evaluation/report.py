@@ -57,17 +57,24 @@ def _flat(settings: Any, prefix: str = "") -> str:
     return "\n".join(_flat(value, f"{prefix}{key}.") for key, value in settings.items())
 
 
+def write_figures(folder: Path, figures: Mapping[str, bytes]) -> dict[str, Path]:
+    """Write each PNG to `folder`/figures/, and return where."""
+    paths = {name: folder / "figures" / f"{name}.png" for name in figures}
+    for name, path in paths.items():
+        with atomic_write(path) as file:
+            file.write(figures[name])
+    return paths
+
+
 def write_report(
     folder: Path,
     title: str,
     tables: Sequence[Table],
     figures: Mapping[str, bytes],
     facts: Mapping[str, Any],
-) -> None:
-    """Also writes each figure to figures/. Each of `facts`, text or settings, is a section."""
-    for name, image in figures.items():
-        with atomic_write(folder / "figures" / f"{name}.png") as file:
-            file.write(image)
+) -> dict[str, Path]:
+    """Each of `facts`, text or settings, is a section. Returns the paths of `write_figures`."""
+    paths = write_figures(folder, figures)
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width,initial-scale=1">',
@@ -84,3 +91,4 @@ def write_report(
         "</html>\n",
     ]
     write_text(folder / "report.html", "\n".join(page))
+    return paths

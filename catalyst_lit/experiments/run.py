@@ -53,7 +53,7 @@ def run_and_log(
     Returns what it writes to metrics.json or, without `test`, to validation.json. `config` is
     only shown.
     """
-    for network in experiment.networks():
+    for network in experiment.networks():  # not `trained`, so that `fit` is one call from here
         if network not in experiment.models:
             experiment.keep(network, train(experiment.job(network)))
     model_file = _save_model(experiment, folder)
@@ -70,9 +70,8 @@ def run_and_log(
         "Machine": metrics["machine"],
         "Config": config,
     }
-    write_report(folder, f"catalyst-lit on {experiment.splits.name}", tables, images, facts)
+    paths = write_report(folder, f"catalyst-lit on {experiment.splits.name}", tables, images, facts)
     write_json(folder / (METRICS_FILE if test else VALIDATION_FILE), metrics)
-    paths = {name: folder / "figures" / f"{name}.png" for name in images}
     publish(experiment.loggers, _flat(metrics), tables[0], paths, model_file)
     return metrics
 

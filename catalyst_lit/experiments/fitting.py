@@ -12,7 +12,6 @@ import numpy as np
 from catalyst_lit.console import note, verbosity
 from catalyst_lit.errors import real_number, whole_number
 from catalyst_lit.evaluation.comparison import compare, describe
-from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.experiments.catalyzer_job import train_catalyzer
 from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
 from catalyst_lit.experiments.recipe import (
@@ -91,8 +90,7 @@ def fit(
         n_queries, n_base = held_out_sizes(len(rows))
         sizes = np.cumsum([n_queries, n_queries, n_base])
         val_queries, test_queries, held, train_rows = np.split(rows, sizes)
-        validation = RetrievalSet.of(space.stored(held), space.query(val_queries))
-        data = TrainingData(space.stored(train_rows), validation, None, metric == "ip", space)
+        data = TrainingData.mapped(space, train_rows, held, val_queries)
         lattice = lattice or SphereLattice.for_bits(choose_dout(data, bits), bits)
         recipe = Recipe(
             model=model_settings,

@@ -49,8 +49,20 @@ class TrainingData:
         sizes, space = np.cumsum(held_out_sizes(len(rows))), Space.around(rows, metric)
         rows = rows[np.random.default_rng(seed).permutation(len(rows))]
         queries, base, train = np.split(rows, sizes)
+        return cls.mapped(space, train, base, queries, cache)
+
+    @classmethod
+    def mapped(
+        cls,
+        space: Space,
+        train: np.ndarray,
+        base: np.ndarray,
+        queries: np.ndarray,
+        cache: Path | None = None,
+    ) -> TrainingData:
+        """From float32 vectors that are already split, and that `space` has yet to map."""
         validation = RetrievalSet.of(space.stored(base), space.query(queries))
-        return cls(space.stored(train), validation, cache, metric == "ip", space)
+        return cls(space.stored(train), validation, cache, space.metric == "ip", space)
 
     @functools.cached_property
     def fingerprint(self) -> str:

@@ -82,7 +82,7 @@ class Experiment(EarlierExperimentNames):
     loggers: Sequence[Logger] = ()
     models: dict[NetworkId, TrainedModel] = field(default_factory=dict, init=False)
     _fixed: dict[tuple[str, int], FixedQuantizer] = field(default_factory=dict, init=False)
-    _names: list[str] = field(default_factory=list, init=False)
+    _first_name: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         rows, plan = len(self.splits.train), self.plan
@@ -166,8 +166,8 @@ class Experiment(EarlierExperimentNames):
 
     def place_of(self, name: str) -> tuple[Storage, Sequence[Logger]]:
         """The run's first network has checkpoints/ and the plain metric names; others go below."""
-        self._names.append(name)
-        if name == self._names[0]:
+        self._first_name = self._first_name or name
+        if name == self._first_name:
             return self.checkpoints, self.loggers
         folder, shared = self.checkpoints
         loggers = [Prefixed(logger, f"{name}/") for logger in self.loggers]

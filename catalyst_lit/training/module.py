@@ -92,16 +92,17 @@ class CatalyzerModule(ScheduledModule):
             if isinstance(loss, RankLoss)
             else self.loss.rank_loss(self.quantizer.quantizes_queries)
         )
+        objective = plain.plain_settings(self.loss)
         self.save_hyperparameters(
             {
                 "catalyzer": plain.plain_network(self.catalyzer),
                 "quantizer": plain.plain_quantizer(self.quantizer),
-                "loss": plain.plain_settings(self.loss) if settings else plain.own_part(loss),
+                "loss": objective if settings else plain.own_part(loss),
                 "optim": plain.plain_settings(self.optim),
                 "optimizer": plain.own_part(optimizer) if callable(optimizer) else optimizer,
                 "standardize": standardize,
             }
-            | ({} if settings else {k: plain.plain_settings(self.loss)[k] for k in given})
+            | ({} if settings else {k: objective[k] for k in given})
         )
 
     def _chosen_quantizer(self, given: FixedQuantizer | Plain | None) -> FixedQuantizer:

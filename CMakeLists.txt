@@ -11,7 +11,7 @@ if(NOT DEFINED ENV{CATALYST_NO_NATIVE})
   check_language(CXX)
 endif()
 if(NOT CMAKE_CXX_COMPILER OR DEFINED ENV{CATALYST_NO_NATIVE})
-  message(WARNING "No C++ compiler: catalyst-lit will use its slow NumPy lattice.")
+  message(WARNING "No C++ compiler: catalyst-lit will use its slow NumPy kernels.")
   return()
 endif()
 enable_language(CXX)
@@ -20,17 +20,17 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-set(NATIVE catalyst_lit/quantizers/lattice/native)
-nanobind_add_module(_native NOMINSIZE NB_STATIC
-  ${NATIVE}/module.cpp ${NATIVE}/codec.cpp ${NATIVE}/scan.cpp ${NATIVE}/kernels.cpp
-  ${NATIVE}/kernel_portable.cpp ${NATIVE}/kernel_avx2.cpp ${NATIVE}/kernel_avx512.cpp
-  ${NATIVE}/decoder_kernels.cpp)
+set(SHARED catalyst_lit/native)
+file(GLOB SOURCES CONFIGURE_DEPENDS ${SHARED}/*.cpp catalyst_lit/quantizers/*/native/*.cpp)
+file(GLOB ROUNDS_LIKE_NUMPY ${SHARED}/decoder_kernels.cpp catalyst_lit/quantizers/trellis/native/*.cpp)
+nanobind_add_module(_native NOMINSIZE NB_STATIC ${SOURCES})
+target_include_directories(_native PRIVATE catalyst_lit)
 target_compile_features(_native PRIVATE cxx_std_20)
 target_link_libraries(_native PRIVATE Threads::Threads)
 if(NOT MSVC)
   # No -march: each kernel names its instruction set, and one is chosen at run time.
   target_compile_options(_native PRIVATE -O3 -fno-math-errno -fno-trapping-math -Wall -Wextra)
-  set_source_files_properties(${NATIVE}/decoder_kernels.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
+  set_source_files_properties(${ROUNDS_LIKE_NUMPY} PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 endif()
 
 option(CATALYST_SANITIZE "Build with AddressSanitizer and UBSan" OFF)

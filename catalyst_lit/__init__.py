@@ -1,4 +1,4 @@
-"""Learned spherical-lattice codes for similarity search.
+"""Learned lattice and trellis codes for similarity search.
 
 The names below load on first use, so importing the package costs almost nothing.
 """
@@ -16,13 +16,10 @@ if TYPE_CHECKING:
     from catalyst_lit.model.losses import koleo_loss
     from catalyst_lit.model.rank_losses import Groups, ListwiseLoss, RankLoss, TripletLoss
     from catalyst_lit.quantizers.base import FixedQuantizer
-    from catalyst_lit.quantizers.lattice import (
-        SphereLattice,
-        available_kernels,
-        get_kernel,
-        set_kernel,
-    )
+    from catalyst_lit.quantizers.kernels import available_kernels, get_kernel, set_kernel
+    from catalyst_lit.quantizers.lattice import SphereLattice
     from catalyst_lit.quantizers.sign import SignQuantizer
+    from catalyst_lit.quantizers.trellis import Trellis
     from catalyst_lit.runtime import get_threads, set_threads
     from catalyst_lit.search.index import Index
     from catalyst_lit.training.callbacks.evaluation import ValidateRecall
@@ -50,6 +47,7 @@ __all__ = [
     "SignQuantizer",
     "SphereLattice",
     "TrainingData",
+    "Trellis",
     "TripletLoss",
     "ValidateRecall",
     "available_kernels",
@@ -78,15 +76,16 @@ _HOMES = {
     "SignQuantizer": "quantizers.sign",
     "SphereLattice": "quantizers.lattice",
     "TrainingData": "training.training_data",
+    "Trellis": "quantizers.trellis",
     "TripletLoss": "model.rank_losses",
     "ValidateRecall": "training.callbacks.evaluation",
-    "available_kernels": "quantizers.lattice",
+    "available_kernels": "quantizers.kernels",
     "fit": "experiments.fitting",
-    "get_kernel": "quantizers.lattice",
+    "get_kernel": "quantizers.kernels",
     "get_threads": "runtime",
     "koleo_loss": "model.losses",
     "read_vectors": "vectors.reading",
-    "set_kernel": "quantizers.lattice",
+    "set_kernel": "quantizers.kernels",
     "set_threads": "runtime",
 }
 

@@ -14,7 +14,7 @@ _threads: int | None = None
 
 
 def get_threads() -> int:
-    """Threads of the lattice kernel: as set, else OMP_NUM_THREADS, else the usable cores."""
+    """Threads of the native kernels: as set, else OMP_NUM_THREADS, else the usable cores."""
     if _threads is not None:
         return _threads
     if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and 0 < int(asked) <= 1024:
@@ -25,7 +25,7 @@ def get_threads() -> int:
 
 
 def set_threads(threads: int | None) -> None:
-    """Set the lattice kernel's threads; None goes back to the default."""
+    """Set the native kernels' threads; None goes back to the default."""
     global _threads
     _threads = None if threads is None else whole_number("threads", threads, 1, 1024)
 

@@ -13,17 +13,22 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number
 from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches, check_k
+from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.scanning import scan_by_decoding
 from catalyst_lit.vectors.arrays import as_floats, unit_rows
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-BUILT_IN = ("catalyst_lit.quantizers.lattice", "catalyst_lit.quantizers.sign")
+BUILT_IN = tuple(f"catalyst_lit.quantizers.{kind}" for kind in ("lattice", "sign", "trellis"))
 ENTRY_POINTS = "catalyst_lit.quantizers"  # where an installed package announces its kinds
 LARGEST_LEVEL = 63  # the integer decoder's inputs have 7 bits
 
 _kinds: dict[str, type[FixedQuantizer]] = {}
+
+
+class NotApplicable(CatalystError):
+    """The method does not exist at this width and code length. Tables leave its cell empty."""
 
 
 class Quantizer(Protocol):
@@ -43,6 +48,7 @@ class Quantizer(Protocol):
 
 
 QuantizerFactory = Callable[..., Quantizer]  # called with dim= and bits=
+Judge = Callable[[np.ndarray, float], np.ndarray]  # from what `levels` gives to each row's best
 
 
 class FixedQuantizer(ABC):
@@ -57,6 +63,9 @@ class FixedQuantizer(ABC):
 
     kind: ClassVar[str]  # names it in files and in logged figures; defining the class registers it
     quantizes_queries: ClassVar[bool] = False  # true if search compares codes with codes
+    refines_rough_outputs: ClassVar[bool] = False  # true: refining runs the catalyzer in 8 bits
+    max_dim: ClassVar[int] = 256  # a run refuses a wider output or a longer code
+    max_bits: ClassVar[int] = 512
     dim: int
     bits: int
 
@@ -100,6 +109,10 @@ class FixedQuantizer(ABC):
         """The plain settings that `Index.info` and a run's summary show."""
         return {k: v for k, v in self.settings().items() if isinstance(v, int | float | str)}
 
+    def groups(self) -> list[int]:
+        """The widths of its runs of dimensions that expect one variance, the largest variance first."""
+        return [self.dim]
+
     def train(self, x: np.ndarray) -> None:  # noqa: B027
         """There is nothing to learn. With this method, it is also a `Quantizer`."""
 
@@ -122,7 +135,7 @@ class FixedQuantizer(ABC):
 
     def scan(
         self,
-        codes: np.ndarray,
+        codes: Any,
         queries: np.ndarray,
         *,
         k: int | None = None,
@@ -144,7 +157,11 @@ class FixedQuantizer(ABC):
         queries = self.quantize(queries) if self.quantizes_queries else queries
         return scan_by_decoding(self.reconstruct, codes, queries, k, radius, labels, spans)
 
-    def unpack(self, codes: np.ndarray) -> np.ndarray | None:
+    def pack(self, codes: np.ndarray) -> np.ndarray | Planes:
+        """The codes as an Index holds them, and gives them to `scan`."""
+        return codes
+
+    def unpack(self, codes: Any) -> np.ndarray | None:
         """A cache that makes `scan` faster, if this kind has one."""
         return None
 
@@ -172,8 +189,16 @@ class FixedQuantizer(ABC):
 
     def levels(self, y: np.ndarray) -> tuple[np.ndarray, float]:
         """`quantize(y)` for the integer decoder: int8 levels, and how many of them make 1."""
+        return self._as_levels(self.quantize(y))
+
+    def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
+        """For each row of (n, candidates, dim), the code of the candidate that `judge` picks."""
+        levels, one = self.levels(tried.reshape(-1, self.dim))
+        return self.encode(tried[np.arange(len(tried)), judge(levels.reshape(tried.shape), one)])
+
+    def _as_levels(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         scale = LARGEST_LEVEL * max(1, math.sqrt(self.dim) / 4)  # room for 4 standard deviations
-        rounded = np.rint(self.quantize(y) * scale).clip(-LARGEST_LEVEL, LARGEST_LEVEL)
+        rounded = np.rint(points * scale).clip(-LARGEST_LEVEL, LARGEST_LEVEL)
         return rounded.astype(np.int8), scale
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.sign import hamming_search
-from catalyst_lit.vectors.arrays import sample
+from catalyst_lit.vectors.arrays import sample, unit_rows
 
 CENTROIDS = 256
 
@@ -154,14 +155,22 @@ class AdditiveCodec(FaissCodec):
 
     Distances need the norm of that sum. With `norm_byte` the last byte holds it and search uses
     look-up tables. Without, every byte is a codeword and search decodes the base set, block by
-    block, into an exact scan: the best recall for the bytes.
+    block, into an exact scan: the best recall for the bytes. With `scaled`, that scan first gives
+    each decoded row the training rows' mean length, which helps where all rows have one length.
     """
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False
-    ) -> None:
+        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
+        scaled: bool = False,
+    ) -> None:  # fmt: skip
         super().__init__(dim, bits, train_rows)
-        self.norm_byte = norm_byte and self.bytes > 1
+        if scaled and norm_byte:
+            raise CatalystError("scaled and norm_byte do not go together. Set one to false.")
+        self.norm_byte, self.scaled = norm_byte and self.bytes > 1, scaled
+
+    def train(self, x: np.ndarray) -> None:
+        super().train(x)
+        self.length = np.linalg.norm(sample(x, self.train_rows), axis=1).mean()
 
     def _arguments(self, faiss: Any) -> tuple[Any, ...]:
         kinds = faiss.AdditiveQuantizer
@@ -178,9 +187,9 @@ class AdditiveCodec(FaissCodec):
         # Faiss's own ST_decompress search decodes every code again for every query.
         best = faiss.ResultHeap(len(queries), k)
         for start in range(0, len(codes), 65_536):
-            distances, ids = faiss.knn(
-                queries, self.index.sa_decode(codes[start : start + 65_536]), k
-            )
+            rows = self.index.sa_decode(codes[start : start + 65_536])
+            rows = self.length * unit_rows(rows) if self.scaled else rows
+            distances, ids = faiss.knn(queries, rows, k)
             best.add_result(distances, np.where(ids < 0, -1, ids + start))
         best.finalize()
         return best.D, best.I
@@ -212,9 +221,9 @@ class LSQ(AdditiveCodec):
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
-        rounds: int = 25,
+        rounds: int = 25, scaled: bool = False,
     ) -> None:  # fmt: skip
-        super().__init__(dim, bits, train_rows, norm_byte)
+        super().__init__(dim, bits, train_rows, norm_byte, scaled)
         self.rounds = whole_number("rounds", rounds, 1)
 
     def build(self, faiss: Any) -> Any:
@@ -244,10 +253,6 @@ class LSH:
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
         return hamming_search(codes, self.encode(queries), k)
-
-
-class NotApplicable(CatalystError):
-    """The method does not exist at this width and code length. Tables leave its cell empty."""
 
 
 class ITQ(LSH):

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.model.frozen import Network
+from catalyst_lit.quantizers import kernels, reference_decoder
 from catalyst_lit.quantizers.base import FixedQuantizer
-from catalyst_lit.quantizers.lattice import kernels, reference_decoder
 from catalyst_lit.runtime import get_threads
 from catalyst_lit.vectors.arrays import raw_blocks, unit_rows
 
@@ -47,8 +47,24 @@ class Refiner:
         biases[0] = biases[0] - weights[0] @ (centre := decoder.mean / decoder.scale)
         if decoder.skip is not None:
             biases[-1] = biases[-1] - decoder.skip @ centre
-        extension = None if use_numpy else kernels.native()
-        self._network: Any = (extension or reference_decoder).Decoder(weights, biases, decoder.skip)
+        self._network = self._in_integers(weights, biases, decoder.skip)
+        self._catalyzer: tuple[Network | None, Any] = None, None
+
+    def _in_integers(self, *arrays: Any) -> Any:
+        return ((None if self.use_numpy else kernels.native()) or reference_decoder).Decoder(
+            *arrays
+        )
+
+    def rough_outputs(self, catalyzer: Network, standardized: np.ndarray) -> np.ndarray:
+        """The catalyzer's unit outputs in 8-bit integers too. The walk mends their rounding."""
+        known, network = self._catalyzer
+        if known is not catalyzer:
+            weights, biases = map(list, zip(*catalyzer.layers, strict=True))
+            network = self._in_integers(weights, biases, catalyzer.skip)
+            self._catalyzer = catalyzer, network
+        outputs = np.empty((len(standardized), catalyzer.dout), np.float32)
+        network.outputs(standardized, outputs, kernels.get_kernel(), get_threads())
+        return unit_rows(outputs)
 
     def encode(self, outputs: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
         """Codes near `outputs` whose decoding is close to `targets`. `reach` scales the steps."""
@@ -69,11 +85,13 @@ class Refiner:
             slopes[~(np.abs(slopes) < 1e15)] = 0
             along = slopes - y * (slopes * y).sum(axis=1, keepdims=True)
             y = unit_rows(y - reach * step * unit * unit_rows(along))
-        tried = y[:, None] + SPREAD * unit * _offsets(dim)
-        points, one = quantizer.levels(tried.reshape(-1, dim))
-        errors = np.empty(tried.shape[:2], np.float32)
-        self._network.errors(points.reshape(tried.shape), 1 / (one * scale), targets, errors, *how)
-        return quantizer.encode(tried[np.arange(len(y)), errors.argmin(axis=1)])
+
+        def judge(levels: np.ndarray, one: float) -> np.ndarray:
+            errors = np.empty(levels.shape[:2], np.float32)
+            self._network.errors(levels, 1 / (one * scale), targets, errors, *how)
+            return errors.argmin(axis=1)
+
+        return quantizer.best_of(y[:, None] + SPREAD * unit * _offsets(dim), judge)
 
 
 def refiner_for(lattice: FixedQuantizer, decoder: Network) -> Refiner:

@@ -9,7 +9,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from catalyst_lit import CatalystError, FixedQuantizer, Index
+from catalyst_lit import CatalystError, FixedQuantizer, Index, available_kernels, set_kernel
 from catalyst_lit.quantizers import base, scanning
 from catalyst_lit.search import model as model_file
 from catalyst_lit.search.model import Model
@@ -45,14 +45,27 @@ class Codebook(FixedQuantizer):
         return self.points[codes].reshape(len(codes), self.dim)
 
 
-@pytest.fixture(params=sorted(base.kinds()))
+CASES = [
+    (kind, kernel)
+    for kind in sorted(base.kinds())
+    for kernel in (available_kernels() if kind in ("lattice", "trellis") else [None])
+]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: "-".join(filter(None, case)))
 def quantizer(request):
-    return base.kinds()[request.param].for_bits(24, 24 if request.param == "sign" else 64)
+    kind, kernel = request.param
+    set_kernel(kernel)
+    yield base.kinds()[kind].for_bits(24, 24 if kind == "sign" else 64)
+    set_kernel(None)
 
 
 def true_distances(quantizer, codes):
     queries = quantizer.quantize(QUERIES) if quantizer.quantizes_queries else QUERIES
-    return np.square(queries[:, None] - quantizer.reconstruct(codes)).sum(axis=2)
+    points = quantizer.reconstruct(codes)
+    # A trellis's rare point that is shorter than 1 counts as one of length 1.
+    missing = 1 - np.square(points).sum(axis=1) if quantizer.kind == "trellis" else 0
+    return np.square(queries[:, None] - points).sum(axis=2) + missing
 
 
 def test_codes_and_points(quantizer):
@@ -158,9 +171,9 @@ def test_an_unknown_kind_is_named_and_an_installed_one_is_found():
 
 def test_a_later_version_is_refused(model, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(model_file, "ANY_KIND_VERSION", 4)
+        future.setattr(model_file, "ANY_KIND_VERSION", 5)
         replace(model, quantizer=Grid(24, 2)).save("new.safetensors")
-    with pytest.raises(CatalystError, match=r"version 4.*reads up to 3"):
+    with pytest.raises(CatalystError, match=r"version 5.*reads up to 4"):
         Model.load("new.safetensors")
 
 

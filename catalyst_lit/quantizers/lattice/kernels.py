@@ -1,52 +1,14 @@
-"""Which implementation of the lattice runs: avx512, avx2, portable, or numpy."""
+"""The tables of a lattice for the kernel in use, and an earlier import path of `quantizers.kernels`."""
 
 from __future__ import annotations
 
 import functools
-import importlib
-import os
-import warnings
-from types import ModuleType
 from typing import Any
 
-from catalyst_lit.errors import one_of
+from catalyst_lit.quantizers.kernels import available_kernels, get_kernel, native, set_kernel
 from catalyst_lit.quantizers.lattice import reference
 
-_forced: str | None = None
-
-
-@functools.cache
-def native() -> ModuleType | None:
-    try:
-        return importlib.import_module("catalyst_lit.quantizers.lattice._native")
-    except ImportError as error:
-        warnings.warn(
-            f"catalyst-lit's C++ extension is missing ({error}), so the lattice runs in slow "
-            "NumPy. Install a C++20 compiler and reinstall the package.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return None
-
-
-def available_kernels() -> list[str]:
-    """The kernels that this machine can run, fastest first."""
-    extension = native()
-    return [*(extension.kernels() if extension else []), "numpy"]
-
-
-def get_kernel() -> str:
-    """The kernel in use: as set, else CATALYST_KERNEL, else the fastest."""
-    if _forced:
-        return _forced
-    kernels = available_kernels()
-    return one_of("CATALYST_KERNEL", os.environ.get("CATALYST_KERNEL") or kernels[0], kernels)
-
-
-def set_kernel(name: str | None) -> None:
-    """Force a kernel; None goes back to the default. All give the same results."""
-    global _forced
-    _forced = None if name is None else one_of("kernel", name, available_kernels())
+__all__ = ["available_kernels", "codec", "get_kernel", "native", "set_kernel"]
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,8 +1,8 @@
 #include "kernels.hpp"
 
-#ifdef LATTICE_X86
+#ifdef CATALYST_X86
 #include "nearest.hpp"
-#include "x86.hpp"
+#include "native/x86.hpp"
 
 namespace lattice {
 namespace {
@@ -127,7 +127,7 @@ void halve(const Steps& steps, Slot whole, int n, Slot left, Slot right, std::ui
 
 }  // namespace
 
-const Kernel kAvx2Kernel = {"avx2", nearest, filter, run_decoder_avx2, halve};
+const Kernel kAvx2Kernel = {nearest, filter, halve};
 
 }  // namespace lattice
 #endif

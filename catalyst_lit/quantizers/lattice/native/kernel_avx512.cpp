@@ -1,8 +1,8 @@
 #include "kernels.hpp"
 
-#ifdef LATTICE_X86
+#ifdef CATALYST_X86
 #include "nearest.hpp"
-#include "x86.hpp"
+#include "native/x86.hpp"
 
 namespace lattice {
 namespace {
@@ -122,7 +122,7 @@ AVX512 void halve(const Steps& steps, Slot whole, int n, Slot left, Slot right,
 
 }  // namespace
 
-const Kernel kAvx512Kernel = {"avx512", nearest, filter, run_decoder_avx512, halve};
+const Kernel kAvx512Kernel = {nearest, filter, halve};
 
 }  // namespace lattice
 #endif

@@ -28,6 +28,6 @@ int filter(const std::uint32_t* block, int groups, const Probe* probes, int n_pr
 
 }  // namespace
 
-const Kernel kPortableKernel = {"portable", nearest_rows, filter, run_decoder_portable};
+const Kernel kPortableKernel = {nearest_rows, filter};
 
 }  // namespace lattice

@@ -8,7 +8,7 @@
 
 #include "codec.hpp"
 #include "kernels.hpp"
-#include "parallel.hpp"
+#include "native/parallel.hpp"
 
 namespace lattice {
 

@@ -5,7 +5,7 @@
 
 #include "decoder.hpp"
 
-namespace lattice {
+namespace catalyst {
 
 // kBatch rows as 7-bit levels, each row with its own scale. With an eighth bit, AVX2's sums of two
 // products could saturate.
@@ -66,6 +66,10 @@ class DecoderPass {
           input.bytes[r * input.stride + i] = (job.points[(at + r) * din + i] + kZeroLevel) & 127;
       }
       forward();
+      if (job.outputs) {
+        for (int r = 0; r < n; ++r) std::copy_n(row(r), dout, job.outputs + (at + r) * dout);
+        continue;
+      }
       for (int r = 0; r < n; ++r) {
         const float squares = subtract(row(r), job.targets + (at + r) / job.per_target * dout, dout);
         if (job.errors) job.errors[at + r] = squares / dout;
@@ -138,4 +142,4 @@ class DecoderPass {
   std::vector<float> values_;
 };
 
-}  // namespace lattice
+}  // namespace catalyst

@@ -1,13 +1,12 @@
 // The decoder's matrix products, for each instruction set. This file is built without fused
 // multiply-adds, so that every kernel, and NumPy, rounds alike.
 #include "decoder_pass.hpp"
-#include "kernels.hpp"
 
-#ifdef LATTICE_X86
+#ifdef CATALYST_X86
 #include "x86.hpp"
 #endif
 
-namespace lattice {
+namespace catalyst {
 namespace {
 
 struct MultiplyPortable {
@@ -26,7 +25,7 @@ struct MultiplyPortable {
   }
 };
 
-#ifdef LATTICE_X86
+#ifdef CATALYST_X86
 // Four rows by 16 outputs at a time.
 struct MultiplyAvx2 {
   AVX2 static void run(const std::uint8_t* rows, int stride, const std::uint32_t* panel, int groups,
@@ -88,16 +87,6 @@ struct MultiplyAvx512 {
     }
   }
 };
-#endif
-
-}  // namespace
-
-void run_decoder_portable(const Decoder& decoder, const Decoding& job) {
-  DecoderPass<MultiplyPortable>(decoder).run(job);
-}
-
-#ifdef LATTICE_X86
-namespace {
 
 AVX2 void with_avx2(const Decoder& decoder, const Decoding& job) {
   DecoderPass<MultiplyAvx2>(decoder).run(job);
@@ -106,11 +95,16 @@ AVX2 void with_avx2(const Decoder& decoder, const Decoding& job) {
 AVX512 void with_avx512(const Decoder& decoder, const Decoding& job) {
   DecoderPass<MultiplyAvx512>(decoder).run(job);
 }
+#endif
 
 }  // namespace
 
-void run_decoder_avx2(const Decoder& decoder, const Decoding& job) { with_avx2(decoder, job); }
-void run_decoder_avx512(const Decoder& decoder, const Decoding& job) { with_avx512(decoder, job); }
+void run_decoder([[maybe_unused]] Isa isa, const Decoder& decoder, const Decoding& job) {
+#ifdef CATALYST_X86
+  if (isa == Isa::avx512) return with_avx512(decoder, job);
+  if (isa == Isa::avx2) return with_avx2(decoder, job);
 #endif
+  DecoderPass<MultiplyPortable>(decoder).run(job);
+}
 
-}  // namespace lattice
+}  // namespace catalyst

@@ -12,7 +12,7 @@
 #include <thread>
 #include <vector>
 
-namespace lattice {
+namespace catalyst {
 
 class Workers {
  public:
@@ -86,4 +86,4 @@ class Workers {
   std::exception_ptr error_;
 };
 
-}  // namespace lattice
+}  // namespace catalyst

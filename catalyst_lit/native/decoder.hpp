@@ -1,4 +1,4 @@
-// The decoder network in 8-bit integers: fast enough to judge many lattice points for each vector.
+// The decoder network in 8-bit integers: fast enough to judge many points for each vector.
 #pragma once
 
 #include <algorithm>
@@ -7,8 +7,11 @@
 #include <cstdint>
 #include <vector>
 
-namespace lattice {
+#include "isa.hpp"
 
+namespace catalyst {
+
+constexpr int kMaxWidth = 1 << 17;  // of a layer: its integer sums fit in 32 bits
 constexpr int kPanel = 64;      // outputs that are multiplied together
 constexpr int kBatch = 24;      // rows that go through the network together
 constexpr int kZeroLevel = 64;  // where 0 lies in a row that has signs
@@ -59,10 +62,9 @@ struct Decoding {
   std::size_t per_target, first, last;
   float* errors;     // mean squared differences, or null
   float* gradients;  // of the errors by the inputs, or null
+  float* outputs = nullptr;  // with these, there are no targets
 };
 
-void run_decoder_portable(const Decoder& decoder, const Decoding& job);
-void run_decoder_avx2(const Decoder& decoder, const Decoding& job);
-void run_decoder_avx512(const Decoder& decoder, const Decoding& job);
+void run_decoder(Isa isa, const Decoder& decoder, const Decoding& job);
 
-}  // namespace lattice
+}  // namespace catalyst

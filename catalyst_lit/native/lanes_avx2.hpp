@@ -1,0 +1,61 @@
+// lanes_portable.hpp for AVX2. Include it after BEGIN_AVX2.
+#pragma once
+
+namespace catalyst::avx2 {
+
+constexpr int kBytes = 32, kWords = kBytes / 2, kAbreast = 2;
+
+struct Bytes { __m256i v; };
+struct Words { __m256i v; };
+struct Table { __m256i v; };
+struct Totals { __m256i even, odd; };
+struct Weight { __m256i even, odd; };
+
+inline Bytes load(const std::uint8_t* from) { return {_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from))}; }
+inline void store(std::uint8_t* to, Bytes a) { _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), a.v); }
+inline Table table(const std::uint8_t* entries) {
+  return {_mm256_broadcastsi128_si256(_mm_loadu_si128(reinterpret_cast<const __m128i*>(entries)))};
+}
+inline Bytes bytes(std::uint32_t four) { return {_mm256_set1_epi32(four)}; }
+inline Bytes look_up(Table t, Bytes a) { return {_mm256_shuffle_epi8(t.v, a.v)}; }
+inline Bytes low_nibbles(Bytes a) { return {a.v & _mm256_set1_epi8(15)}; }
+inline Bytes high_nibbles(Bytes a) { return low_nibbles({_mm256_srli_epi16(a.v, 4)}); }
+inline Bytes operator^(Bytes a, Bytes b) { return {a.v ^ b.v}; }
+inline Bytes mix(Bytes mask, Bytes a, Bytes b) { return {((a.v ^ b.v) & mask.v) ^ b.v}; }
+inline Bytes funnel(Bytes a, Bytes b, int count) {
+  return mix({_mm256_set1_epi8(char(255 >> count))}, {_mm256_srli_epi16(b.v, count)},
+             {_mm256_slli_epi16(a.v, 8 - count)});
+}
+inline Bytes add_capped(Bytes a, Bytes b) { return {_mm256_adds_epu8(a.v, b.v)}; }
+
+inline Totals no_totals() { return {_mm256_setzero_si256(), _mm256_setzero_si256()}; }
+inline Weight weight(const std::uint32_t* pair) { return {_mm256_set1_epi32(pair[0]), _mm256_set1_epi32(pair[1])}; }
+inline Totals add_capped(Totals t, Bytes a, Weight w) {
+  return {_mm256_adds_epu16(t.even, _mm256_maddubs_epi16(a.v, w.even)),
+          _mm256_adds_epu16(t.odd, _mm256_maddubs_epi16(a.v, w.odd))};
+}
+inline std::uint32_t bytes_within(__m256i half, std::uint16_t limit) {
+  return _mm256_movemask_epi8(_mm256_cmpeq_epi16(_mm256_min_epu16(half, _mm256_set1_epi16(limit)), half));
+}
+inline bool any_within(Totals t, std::uint16_t limit) { return bytes_within(_mm256_min_epu16(t.even, t.odd), limit); }
+inline std::uint64_t within(Totals t, std::uint16_t limit) {
+  return (bytes_within(t.even, limit) & 0x55555555) | (bytes_within(t.odd, limit) & 0xaaaaaaaa);
+}
+
+inline Words operator&(Words a, Words b) { return {a.v & b.v}; }
+inline Words operator|(Words a, Words b) { return {a.v | b.v}; }
+inline Words operator-(Words a, Words b) { return {_mm256_sub_epi16(a.v, b.v)}; }
+inline Words operator*(Words a, Words b) { return {_mm256_mullo_epi16(a.v, b.v)}; }
+inline Words least(Words a, Words b) { return {_mm256_min_epu16(a.v, b.v)}; }
+inline Words add_capped(Words a, Words b) { return {_mm256_adds_epu16(a.v, b.v)}; }
+inline Words gap(Words a, Words b) { return {_mm256_subs_epu16(a.v, b.v) | _mm256_subs_epu16(b.v, a.v)}; }
+inline Words words(int value) { return {_mm256_set1_epi16(short(value))}; }
+inline Words load(const std::uint16_t* from) { return {_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from))}; }
+inline void store(std::uint16_t* to, Words a) { _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), a.v); }
+inline Words operator<<(Words a, int count) { return {_mm256_slli_epi16(a.v, count)}; }
+inline Words operator>>(Words a, int count) { return {_mm256_srli_epi16(a.v, count)}; }
+inline Words if_equal(Words a, Words b, Words then, Words otherwise) {
+  return {_mm256_blendv_epi8(otherwise.v, then.v, _mm256_cmpeq_epi16(a.v, b.v))};
+}
+
+}  // namespace catalyst::avx2

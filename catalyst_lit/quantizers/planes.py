@@ -1,0 +1,62 @@
+"""Codes in blocks of byte planes, the layout that a table scan reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+BLOCK = 64  # codes; a plane of a block is one cache line
+
+
+def _aligned_zeros(shape: tuple[int, int, int]) -> np.ndarray:
+    size = shape[0] * shape[1] * shape[2]
+    memory = np.zeros(size + BLOCK, np.uint8)
+    return memory[-memory.ctypes.data % BLOCK :][:size].reshape(shape)
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Byte j of code i is blocks[i // BLOCK, j, i % BLOCK]. Indexing gives ordinary rows of bytes."""
+
+    blocks: np.ndarray
+    count: int
+    allowed: np.ndarray | None = None  # a uint64 for each block: the codes that a scan may find
+
+    @classmethod
+    def of(cls, codes: np.ndarray) -> Planes:
+        (count, size), (whole, rest) = codes.shape, divmod(len(codes), BLOCK)
+        blocks = _aligned_zeros((whole + bool(rest), size, BLOCK))
+        blocks[:whole] = codes[: whole * BLOCK].reshape(whole, BLOCK, size).transpose(0, 2, 1)
+        blocks[whole:, :, :rest] = codes[whole * BLOCK :].T
+        return cls(blocks, count)
+
+    @classmethod
+    def from_bytes(cls, data: np.ndarray, count: int, size: int) -> Planes:
+        """Without a copy. Raises ValueError unless `data` is the blocks of that many codes."""
+        return cls(data.reshape(-(-count // BLOCK), size, BLOCK), count)
+
+    def __len__(self) -> int:
+        return self.count
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, self.blocks.shape[1]
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        """For a slice, a mask, or row numbers from 0."""
+        if isinstance(rows, slice):
+            start, stop, step = rows.indices(self.count)
+            if step == 1 and start < stop:
+                part = self.blocks[start // BLOCK : -(-stop // BLOCK)].transpose(0, 2, 1)
+                codes = np.ascontiguousarray(part).reshape(-1, self.shape[1])
+                return codes[start % BLOCK :][: stop - start]
+            rows = np.arange(start, stop, step)
+        elif rows.dtype == bool:
+            return self[:][rows]
+        return self.blocks[rows // BLOCK, :, rows % BLOCK]
+
+    def only(self, wanted: np.ndarray) -> Planes:
+        """The same memory, of which a scan finds only the rows where `wanted` is true."""
+        bits = np.packbits(np.pad(wanted, (0, -len(wanted) % BLOCK)), bitorder="little")
+        return replace(self, allowed=bits.view("<u8"))

@@ -1,0 +1,16 @@
+#include "kernels.hpp"
+
+#ifdef CATALYST_NEON
+#include "native/lanes_neon.hpp"
+
+namespace trellis {
+namespace {
+using namespace catalyst::neon;
+#include "filter.hpp"
+#include "viterbi.hpp"
+}  // namespace
+
+const Kernel kNeonKernel = {encode, spread, filter};
+
+}  // namespace trellis
+#endif

@@ -1,0 +1,110 @@
+// Every kernel that this CPU runs must give the portable kernel's codes and results.
+#include <cstdio>
+#include <cstdlib>
+#include <random>
+#include <string>
+
+#include "quantizers/lattice/native/scan.hpp"
+#include "quantizers/trellis/native/scan.hpp"
+
+using namespace catalyst;
+
+namespace {
+
+using Record = std::vector<double>;  // all that a kernel gave
+
+std::vector<float> gaussian(std::mt19937& random, std::size_t n) {
+  std::vector<float> values(n);
+  for (float& value : values) value = std::normal_distribution<float>()(random);
+  return values;
+}
+
+template <typename Results>
+void append(Record& record, const Results& results) {
+  for (const auto& matches : results)
+    for (const auto& match : matches) record.push_back(double(match.score)), record.push_back(double(match.row));
+}
+
+Record run_trellis(const trellis::Kernel& kernel) {
+  using namespace trellis;
+  Record record;
+  std::mt19937 random(0);
+  Workers workers(2, [] {});
+  for (int round = 0; round < 12; ++round) {
+    const std::size_t n_steps = 16 + random() % 70, n_rows = 45, n_codes = 6000 + random() % 64;
+    std::vector<std::uint8_t> shape, boxes(kKinds * kEntries);
+    std::size_t dim = round % 3;
+    for (std::size_t t = 0; t < n_steps; ++t) {
+      shape.push_back(round < 2 ? 2 : 2 + random() % 3), shape.push_back(1 + random() % 4);
+      dim += shape.back();
+    }
+    for (int kind = 0; kind < kKinds; ++kind) {
+      std::uint8_t* box = &boxes[kind * kEntries];
+      for (int n = 1; n < kEntries; ++n)
+        box[n] = n & (n - 1) ? box[n & -n] ^ box[n & (n - 1)] : random() % (kind == 2 ? kMaxEntries : kEntries);
+    }
+    std::vector<std::int32_t> points;
+    std::vector<std::uint16_t> levels;
+    for (const float value : gaussian(random, dim * kMaxEntries))
+      points.push_back(int(value * 4096)), levels.push_back(std::uint16_t(value * 40 + 400));
+    const Ring ring(shape.data(), n_steps, boxes.data(), points.data(), dim);
+
+    const std::vector<float> origin(dim, -10), top(dim, 800), rows = gaussian(random, n_rows * dim);
+    std::vector<std::uint8_t> codes(n_rows * ring.size), planes((n_codes / kBlock + 1) * ring.size * kBlock);
+    kernel.encode(ring, {origin.data(), top.data(), levels.data(), 40, 40, 1 + round % 4}, rows.data(), n_rows, codes.data());
+    record.insert(record.end(), codes.begin(), codes.end());
+
+    for (auto& byte : planes) byte = std::uint8_t(random());
+    Scoring scoring = {std::nullopt, 1.0 / 4096, 0.5};
+    if (round % 2) scoring.sphere.emplace(3000 * std::sqrt(dim), 5000 * std::sqrt(dim));
+    for (const std::size_t nq : {1, 9})
+      append(record, scan(ring, kernel, {planes.data(), n_codes, nullptr, nullptr, rows.data(), nq, scoring, nullptr, nullptr, 0, 10}, workers));
+  }
+  return record;
+}
+
+Record run_lattice(const lattice::Kernel& kernel) {
+  using namespace lattice;
+  Record record;
+  std::mt19937 random(0);
+  Workers workers(2, [] {});
+  for (const auto& [dim, r2] : {std::pair{24, 79}, {7, 2000}, {70, 30}}) {
+    const Codec codec(dim, r2);
+    const std::size_t n = 18 * kBlock;  // enough for a lone query to screen them
+    const std::vector<float> rows = gaussian(random, n * dim);
+    std::vector<std::uint8_t> codes(n * codec.code_size());
+    std::vector<std::int8_t> points(kBlock * dim);
+    Codec::Scratch scratch = codec.scratch();
+    for (std::size_t at = 0; at < n; at += kBlock) {
+      kernel.nearest(codec.atoms(), &rows[at * dim], kBlock, points.data());
+      codec.encode(points.data(), kBlock, &codes[at * codec.code_size()], scratch);
+    }
+    record.insert(record.end(), codes.begin(), codes.end());
+    for (const std::size_t nq : {1, 9})
+      append(record, scan(codec, kernel, {codes.data(), n, nullptr, nullptr, rows.data(), nq, nullptr, nullptr, 0, 20}, workers));
+  }
+  return record;
+}
+
+void expect_same(const std::string& name, const Record& found, const Record& expected) {
+  if (found != expected) {
+    std::fprintf(stderr, "%s differs from the portable kernel\n", name.c_str());
+    std::exit(1);
+  }
+  std::printf("%s: %zu values agree with the portable kernel\n", name.c_str(), found.size());
+}
+
+}  // namespace
+
+int main() {
+  const Record trellis = run_trellis(trellis::kPortableKernel), lattice = run_lattice(lattice::kPortableKernel);
+  for (const Isa isa : available_isas()) {
+    if (isa == Isa::portable) continue;
+    const std::string name = name_of(isa);
+    expect_same(name + ", trellis", run_trellis(trellis::kernel_for(isa)), trellis);
+    expect_same(name + ", lattice", run_lattice(lattice::kernel_named(name)), lattice);
+#ifdef CATALYST_X86
+    if (isa == Isa::avx512) expect_same("avx512 without GFNI, trellis", run_trellis(trellis::kAvx512Kernel), trellis);
+#endif
+  }
+}

@@ -24,9 +24,11 @@ cache: null # for downloads and neighbour lists; null: $CATALYST_CACHE, else ~/.
 methods:
   - catalyst+lattice
   - catalyst+lattice+rerank
+  - catalyst+trellis
   - catalyst+opq
   - catalyst+sign
   - pca+lattice
+  - pca+trellis
   - pq
   - opq
 

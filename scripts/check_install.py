@@ -41,6 +41,8 @@ def main() -> None:
         run("catalyst-index", "build", queries, "-o", "my.index", "--epochs", "1")
         hits = json.loads(run("catalyst-index", "search", "my.index", queries, "-k", "1", "--json"))
         assert sum(hit["query"] == hit["id"] for hit in hits) > 0.9 * len(hits) > 0
+        run("catalyst-index", "build", queries, "-o", "my.index", "--method", "pca+trellis")
+        assert json.loads(run("catalyst-index", "info", "my.index", "--json"))["count"] == len(hits)
         os.chdir(home)
     print(f"The installed commands work, with the {kernel} kernel.")
 

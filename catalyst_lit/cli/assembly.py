@@ -220,8 +220,7 @@ def logging_to(
     """Give `experiment` the config's loggers inside the block. It yields the config as they show it."""
     plan, config = experiment.plan, with_current_targets(config)
     experiment.data  # noqa: B018  its checks come before a logger starts
-    if plan.main_codec in plan.trained_codecs and len(plan.lengths) == 1:
-        dout = experiment.fixed_quantizer(plan.main_codec, plan.lengths[0]).dim
+    if dout := experiment.main_dout():
         config = config | {"model": config["model"] | {"dout": dout}}  # not null, for dashboards
     nodes = {} if plan.recipe.trainer.get("fast_dev_run") else _logger_nodes(config)
     if not nodes:

@@ -79,7 +79,12 @@ def make_parser() -> argparse.ArgumentParser:
     build.add_argument("--ids", help=ids_help)
     build.add_argument("--bits", type=int, help="for each vector (default: 64)")
     build.add_argument("--metric", choices=["l2", "cosine", "ip"], help="default: l2")
-    build.add_argument("--dout", type=int, help="the lattice's width (default: from the data)")
+    build.add_argument(
+        "--method",
+        help="catalyst+lattice (the default), catalyst+trellis (fast to search) or pca+trellis "
+        "(fast to fit too)",
+    )
+    build.add_argument("--dout", type=int, help="the quantizer's width (default: from the data)")
     build.add_argument("--epochs", type=int, help="default: what takes a few minutes")
     build.add_argument("--seed", type=int, help="default: 0")
     build.add_argument(
@@ -94,7 +99,7 @@ def make_parser() -> argparse.ArgumentParser:
         dest="refine",
         action="store_false",
         default=None,
-        help="store the nearest lattice point: faster to add, less recall",
+        help="store the nearest point: faster to add, less recall",
     )
     build.add_argument("--run", help="use the model of this train.py run, and do not train")
     build.add_argument(

@@ -27,7 +27,7 @@ from catalyst_lit.vectors.arrays import as_matrix, blocks, check_finite, collect
 from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.vectors.reading import find_shards, read_ids, read_vectors, read_vectors_and_ids
 
-TRAINING_FLAGS = ("bits", "metric", "dout", "epochs", "seed", "decoder", "refine")
+TRAINING_FLAGS = ("bits", "metric", "method", "dout", "epochs", "seed", "decoder", "refine")
 SAMPLED_SHARDS, SAMPLED_ROWS = 16, 200_000
 
 
@@ -146,11 +146,13 @@ def _build_sharded(args: Namespace) -> None:
     if earlier.exists() and not args.run:
         note(f"Going on with the model in {earlier}; delete it to train again.")
         model = Model.load(earlier)
-        if (args.metric or model.space.metric) != model.space.metric or -(
-            -(args.bits or model.quantizer.bits) // 8
-        ) != model.quantizer.code_size:
+        size = -(-(args.bits or model.quantizer.bits) // 8)
+        method = (args.method or model.method).removesuffix("+rerank")
+        asked = args.metric or model.space.metric, size, method
+        if asked != (model.space.metric, model.quantizer.code_size, model.method):
             raise CatalystError(
-                f"{earlier} has other bits or another metric. Choose another folder with -o."
+                f"{earlier} has other bits, another metric or another method. "
+                "Choose another folder with -o."
             )
     else:
         model = _model(args, rows)

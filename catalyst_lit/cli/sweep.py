@@ -119,7 +119,7 @@ def _log_sweep_so_far(experiment: Experiment, trials: Sequence[Trial], folder: P
 
 
 def _validate(cfg: DictConfig, record: dict[str, Any], folder: Path, sweep: Path) -> dict[str, Any]:
-    """A trial scores one method: the catalyzer with the run's main quantizer."""
+    """A trial scores one method: the catalyzer with the run's main quantizer, or pca+trellis."""
     from catalyst_lit.cli.assembly import plan_of
 
     def log_plots(experiment: Experiment, outcome: dict[str, Any]) -> None:
@@ -128,7 +128,7 @@ def _validate(cfg: DictConfig, record: dict[str, Any], folder: Path, sweep: Path
 
     refuse_unread_top_keys(cfg)
     config = record["config"]
-    methods = [f"catalyst+{plan_of(config).main_codec}"]
+    methods = [plan_of(config).main_method]
     validated = config | {"methods": methods, "repeat": {"bits": None, "seeds": 1}}
     return _run_once(validated, folder, sweep, before_closing=log_plots)
 

@@ -41,7 +41,7 @@ def compare(
     for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:
         start = time.perf_counter()
         found = index.search(queries, max(RANKS), decoder=decoder, nprobe=nprobe)[1]
-        method = f"catalyst+{index.model.quantizer.kind}" + ("+rerank" if decoder else "")
+        method = index.model.method + ("+rerank" if decoder else "")
         results.append(
             {
                 "method": method,

@@ -12,6 +12,7 @@ import numpy as np
 from catalyst_lit.console import progress
 from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
 from catalyst_lit.quantizers.base import Quantizer
+from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search.model import SHORTLIST, Model
 from catalyst_lit.search.ranking import best_of
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample, unit_rows
@@ -53,8 +54,8 @@ class PCA:
         return unit_rows((x - self.mean) @ self.axes @ self.rotation)
 
 
-class Reranked:
-    """A whole Model as a quantizer of inputs: it needs the queries themselves for the decoder."""
+class WholeModel:
+    """A Model as a quantizer of inputs."""
 
     def __init__(self, model: Model, bits: int | None = None) -> None:
         self.model, self.bits = model, bits or model.quantizer.bits
@@ -64,6 +65,17 @@ class Reranked:
 
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.model.encode(x)
+
+    def search(
+        self, codes: np.ndarray, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`queries` are mapped, so for "ip" they count as of length 1."""
+        found = self.model.scan(codes, queries[:, : self.model.dim], self.model.embed(queries), k=k)
+        return found.padded(found.distances, k, NO_DISTANCE), found.padded(found.rows, k, -1)
+
+
+class Reranked(WholeModel):
+    """The same with its decoder, which needs the queries themselves."""
 
     def candidates(
         self, codes: np.ndarray, queries: np.ndarray, k: int

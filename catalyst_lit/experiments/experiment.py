@@ -13,11 +13,20 @@ from pytorch_lightning.loggers import Logger
 
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.evaluation.methods import PCA, Reranked, Result, Transform, identity, score
+from catalyst_lit.evaluation.methods import (
+    PCA,
+    Reranked,
+    Result,
+    Transform,
+    WholeModel,
+    identity,
+    score,
+)
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.experiments.catalyzer_job import TrainingResult, catalyzer_job, catalyzer_result
 from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
 from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
+from catalyst_lit.experiments.linear_fit import fit_linear
 from catalyst_lit.experiments.plan import (
     DEFAULT_CODEC,
     END_TO_END,
@@ -30,11 +39,12 @@ from catalyst_lit.experiments.plan import (
 )
 from catalyst_lit.experiments.recipe import Recipe
 from catalyst_lit.experiments.storage import Storage
-from catalyst_lit.experiments.width import choose_dout
+from catalyst_lit.experiments.width import choose_dout, choose_trellis
 from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.base import FixedQuantizer, Quantizer
-from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec, NotApplicable
+from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, Quantizer
+from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec
+from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.job import Job, States
 from catalyst_lit.training.loggers import Prefixed
@@ -82,12 +92,16 @@ class Experiment(EarlierExperimentNames):
     loggers: Sequence[Logger] = ()
     models: dict[NetworkId, TrainedModel] = field(default_factory=dict, init=False)
     _fixed: dict[tuple[str, int], FixedQuantizer] = field(default_factory=dict, init=False)
+    _linear: dict[int, TrainedModel] = field(default_factory=dict, init=False)
+    _left_out: dict[tuple[str, int], str | None] = field(default_factory=dict, init=False)
     _first_name: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         rows, plan = len(self.splits.train), self.plan
         plan.recipe.mining.check_rows(rows, self.splits.name)
         for method in plan.methods:
+            for bits in plan.lengths:
+                self._left_out[method, bits] = plan.why_left_out(method, bits, self.splits.dim)
             codec = parse_method(method)[1]
             if not fixed_class(plan.codecs[codec]):
                 try:
@@ -120,14 +134,38 @@ class Experiment(EarlierExperimentNames):
     def fixed_quantizer(self, codec: str, bits: int) -> FixedQuantizer:
         """At the width that the plan sets, or else at the one that suits the data."""
         if (codec, bits) not in self._fixed:
-            make = functools.partial(self.plan.build, codec)
-            self._fixed[codec, bits] = (
-                make(bits, bits)  # one bit a coordinate, so as wide as the code is long
-                if codec == SIGN_CODEC
-                else self.plan.set_quantizer(codec, bits)
-                or make(choose_dout(self.data, bits, make), bits)
-            )
+            self._fixed[codec, bits] = self._choose_quantizer(codec, bits)
         return self._fixed[codec, bits]
+
+    def _choose_quantizer(self, codec: str, bits: int) -> FixedQuantizer:
+        plan, make = self.plan, functools.partial(self.plan.build, codec)
+        if codec == SIGN_CODEC:
+            return make(bits, bits)  # one bit a coordinate, so as wide as the code is long
+        if getattr(plan.codecs[codec], "func", plan.codecs[codec]) == Trellis.for_bits:
+            return choose_trellis(self.data, bits, plan.recipe.model.dout)
+        return plan.set_quantizer(codec, bits) or make(choose_dout(self.data, bits, make), bits)
+
+    def linear(self, bits: int) -> TrainedModel:
+        """The model of pca+trellis."""
+        if bits not in self._linear:
+            data, start = self.data, time.perf_counter()
+            model = fit_linear(
+                data.rows, data.validation, data.space, bits, self.plan.recipe.model.dout
+            )
+            trained = TrainingResult(model.catalyzer, [], time.perf_counter() - start)
+            self._linear[bits] = TrainedModel(model, trained)
+        return self._linear[bits]
+
+    def main_dout(self) -> int | None:
+        """The width of the model that the run keeps, if it has one length."""
+        plan = self.plan
+        if len(plan.lengths) > 1:
+            return None
+        if plan.is_linear(plan.main_method):
+            return self.linear(plan.lengths[0]).model.quantizer.dim
+        if plan.main_codec in plan.trained_codecs:
+            return self.fixed_quantizer(plan.main_codec, plan.lengths[0]).dim
+        return None
 
     def cases(self) -> list[tuple[str, int, int]]:
         """(method, bits, seed). Only methods that use a seed are repeated over seeds."""
@@ -160,6 +198,7 @@ class Experiment(EarlierExperimentNames):
     def networks(self) -> list[NetworkId]:
         """All that the methods need, in the order of training: the main quantizer's come first."""
         cases = [case for case in self.cases() if parse_method(case[0])[0] == "catalyst"]
+        cases = [case for case in cases if not self._left_out[case[:2]]]
         cases.sort(key=lambda case: parse_method(case[0])[1] != self.plan.main_codec)
         last = [self.network_of(*case) for case in cases]
         return list(dict.fromkeys(n for each in last for n in (each._replace(decoder=False), each)))
@@ -213,6 +252,8 @@ class Experiment(EarlierExperimentNames):
 
     def kept(self) -> TrainedModel | None:
         """The model that the run stores: the main quantizer's first, with a decoder if any has."""
+        if self.plan.is_linear(self.plan.main_method):
+            return self.linear(self.plan.lengths[0])
         main = [network for network in self.models if network.codec == self.plan.main_codec]
         return self.models[max(main, key=lambda network: network.decoder)] if main else None
 
@@ -224,6 +265,8 @@ class Experiment(EarlierExperimentNames):
             if variant_of(method) == RERANK:
                 return identity, self.splits.dim, trained.seconds
             return model.embed, model.quantizer.dim, trained.seconds
+        if self.plan.is_linear(method):
+            return identity, self.splits.dim, self.linear(bits).trained.seconds
         if transform == "pca":
             width = self.fixed_quantizer(self.plan.network_codec(codec), bits).dim
             rows, start = self.data.rows, time.perf_counter()
@@ -232,6 +275,9 @@ class Experiment(EarlierExperimentNames):
 
     def score(self, method: str, bits: int, seed: int, task: RetrievalSet) -> Result | None:
         """None where the method does not exist at this length."""
+        if why := self._left_out.get((method, bits)):
+            note(f"Left out {method}: {why}")
+            return None
         transform, width, seconds = self.prepare(method, bits, seed)
         front, codec = parse_method(method)
         fixed, model = fixed_class(self.plan.codecs[codec]), None
@@ -239,6 +285,8 @@ class Experiment(EarlierExperimentNames):
         if fixed and front == "catalyst":
             model = self.trained(self.network_of(method, bits, seed)).model
             quantizer = Reranked(model) if variant_of(method) == RERANK else model.quantizer
+        elif self.plan.is_linear(method):
+            quantizer = WholeModel(model := self.linear(bits).model)
         else:
             try:
                 quantizer = self.quantizer(codec, width, bits, seed)

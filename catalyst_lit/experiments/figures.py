@@ -23,6 +23,7 @@ from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS
 from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.training.callbacks.checkpoint import limits_of
 from catalyst_lit.training.train import train
 from catalyst_lit.vectors.arrays import map_blocks, unit_rows
@@ -142,7 +143,7 @@ def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes]
             images["moons"] = two_moons()
         if "lattice" in names and (not kept or isinstance(kept.model.quantizer, SphereLattice)):
             images["lattice"] = plots.lattice_size(kept.model.quantizer.dim if kept else 24)
-        if kept is None:
+        if kept is None or isinstance(kept.model, LinearModel):  # the rest show a catalyzer
             return images, {}
         model, task = kept.model, experiment.data.validation
         kind = model.quantizer.kind

@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.console import note, verbosity
-from catalyst_lit.errors import real_number, whole_number
+from catalyst_lit.errors import CatalystError, one_of, real_number, whole_number
 from catalyst_lit.evaluation.comparison import compare, describe
 from catalyst_lit.experiments.catalyzer_job import train_catalyzer
 from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
+from catalyst_lit.experiments.linear_fit import fit_linear, linear_width
+from catalyst_lit.experiments.plan import parse_method, variant_of
 from catalyst_lit.experiments.recipe import (
     DecoderSettings,
     EvaluationSettings,
     ModelSettings,
     Recipe,
 )
-from catalyst_lit.experiments.width import choose_dout
+from catalyst_lit.experiments.width import check_length, choose_dout, choose_trellis
 from catalyst_lit.model.rank_losses import LossSettings
 from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.quantizers.lattice.counting import MAX_BITS
+from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.tables import check_bits
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.train import train
@@ -34,6 +38,32 @@ from catalyst_lit.vectors.reading import read_vectors
 
 MAX_TRAINING_VALUES = 80_000_000
 ANCHORS = 700_000  # seen in a default run at width 128: some minutes on two cores
+LINEAR = "pca+trellis"
+METHODS = (
+    "catalyst+lattice", "catalyst+lattice+rerank", "catalyst+trellis", "catalyst+trellis+rerank",
+    LINEAR,
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """Those of `fit`'s arguments that shape the networks, checked, with the same defaults."""
+
+    dout: int | None = None
+    lambda_koleo: float | None = None
+    epochs: int | None = None
+    hidden: int = 512
+    decoder: bool = True
+    refine: bool = True
+    accelerator: str = "auto"
+
+    def __post_init__(self) -> None:
+        ModelSettings(dout=self.dout, hidden=self.hidden)
+        DecoderSettings(refine=self.refine)
+        if self.epochs is not None:
+            whole_number("epochs", self.epochs, 1)
+        if self.lambda_koleo is not None:
+            real_number("lambda_koleo", self.lambda_koleo)
 
 
 def default_epochs(rows: int, width: int) -> int:
@@ -42,11 +72,61 @@ def default_epochs(rows: int, width: int) -> int:
     return max(2, min(12, round(ANCHORS / (rows * cost))))
 
 
+def _check_method(method: str, bits: int, din: int, settings: NetworkSettings) -> None:
+    """Refuse what can be refused before the rows are read."""
+    kind = SphereLattice if parse_method(method)[1] == SphereLattice.kind else Trellis
+    check_length("bits", bits, 8, kind)
+    if method == LINEAR:
+        linear_width(din, bits, settings.dout)
+        for name in ("lambda_koleo", "epochs", "hidden", "accelerator"):
+            if getattr(settings, name) != getattr(NetworkSettings, name):
+                raise CatalystError(
+                    f"{LINEAR} trains no network, so it takes no {name}. Leave it out."
+                )
+    elif settings.dout is not None:
+        kind.for_bits(settings.dout, bits)
+    elif kind is Trellis:
+        check_bits(Trellis.max_dim, bits)
+    if variant_of(method) and not settings.decoder:
+        raise CatalystError(f"{method} needs the decoder. Leave out decoder=False, or +rerank.")
+
+
+def _trained_model(
+    data: TrainingData, method: str, bits: int, settings: NetworkSettings, seed: int
+) -> Model:
+    """A catalyzer and, if it helps or the method names it, a decoder."""
+    quantizer: FixedQuantizer
+    if parse_method(method)[1] == Trellis.kind:
+        quantizer = choose_trellis(data, bits, settings.dout)
+    else:
+        quantizer = SphereLattice.for_bits(settings.dout or choose_dout(data, bits), bits)
+    lambda_koleo = settings.lambda_koleo
+    if lambda_koleo is None:  # the paper's best λ falls with the width about like this
+        lambda_koleo = 0.02 * (24 / max(quantizer.dim, 12)) ** 2.5
+    recipe = Recipe(
+        model=ModelSettings(dout=settings.dout, hidden=settings.hidden),
+        decoder=DecoderSettings(refine=settings.refine),
+        loss=LossSettings(lambda_koleo=lambda_koleo),
+        evaluation=EvaluationSettings(every_n_epochs=1, quantizers=[]),
+        trainer={
+            "max_epochs": settings.epochs or default_epochs(*data.rows.shape),
+            "accelerator": settings.accelerator,
+        },
+    )
+    network = train_catalyzer(data, recipe, quantizer, seed).network
+    model = Model(network, quantizer, data.space, report={"lambda_koleo": lambda_koleo})
+    if not settings.decoder:
+        return model
+    model = decoder_result(data, recipe, model, train(decoder_job(data, recipe, model, seed)))[0]
+    return model if model.decoder_weight or variant_of(method) else replace(model, decoder=None)
+
+
 def fit(
     vectors: Any,
     bits: int = 64,
     metric: str = "l2",
     *,
+    method: str = METHODS[0],
     dout: int | None = None,
     lambda_koleo: float | None = None,
     epochs: int | None = None,
@@ -60,26 +140,25 @@ def fit(
 ) -> Index:
     """Train on (a sample of `max_rows` of) `vectors`, an array or a file, and return an empty index.
 
-    `metric` is "l2", "cosine" or "ip". `dout`, `lambda_koleo` and `epochs` are chosen from the bits
-    and the data unless given. `decoder` adds the network that re-ranks results, and `refine` lets
-    `add` look for the code that it decodes best: more recall, slower adding. Recall on held-out
-    rows, beside Faiss PQ's, is in `index.report` and, if `verbose`, on stderr.
+    `metric` is "l2", "cosine" or "ip". `method` is "catalyst+lattice", "catalyst+trellis", which
+    is far faster to search, or "pca+trellis", which also fits in seconds and has no networks.
+
+    `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
+    `decoder` adds the network that re-ranks results, and keeps it if it helps, or if the method
+    ends in "+rerank". `refine` lets `add` look for the code that it decodes best: more recall,
+    slower adding. Recall on held-out rows, beside Faiss PQ's, is in `index.report` and, if
+    `verbose`, on stderr.
     """
     vectors = as_matrix(
         read_vectors(vectors) if isinstance(vectors, str | os.PathLike) else vectors, "vectors"
     )
-    bits, seed = whole_number("bits", bits, 8, MAX_BITS), whole_number("seed", seed, 0, 2**32)
+    settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
+    _check_method(one_of("method", method, METHODS), bits, vectors.shape[1], settings)
+    bits, seed = int(bits), whole_number("seed", seed, 0, 2**32)
     held_out_sizes(len(vectors))  # refuses too few
     count = min(
         whole_number("max_rows", max_rows, MIN_ROWS), MAX_TRAINING_VALUES // vectors.shape[1]
     )
-    model_settings = ModelSettings(dout=dout, hidden=hidden)
-    decoder_settings = DecoderSettings(refine=refine)
-    lattice = None if dout is None else SphereLattice.for_bits(dout, bits)
-    if epochs is not None:
-        whole_number("epochs", epochs, 1)
-    if lambda_koleo is not None:
-        real_number("lambda_koleo", lambda_koleo)
     check_finite(vectors, "vectors")
     space = Space.around(vectors, metric)
 
@@ -91,28 +170,11 @@ def fit(
         sizes = np.cumsum([n_queries, n_queries, n_base])
         val_queries, test_queries, held, train_rows = np.split(rows, sizes)
         data = TrainingData.mapped(space, train_rows, held, val_queries)
-        lattice = lattice or SphereLattice.for_bits(choose_dout(data, bits), bits)
-        recipe = Recipe(
-            model=model_settings,
-            decoder=decoder_settings,
-            # The paper's best λ falls with the width about like this.
-            loss=LossSettings(
-                lambda_koleo=0.02 * (24 / max(lattice.dim, 12)) ** 2.5
-                if lambda_koleo is None
-                else lambda_koleo
-            ),
-            evaluation=EvaluationSettings(every_n_epochs=1, quantizers=["lattice"]),
-            trainer={
-                "max_epochs": epochs or default_epochs(*train_rows.shape),
-                "accelerator": accelerator,
-            },
+        model = (
+            fit_linear(data.rows, data.validation, space, bits, dout)
+            if method == LINEAR
+            else _trained_model(data, method, bits, settings, seed)
         )
-        model = Model(train_catalyzer(data, recipe, lattice, seed).network, lattice, space)
-        if decoder:
-            states = train(decoder_job(data, recipe, model, seed))
-            model = decoder_result(data, recipe, model, states)[0]
-            if model.decoder_weight == 0:  # it does not help on this data
-                model = replace(model, decoder=None)
         index = Index(model)
         index.add(held)
         results = compare(index, train_rows, held, test_queries, ["pq"])
@@ -120,7 +182,7 @@ def fit(
             "train_rows": len(train_rows),
             "held_out_base": len(held),
             "held_out_queries": len(test_queries),
-            "lambda_koleo": recipe.loss.lambda_koleo,
+            **model.report,
             "results": [
                 {k: v for k, v in result.items() if not k.endswith("_s")} for result in results
             ],

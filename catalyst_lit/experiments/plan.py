@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +12,14 @@ from typing import Any
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.experiments.earlier_names import EarlierPlanNames
+from catalyst_lit.experiments.linear_fit import linear_width
 from catalyst_lit.experiments.recipe import Recipe
-from catalyst_lit.experiments.width import usable_douts
+from catalyst_lit.experiments.width import check_length, usable_douts
 from catalyst_lit.neighbours.knn import choose_backend
-from catalyst_lit.quantizers.base import FixedQuantizer, QuantizerFactory
-from catalyst_lit.quantizers.lattice import get_kernel
-from catalyst_lit.quantizers.lattice.counting import MAX_BITS, MAX_DIM, MAX_R2
+from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, QuantizerFactory
+from catalyst_lit.quantizers.kernels import get_kernel
+from catalyst_lit.quantizers.lattice.counting import MAX_DIM, MAX_R2
+from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.training.ranks import count_ranks
 
 DEFAULT_CODEC, SIGN_CODEC = "lattice", "sign"
@@ -58,7 +61,6 @@ class Plan(EarlierPlanNames):
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, 0, 2**31 - 1024)
         whole_number("repeat.seeds", self.repeat_seeds, 1, 1000)
-        whole_number("quantizer.bits", self.bits, 1, MAX_BITS)
         if not isinstance(self.methods, list | tuple) or not self.methods:
             raise CatalystError("methods must be a list, such as 'methods=[catalyst+lattice,pq]'.")
         if self.repeat_bits is not None and (
@@ -69,8 +71,13 @@ class Plan(EarlierPlanNames):
             )
         for method in self.methods:
             one_of("methods", method, self._possible_methods())
+        main = fixed_class(
+            self.codecs[one_of("the main quantizer", self.main_codec, self.trainable)]
+        )
+        assert main is not None
+        check_length("quantizer.bits", self.bits, 1, main)
         for bits in self.repeat_bits or []:
-            whole_number("repeat.bits", bits, 2, MAX_BITS)
+            check_length("repeat.bits", bits, 2, main)
         self._check_quantizers()
         count_ranks(self.recipe.trainer)
         choose_backend(self.recipe.mining.backend)
@@ -84,20 +91,49 @@ class Plan(EarlierPlanNames):
         ]
 
     def _check_quantizers(self) -> None:
-        one_of("the main quantizer", self.main_codec, self.trainable)
         if self.r2 is not None:
             whole_number("quantizer.r2", self.r2, 1, MAX_R2)
             if not self.takes(self.main_codec, "r2"):
                 raise CatalystError(
                     f"quantizer.r2 is not a setting of {self.main_codec}. Use quantizer.bits."
                 )
-        for codec in self.trained_codecs:
-            for bits in self.lengths:
-                if not self.set_quantizer(codec, bits):
-                    usable_douts(bits, MAX_DIM, functools.partial(self.build, codec))
+        for method, bits in itertools.product(self.methods, self.lengths):
+            self.why_left_out(method, bits)
         method = f"catalyst+{SIGN_CODEC}"
         if method in self.methods and not all(2 <= bits <= MAX_DIM for bits in self.lengths):
             raise CatalystError(f"{method} takes 2 to {MAX_DIM} bits. Leave it out of methods.")
+
+    def why_left_out(self, method: str, bits: int, din: int = Trellis.max_dim) -> str | None:
+        """If its fixed quantizer has no code of that length. For the main one, that is an error."""
+        front, codec = parse_method(method)
+        if not front or (codec := self.network_codec(codec)) == SIGN_CODEC:
+            return None
+        try:
+            if self.is_linear(method):
+                linear_width(din, bits, self.recipe.model.dout)
+            elif not self.set_quantizer(codec, bits):
+                usable_douts(bits, din, functools.partial(self.build, codec), self.max_dim(codec))
+        except NotApplicable as reason:
+            if codec == self.main_codec and (
+                method == self.main_method or not self.is_linear(method)
+            ):
+                raise
+            return str(reason)
+        return None
+
+    def max_dim(self, codec: str) -> int:
+        return (fixed_class(self.codecs[codec]) or FixedQuantizer).max_dim
+
+    def is_linear(self, method: str) -> bool:
+        """pca+trellis is a model of its own. Other pca+ methods only stand in for a catalyzer."""
+        front, codec = parse_method(method)
+        return front == "pca" and fixed_class(self.codecs[codec]) is Trellis
+
+    @property
+    def main_method(self) -> str:
+        """What a sweep's trials score: the main quantizer's catalyzer, unless it has only pca+trellis."""
+        own = [m for m in self.methods if parse_method(m)[1] == self.main_codec]
+        return own[0] if own and all(map(self.is_linear, own)) else f"catalyst+{self.main_codec}"
 
     @property
     def trainable(self) -> list[str]:
@@ -117,7 +153,8 @@ class Plan(EarlierPlanNames):
     @property
     def trained_codecs(self) -> list[str]:
         """The fixed quantizers, other than the sign, whose width some method needs."""
-        used = (self.network_codec(c) for front, c in map(parse_method, self.methods) if front)
+        parts = (parse_method(method) for method in self.methods if not self.is_linear(method))
+        used = (self.network_codec(codec) for front, codec in parts if front)
         return [codec for codec in dict.fromkeys(used) if codec != SIGN_CODEC]
 
     @property
@@ -152,6 +189,6 @@ class Plan(EarlierPlanNames):
         try:
             return None if dout is None else self.build(codec, dout, bits)
         except CatalystError as error:
-            raise CatalystError(
+            raise type(error)(
                 f"model.dout and quantizer.{'r2' if self.r2 else 'bits'} do not go together. {error}"
             ) from None

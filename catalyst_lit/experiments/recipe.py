@@ -9,7 +9,7 @@ from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number,
 from catalyst_lit.model.catalyzer import MAX_DEPTH, MAX_HIDDEN
 from catalyst_lit.model.rank_losses import LossSettings
 from catalyst_lit.quantizers.base import kinds
-from catalyst_lit.quantizers.lattice.counting import MAX_BITS, MAX_DIM
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM
 from catalyst_lit.training.callbacks.checkpoint import limits_of
 from catalyst_lit.training.datamodule import MiningSettings
 from catalyst_lit.training.job import Factory

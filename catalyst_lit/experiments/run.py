@@ -15,7 +15,7 @@ from catalyst_lit.experiments import figures
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.files import write_json
 from catalyst_lit.model.freezing import Unfrozen
-from catalyst_lit.quantizers.lattice import get_kernel
+from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.runtime import describe_machine
 from catalyst_lit.search.model import MODEL_FILE
 from catalyst_lit.training.loggers import publish
@@ -93,7 +93,11 @@ def _metrics(
     if kept := experiment.kept():
         quantizer = kept.model.quantizer
         summary = {"dout": quantizer.dim, **quantizer.facts()}
-        summary |= {"quantizer": quantizer.kind, f"{quantizer.kind}_bits": quantizer.bits}
+        summary |= {
+            "method": kept.model.method,
+            "quantizer": quantizer.kind,
+            f"{quantizer.kind}_bits": quantizer.bits,
+        }
     if first := kept or next(iter(experiment.models.values()), None):
         trained = first.trained
         summary |= {"best_val_recall": trained.best_recall, "best_epoch": trained.best_epoch}

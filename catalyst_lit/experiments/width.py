@@ -2,37 +2,66 @@
 
 from __future__ import annotations
 
-import contextlib
+import math
 from collections.abc import Callable
+from typing import Any
 
-from catalyst_lit.errors import CatalystError
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.methods import PCA
-from catalyst_lit.evaluation.recall import recalls
-from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.evaluation.recall import RetrievalSet, recalls
+from catalyst_lit.experiments.axes import AXES_ROWS, Axes, rotation_within
+from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM
+from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import map_blocks
+from catalyst_lit.vectors.arrays import map_blocks, sample
 
 FINE_DIMS_PER_BIT = 0.625  # above it, a coordinate has too few bits to be called fine
-CLOSE_TO_BEST = 0.955  # of the best width's score
+CLOSE_TO_BEST, TRELLIS_CLOSE_TO_BEST = 0.955, 0.975  # of the best width's score
 QUERIES = 4000  # enough to order the widths, in seconds
+TRELLIS_DIMS_PER_BIT = (0.27, 0.31, 0.34, 0.375, 0.41, 0.45, 0.5, 0.625, 0.75, 1.0)
+# A catalyzer evens out the variances, but not wholly: its outputs have about those of the inputs'
+# principal axes, raised to such a power.
+TILTS, SMALLEST_VARIANCE = (0.3, 0.5), 1e-4
 
 ForBits = Callable[[int, int], FixedQuantizer]  # called with the width and the bits
 
 
-def usable_douts(bits: int, din: int, make: ForBits = SphereLattice.for_bits) -> list[int]:
+def check_length(name: str, bits: Any, least: int, kind: type[FixedQuantizer]) -> int:
+    """`bits`, if a code of that kind can be so long."""
+    if kind.max_bits < whole_number(name, bits, least, Trellis.max_bits):
+        raise CatalystError(
+            f"{name}={bits} is not possible: give a whole number from {least} to {kind.max_bits}, "
+            "or use the method catalyst+trellis or pca+trellis."
+        )
+    return int(bits)
+
+
+def usable_douts(
+    bits: int, din: int, make: ForBits = SphereLattice.for_bits, most: int = MAX_DIM
+) -> list[int]:
     """The output widths worth trying: from 4 bits a dimension down to 1."""
     shares, usable = (4, 5, 6, 7, 8, 10, 12, 16), []
-    for width in sorted({min(MAX_DIM, max(4, round(bits * share / 16))) for share in shares}):
-        with contextlib.suppress(CatalystError):
+    reason = "Use 8 bits or more, or set model.dout."
+    for width in sorted({min(most, max(4, round(bits * share / 16))) for share in shares}):
+        try:
             make(width, bits)
             usable.append(width)
+        except CatalystError as error:
+            reason = str(error) if isinstance(error, NotApplicable) else reason
     if not usable:
-        raise CatalystError(
-            f"No output width fits quantizer.bits={bits}. Use 8 bits or more, or set model.dout."
-        )
+        raise NotApplicable(f"No output width fits quantizer.bits={bits}. {reason}")
     return [width for width in usable if width <= din] or usable[:1]
+
+
+def _score(project: PCA, quantizer: FixedQuantizer, task: RetrievalSet) -> float:
+    codes = map_blocks(lambda x: quantizer.encode(project(x)), task.base)
+    found = recalls(quantizer.search(codes, project(task.queries), 10)[1], task.truth)
+    return found["recall@1"] + found["recall@10"]
 
 
 def choose_dout(data: TrainingData, bits: int, make: ForBits = SphereLattice.for_bits) -> int:
@@ -47,8 +76,36 @@ def choose_dout(data: TrainingData, bits: int, make: ForBits = SphereLattice.for
     widths = [w for w in usable if w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din] or usable[:1]
     pca = PCA.train(data.rows, widths[-1])
     for width in widths:
-        project, quantizer = pca.narrowed(width), make(width, bits)
-        codes = map_blocks(lambda x: quantizer.encode(project(x)), task.base)  # noqa: B023
-        found = recalls(quantizer.search(codes, project(task.queries), 10)[1], task.truth)
-        scores[width] = found["recall@1"] + found["recall@10"]
+        scores[width] = _score(pca.narrowed(width), make(width, bits), task)
     return next(width for width in widths if scores[width] >= CLOSE_TO_BEST * max(scores.values()))
+
+
+def _trellises(variances: np.ndarray, bits: int, dout: int | None) -> list[Trellis]:
+    """Those worth trying, the narrowest first. `variances` are of the inputs' principal axes."""
+    din, least = len(variances), math.ceil(bits / MAX_BITS_PER_DIM)
+    widths = sorted(
+        {min(Trellis.max_dim, max(least, round(bits * s))) for s in TRELLIS_DIMS_PER_BIT}
+    )
+    widths = [w for w in widths if w <= din and (w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din)]
+    found = []
+    for width in [dout] if dout else widths or [max(least, min(din, Trellis.max_dim))]:
+        own = np.pad(variances[:width], (0, max(0, width - din)), mode="edge") / variances[0]
+        for tilt in TILTS:  # rounded, so that a run finds the same one when it resumes elsewhere
+            found.append(
+                Trellis.for_variances((own.clip(SMALLEST_VARIANCE) ** tilt).round(3), bits)
+            )
+    return found
+
+
+def choose_trellis(data: TrainingData, bits: int, dout: int | None = None) -> Trellis:
+    """The width, unless it is given, and the kinds of step, chosen as `choose_dout` chooses."""
+    task, scores = data.validation.smaller(QUERIES), []
+    axes, random = Axes(sample(data.rows, AXES_ROWS)), np.random.default_rng(0)
+    for trellis in (trellises := _trellises(axes.variances, bits, dout)):
+        vectors = axes.vectors[: trellis.dim].T.astype(np.float32)
+        rotation = rotation_within(trellis.groups(), random)[: vectors.shape[1]].astype(np.float32)
+        scores.append(_score(PCA(axes.mean.astype(np.float32), vectors, rotation), trellis, task))
+    enough = TRELLIS_CLOSE_TO_BEST * max(scores)
+    close = [t for t, s in zip(trellises, scores, strict=True) if s >= enough]
+    narrowest = [trellis for trellis in close if trellis.dim == close[0].dim]
+    return max(narrowest, key=lambda trellis: scores[trellises.index(trellis)])

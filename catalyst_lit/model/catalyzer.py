@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -129,12 +130,18 @@ class Catalyzer(Perceptron):
         return nn.functional.normalize(super().forward(x), dim=1)
 
     @torch.no_grad()
-    def adapt(self, rows: Tensor) -> None:
-        """Standardise inputs like `rows`, and start the skip path as a randomly rotated PCA."""
+    def adapt(self, rows: Tensor, groups: Sequence[int] = ()) -> None:
+        """Standardise inputs like `rows`, and start the skip path as a randomly rotated PCA.
+
+        With `groups`, runs of outputs of those widths are rotated apart, and the first run gets
+        the axes of most variance.
+        """
         self.mean.copy_(rows.mean(dim=0))
         centred = rows - self.mean
         self.scale.copy_(centred.double().square().mean().sqrt().clamp(min=1e-30))
         centred /= self.scale
         axes = torch.linalg.eigh((centred.T @ centred).double())[1][:, -self.dout :].float()
-        rotation = torch.linalg.qr(torch.randn(self.dout, self.dout))[0]
+        turns = [torch.linalg.qr(torch.randn(width, width))[0] for width in groups or [self.dout]]
+        rotation = torch.block_diag(*turns)
+        axes = axes.flip(1) if len(turns) > 1 else axes  # eigh gives the smallest first
         self.start_linear(rotation[:, : axes.shape[1]].to(axes) @ axes.T)

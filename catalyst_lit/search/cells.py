@@ -55,9 +55,13 @@ class Cells:
         centroids = self.centroids - centre
         return centre, np.vstack([-2 * centroids.T, np.square(centroids).sum(axis=1)])
 
-    def nearest(self, inputs: np.ndarray, outputs: np.ndarray, count: int) -> np.ndarray:
-        """(n, count) cells, nearest first."""
+    def nearest(
+        self, inputs: np.ndarray, outputs: np.ndarray, count: int, *, products: bool = False
+    ) -> np.ndarray:
+        """(n, count) cells, nearest first or, with `products`, by falling inner product."""
         (centre, weights), found = self._centred, []
+        if products:
+            centre, weights = 0 * centre, np.vstack([weights[:-1], 0 * weights[-1]])
         for rows in raw_blocks(
             inputs if self.space == "input" else outputs, 1 + (1 << 19) // len(self)
         ):

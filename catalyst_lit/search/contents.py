@@ -8,9 +8,15 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.files import PathLike
+from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names
-from catalyst_lit.search.index_file import read_index_file, write_index_file
+from catalyst_lit.search.index_file import (
+    FORMAT_VERSION,
+    PLANES_VERSION,
+    read_index_file,
+    write_index_file,
+)
 from catalyst_lit.search.model import Model, damaged
 from catalyst_lit.search.store import Store
 
@@ -25,9 +31,22 @@ class Contents(NamedTuple):
     next_id: int
 
 
+def version_of(store: Store) -> int:
+    return PLANES_VERSION if isinstance(store.codes, Planes) else FORMAT_VERSION
+
+
+def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
+    size = model.quantizer.code_size
+    if version != version_of(Store(model.quantizer.pack(np.empty((0, size), np.uint8)))):
+        raise ValueError("its format version does not match its quantizer")
+    planes = version == PLANES_VERSION
+    return Store(Planes.from_bytes(data, count, size) if planes else data.reshape(count, size))
+
+
 def save_contents(path: PathLike, contents: Contents) -> None:
     model, store, id_kind, names, next_id = contents
-    sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": store.codes}
+    codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
+    sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": codes}
     labels = store.labels
     if id_kind == "str":  # removed names are dropped, so the labels close up
         kept, labels = np.unique(store.all_labels(), return_inverse=True)
@@ -42,7 +61,7 @@ def save_contents(path: PathLike, contents: Contents) -> None:
         "next_id": next_id,
         "cell_space": store.cells.space if store.cells else None,
     }
-    write_index_file(path, header, sections)
+    write_index_file(path, header, sections, version_of(store))
 
 
 def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
@@ -54,7 +73,7 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
             whole_number("count", header["count"], 0),
             one_of("ids", header["ids"], ID_KINDS),
         )
-        store, names = Store(sections["codes"].reshape(count, model.quantizer.code_size)), Names()
+        store, names = _store_of(sections["codes"], count, model, header["format_version"]), Names()
         if "labels" in sections:
             store.labels = sections["labels"].view("<i8").reshape(count)
         if id_kind == "str":

@@ -12,13 +12,14 @@ from torch import Tensor, nn
 
 from catalyst_lit.errors import CatalystError, import_extra
 from catalyst_lit.files import PathLike, atomic_write
+from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model
 
-TOLERANCE = 1e-3  # on outputs of length 1
+TOLERANCE = 1e-3  # on the entries of outputs
 
 
 class FrozenCatalyzer(nn.Module):
-    """`model.transform` in torch: (batch, dim) original vectors to (batch, dout) unit vectors."""
+    """`model.transform` in torch: (batch, dim) original vectors to (batch, dout) outputs."""
 
     mean: Tensor
 
@@ -27,6 +28,7 @@ class FrozenCatalyzer(nn.Module):
         network = model.catalyzer
         self.metric, self.max_norm = model.space.metric, model.space.max_norm
         self.queries, self.scale = queries, network.scale
+        self.unit_outputs = not isinstance(model, LinearModel)
         self.register_buffer("mean", torch.tensor(network.mean))
         layers = [
             m for weight, bias in network.layers for m in (self._linear(weight, bias), nn.ReLU())
@@ -52,7 +54,7 @@ class FrozenCatalyzer(nn.Module):
             x = nn.functional.pad(x, (0, 1)) if self.metric == "ip" else x
         x = (x - self.mean) / self.scale
         y = self.layers(x) if self.skip is None else self.layers(x) + self.skip(x)
-        return nn.functional.normalize(y, dim=1)
+        return nn.functional.normalize(y, dim=1) if self.unit_outputs else y
 
 
 def _examples(model: Model) -> np.ndarray:

@@ -14,9 +14,8 @@ from catalyst_lit.files import PathLike
 from catalyst_lit.quantizers.matches import Matches, check_k
 from catalyst_lit.search import ranking
 from catalyst_lit.search.cells import MAX_CELLS, ROWS_PER_CELL, Cells, default_cells
-from catalyst_lit.search.contents import Contents, load_contents, save_contents
+from catalyst_lit.search.contents import Contents, load_contents, save_contents, version_of
 from catalyst_lit.search.ids import LARGEST_ID, Names, check_unique, parse_ids, repeated
-from catalyst_lit.search.index_file import FORMAT_VERSION
 from catalyst_lit.search.model import SHORTLIST, Model
 from catalyst_lit.search.store import Batch, Store
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks, sample
@@ -29,17 +28,19 @@ class Index:
     """Make one with `fit`, `Index.from_run` or `Index.load`. All methods are safe across threads.
 
     Smaller distances are nearer, for every metric; docs/index.md says what they measure.
-    Set `cache_decoded` to keep the codes decoded in memory, which makes single queries faster.
+    Set `cache_decoded` to keep a lattice's codes decoded in memory, for faster single queries.
     """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.cache_decoded = False
         self._lock = threading.RLock()
-        self._store = Store(np.empty((0, model.quantizer.code_size), np.uint8))
+        self._store = Store(
+            model.quantizer.pack(np.empty((0, model.quantizer.code_size), np.uint8))
+        )
         self._pending: list[Batch] = []  # joined to the store when it is next read
         self._id_kind, self._names, self._next_id = "auto", Names(), 0
-        self._format_version = FORMAT_VERSION
+        self._format_version = version_of(self._store)
 
     @classmethod
     def from_run(cls, path: PathLike) -> Index:
@@ -102,6 +103,7 @@ class Index:
             "bits": self.bits,
             "metric": self.metric,
             "format_version": self._format_version,
+            "method": self.model.method,
             "dout": self.model.quantizer.dim,
             "quantizer": self.model.quantizer.kind,
             "ids": self._id_kind,
@@ -142,7 +144,7 @@ class Index:
             if gone.any():
                 if self._id_kind == "str":
                     self._names.forget(store.all_labels()[gone])
-                self._store = Store.of([store.batch(~gone)], store.cells)
+                self._store = self._store_of([store.batch(~gone)], store.cells)
             return int(gone.sum())
 
     def partition(self, cells: int | None = None, *, vectors: Any = None) -> None:
@@ -157,7 +159,9 @@ class Index:
                 raise CatalystError(
                     "Call partition() after add(), or partition(vectors=...) before it."
                 )
-            source = store.codes if vectors is None else as_matrix(vectors, "vectors", self.dim)
+            source: Any = (
+                store.codes if vectors is None else as_matrix(vectors, "vectors", self.dim)
+            )
             count = whole_number(
                 "cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS
             )
@@ -169,10 +173,10 @@ class Index:
                 members = [np.empty(0, np.int32)]
             else:
                 trained = Cells.train(quantizer.reconstruct(rows), count, "output")
-                points = map(quantizer.reconstruct, raw_blocks(store.codes, 1 << 16))
+                points = map(quantizer.reconstruct, raw_blocks(source, 1 << 16))
                 members = [trained.nearest(part, part, 1)[:, 0] for part in points]
-            self._store = Store.of(
-                [Batch(store.codes, store.all_labels(), np.concatenate(members))], trained
+            self._store = self._store_of(
+                [Batch(store.codes[:], store.all_labels(), np.concatenate(members))], trained
             )
 
     def search(
@@ -203,12 +207,12 @@ class Index:
         whole, store = self._searched(ids)
         outputs = self.model.embed(mapped)
         if rerank is None and not decoder:
-            found = self._scan(store, mapped, outputs, nprobe, k=k)
+            found = self._scan(store, queries, mapped, outputs, nprobe, k=k)
             labels = store.labels_of(found.padded(found.rows, k, -1))
             return found.padded(found.distances, k, ranking.NO_DISTANCE), self._ids_of(labels)
         width = check_k(max(1, min(max(k, shortlist), len(store))), len(queries))
         short = ranking.Shortlist.of(
-            self._scan(store, mapped, outputs, nprobe, k=width), store, width
+            self._scan(store, queries, mapped, outputs, nprobe, k=width), store, width
         )
         if rerank is None:
             distances = ranking.by_decoder(self.model, mapped, short)
@@ -235,17 +239,20 @@ class Index:
         complete with decoder=False; with the decoder the shortlist grows until its far half
         adds nothing.
         """
-        mapped = self.model.space.query(as_floats(queries, "queries", self.dim))
-        radius, store = real_number("radius", radius), self._searched(ids)[1]
+        queries = as_floats(queries, "queries", self.dim)
+        radius = real_number("radius", radius, self.model.least_distance)
+        mapped, store = self.model.space.query(queries), self._searched(ids)[1]
         outputs = self.model.embed(mapped)
         if not decoder or self.model.decoder is None:
-            found = self._scan(store, mapped, outputs, nprobe, radius=radius)
+            found = self._scan(store, queries, mapped, outputs, nprobe, radius=radius)
             return found.limits, found.distances, self._ids_of(store.labels_of(found.rows))
         hits = [(np.empty(0, np.float32), np.empty(0, np.int64))] * (len(mapped) + 1)
         open_queries, width = np.arange(len(mapped)), 2 * SHORTLIST
         while len(open_queries):
             rows = mapped[open_queries]
-            found = self._scan(store, rows, outputs[open_queries], nprobe, k=width)
+            found = self._scan(
+                store, queries[open_queries], rows, outputs[open_queries], nprobe, k=width
+            )
             short = ranking.Shortlist.of(found, store, width)
             distances = ranking.by_decoder(self.model, rows, short)
             inside = (distances < radius) & (short.labels != -1)
@@ -266,17 +273,23 @@ class Index:
         with progress("Encoding", len(vectors)) as advance:
             for block in blocks(vectors):
                 mapped = self.model.space.stored(block)
-                outputs = self.model.embed(mapped)
+                outputs = self.model.embed(mapped) if cells else None
                 codes.append(self.model.encode(mapped, outputs))
-                if cells:
-                    members.append(cells.nearest(mapped, outputs, 1)[:, 0])
+                if cells and outputs is not None:
+                    nearest = self.model.nearest_cells(cells, mapped, outputs, 1, queries=False)
+                    members.append(nearest[:, 0])
                 advance(len(block))
         return np.concatenate(codes), np.concatenate(members) if cells else None
+
+    def _store_of(self, batches: list[Batch], cells: Cells | None) -> Store:
+        return Store.of(batches, cells, self.model.quantizer.pack)
 
     def _current(self) -> Store:
         with self._lock:
             if self._pending:
-                self._store = Store.of([self._store.batch(), *self._pending], self._store.cells)
+                self._store = self._store_of(
+                    [self._store.batch(), *self._pending], self._store.cells
+                )
                 self._pending = []
             if not self.cache_decoded:
                 self._store.decoded = None
@@ -291,12 +304,12 @@ class Index:
                     store.decoded = self.model.quantizer.unpack(store.codes)
                 return store, store
             wanted = self._labels_for(ids)
-        rows = np.flatnonzero(np.isin(store.all_labels(), wanted))
-        return store, Store(store.codes[rows], store.labels_of(rows))
+        return store, store.only(np.isin(store.all_labels(), wanted))
 
     def _scan(
         self,
         store: Store,
+        queries: np.ndarray,
         mapped: np.ndarray,
         outputs: np.ndarray,
         nprobe: int | None,
@@ -306,11 +319,14 @@ class Index:
         if store.cells and store.offsets is not None:
             nprobe = nprobe or store.cells.default_nprobe
             if nprobe < len(store.cells):
-                probed = store.cells.nearest(mapped, outputs, nprobe)
+                probed = self.model.nearest_cells(
+                    store.cells, mapped, outputs, nprobe, queries=True
+                )
                 spans = store.offsets[probed[:, :, None] + (0, 1)]
-        return self.model.quantizer.scan(
-            store.codes, outputs, labels=store.labels, spans=spans, cache=store.decoded, **limit
-        )
+        return self.model.scan(
+            store.codes, queries, outputs, labels=store.labels, spans=spans, cache=store.decoded,
+            **limit,
+        )  # fmt: skip
 
     def _check_kind(self, strings: bool) -> None:
         if len(self) and strings != (self._id_kind == "str"):

@@ -16,7 +16,7 @@ from catalyst_lit.search.model import check_version, damaged
 from catalyst_lit.vectors.arrays import raw_blocks
 
 MAGIC = b"\x89CATIDX\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION, PLANES_VERSION = 1, 2  # with its codes in rows, and in byte planes
 PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
@@ -34,7 +34,10 @@ def _crc(data: np.ndarray) -> int:
 
 
 def write_index_file(
-    path: PathLike, header: dict[str, Any], sections: dict[str, bytes | np.ndarray]
+    path: PathLike,
+    header: dict[str, Any],
+    sections: dict[str, bytes | np.ndarray],
+    version: int = FORMAT_VERSION,
 ) -> None:
     raw = {
         name: np.frombuffer(data, np.uint8)
@@ -46,7 +49,7 @@ def write_index_file(
     text = json.dumps(header | {"sections": table}, separators=(",", ":")).encode()
     text += b" " * _padding(PREFIX.size + len(text))
     with atomic_write(path) as file:
-        file.write(PREFIX.pack(MAGIC, FORMAT_VERSION, len(text), zlib.crc32(text)) + text)
+        file.write(PREFIX.pack(MAGIC, version, len(text), zlib.crc32(text)) + text)
         for data in raw.values():
             file.write(data.data)
             file.write(bytes(_padding(len(data))))
@@ -69,7 +72,7 @@ def read_index_file(
         raise CatalystError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     try:
         _, version, length, crc = PREFIX.unpack(prefix)
-        check_version(path, version, FORMAT_VERSION)
+        check_version(path, version, PLANES_VERSION)
         at = PREFIX.size + length
         if version < 1 or length > MAX_HEADER or _crc(data[PREFIX.size : at]) != crc:
             raise ValueError("the header's checksum is wrong")

@@ -8,25 +8,29 @@ import os
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import safetensors.numpy
 
-from catalyst_lit.errors import CatalystError, real_number
+from catalyst_lit.errors import CatalystError, one_of, real_number
 from catalyst_lit.files import PathLike, atomic_write
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
 from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
-from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
+from catalyst_lit.search.cells import Cells
+from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, blocks, unit_rows
 from catalyst_lit.vectors.formats.containers import safetensors_header
 
 # Version 2 knows one kind of quantizer. That kind is still written so, because shards are named
-# by a hash of the model's bytes. Version 3 names its kind.
+# by a hash of the model's bytes. Version 3 names its kind. Version 4, which a trellis is written as,
+# also says what comes before the quantizer.
 MODEL_VERSION, MODEL_VERSION_KIND = 2, "lattice"
 ANY_KIND_VERSION = 3
+LATEST_VERSION, LATEST_VERSION_KIND = 4, "trellis"
 MODEL_FILE = "model.safetensors"
 METADATA_KEY = "catalyst_lit"
 MAX_REFINEMENT = 10
@@ -55,12 +59,30 @@ def _checksum(settings: dict[str, Any], tensors: dict[str, np.ndarray]) -> int:
     return crc
 
 
+def refuse_overflow(outputs: np.ndarray) -> np.ndarray:
+    if outputs.size and not -MAX_MAGNITUDE <= outputs.min() <= outputs.max() <= MAX_MAGNITUDE:
+        raise CatalystError(
+            "Some vectors are so much larger than the training rows that the network "
+            "overflows. Scale them as the training rows were."
+        )
+    return outputs
+
+
+def _model_class(transform: object) -> type[Model]:
+    from catalyst_lit.search.linear import LinearModel  # it builds on this module
+
+    classes = {each.transform_name: each for each in (Model, LinearModel)}
+    return classes[one_of("transform", transform, classes)]
+
+
 @dataclass(init=False)
 class Model:
     """A frozen catalyzer with its quantizer and, optionally, a decoder that re-ranks.
 
     `lattice` is another name for `quantizer`, as an argument and as an attribute.
     """
+
+    transform_name: ClassVar[str] = "catalyst"  # the first part of its method's name
 
     catalyzer: Network
     quantizer: FixedQuantizer
@@ -100,19 +122,28 @@ class Model:
     def dim(self) -> int:
         return self.catalyzer.din - self.space.extra_width
 
+    @property
+    def method(self) -> str:
+        """Such as "catalyst+lattice"."""
+        return f"{self.transform_name}+{self.quantizer.kind}"
+
+    @property
+    def least_distance(self) -> float:
+        return 0.0
+
+    def check(self) -> None:
+        """Raises ValueError if its parts do not fit each other."""
+        own, decoder = self.catalyzer, self.decoder
+        if decoder is not None and (decoder.din, decoder.dout) != (own.dout, own.din):
+            raise ValueError("its decoder does not fit its catalyzer")
+
     def embed(self, rows: np.ndarray) -> np.ndarray:
         """The catalyzer's unit outputs, for rows that `space` has already mapped."""
         with np.errstate(over="ignore", invalid="ignore"):
-            outputs = unit_rows(self.catalyzer(rows))
-        if not np.isfinite(outputs).all():
-            raise CatalystError(
-                "Some vectors are so much larger than the training rows that the network "
-                "overflows. Scale them as the training rows were."
-            )
-        return outputs
+            return refuse_overflow(unit_rows(self.catalyzer(rows)))
 
     def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
-        """(n, dout) unit vectors for original vectors. `queries` matters only for metric "ip"."""
+        """(n, dout) outputs for original vectors. `queries` matters only for metric "ip"."""
         mapped = self.space.query if queries else self.space.stored
         return np.concatenate(
             [self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))]
@@ -124,12 +155,26 @@ class Model:
 
     def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """The codes of mapped rows. `outputs` spares embedding them again."""
-        outputs = self.embed(rows) if outputs is None else outputs
         if self.decoder is None or not self.refinement:
-            return self.quantizer.encode(outputs)
-        return refiner_for(self.quantizer, self.decoder).encode(
-            outputs, self.standardized(rows), self.refinement
-        )
+            return self.quantizer.encode(self.embed(rows) if outputs is None else outputs)
+        refiner = refiner_for(self.quantizer, self.decoder)
+        if not (self.quantizer.refines_rough_outputs and self.catalyzer.layers):
+            outputs = self.embed(rows) if outputs is None else outputs
+            return refiner.encode(outputs, self.standardized(rows), self.refinement)
+        with np.errstate(over="ignore", invalid="ignore"):
+            standard = refuse_overflow(self.standardized(rows))
+            outputs = refuse_overflow(refiner.rough_outputs(self.catalyzer, standard))
+        return refiner.encode(outputs, standard, self.refinement)
+
+    def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
+        """`quantizer.scan` with its options, for original queries and their outputs."""
+        return self.quantizer.scan(codes, outputs, **options)
+
+    def nearest_cells(
+        self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool
+    ) -> np.ndarray:
+        """(n, count): where to look for mapped queries or, for other rows, where they belong."""
+        return cells.nearest(rows, outputs, count)
 
     def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
@@ -165,6 +210,8 @@ class Model:
             if quantizer["kind"] == MODEL_VERSION_KIND
             else {"format_version": ANY_KIND_VERSION, "quantizer": quantizer}
         )
+        if quantizer["kind"] == LATEST_VERSION_KIND:
+            settings |= {"format_version": LATEST_VERSION, "transform": self.transform_name}
         settings |= {
             "metric": self.space.metric,
             "max_norm": self.space.max_norm,
@@ -179,7 +226,7 @@ class Model:
     def from_bytes(cls, data: bytes, name: PathLike) -> Model:
         try:
             settings = json.loads(safetensors_header(data)[0]["__metadata__"][METADATA_KEY])
-            check_version(name, version := settings["format_version"], ANY_KIND_VERSION)
+            check_version(name, version := settings["format_version"], LATEST_VERSION)
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise damaged(name, "it has no catalyst-lit model header") from error
         try:
@@ -188,7 +235,7 @@ class Model:
                 raise ValueError("its checksum is wrong")
             stored: dict[str, Any] = (
                 dict(settings.get("quantizer", {}))
-                if version == ANY_KIND_VERSION
+                if version >= ANY_KIND_VERSION
                 else {"kind": MODEL_VERSION_KIND, "settings": {"r2": settings["r2"]}}
             )
         except MALFORMED as error:
@@ -198,14 +245,13 @@ class Model:
             catalyzer, decoder = Network.from_tensors(tensors, "catalyzer"), None
             if "decoder.mean" in tensors:
                 decoder = Network.from_tensors(tensors, "decoder")
-                if (decoder.din, decoder.dout) != (catalyzer.dout, catalyzer.din):
-                    raise ValueError("its decoder does not fit its catalyzer")
             arrays = {
                 key.removeprefix("quantizer."): array
                 for key, array in tensors.items()
                 if key.startswith("quantizer.")
             }
-            return cls(
+            transform = settings["transform"] if version == LATEST_VERSION else Model.transform_name
+            model = (cls if transform == cls.transform_name else _model_class(transform))(
                 catalyzer,
                 restore_quantizer(kind, catalyzer.dout, stored["settings"], arrays),
                 Space(
@@ -216,6 +262,8 @@ class Model:
                 dict(settings["report"]),
                 real_number("refinement", settings.get("refinement", 0), 0, MAX_REFINEMENT),
             )
+            model.check()
+            return model
         except MALFORMED as error:
             raise damaged(name, error) from error
 

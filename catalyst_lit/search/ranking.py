@@ -14,6 +14,7 @@ from catalyst_lit.vectors.arrays import as_floats, to_float32
 
 # In squared distance. A vector at the border of two points may get either, with another batch.
 ROUNDING_ALLOWANCE = 0.04
+SEARCH_ALLOWANCE = 1.3  # a trellis may then find another path, whose error differs by such a factor
 
 
 class Shortlist(NamedTuple):
@@ -86,7 +87,7 @@ def _check_alignment(
     outputs = model.embed(rows)
     points = np.stack([model.quantizer.reconstruct(codes), model.quantizer.quantize(outputs)])
     stored, nearest = np.square(points - outputs).sum(axis=2)
-    wrong = stored > nearest + ROUNDING_ALLOWANCE
+    wrong = stored > SEARCH_ALLOWANCE * nearest + ROUNDING_ALLOWANCE
     # A refined code is not the nearest point, but it decodes about as well as a fresh one.
     if wrong.any() and model.decoder is not None:
         both = np.stack([codes, model.encode(rows, outputs)], axis=1)

@@ -170,7 +170,7 @@ class _Shard:
         self.path, self.first_id, self.count = path, first_id, count
         self.opened: tuple[Model, Store] | None = None
 
-    def shortlist(self, outputs: np.ndarray, width: int) -> ranking.Shortlist:
+    def shortlist(self, queries: np.ndarray, outputs: np.ndarray, width: int) -> ranking.Shortlist:
         if self.opened is None:
             model, store, *_ = load_contents(self.path, verify=True)[0]
             if len(store) != self.count:
@@ -178,7 +178,7 @@ class _Shard:
             self.opened = model, store
         model, store = self.opened
         short = ranking.Shortlist.of(
-            model.quantizer.scan(store.codes, outputs, k=width), store, width
+            model.scan(store.codes, queries, outputs, k=width), store, width
         )
         return short._replace(labels=np.where(short.labels < 0, -1, short.labels + self.first_id))
 
@@ -229,7 +229,8 @@ class ShardedIndex:
         self, queries: Any, k: int = 10, *, decoder: bool = True, shortlist: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As Index.search. Shards are merged on their exact scores, and only then re-ranked."""
-        mapped = self.model.space.query(as_floats(queries, "queries", self.model.dim))
+        queries = as_floats(queries, "queries", self.model.dim)
+        mapped = self.model.space.query(queries)
         k, decoder = check_k(k, len(mapped)), decoder and self.model.decoder is not None
         wanted = (
             whole_number("shortlist", SHORTLIST if shortlist is None else shortlist, 1)
@@ -237,10 +238,10 @@ class ShardedIndex:
             else k
         )
         width = max(1, min(max(k, wanted), len(self)))
-        outputs = self._ray.put(self.model.embed(mapped))
+        shared = self._ray.put(queries), self._ray.put(self.model.embed(mapped))
         with _plain_errors(self._ray):
             parts = self._ray.get(
-                [actor.shortlist.remote(outputs, width) for actor in self._actors]
+                [actor.shortlist.remote(*shared, width) for actor in self._actors]
             )
         joined = ranking.Shortlist(
             *(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.search.cells import Cells
 
 
@@ -20,7 +22,7 @@ class Batch(NamedTuple):
 class Store:
     """Codes in the order of their addition or, with cells, grouped by cell."""
 
-    codes: np.ndarray
+    codes: np.ndarray | Planes  # as the quantizer packs them
     labels: np.ndarray | None = None  # None: each row's label is its number
     cells: Cells | None = None
     offsets: np.ndarray | None = None  # cell c is rows offsets[c]:offsets[c + 1]
@@ -46,8 +48,20 @@ class Store:
             )[rows]
         return Batch(self.codes[rows], self.all_labels()[rows], cells)
 
+    def only(self, wanted: np.ndarray) -> Store:
+        """For a scan of just the rows where `wanted` is true, whatever their cells."""
+        if isinstance(self.codes, Planes):
+            return Store(self.codes.only(wanted), self.labels)
+        rows = np.flatnonzero(wanted)
+        return Store(self.codes[rows], self.labels_of(rows))
+
     @classmethod
-    def of(cls, batches: list[Batch], cells: Cells | None) -> Store:
+    def of(
+        cls,
+        batches: list[Batch],
+        cells: Cells | None,
+        pack: Callable[[np.ndarray], np.ndarray | Planes] = np.asarray,
+    ) -> Store:
         codes = np.concatenate([batch.codes for batch in batches])
         labels, offsets = np.concatenate([batch.labels for batch in batches]), None
         if cells is not None:
@@ -56,4 +70,4 @@ class Store:
             codes, labels = codes[order], labels[order]
             offsets = np.concatenate([[0], np.bincount(members, minlength=len(cells)).cumsum()])
         numbered = np.array_equal(labels, np.arange(len(labels)))
-        return cls(codes, None if numbered else labels, cells, offsets)
+        return cls(pack(codes), None if numbered else labels, cells, offsets)

@@ -152,7 +152,9 @@ class CatalyzerModule(ScheduledModule):
             return
         self.space, network = data.data.space, self.catalyzer
         if self.standardize and isinstance(network, Catalyzer) and network.is_fresh:
-            network.adapt(torch.tensor(sample(data.rows, STATISTICS_ROWS)).to(network.mean))
+            rows = torch.tensor(sample(data.rows, STATISTICS_ROWS)).to(network.mean)
+            groups = self.quantizer.groups()  # a user's adapt() may take only the rows
+            network.adapt(rows, groups) if len(groups) > 1 else network.adapt(rows)
 
     def _check_outputs(self, rows: np.ndarray, space: Space) -> None:
         name, din, dout = type(self.catalyzer).__name__, rows.shape[1], self.quantizer.dim

@@ -2,6 +2,7 @@ defaults:
   - _self_
   - codecs:
       - lattice
+      - trellis
       - sign
       - pq
       - opq
@@ -12,5 +13,5 @@ defaults:
       - itq
       - lsh
 
-bits: 64 # picks the largest r2 that fits
+bits: 64 # the lattice takes the largest r2 that fits
 r2: null # or set the radius; the other methods then get as many bytes as it needs

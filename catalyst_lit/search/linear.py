@@ -1,0 +1,67 @@
+"""A model with no network: a projection onto principal axes, and a trellis (pca+trellis)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.quantizers.matches import Matches
+from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.search.cells import Cells
+from catalyst_lit.search.model import Model, refuse_overflow
+from catalyst_lit.vectors.arrays import unit_rows
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+
+
+class LinearModel(Model):
+    """Its `catalyzer` is one layer of orthonormal axes, so a code decodes to a row of the input.
+
+    A distance is the metric's own from the query to that row: the squared distance for "l2",
+    1 - cosine for "cosine", and minus the product for "ip". Only plain "l2" has a mean to take off.
+    If the trellis scales its points, the decoded rows have the length `catalyzer.scale`.
+    """
+
+    quantizer: Trellis
+    transform_name = "pca"
+
+    def check(self) -> None:
+        super().check()
+        if not isinstance(self.quantizer, Trellis) or len(self.catalyzer.layers) != 1:
+            raise ValueError("a linear model has one layer and a trellis")
+        if self.decoder is not None or self.catalyzer.skip is not None:
+            raise ValueError("a linear model has no decoder and no skip path")
+
+    @property
+    def least_distance(self) -> float:
+        return -np.inf if self.space.metric == "ip" else 0.0
+
+    def embed(self, rows: np.ndarray) -> np.ndarray:
+        """The projections of mapped rows, in units of `catalyzer.scale`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return refuse_overflow(self.catalyzer(rows))
+
+    def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
+        options.pop("cache", None)
+        metric, unit, ones = self.space.metric, self.catalyzer.scale**2, np.ones(len(queries))
+        if metric == "l2":
+            offsets = _squares(queries - self.catalyzer.mean) + unit * bool(self.quantizer.lengths)
+            slopes = 2 * unit * ones
+        elif metric == "cosine":
+            offsets, slopes = ones, ones
+        else:  # the space has scaled the query to length 1, and the rows by `max_norm`
+            offsets, slopes = 0 * ones, np.sqrt(_squares(queries)) * (unit * self.space.max_norm)
+        return self.quantizer.scan_as(
+            codes, outputs, offsets, slopes, products=metric == "ip", **options
+        )
+
+    def nearest_cells(
+        self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool
+    ) -> np.ndarray:
+        if self.quantizer.lengths:  # as the points are, from which the cells come
+            return cells.nearest(rows, unit_rows(outputs), count)
+        products = queries and self.space.metric == "ip" and cells.space == "output"
+        return cells.nearest(rows, outputs, count, products=products)

@@ -1,0 +1,2 @@
+trellis:
+  _target_: catalyst_lit.Trellis

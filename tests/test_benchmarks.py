@@ -15,3 +15,10 @@ def test_the_recall_benchmark_keeps_finished_runs():
     assert "±" in rows["catalyst+lattice+rerank"] and rows["pq"].split()[-1] == "0.13"
     assert (out / "photos.png").read_bytes().startswith(b"\x89PNG")
     assert python(*command, cwd=ROOT).stdout == first.stdout  # with the same times
+
+
+def test_the_speed_benchmark_measures_every_case():
+    arguments = ["--codes", 3000, "--queries", 20, "--bytes", 8, "--parts", "trellis"]
+    done = python("-m", "benchmarks.speed", *arguments, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("holds") + done.stdout.count("MISSED") == 5

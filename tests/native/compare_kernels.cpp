@@ -31,7 +31,7 @@ Record run_trellis(const trellis::Kernel& kernel) {
   std::mt19937 random(0);
   Workers workers(2, [] {});
   for (int round = 0; round < 12; ++round) {
-    const std::size_t n_steps = 16 + random() % 70, n_rows = 45, n_codes = 6000 + random() % 64;
+    const std::size_t n_steps = 16 + random() % 70 + 90 * (round % 3 == 0), n_rows = 45, n_codes = 6000 + random() % 64;
     std::vector<std::uint8_t> shape, boxes(kKinds * kEntries);
     std::size_t dim = round % 3;
     for (std::size_t t = 0; t < n_steps; ++t) {

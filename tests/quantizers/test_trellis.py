@@ -35,7 +35,7 @@ def for_gaussian(steps):
 
 
 def random_trellis(random, scaled):
-    count = random.integers(16, 50)
+    count = random.integers(16, 50) + random.choice([0, 0, 90])  # a batch scans long ones in groups
     steps = np.c_[random.integers(2, 5, count), random.integers(1, 5, count)]
     dim = steps[:, 1].sum() + random.integers(3)
     points = random.standard_normal((dim, 32)) * random.lognormal(0, 0.7, (dim, 1))

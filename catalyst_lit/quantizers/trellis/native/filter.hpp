@@ -138,6 +138,7 @@ struct CostAdder {
   Bytes sums[kN];
   Totals totals[kN];
 
+  CostAdder() = default;
   explicit CostAdder(const Probe& probe) : costs(probe.costs), weights(probe.weights) {
     for (int v = 0; v < kN; ++v) sums[v] = bytes(0), totals[v] = no_totals();
   }
@@ -149,6 +150,38 @@ struct CostAdder {
     EACH(v, kN) totals[v] = add_capped(totals[v], sums[v], weight(weights + 2 * j));
   }
 };
+
+template <int kN, int kProbes>
+struct GroupAdder {
+  CostAdder<kN> adders[kProbes];
+
+  void step(int t, int v, Bytes entries, bool first_of_plane) {
+    EACH(p, kProbes) adders[p].step(t, v, entries, first_of_plane);
+  }
+  void end_plane(int j) {
+    EACH(p, kProbes) adders[p].end_plane(j);
+  }
+};
+
+[[gnu::flatten]] void sift(const Ring& ring, const Probe* const* probes, int n_planes, Blocks blocks, int n,
+                           std::uint64_t* kept) {
+  constexpr int kN = std::max(1, kAbreast / 2), kProbes = kAbreast;  // three registers for each pair
+  for (int first = 0; first < kGroup; first += kProbes)
+    for (int at = 0; at < n * kPerBlock; at += kN) {
+      const std::uint8_t* from[kN];
+      int block[kN];
+      EACH(v, kN) {
+        block[v] = std::min((at + v) / kPerBlock, n - 1);
+        from[v] = blocks.first + block[v] * blocks.stride + (at + v) % kPerBlock * kBytes;
+      }
+      GroupAdder<kN, kProbes> group;
+      EACH(p, kProbes) group.adders[p] = CostAdder<kN>(*probes[first + p]);
+      read_entries<kN>(ring, from, n_planes, group);
+      EACH(p, kProbes) {
+        EACH(v, kN) kept[first + p] |= std::uint64_t{any_within(group.adders[p].totals[v], probes[first + p]->limit)} << block[v];
+      }
+    }
+}
 
 void spread(const Ring& ring, const std::uint8_t* planes, int n, std::uint8_t* entries) {
   for (std::size_t b = 0; b < std::size_t(n); ++b) {

@@ -13,7 +13,7 @@ using namespace catalyst::avx2;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kAvx2Kernel = {encode, spread, filter};
+const Kernel kAvx2Kernel = {encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

@@ -13,7 +13,7 @@ using namespace catalyst::avx512;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kAvx512Kernel = {encode, spread, filter};
+const Kernel kAvx512Kernel = {encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

@@ -15,7 +15,7 @@ using namespace catalyst::avx512;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kGfniKernel = {encode, spread, filter};
+const Kernel kGfniKernel = {encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

@@ -10,7 +10,7 @@ using namespace catalyst::neon;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kNeonKernel = {encode, spread, filter};
+const Kernel kNeonKernel = {encode, spread, filter, sift};
 
 }  // namespace trellis
 #endif

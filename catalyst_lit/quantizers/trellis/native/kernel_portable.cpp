@@ -9,6 +9,6 @@ using namespace catalyst::portable;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kPortableKernel = {encode, spread, filter};
+const Kernel kPortableKernel = {encode, spread, filter, sift};
 
 }  // namespace trellis

@@ -17,6 +17,7 @@ namespace trellis {
 using namespace catalyst;
 
 constexpr int kMaxMargin = 64, kMaxTries = 32;
+constexpr int kGroup = 4;
 
 // How to search for a row's code. Values are compared on a grid of 16-bit levels.
 struct Encoding {
@@ -51,6 +52,9 @@ struct Kernel {
   // returns how many. If there are `masks`, they get the codes that pass in each.
   int (*filter)(const Ring& ring, const Probe& probe, int n_planes, Blocks blocks, int* numbers, int n,
                 std::uint64_t* masks);
+  // A first pass for kGroup probes at once, which share their loads of n <= 64 blocks of entries. Sets
+  // a bit of kept[p] for each block in which a code passes probe p.
+  void (*sift)(const Ring& ring, const Probe* const* probes, int n_planes, Blocks blocks, int n, std::uint64_t* kept);
 };
 
 extern const Kernel kPortableKernel, kAvx2Kernel, kAvx512Kernel, kGfniKernel, kNeonKernel;

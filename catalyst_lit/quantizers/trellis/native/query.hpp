@@ -51,7 +51,7 @@ class Query {
 
   const Ring& ring_;
   const Scoring& scoring_;
-  std::vector<double> products_;  // by step and entry; they and their sums are whole numbers
+  std::vector<double> levels_;  // the query in whole numbers, so that its products and their sums are exact
   double rest_product_ = 0, product_unit_, magnitude_ = 0;
 
   std::vector<Match> matches_;  // once there are k, a heap with the worst on top
@@ -61,7 +61,7 @@ class Query {
   std::vector<std::uint8_t> costs_;
   std::vector<std::uint32_t> weights_;
   Probe probe_ = {};
-  double slope_ = 0, cheapest_ = 0, cost_unit_ = 0, made_budget_ = 0;
+  double slope_ = 0, cheapest_ = 0, cost_unit_ = 0, stale_budget_ = 0;
 
   int first_planes_, seen_ = 0, kept_ = 0, patience_ = 0;
 };

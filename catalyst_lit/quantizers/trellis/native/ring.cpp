@@ -56,8 +56,8 @@ Ring::Ring(const std::uint8_t* shape, std::size_t n_steps, const std::uint8_t* b
     ++(steps[t].shift >= 4 ? plane.in_high : plane.in_low);
   }
   points.assign(values, values + width * kMaxEntries);
-  for (const double value : points) require(std::abs(value) <= kMaxPoint, "a point is out of range");
-  const auto square = [&](int j, int entry) { return points[j * kMaxEntries + entry] * points[j * kMaxEntries + entry]; };
+  for (const float value : points) require(std::abs(value) <= kMaxPoint, "a point is out of range");
+  const auto square = [&](int j, int entry) { return std::pow(double{points[j * kMaxEntries + entry]}, 2); };
   for (const Step& step : steps)
     for (int j = step.first; j < step.first + step.dims; ++j)
       for (int e = 0; e < step.entries(); ++e) squares[step.table + e] += square(j, e);
@@ -66,11 +66,11 @@ Ring::Ring(const std::uint8_t* shape, std::size_t n_steps, const std::uint8_t* b
 
 void Ring::decode(const std::uint8_t* code, const Sphere* sphere, double unit, float* point) const {
   double square = rest_square;
-  read(code, 1, [&](const Step& step, int entry) {  // a float holds the whole numbers exactly
+  read(code, 1, [&](const Step& step, int entry) {
     square += squares[step.table + entry];
-    for (int j = step.first; j < step.first + step.dims; ++j) point[j] = static_cast<float>(points[j * kMaxEntries + entry]);
+    for (int j = step.first; j < step.first + step.dims; ++j) point[j] = points[j * kMaxEntries + entry];
   });
-  for (int j = coded; j < dim; ++j) point[j] = static_cast<float>(points[j * kMaxEntries]);
+  for (int j = coded; j < dim; ++j) point[j] = points[j * kMaxEntries];
   if (sphere) unit = 1 / sphere->divisor(square);
   for (int j = 0; j < dim; ++j) point[j] = static_cast<float>(point[j] * unit);
 }

@@ -62,7 +62,7 @@ struct Ring {
 
   // Calls visit(step, entry) for every step. Byte j of the code is code[j * stride].
   template <typename Visit>
-  void read(const std::uint8_t* code, std::size_t stride, Visit visit) const {
+  [[gnu::always_inline]] void read(const std::uint8_t* code, std::size_t stride, Visit visit) const {
     std::uint16_t pairs[kMaxSize];  // each byte below the one before it
     unsigned pair = (code[(size - 2) * stride] << 8 | code[(size - 1) * stride]) >> padding;
     for (int j = 0; j < size; ++j) pairs[j] = static_cast<std::uint16_t>(pair = pair << 8 | code[j * stride]);
@@ -78,7 +78,7 @@ struct Ring {
   std::vector<Window> windows;
   std::vector<Plane> planes;
   std::uint8_t entry_of[kKinds][256];  // by a step's bits, less 2, and its window
-  std::vector<double> points;     // by dimension and entry: whole numbers
+  std::vector<float> points;      // by dimension and entry: whole numbers, which a float holds exactly
   std::vector<double> squares;    // by step and entry
   double rest_square = 0;         // of the dimensions that no step gives
 };

@@ -70,7 +70,10 @@ class Task {
         kernel_.spread(ring_, blocks.first, n, entries);
         blocks = {entries, entry_bytes, true};
       }
-      for (std::size_t q = 0; q < count && tile.n; ++q) scan_tile(tile, blocks, who[q]);
+      std::size_t q = 0;
+      if (shared && tile.n == n && most * entry_bytes > kEntryBytes)
+        for (; q + kGroup <= count; q += kGroup) scan_group(tile, blocks, who + q);
+      for (; q < count && tile.n; ++q) scan_tile(tile, blocks, who[q]);
       at += n, blocks_done_ += tile.n;
     }
   }
@@ -85,6 +88,25 @@ class Task {
     return tile;
   }
 
+  // For entries that the first cache cannot hold. The first query sets the length of the first pass.
+  void scan_group(const Tile& tile, Blocks blocks, Query* group) {
+    const Probe* probes[kGroup];
+    for (int p = 0; p < kGroup; ++p) probes[p] = group[p].probe();
+    if (std::count(probes, probes + kGroup, nullptr)) {
+      for (int p = 0; p < kGroup; ++p) scan_tile(tile, blocks, group[p]);
+      return;
+    }
+    std::uint64_t kept[kGroup] = {};
+    kernel_.sift(ring_, probes, group[0].first_planes(), blocks, tile.n, kept);
+    for (int p = 0; p < kGroup; ++p) {
+      int numbers[kMaxTile], n = 0;
+      std::uint64_t masks[kMaxTile];
+      for (; kept[p]; kept[p] &= kept[p] - 1) numbers[n++] = std::countr_zero(kept[p]);
+      group[0].learn(tile.n, n);
+      if (n) offer(tile, numbers, masks, kernel_.filter(ring_, *probes[p], ring_.size, blocks, numbers, n, masks), group[p]);
+    }
+  }
+
   void scan_tile(const Tile& tile, Blocks blocks, Query& query) {
     int numbers[kMaxTile], n = tile.n;
     std::uint64_t masks[kMaxTile];
@@ -97,6 +119,10 @@ class Task {
     } else {
       std::fill_n(masks, n, ~0ull);
     }
+    offer(tile, numbers, masks, n, query);
+  }
+
+  void offer(const Tile& tile, const int* numbers, const std::uint64_t* masks, int n, Query& query) const {
     for (int i = 0; i < n; ++i)
       for (std::uint64_t mask = masks[i] & tile.wanted[numbers[i]]; mask; mask &= mask - 1) {
         const std::size_t block = tile.first + numbers[i], lane = std::countr_zero(mask);

@@ -17,6 +17,7 @@ from catalyst_lit.experiments.catalyzer_job import TrainingResult
 from catalyst_lit.experiments.recipe import Recipe
 from catalyst_lit.experiments.storage import Storage, digest, quantizer_key, stored
 from catalyst_lit.model.catalyzer import Perceptron
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.batches import PairDataModule
 from catalyst_lit.training.callbacks.guard import Guard
@@ -30,6 +31,12 @@ from catalyst_lit.vectors.arrays import map_blocks, sample
 DECODER_WEIGHTS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 REFINEMENTS = (0.0, 0.5, 1.0)
 DECODER_OPTIM = OptimSettings(lr=0.008, weight_decay=0.02, batch_size=512)
+DRAFT_EPOCHS = 0.5  # of a decoder's
+
+
+def needs_draft(kind: type[FixedQuantizer], recipe: Recipe) -> bool:
+    """Whether a first decoder is trained only to refine the codes that the final one learns from."""
+    return recipe.decoder.refine and kind.decoder_learns_refined
 
 
 def _new_decoder(model: Model, recipe: Recipe) -> Perceptron:
@@ -38,7 +45,12 @@ def _new_decoder(model: Model, recipe: Recipe) -> Perceptron:
 
 
 def _decoder_parts(data: TrainingData, recipe: Recipe, model: Model, seed: int) -> Parts:
-    points = map_blocks(lambda rows: model.quantizer.quantize(model.embed(rows)), data.rows)
+    def points_of(rows: np.ndarray) -> np.ndarray:
+        if model.refinement:  # by the draft
+            return model.quantizer.reconstruct(model.encode(rows))
+        return model.quantizer.quantize(model.embed(rows))
+
+    points = map_blocks(points_of, data.rows)
     targets = model.standardized(data.rows)
     decoder = _new_decoder(model, recipe)
     decoder.scale.fill_(1 / math.sqrt(model.quantizer.dim))
@@ -53,19 +65,24 @@ def _decoder_parts(data: TrainingData, recipe: Recipe, model: Model, seed: int) 
 
 
 def decoder_job(
-    data: TrainingData, recipe: Recipe, model: Model, seed: int = 0, storage: Storage | None = None
-) -> Job:
+    data: TrainingData, recipe: Recipe, model: Model, seed: int = 0, storage: Storage | None = None,
+    draft: bool = False,
+) -> Job:  # fmt: skip
     """Its key holds the catalyzer's weights, so a catalyzer that trains on gets a new decoder."""
-    trainer = recipe.without_callbacks().trainer_for(recipe.decoder.epochs_ratio)
+    trainer = recipe.without_callbacks().trainer_for(
+        recipe.decoder.epochs_ratio * (DRAFT_EPOCHS if draft else 1)
+    )
     trainer.pop("val_check_interval", None)  # it has no validation, and fewer batches
     sizes, quantizer = (recipe.decoder.hidden, recipe.decoder.depth), quantizer_key(model.quantizer)
-    key = digest(data.fingerprint, seed, model.catalyzer.fingerprint(), quantizer, sizes)
+    drafts = [model.decoder.fingerprint()] if model.decoder and model.refinement else []
+    key = digest(data.fingerprint, seed, model.catalyzer.fingerprint(), quantizer, sizes, *drafts)
     build = functools.partial(_decoder_parts, data, recipe, model, seed)
-    return stored(Job("the decoder", build, trainer, seed, key, replaceable=True), storage)
+    name = "a draft of the decoder" if draft else "the decoder"
+    return stored(Job(name, build, trainer, seed, key, replaceable=True), storage)
 
 
 def decoder_result(
-    data: TrainingData, recipe: Recipe, model: Model, states: States
+    data: TrainingData, recipe: Recipe, model: Model, states: States, draft: bool = False
 ) -> tuple[Model, TrainingResult]:
     """`model` with the decoder, used as validation prefers."""
     with torch.random.fork_rng(devices=[]):
@@ -74,6 +91,9 @@ def decoder_result(
         {k.removeprefix("decoder."): v for k, v in states["state_dict"].items()}
     )
     network, history = decoder.freeze(), states["callbacks"]["History"]
+    if draft:
+        model = replace(model, decoder=network, refinement=1.0)
+        return model, TrainingResult(network, history["records"], history["seconds"])
     reaches = REFINEMENTS if recipe.decoder.refine else (0.0,)
     start = time.perf_counter()
     model = _tuned(replace(model, decoder=network), data.validation, reaches)

@@ -24,7 +24,7 @@ from catalyst_lit.evaluation.methods import (
 )
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.experiments.catalyzer_job import TrainingResult, catalyzer_job, catalyzer_result
-from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
+from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result, needs_draft
 from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
 from catalyst_lit.experiments.linear_fit import fit_linear
 from catalyst_lit.experiments.plan import (
@@ -64,11 +64,13 @@ class NetworkId(NamedTuple):
     seed: int
     end_to_end: bool
     decoder: bool = False
+    draft: bool = False  # of the decoder
 
     @property
     def name(self) -> str:
         """Of its checkpoint's folder, and in front of its logged figures."""
         role = "decoder" if self.decoder else END_TO_END if self.end_to_end else ""
+        role += "-draft" * self.draft
         if self.codec == SIGN_CODEC or not role:
             role = self.codec
         elif self.codec != DEFAULT_CODEC:
@@ -201,7 +203,15 @@ class Experiment(EarlierExperimentNames):
         cases = [case for case in cases if not self._left_out[case[:2]]]
         cases.sort(key=lambda case: parse_method(case[0])[1] != self.plan.main_codec)
         last = [self.network_of(*case) for case in cases]
-        return list(dict.fromkeys(n for each in last for n in (each._replace(decoder=False), each)))
+        return list(dict.fromkeys(n for each in last for n in self.leading_to(each)))
+
+    def leading_to(self, network: NetworkId) -> list[NetworkId]:
+        """Each of these networks is trained on the model of the one before; the last is `network`."""
+        kind = fixed_class(self.plan.codecs[network.codec]) or FixedQuantizer
+        steps = [network._replace(decoder=False, draft=False)]
+        if network.decoder and needs_draft(kind, self.plan.recipe):
+            steps.append(network._replace(draft=True))
+        return list(dict.fromkeys([*steps, network]))
 
     def place_of(self, name: str) -> tuple[Storage, Sequence[Logger]]:
         """The run's first network has checkpoints/ and the plain metric names; others go below."""
@@ -225,9 +235,10 @@ class Experiment(EarlierExperimentNames):
     def job(self, network: NetworkId) -> Job:
         data, recipe, seed = self.data, self.recipe_for(network), network.seed
         if network.decoder:
-            model = self.trained(network._replace(decoder=False)).model
+            model = self.trained(self.leading_to(network)[-2]).model
             storage, loggers = self.place_of(network.name)
-            return replace(decoder_job(data, recipe, model, seed, storage), loggers=loggers)
+            job = decoder_job(data, recipe, model, seed, storage, network.draft)
+            return replace(job, loggers=loggers)
         quantizer = self.fixed_quantizer(network.codec, network.bits)
         storage, loggers = self.place_of(network.name)
         return replace(catalyzer_job(data, recipe, quantizer, seed, storage), loggers=loggers)
@@ -236,8 +247,8 @@ class Experiment(EarlierExperimentNames):
         """Take what training the network's job gave."""
         recipe = self.recipe_for(network)
         if network.decoder:
-            model, trained = self.trained(network._replace(decoder=False))
-            model, decoder = decoder_result(self.data, recipe, model, states)
+            model, trained = self.trained(self.leading_to(network)[-2])
+            model, decoder = decoder_result(self.data, recipe, model, states, network.draft)
             trained = trained._replace(seconds=trained.seconds + decoder.seconds)
         else:
             quantizer = self.fixed_quantizer(network.codec, network.bits)
@@ -254,7 +265,11 @@ class Experiment(EarlierExperimentNames):
         """The model that the run stores: the main quantizer's first, with a decoder if any has."""
         if self.plan.is_linear(self.plan.main_method):
             return self.linear(self.plan.lengths[0])
-        main = [network for network in self.models if network.codec == self.plan.main_codec]
+        main = [
+            network
+            for network in self.models
+            if network.codec == self.plan.main_codec and not network.draft
+        ]
         return self.models[max(main, key=lambda network: network.decoder)] if main else None
 
     def prepare(self, method: str, bits: int, seed: int) -> tuple[Transform, int, float]:

@@ -13,7 +13,7 @@ from catalyst_lit.console import note, verbosity
 from catalyst_lit.errors import CatalystError, one_of, real_number, whole_number
 from catalyst_lit.evaluation.comparison import compare, describe
 from catalyst_lit.experiments.catalyzer_job import train_catalyzer
-from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result
+from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result, needs_draft
 from catalyst_lit.experiments.linear_fit import fit_linear, linear_width
 from catalyst_lit.experiments.plan import parse_method, variant_of
 from catalyst_lit.experiments.recipe import (
@@ -117,7 +117,9 @@ def _trained_model(
     model = Model(network, quantizer, data.space, report={"lambda_koleo": lambda_koleo})
     if not settings.decoder:
         return model
-    model = decoder_result(data, recipe, model, train(decoder_job(data, recipe, model, seed)))[0]
+    for draft in (True, False) if needs_draft(type(quantizer), recipe) else (False,):
+        states = train(decoder_job(data, recipe, model, seed, draft=draft))
+        model = decoder_result(data, recipe, model, states, draft)[0]
     return model if model.decoder_weight or variant_of(method) else replace(model, decoder=None)
 
 

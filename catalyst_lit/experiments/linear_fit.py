@@ -26,7 +26,7 @@ POWERS = (1.0, 0.75, 1.5, 2.0)
 WORTH_A_CHANGE = 0.005  # of recall@1 + recall@10; less is chance
 ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
 UNUSUAL = 0.0005  # the share of points that may be shorter than the usual lengths, or longer
-QUERIES = 4000
+QUERIES = 10_000
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 

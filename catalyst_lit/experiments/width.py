@@ -21,8 +21,8 @@ from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
 
 FINE_DIMS_PER_BIT = 0.625  # above it, a coordinate has too few bits to be called fine
-CLOSE_TO_BEST, TRELLIS_CLOSE_TO_BEST = 0.955, 0.975  # of the best width's score
-QUERIES = 4000  # enough to order the widths, in seconds
+CLOSE_TO_BEST, TRELLIS_CLOSE_TO_BEST = 0.955, 0.97  # of the best width's score
+QUERIES, TRELLIS_QUERIES = 4000, 10_000  # enough to order the widths, in seconds
 TRELLIS_DIMS_PER_BIT = (0.27, 0.31, 0.34, 0.375, 0.41, 0.45, 0.5, 0.625, 0.75, 1.0)
 # A catalyzer evens out the variances, but not wholly: its outputs have about those of the inputs'
 # principal axes, raised to such a power.
@@ -99,7 +99,7 @@ def _trellises(variances: np.ndarray, bits: int, dout: int | None) -> list[Trell
 
 def choose_trellis(data: TrainingData, bits: int, dout: int | None = None) -> Trellis:
     """The width, unless it is given, and the kinds of step, chosen as `choose_dout` chooses."""
-    task, scores = data.validation.smaller(QUERIES), []
+    task, scores = data.validation.smaller(TRELLIS_QUERIES), []
     axes, random = Axes(sample(data.rows, AXES_ROWS)), np.random.default_rng(0)
     for trellis in (trellises := _trellises(axes.variances, bits, dout)):
         vectors = axes.vectors[: trellis.dim].T.astype(np.float32)

@@ -57,7 +57,8 @@ class Trellis(FixedQuantizer):
             many of those states `encode` searches. The default suits the length.
     """
 
-    kind, refines_rough_outputs = "trellis", True
+    kind = "trellis"
+    refines_rough_outputs = decoder_learns_refined = True
     max_dim, max_bits = tables.MAX_DIM, tables.MAX_BITS
 
     def __init__(

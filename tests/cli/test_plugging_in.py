@@ -132,7 +132,7 @@ def test_a_finished_default_run_goes_on_for_more_epochs(capsys):
     main(["resume=run", "trainer.max_epochs=6"])
     second, longer = metrics("run"), Index.from_run("run").model
     assert second["summary"]["best_epoch"] > first["summary"]["best_epoch"]
-    assert len(second["results"]) == 7
+    assert len(second["results"]) == len(first["results"]) == 9
     assert longer.catalyzer.fingerprint() != model.catalyzer.fingerprint()
     assert longer.decoder.fingerprint() != model.decoder.fingerprint()
     assert "Training the decoder again" in capsys.readouterr().err

@@ -86,9 +86,11 @@ def test_a_default_run_fills_its_folder(capsys):
     assert {r["method"] for r in results} == {
         "catalyst+lattice",
         "catalyst+lattice+rerank",
+        "catalyst+trellis",
         "catalyst+opq",
         "catalyst+sign",
         "pca+lattice",
+        "pca+trellis",
         "pq",
         "opq",
     }

@@ -3,4 +3,3 @@ lsq:
   train_rows: 100000
   rounds: 25
   norm_byte: false
-  scaled: false # true: give decoded rows the training rows' length, if they all have one

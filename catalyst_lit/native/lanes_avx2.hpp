@@ -58,4 +58,11 @@ inline Words if_equal(Words a, Words b, Words then, Words otherwise) {
   return {_mm256_blendv_epi8(otherwise.v, then.v, _mm256_cmpeq_epi16(a.v, b.v))};
 }
 
+struct Sums { __m256i v; };
+
+inline Sums no_sums() { return {_mm256_setzero_si256()}; }
+inline Words pairs(const std::uint16_t* two) { return {_mm256_broadcastd_epi32(_mm_loadu_si32(two))}; }
+inline Sums add_products(Sums s, Words a, Words b) { return {_mm256_add_epi32(s.v, _mm256_madd_epi16(a.v, b.v))}; }
+inline void store(std::int32_t* to, Sums s) { _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), s.v); }
+
 }  // namespace catalyst::avx2

@@ -60,4 +60,14 @@ inline Words if_equal(Words a, Words b, Words then, Words otherwise) {
   return {vbslq_u16(vceqq_u16(a.v, b.v), then.v, otherwise.v)};
 }
 
+struct Sums { int32x4_t v; };
+
+inline Sums no_sums() { return {vdupq_n_s32(0)}; }
+inline Words pairs(const std::uint16_t* two) { return {vreinterpretq_u16_u32(vdupq_n_u32(two[0] | std::uint32_t{two[1]} << 16))}; }
+inline Sums add_products(Sums s, Words a, Words b) {
+  const int16x8_t x = vreinterpretq_s16_u16(a.v), y = vreinterpretq_s16_u16(b.v);
+  return {vaddq_s32(s.v, vpaddq_s32(vmull_s16(vget_low_s16(x), vget_low_s16(y)), vmull_high_s16(x, y)))};
+}
+inline void store(std::int32_t* to, Sums s) { vst1q_s32(to, s.v); }
+
 }  // namespace catalyst::neon

@@ -91,4 +91,15 @@ inline Words if_equal(Words a, Words b, Words then, Words otherwise) {
   return each<Words>([&](int i) { return a.lanes[i] == b.lanes[i] ? then.lanes[i] : otherwise.lanes[i]; });
 }
 
+struct Sums { std::uint32_t lanes[kWords / 2]; };  // signed, but they may wrap
+
+inline Sums no_sums() { return {}; }
+inline Words pairs(const std::uint16_t* two) { return each<Words>([&](int i) { return two[i % 2]; }); }
+// Each sum gains the products of two neighbouring lanes, which count as signed.
+inline Sums add_products(Sums s, Words a, Words b) {
+  const auto product = [&](int i) { return std::uint32_t(std::int16_t(a.lanes[i]) * std::int16_t(b.lanes[i])); };
+  return each<Sums>([&](int i) { return s.lanes[i] + product(2 * i) + product(2 * i + 1); });
+}
+inline void store(std::int32_t* to, Sums s) { std::memcpy(to, s.lanes, kBytes); }
+
 }  // namespace catalyst::portable

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from catalyst_lit.model.frozen import Network
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.model import Model, refuse_overflow
 from catalyst_lit.vectors.arrays import unit_rows
@@ -27,6 +29,7 @@ class LinearModel(Model):
 
     quantizer: Trellis
     transform_name = "pca"
+    _projection: tuple[Network, Projection] | None = None
 
     def check(self) -> None:
         super().check()
@@ -43,6 +46,16 @@ class LinearModel(Model):
         """The projections of mapped rows, in units of `catalyzer.scale`."""
         with np.errstate(over="ignore", invalid="ignore"):
             return refuse_overflow(self.catalyzer(rows))
+
+    def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """It projects in integers, which is faster, and so has no use for `outputs`."""
+        own, (weight, bias) = self.catalyzer, self.catalyzer.layers[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            known = self._projection
+            if known is None or known[0] is not own:
+                known = self._projection = own, Projection(own.mean, weight, own.scale)
+            outputs = known[1](rows)
+            return self.quantizer.encode(refuse_overflow(outputs + bias if bias.any() else outputs))
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
         options.pop("cache", None)

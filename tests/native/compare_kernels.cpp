@@ -54,6 +54,13 @@ Record run_trellis(const trellis::Kernel& kernel) {
     kernel.encode(ring, {origin.data(), top.data(), levels.data(), 40, 40, 1 + round % 4}, rows.data(), n_rows, codes.data());
     record.insert(record.end(), codes.begin(), codes.end());
 
+    const std::size_t dout = 1 + random() % 70;
+    std::vector<std::uint16_t> panels(3 * kAxesPerPanel * (dim + 1));
+    for (auto& weight : panels) weight = std::uint16_t(random());
+    std::vector<float> outputs(n_rows * dout);
+    kernel.project({dim, dout, gaussian(random, dim).data(), panels.data(), 9000, 1e-8f}, rows.data(), n_rows, outputs.data());
+    record.insert(record.end(), outputs.begin(), outputs.end());
+
     for (auto& byte : planes) byte = std::uint8_t(random());
     Scoring scoring = {std::nullopt, 1.0 / 4096, 0.5};
     if (round % 2) scoring.sphere.emplace(3000 * std::sqrt(dim), 5000 * std::sqrt(dim));

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 from catalyst_lit import Trellis
+from catalyst_lit.quantizers.kernels import available_kernels, set_kernel
 from catalyst_lit.quantizers.lattice import _native
 from catalyst_lit.quantizers.trellis import tables
+from catalyst_lit.quantizers.trellis.projection import Projection
 
 TRELLIS = Trellis.for_variances(0.7 ** np.arange(24), 61)  # with steps of every size
 POINTS, UNIT = tables.whole_points(TRELLIS.points)
@@ -36,6 +38,16 @@ def encode(**changes):
     arguments |= {"codes": np.zeros((3, 8), np.uint8), "threads": 2} | changes
     ring().encode(**arguments)
     return arguments["codes"]
+
+
+def project(**changes):
+    arguments = {
+        "rows": np.ones((3, 5), np.float32), "mean": np.zeros(5, np.float32), "top": 100,
+        "panels": np.ones((2, 3, 32, 2), np.int16), "unit": 1, "kernel": "portable", "threads": 2,
+        "outputs": np.zeros((3, 33), np.float32),
+    } | changes  # fmt: skip
+    _native.project(**arguments)
+    return arguments["outputs"]
 
 
 @pytest.mark.parametrize(
@@ -70,6 +82,11 @@ def encode(**changes):
         (encode, {"origin": GRID.origin[:5]}),
         (encode, {"tries": 33}),
         (encode, {"margin": 0}),
+        (project, {"rows": np.ones((2, 5), np.float32)}),
+        (project, {"mean": np.zeros(6, np.float32)}),
+        (project, {"panels": np.ones((1, 3, 32, 2), np.int16)}),
+        (project, {"panels": np.ones((2, 2, 32, 2), np.int16)}),
+        (project, {"panels": np.ones((2, 3, 16, 2), np.int16)}),
     ],
 )
 def test_nonsense_is_refused(action, changes):
@@ -90,6 +107,29 @@ def test_any_bytes_are_a_code_and_any_floats_a_row(kernel):
             assert np.diff(limits).tolist() == [found] * 4
     rows = np.float32([[np.nan], [np.inf], [-np.inf]]) * np.ones(24, np.float32)
     np.testing.assert_array_equal(encode(rows=rows, kernel=kernel), encode(rows=rows))
+    assert not np.isfinite(project(rows=rows[:, :5].copy(), kernel=kernel)).any()
+
+
+@pytest.mark.parametrize(("din", "dout"), [(1, 1), (37, 33), (128, 128), (4096, 70)])
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e12])
+def test_a_projection_is_close_and_the_same_on_every_kernel(din, dout, scale):
+    random = np.random.default_rng(0)
+    weight = np.linalg.qr(random.standard_normal((din, dout)))[0].T.astype(np.float32)
+    mean = np.float32(scale * random.standard_normal(din))
+    spikes, largest_sums = np.eye(3, din) + 0.01 * random.random(din), np.sign(weight[:3])
+    centred = np.vstack([random.standard_normal((550, din)), spikes, largest_sums, np.zeros(din)])
+    rows = np.float32(mean + scale * centred)
+    projection, found = Projection(mean, weight, scale), []
+    try:
+        for kernel in available_kernels():
+            set_kernel(kernel)
+            found += [projection(rows), np.vstack([projection(rows[:5]), projection(rows[5:])])]
+    finally:
+        set_kernel(None)
+    for outputs in found[1:]:
+        np.testing.assert_array_equal(outputs, found[0])
+    errors = np.square(found[0] - centred @ weight.T).mean(axis=1)
+    assert (errors <= 1e-4 * np.square(centred).mean(axis=1)).all()  # 40 dB; a step has at most 22
 
 
 def test_ctrl_c_stops_a_long_search():

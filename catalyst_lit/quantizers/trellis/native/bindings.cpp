@@ -28,6 +28,19 @@ Scoring scoring_of(const Lengths& lengths, double unit, double penalty) {
 
 std::size_t rows_per_part(const Ring& ring) { return std::max<std::size_t>(8, kValuesPerPart / ring.dim / kBlock) * kBlock; }
 
+void project(Floats rows, Array<const float, 1> mean, Array<const std::int16_t, 4> panels, float top, float unit,
+             Array<float, 2> outputs, const std::string& name, int threads) {
+  const std::size_t din = mean.shape(0), dout = outputs.shape(1);
+  require_shape(rows, outputs.shape(0), din);
+  require_shape(panels, (dout + kAxesPerPanel - 1) / kAxesPerPanel, (din + 1) / 2);
+  require(din && panels.shape(2) == kAxesPerPanel && panels.shape(3) == 2, "the panels have the wrong shape");
+  const Projection axes = {din, dout, mean.data(), reinterpret_cast<const std::uint16_t*>(panels.data()), top, unit};
+  const Kernel& kernel = kernel_for(isa_named(name));
+  for_parts(rows.shape(0), 8 * kBlock, threads, [&](std::size_t first, std::size_t last) {
+    kernel.project(axes, rows.data() + first * din, last - first, outputs.data() + first * dout);
+  });
+}
+
 void encode(const Ring& ring, Floats rows, Array<const float, 1> origin, Array<const float, 1> top,
             Array<const std::uint16_t, 2> levels, float levels_per_unit, int margin, int tries,
             Array<std::uint8_t, 2> codes, const std::string& name, int threads) {
@@ -94,6 +107,8 @@ nb::tuple scan_planes(const Ring& ring, Array<const std::uint8_t, 3> planes, std
 }  // namespace
 
 void catalyst::bind_trellis(nb::module_& m) {
+  m.def("project", project, "rows"_a, "mean"_a, "panels"_a, "top"_a, "unit"_a, "outputs"_a.noconvert(), "kernel"_a,
+        "threads"_a);
   nb::class_<Ring>(m, "Ring")
       .def("__init__", make_ring, "steps"_a, "boxes"_a, "points"_a)
       .def("encode", encode, "rows"_a, "origin"_a, "top"_a, "levels"_a, "levels_per_unit"_a, "margin"_a, "tries"_a,

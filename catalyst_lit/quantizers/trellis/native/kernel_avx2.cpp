@@ -10,10 +10,11 @@ namespace trellis {
 namespace {
 using namespace catalyst::avx2;
 #include "filter.hpp"
+#include "project.hpp"
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kAvx2Kernel = {encode, spread, filter, sift};
+const Kernel kAvx2Kernel = {project, encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

@@ -10,10 +10,11 @@ namespace trellis {
 namespace {
 using namespace catalyst::avx512;
 #include "filter.hpp"
+#include "project.hpp"
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kAvx512Kernel = {encode, spread, filter, sift};
+const Kernel kAvx512Kernel = {project, encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

@@ -5,17 +5,18 @@
 #include "native/x86.hpp"
 
 #define WITH_GFNI
-BEGIN_TARGET("avx512f,avx512bw,avx512dq,avx512vl,gfni")
+BEGIN_TARGET("avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,gfni")
 #include "native/lanes_avx512.hpp"
 
 namespace trellis {
 namespace {
 using namespace catalyst::avx512;
 #include "filter.hpp"
+#include "project.hpp"
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kGfniKernel = {encode, spread, filter, sift};
+const Kernel kGfniKernel = {project, encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

@@ -7,10 +7,11 @@ namespace trellis {
 namespace {
 using namespace catalyst::neon;
 #include "filter.hpp"
+#include "project.hpp"
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kNeonKernel = {encode, spread, filter, sift};
+const Kernel kNeonKernel = {project, encode, spread, filter, sift};
 
 }  // namespace trellis
 #endif

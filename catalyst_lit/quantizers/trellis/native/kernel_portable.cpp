@@ -6,9 +6,10 @@ namespace trellis {
 namespace {
 using namespace catalyst::portable;
 #include "filter.hpp"
+#include "project.hpp"
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kPortableKernel = {encode, spread, filter, sift};
+const Kernel kPortableKernel = {project, encode, spread, filter, sift};
 
 }  // namespace trellis

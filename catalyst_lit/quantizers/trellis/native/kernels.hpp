@@ -1,8 +1,9 @@
-// The code that is compiled once for each instruction set: viterbi.hpp and filter.hpp. This file
-// includes all of the standard library that those two use.
+// The code that is compiled once for each instruction set: project.hpp, viterbi.hpp and filter.hpp.
+// This file includes all of the standard library that they use.
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -18,6 +19,15 @@ using namespace catalyst;
 
 constexpr int kMaxMargin = 64, kMaxTries = 32;
 constexpr int kGroup = 4;
+constexpr int kAxesPerPanel = 32;
+
+// Axes in 16-bit integers. projection.py says what each part is.
+struct Projection {
+  std::size_t din, dout;
+  const float* mean;
+  const std::uint16_t* panels;  // signed: by panel, pair of inputs, axis, and input of the pair
+  float top, unit;
+};
 
 // How to search for a row's code. Values are compared on a grid of 16-bit levels.
 struct Encoding {
@@ -45,6 +55,7 @@ struct Blocks {
 };
 
 struct Kernel {
+  void (*project)(const Projection& axes, const float* rows, std::size_t n, float* outputs);
   void (*encode)(const Ring& ring, const Encoding& how, const float* rows, std::size_t n, std::uint8_t* codes);
   // Writes the entries of n blocks of planes.
   void (*spread)(const Ring& ring, const std::uint8_t* planes, int n, std::uint8_t* entries);

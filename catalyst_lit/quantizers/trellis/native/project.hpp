@@ -1,0 +1,51 @@
+// Rows times axes, in 16-bit integers. Each kernel includes this with its own vector type.
+
+constexpr int kRowsAbreast = 2 * kAbreast, kAxesAbreast = kWords;  // two vectors of sums for each row
+constexpr std::size_t kRowsPerPass = 32;                           // over the panels
+
+// Writes the row less the mean as levels of at most `top`, and returns the output for a sum of 1.
+inline float set_levels(const Projection& axes, const float* __restrict row, std::uint16_t* __restrict levels) {
+  const float* __restrict mean = axes.mean;
+  std::int32_t bits = std::bit_cast<std::int32_t>(1e-33f);  // magnitudes of floats order as their bits do
+  for (std::size_t j = 0; j < axes.din; ++j) bits = std::max(bits, std::bit_cast<std::int32_t>(row[j] - mean[j]) & 0x7fffffff);
+  const float largest = std::bit_cast<float>(bits), scale = axes.top / largest;
+  for (std::size_t j = 0; j < axes.din; ++j)  // the sum's low bits are the nearest integer
+    levels[j] = static_cast<std::uint16_t>(std::bit_cast<std::uint32_t>((row[j] - mean[j]) * scale + 0x1.8p23f));
+  return largest * axes.unit;
+}
+
+[[gnu::noinline]] void multiply(const std::uint16_t* levels, std::size_t width, const std::uint16_t* weights,
+                                std::int32_t (*to)[kAxesAbreast]) {
+  Sums first[kRowsAbreast], second[kRowsAbreast];
+#pragma GCC unroll 8
+  for (int r = 0; r < kRowsAbreast; ++r) first[r] = second[r] = no_sums();
+  for (std::size_t j = 0; j < width; j += 2, weights += 2 * kAxesPerPanel) {
+    const Words of_first = load(weights), of_second = load(weights + kWords);
+#pragma GCC unroll 8
+    for (int r = 0; r < kRowsAbreast; ++r) {
+      const Words two = pairs(levels + r * width + j);
+      first[r] = add_products(first[r], two, of_first), second[r] = add_products(second[r], two, of_second);
+    }
+  }
+#pragma GCC unroll 8
+  for (int r = 0; r < kRowsAbreast; ++r) store(to[r], first[r]), store(to[r] + kWords / 2, second[r]);
+}
+
+void project(const Projection& axes, const float* rows, std::size_t n, float* outputs) {
+  const std::size_t width = axes.din + axes.din % 2;
+  std::vector<std::uint16_t> levels(kRowsPerPass * width);
+  float units[kRowsPerPass];
+  for (std::size_t at = 0; at < n; at += kRowsPerPass) {
+    const std::size_t count = std::min(kRowsPerPass, n - at);
+    for (std::size_t r = 0; r < count; ++r) units[r] = set_levels(axes, rows + (at + r) * axes.din, &levels[r * width]);
+    for (std::size_t axis = 0; axis < axes.dout; axis += kAxesAbreast) {
+      const std::size_t in_panel = axis % kAxesPerPanel, n_axes = std::min<std::size_t>(kAxesAbreast, axes.dout - axis);
+      for (std::size_t first = 0; first < count; first += kRowsAbreast) {
+        std::int32_t sums[kRowsAbreast][kAxesAbreast];
+        multiply(&levels[first * width], width, axes.panels + (axis - in_panel) * width + 2 * in_panel, sums);
+        for (std::size_t r = first; r < std::min(first + kRowsAbreast, count); ++r)
+          for (std::size_t a = 0; a < n_axes; ++a) outputs[(at + r) * axes.dout + axis + a] = sums[r - first][a] * units[r];
+      }
+    }
+  }
+}

@@ -163,6 +163,18 @@ def test_refined_codes_decode_better_and_depend_on_no_kernel_or_batch(models, ro
         set_kernel(None)
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_linear_codes_are_as_good_as_from_floats_and_depend_on_no_batch(metric, models, rows):
+    model, some = models[metric], models[metric].space.stored(rows[:1000])
+    outputs, codes = model.embed(some), model.encode(some)
+    own, from_floats = (
+        np.square(model.quantizer.reconstruct(found) - outputs).mean()
+        for found in (codes, model.quantizer.encode(outputs))
+    )
+    assert own == pytest.approx(from_floats, rel=0.003)
+    assert_array_equal(np.vstack([model.encode(row) for row in some[:40, None]]), codes[:40])
+
+
 def test_a_loaded_index_is_searched_where_it_is_mapped(models, rows):
     index = filled(models["l2"], np.tile(rows, (20, 1)))
     index.save("big.index")

@@ -22,30 +22,34 @@ class NibbleReader {
  public:
   void start(int v, Bytes before) { oldest_[v] = middle_[v] = high_nibbles(before), newest_[v] = low_nibbles(before); }
 
-  template <typename Visitor>
-  void read(const Plane& plane, const Window* windows, const Bytes* planes, Visitor& visitor) {
-    int t = plane.first;
+  // `windows` start at the plane's first step, t.
+  template <Pattern kPattern, typename Visitor>
+  void read(const Plane& plane, std::size_t t, const Window* windows, const Bytes* planes, Visitor& visitor) {
+    constexpr bool kAny = kPattern == Pattern::any;
 #pragma GCC unroll 2
     for (int half = 0; half < 2; ++half) {
       EACH(v, kN) {
         oldest_[v] = middle_[v], middle_[v] = newest_[v];
         newest_[v] = half ? low_nibbles(planes[v]) : high_nibbles(planes[v]);
       }
-      const int count = half ? plane.in_low : plane.in_high;
+      const int count = kAny ? (half ? plane.in_low : plane.in_high) : kPattern == Pattern::fours ? 1 : 2;
       if (half && !count) break;  // every nibble ends a step, but for the padding
-      EACH(v, kN) visitor.step(t, v, entries(v, windows[t]), !half);
-      if (++t, count < 2) continue;
-      if (windows[t].nibble_mask == 0x0f0f0f0f) {
-        EACH(v, kN) visitor.step(t, v, newest_[v] ^ look_up(table(windows[t].inner), middle_[v]), false);
-      } else {
-        EACH(v, kN) visitor.step(t, v, entries(v, windows[t]), false);
+      EACH(v, kN) visitor.step(t, v, entries(v, windows[0], kPattern == Pattern::fours), !half);
+      if (count == 2) {
+        if (kAny ? windows[1].nibble_mask == 0x0f0f0f0f : kPattern == Pattern::even_twos) {
+          EACH(v, kN) visitor.step(t + 1, v, entries(v, windows[1], true), false);
+        } else {
+          EACH(v, kN) visitor.step(t + 1, v, entries(v, windows[1], false), false);
+        }
       }
-      ++t;
+      t += count;
+      if (kAny) windows += count;
     }
   }
 
  private:
-  Bytes entries(int v, const Window& window) const {
+  Bytes entries(int v, const Window& window, bool ends_nibble) const {
+    if (ends_nibble) return newest_[v] ^ look_up(table(window.inner), middle_[v]);
     return look_up(table(window.outer), mix(bytes(window.nibble_mask), newest_[v], oldest_[v])) ^
            look_up(table(window.inner), middle_[v]);
   }
@@ -60,16 +64,17 @@ class Reader {
  public:
   void start(int v, Bytes before) { before_[v] = before; }
 
-  template <typename Visitor>
-  void read(const Plane& plane, const Window* windows, const Bytes* planes, Visitor& visitor) {
-    const int count = plane.in_high + plane.in_low;
+  template <Pattern kPattern, typename Visitor>
+  void read(const Plane& plane, std::size_t t, const Window* windows, const Bytes* planes, Visitor& visitor) {
+    const int count = kPattern == Pattern::any ? plane.in_high + plane.in_low : kPattern == Pattern::fours ? 2 : 4;
     EACH(i, 4) {
       if (i && i >= count) break;
-      const Window& window = windows[plane.first + i];
+      const Window& window = windows[i];
+      const bool ends_byte = kPattern == Pattern::fours ? i == 1 : kPattern == Pattern::even_twos && i == 3;
       const __m512i matrix = _mm512_set1_epi64(window.matrix);
       EACH(v, kN) {
-        const Bytes turned = i == 3 && window.byte_mask == ~0u ? planes[v] : mix(bytes(window.byte_mask), planes[v], before_[v]);
-        visitor.step(plane.first + i, v, Bytes{_mm512_gf2p8affine_epi64_epi8(turned.v, matrix, 0)}, !i);
+        const Bytes turned = ends_byte ? planes[v] : mix(bytes(window.byte_mask), planes[v], before_[v]);
+        visitor.step(t + i, v, Bytes{_mm512_gf2p8affine_epi64_epi8(turned.v, matrix, 0)}, !i);
       }
     }
     EACH(v, kN) before_[v] = planes[v];
@@ -85,6 +90,24 @@ using Reader = NibbleReader<kN>;
 constexpr int kBlocksOfPlanes = std::max(1, kBlocksAbreast / 2);  // its nibbles need the registers
 #endif
 
+// Reads the planes from j to `end`, which are of one pattern.
+template <Pattern kPattern, int kN, typename Visitor>
+[[gnu::always_inline]] inline void read_run(Reader<kN>& reader, const Plane* planes, const Window* windows,
+                                            const std::uint8_t* const* codes, std::size_t j, std::size_t end,
+                                            std::size_t ahead, Visitor& visitor) {
+  std::size_t t = planes[j].first;
+  for (const Window* first = windows + t; j < end; ++j, t += kPattern == Pattern::fours ? 2 : 4) {
+    if (kPattern == Pattern::any) t = planes[j].first, first = windows + t;
+    Bytes loaded[kN];
+    EACH(v, kN) {
+      loaded[v] = load(codes[v] + j * kBlock);
+      if (v % kPerBlock == 0) prefetch(codes[v], ahead + j * kBlock);
+    }
+    reader.template read<kPattern>(planes[j], t, first, loaded, visitor);
+    visitor.end_plane(j);
+  }
+}
+
 // Calls visitor.step for the steps of the first `n_planes`, and visitor.end_plane after each plane.
 template <int kN, typename Visitor>
 [[gnu::always_inline]] inline void read_planes(const Ring& ring, const std::uint8_t* const* codes, int n_planes,
@@ -99,14 +122,15 @@ template <int kN, typename Visitor>
   }
   const Window* windows = ring.windows.data();
   const Plane* planes = ring.planes.data();
-  for (int j = 0; j < n_planes; ++j) {
-    Bytes loaded[kN];
-    EACH(v, kN) {
-      loaded[v] = load(codes[v] + std::size_t(j) * kBlock);
-      if (v % kPerBlock == 0) prefetch(codes[v], ahead + std::size_t(j) * kBlock);
+  for (std::size_t j = 0; j < std::size_t(n_planes);) {
+    const std::size_t end = std::min(planes[j].run_end, n_planes);
+    switch (planes[j].pattern) {
+      case Pattern::any: read_run<Pattern::any>(reader, planes, windows, codes, j, end, ahead, visitor); break;
+      case Pattern::fours: read_run<Pattern::fours>(reader, planes, windows, codes, j, end, ahead, visitor); break;
+      case Pattern::even_twos: read_run<Pattern::even_twos>(reader, planes, windows, codes, j, end, ahead, visitor); break;
+      case Pattern::odd_twos: read_run<Pattern::odd_twos>(reader, planes, windows, codes, j, end, ahead, visitor); break;
     }
-    reader.read(planes[j], windows, loaded, visitor);
-    visitor.end_plane(j);
+    j = end;
   }
 }
 
@@ -127,8 +151,8 @@ template <int kN, typename Visitor>
 
 struct EntryWriter {
   std::uint8_t* to;
-  void step(int t, int v, Bytes entries, bool) { store(to + std::size_t(t) * kBlock + v * kBytes, entries); }
-  void end_plane(int) {}
+  void step(std::size_t t, int v, Bytes entries, bool) { store(to + t * kBlock + v * kBytes, entries); }
+  void end_plane(std::size_t) {}
 };
 
 template <int kN>
@@ -142,11 +166,11 @@ struct CostAdder {
   explicit CostAdder(const Probe& probe) : costs(probe.costs), weights(probe.weights) {
     for (int v = 0; v < kN; ++v) sums[v] = bytes(0), totals[v] = no_totals();
   }
-  void step(int t, int v, Bytes entries, bool first_of_plane) {
+  void step(std::size_t t, int v, Bytes entries, bool first_of_plane) {
     const Bytes cost = look_up(table(costs + t * kEntries), entries);
     sums[v] = first_of_plane ? cost : add_capped(sums[v], cost);
   }
-  void end_plane(int j) {
+  void end_plane(std::size_t j) {
     EACH(v, kN) totals[v] = add_capped(totals[v], sums[v], weight(weights + 2 * j));
   }
 };
@@ -155,10 +179,10 @@ template <int kN, int kProbes>
 struct GroupAdder {
   CostAdder<kN> adders[kProbes];
 
-  void step(int t, int v, Bytes entries, bool first_of_plane) {
+  void step(std::size_t t, int v, Bytes entries, bool first_of_plane) {
     EACH(p, kProbes) adders[p].step(t, v, entries, first_of_plane);
   }
-  void end_plane(int j) {
+  void end_plane(std::size_t j) {
     EACH(p, kProbes) adders[p].end_plane(j);
   }
 };

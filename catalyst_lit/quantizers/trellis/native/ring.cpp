@@ -25,6 +25,14 @@ Window window_of(const Step& step, const std::uint8_t* entry_of) {
   return window;
 }
 
+Pattern pattern_of(const Plane& plane, const Step* steps) {
+  const int count = plane.in_high + plane.in_low;
+  const auto all_take = [&](int bits) { return std::all_of(steps, steps + count, [&](const Step& s) { return s.bits == bits; }); };
+  if (count == 2 && all_take(4) && steps[1].shift == 0) return Pattern::fours;
+  if (count == 4 && all_take(2)) return steps[3].shift ? Pattern::odd_twos : Pattern::even_twos;
+  return Pattern::any;
+}
+
 }  // namespace
 
 Ring::Ring(const std::uint8_t* shape, std::size_t n_steps, const std::uint8_t* boxes,
@@ -54,6 +62,10 @@ Ring::Ring(const std::uint8_t* shape, std::size_t n_steps, const std::uint8_t* b
     Plane& plane = planes[steps[t].byte];
     plane.first = t;
     ++(steps[t].shift >= 4 ? plane.in_high : plane.in_low);
+  }
+  for (int j = size; j-- > 0;) {
+    planes[j].pattern = pattern_of(planes[j], steps.data() + planes[j].first);
+    planes[j].run_end = j + 1 < size && planes[j + 1].pattern == planes[j].pattern ? planes[j + 1].run_end : j + 1;
   }
   points.assign(values, values + width * kMaxEntries);
   for (const float value : points) require(std::abs(value) <= kMaxPoint, "a point is out of range");

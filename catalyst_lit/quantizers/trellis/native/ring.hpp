@@ -36,10 +36,16 @@ struct Window {
   std::uint32_t byte_mask, nibble_mask;  // the bits of the newest byte, or nibble, four times
 };
 
+// Planes that a scan has a loop of its own for. Both nibbles have the same windows: those of one step
+// of 4 bits, or of two steps of 2 bits, of which the second ends with the nibble or one bit before.
+enum class Pattern : std::uint8_t { any, fours, even_twos, odd_twos };
+
 // The steps that end in one byte of the code: up to two in each nibble.
 struct Plane {
   int first;  // of those steps
   std::uint8_t in_high, in_low;
+  Pattern pattern;
+  int run_end;  // the first later plane of another pattern
 };
 
 // A point p is divided by max(|p|, base + slope * |p|²). That line is the chord of the square root

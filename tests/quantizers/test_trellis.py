@@ -203,6 +203,23 @@ def test_dropping_early_and_threads_lose_nothing_among_many_codes(n_queries):
             assert_allclose(np.einsum("qd,qkd->qk", queries, points[rows]), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "steps",
+    [[(4, 1)] * 17, [(2, 1)] * 33, [(3, 1)] + [(2, 2)] * 33,
+     [(4, 1)] * 8 + [(2, 1)] * 12 + [(3, 1)] * 5 + [(2, 3)] * 14],
+    ids=["fours", "even-twos", "odd-twos", "all-in-turn"],
+)  # fmt: skip
+@pytest.mark.parametrize("n_queries", [1, 6])
+def test_runs_of_like_steps_are_scanned_exactly(steps, n_queries):
+    trellis = for_gaussian(steps)
+    codes = np.random.default_rng(0).integers(0, 256, (20_000, trellis.code_size), np.uint8)
+    queries, points = gaussian(n_queries, trellis.dim), trellis.reconstruct(codes)
+    expected = np.square(queries[:, None] - points).sum(axis=2).argsort(axis=1)[:, :10]
+    for kernel in available_kernels():
+        set_kernel(kernel)
+        assert_array_equal(trellis.search(codes, queries)[1], expected)
+
+
 def test_planes_give_back_their_rows():
     codes = np.random.default_rng(0).integers(0, 256, (200, 5), np.uint8)
     planes = Planes.of(codes)

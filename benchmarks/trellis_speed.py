@@ -12,7 +12,6 @@ from typing import Any
 import faiss
 import numpy as np
 
-from benchmarks.common import seconds
 from catalyst_lit import Index, fit, get_threads
 from catalyst_lit.console import note, print_table
 from catalyst_lit.evaluation.recall import recall_at
@@ -23,7 +22,7 @@ from catalyst_lit.vectors.arrays import as_floats, unit_rows
 
 K, SINGLE_QUERIES, ROUNDS = 10, 50, 5
 TRAINING_ROWS, PEER_ROWS = 40_000, 4096  # the time to encode or scan hardly depends on training
-ENCODED_ROWS, RQ_ROWS = 100_000, 5000
+LINEAR_ROWS, NETWORK_ROWS, RQ_ROWS = 100_000, 20_000, 5000  # that are encoded
 SHORT_BYTES = 32  # up to here the catalyzer is measured too, and Gaussian rows are 128 wide
 SEARCH_HEADER = [
     "bytes", "method", "one query, ms", "fast scan", "ratio", "in a batch, ms", "fast scan",
@@ -94,30 +93,36 @@ def fast_scan(base: np.ndarray, size: int) -> Callable[[np.ndarray], Any]:
 
 
 def encode_rows(linear: Model, trained: Model | None, base: np.ndarray) -> list[list[str]]:
-    size, width, table = linear.quantizer.code_size, base.shape[1], []
+    size, width = linear.quantizer.code_size, base.shape[1]
+    encoders: dict[str, tuple[Callable[[np.ndarray], object], np.ndarray]] = {}
+    pairs: list[tuple[str, str, float | None]] = [(linear.method, "OPQ", 3)]
 
-    def per_row(encode: Callable[[np.ndarray], object], count: int) -> float:
-        return 1e6 * seconds(lambda: encode(base[:count])) / len(base[:count])
-
-    def peer_time(codec: Any, count: int) -> float:
+    def add_peer(name: str, codec: Any, count: int) -> None:
         codec.train(base[:PEER_ROWS])
-        return per_row(codec.encode, count)
+        encoders[name] = codec.encode, base[:count]
 
-    def add(name: str, model: Model, peers: Sequence[tuple[str, float, float | None]]) -> None:
-        ours = per_row(lambda rows: Index(model).add(rows), ENCODED_ROWS)
-        for peer, theirs, target in peers:
-            figures = f"{ours:.2f}", peer, f"{theirs:.2f}", f"{theirs / ours:.1f}"
-            table.append(
-                [str(size), name, *figures, verdict(target, theirs / ours >= (target or 0))]
-            )
+    def add_ours(name: str, model: Model, count: int) -> None:
+        encoders[name] = lambda rows: Index(model).add(rows), base[:count]
 
-    opq = peer_time(OPQ(width, 8 * size, rounds=1, iterations=2), ENCODED_ROWS)
-    add(linear.method, linear, [("OPQ", opq, 3)])
+    add_peer("OPQ", OPQ(width, 8 * size, rounds=1, iterations=2), LINEAR_ROWS)
+    add_ours(linear.method, linear, LINEAR_ROWS)
     if trained:  # a beam of 16 is that of the recall tables; 5 is Faiss's default
-        wide, narrow = (peer_time(RQ(width, 8 * size, beam=beam), RQ_ROWS) for beam in (16, 5))
+        for beam in (16, 5):
+            add_peer(f"RQ, beam {beam}", RQ(width, 8 * size, beam=beam), RQ_ROWS)
         for suffix, reach, target in (("", 0.0, 5), (", refined", 1.0, 2)):
-            peers = [("RQ, beam 16", wide, target), ("RQ, beam 5", narrow, None)]
-            add(trained.method + suffix, replace(trained, refinement=reach), peers)
+            name = trained.method + suffix
+            add_ours(name, replace(trained, refinement=reach), NETWORK_ROWS)
+            pairs += [(name, "RQ, beam 16", target), (name, "RQ, beam 5", None)]
+    times = in_turns(*(functools.partial(encode, rows) for encode, rows in encoders.values()))
+    micros = {
+        name: 1e6 * seconds / len(rows)
+        for (name, (_, rows)), seconds in zip(encoders.items(), times, strict=True)
+    }
+    table = []
+    for ours, peer, least in pairs:
+        ratio = micros[peer] / micros[ours]
+        figures = f"{micros[ours]:.2f}", peer, f"{micros[peer]:.2f}", f"{ratio:.1f}"
+        table.append([str(size), ours, *figures, verdict(least, ratio >= (least or 0))])
     return table
 
 

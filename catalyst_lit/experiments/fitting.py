@@ -143,7 +143,7 @@ def fit(
     """Train on (a sample of `max_rows` of) `vectors`, an array or a file, and return an empty index.
 
     `metric` is "l2", "cosine" or "ip". `method` is "catalyst+lattice", "catalyst+trellis", which
-    is far faster to search, or "pca+trellis", which also fits in seconds and has no networks.
+    is far faster for one query, or "pca+trellis", which also fits in seconds and has no networks.
 
     `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
     `decoder` adds the network that re-ranks results, and keeps it if it helps, or if the method

@@ -73,7 +73,7 @@ def search_row(
             f"{1e3 * theirs / count:.3f}",
             f"{ours / theirs:.2f}",
         ]
-    exact = exact_scan(model, index._current().codes[:], queries)
+    exact = exact_scan(model, index._snapshot.whole().codes[:], queries)
     return [
         *cells,
         verdict(target, max(single[0] / single[1], batch[0] / batch[1]) <= target),

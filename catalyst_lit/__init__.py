@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from catalyst_lit.quantizers.sign import SignQuantizer
     from catalyst_lit.quantizers.trellis import Trellis
     from catalyst_lit.runtime import get_threads, set_threads
+    from catalyst_lit.search.filters import IdFilter
     from catalyst_lit.search.index import Index
     from catalyst_lit.training.callbacks.evaluation import ValidateRecall
     from catalyst_lit.training.callbacks.guard import Guard
@@ -38,6 +39,7 @@ __all__ = [
     "FixedQuantizer",
     "Groups",
     "Guard",
+    "IdFilter",
     "Index",
     "ListwiseLoss",
     "MineNegatives",
@@ -67,6 +69,7 @@ _HOMES = {
     "FixedQuantizer": "quantizers.base",
     "Groups": "model.rank_losses",
     "Guard": "training.callbacks.guard",
+    "IdFilter": "search.filters",
     "Index": "search.index",
     "ListwiseLoss": "model.rank_losses",
     "MineNegatives": "training.callbacks.negatives",

@@ -18,7 +18,7 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
     """`value` as an int, if it is a whole number in [low, high]."""
     if (
         isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
+        or not isinstance(value, (int, numbers.Integral))  # the first is far quicker to test
         or int(value) < low
         or (high is not None and int(value) > high)
     ):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from catalyst_lit import Index, fit
+from catalyst_lit.search.model import Shortcuts
 from catalyst_lit.vectors.splits import SAMPLE
 
 
@@ -44,3 +45,13 @@ def index(model, sift):
     filled = Index(model)
     filled.add(sift[:2000])
     return filled
+
+
+@pytest.fixture(scope="session")
+def residual_model(sift):
+    """With cells, a decoder and every shortcut."""
+    method = "catalyst+trellis+rerank"
+    trained = fit(sift, method=method, cells=24, dout=26, epochs=2, hidden=64, verbose=False).model
+    return replace(
+        trained, refinement=1.0, decoder_weight=0.7, shortcuts=Shortcuts(True, True, 0.9)
+    )

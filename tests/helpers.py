@@ -60,6 +60,12 @@ def assert_same(first, second):
         np.testing.assert_array_equal(a, b)
 
 
+def assert_alike(first, second):
+    """The same ids, at distances that differ only by rounding."""
+    np.testing.assert_array_equal(first[1], second[1])
+    np.testing.assert_allclose(first[0], second[0], rtol=1e-4)
+
+
 def mutations(data, count, seed=0):
     """Cuts, bit flips and overwrites, half of them within the first bytes, where headers are."""
     random = np.random.default_rng(seed)

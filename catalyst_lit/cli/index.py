@@ -103,7 +103,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
     build.add_argument("--run", help="use the model of this train.py run, and do not train")
     build.add_argument(
-        "--ivf", action="store_true", help="use inverted lists, sized from the count"
+        "--ivf",
+        action="store_true",
+        help="use inverted lists, sized from the count; a trellis then codes residuals, for more recall",
     )
     build.add_argument("--cells", type=int, help="use inverted lists, this many")
     build.add_argument(

@@ -99,9 +99,11 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
             )
         return Model.load(args.run)
     vectors = rows()
-    from catalyst_lit.experiments.fitting import fit
+    from catalyst_lit.experiments.fitting import cells_for, fit
 
     try:
+        if (args.ivf or args.cells) and "+trellis" in (args.method or ""):
+            settings["cells"] = args.cells or cells_for(vectors)
         return fit(vectors, **settings, verbose=not args.quiet).model
     except CatalystError as error:
         raise CatalystError(f"Cannot train on {args.vectors}. {error}") from None
@@ -114,8 +116,10 @@ def build(args: Namespace) -> None:
     if args.cells is not None:
         whole_number("--cells", args.cells, 1, min(MAX_CELLS, len(vectors)))
     index = Index(_model(args, lambda: vectors))
+    if index.model.residuals:
+        index.partition(args.cells)  # refuses other cells than the model's
     index.add(as_matrix(vectors, args.vectors, index.dim), ids)
-    if args.ivf or args.cells:
+    if (args.ivf or args.cells) and not index.model.residuals:
         with progress("Grouping the codes into inverted lists"):
             index.partition(args.cells)
     check_writable(args.output)

@@ -22,6 +22,8 @@ from catalyst_lit.experiments.recipe import (
     ModelSettings,
     Recipe,
 )
+from catalyst_lit.experiments.residual_fit import train_through_cells
+from catalyst_lit.experiments.shortcuts import with_shortcuts
 from catalyst_lit.experiments.width import check_length, choose_dout, choose_trellis
 from catalyst_lit.model.rank_losses import LossSettings
 from catalyst_lit.model.space import Space
@@ -29,6 +31,7 @@ from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.tables import check_bits
+from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.train import train
@@ -36,7 +39,9 @@ from catalyst_lit.training.training_data import MIN_ROWS, TrainingData, held_out
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, check_finite, sample
 from catalyst_lit.vectors.reading import read_vectors
 
-MAX_TRAINING_VALUES = 80_000_000
+MAX_ROWS, MAX_TRAINING_VALUES = 200_000, 80_000_000
+# Training rows for a centre. With fewer than the first, new rows lie far from every centre.
+LEAST_ROWS_PER_CELL, ENOUGH_ROWS_PER_CELL = 4, 20
 ANCHORS = 700_000  # seen in a default run at width 128: some minutes on two cores
 LINEAR = "pca+trellis"
 METHODS = (
@@ -91,13 +96,44 @@ def _check_method(method: str, bits: int, din: int, settings: NetworkSettings) -
         raise CatalystError(f"{method} needs the decoder. Leave out decoder=False, or +rerank.")
 
 
+def _sample_size(vectors: np.ndarray, max_rows: int) -> int:
+    return min(len(vectors), max_rows, MAX_TRAINING_VALUES // vectors.shape[1])
+
+
+def _training_rows(count: int) -> int:
+    n_queries, n_base = held_out_sizes(count)
+    return count - 2 * n_queries - n_base
+
+
+def cells_for(vectors: np.ndarray) -> int:
+    """A good `cells` for an index of all those rows, if `fit` has its default `max_rows`."""
+    rows = _training_rows(_sample_size(vectors, MAX_ROWS))
+    return min(default_cells(len(vectors)), rows // ENOUGH_ROWS_PER_CELL)
+
+
+def _checked_cells(cells: Any, method: str, count: int) -> int:
+    if parse_method(method)[1] != Trellis.kind:
+        raise CatalystError(
+            f"cells is for a trellis, and {method} cannot code residuals. Use "
+            'method="catalyst+trellis", or call partition() after add().'
+        )
+    rows = _training_rows(count)
+    if whole_number("cells", cells, 1) > (most := rows // LEAST_ROWS_PER_CELL):
+        raise CatalystError(
+            f"cells={cells} is too many for {rows} training rows. Use at most {most}, "
+            "or train on more rows."
+        )
+    return int(cells)
+
+
 def _trained_model(
-    data: TrainingData, method: str, bits: int, settings: NetworkSettings, seed: int
-) -> Model:
+    data: TrainingData, method: str, bits: int, cells: int | None, settings: NetworkSettings,
+    seed: int,
+) -> Model:  # fmt: skip
     """A catalyzer and, if it helps or the method names it, a decoder."""
     quantizer: FixedQuantizer
     if parse_method(method)[1] == Trellis.kind:
-        quantizer = choose_trellis(data, bits, settings.dout)
+        quantizer = choose_trellis(data, bits, settings.dout, cells)
     else:
         quantizer = SphereLattice.for_bits(settings.dout or choose_dout(data, bits), bits)
     lambda_koleo = settings.lambda_koleo
@@ -113,7 +149,10 @@ def _trained_model(
             "accelerator": settings.accelerator,
         },
     )
-    network = train_catalyzer(data, recipe, quantizer, seed).network
+    if cells and isinstance(quantizer, Trellis):
+        network, quantizer = train_through_cells(data, recipe, quantizer, cells, seed)
+    else:
+        network = train_catalyzer(data, recipe, quantizer, seed).network
     model = Model(network, quantizer, data.space, report={"lambda_koleo": lambda_koleo})
     if not settings.decoder:
         return model
@@ -129,13 +168,14 @@ def fit(
     metric: str = "l2",
     *,
     method: str = METHODS[0],
+    cells: int | None = None,
     dout: int | None = None,
     lambda_koleo: float | None = None,
     epochs: int | None = None,
     hidden: int = 512,
     decoder: bool = True,
     refine: bool = True,
-    max_rows: int = 200_000,
+    max_rows: int = MAX_ROWS,
     accelerator: str = "auto",
     seed: int = 0,
     verbose: bool = True,
@@ -144,6 +184,8 @@ def fit(
 
     `metric` is "l2", "cosine" or "ip". `method` is "catalyst+lattice", "catalyst+trellis", which
     is far faster for one query, or "pca+trellis", which also fits in seconds and has no networks.
+    With `cells`, a trellis method makes so many inverted lists and codes each row's residual from
+    its cell's centre: faster searches and more recall. About 2 sqrt(n) suits n rows.
 
     `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
     `decoder` adds the network that re-ranks results, and keeps it if it helps, or if the method
@@ -158,9 +200,8 @@ def fit(
     _check_method(one_of("method", method, METHODS), bits, vectors.shape[1], settings)
     bits, seed = int(bits), whole_number("seed", seed, 0, 2**32)
     held_out_sizes(len(vectors))  # refuses too few
-    count = min(
-        whole_number("max_rows", max_rows, MIN_ROWS), MAX_TRAINING_VALUES // vectors.shape[1]
-    )
+    count = _sample_size(vectors, whole_number("max_rows", max_rows, MIN_ROWS))
+    cells = None if cells is None else _checked_cells(cells, method, count)
     check_finite(vectors, "vectors")
     space = Space.around(vectors, metric)
 
@@ -172,14 +213,15 @@ def fit(
         sizes = np.cumsum([n_queries, n_queries, n_base])
         val_queries, test_queries, held, train_rows = np.split(rows, sizes)
         data = TrainingData.mapped(space, train_rows, held, val_queries)
-        model = (
-            fit_linear(data.rows, data.validation, space, bits, dout)
-            if method == LINEAR
-            else _trained_model(data, method, bits, settings, seed)
-        )
+        if method == LINEAR:
+            model: Model = fit_linear(data.rows, data.validation, space, bits, dout, cells)
+        else:
+            model = _trained_model(data, method, bits, cells, settings, seed)
+        if method.startswith("catalyst+trellis"):  # a lattice model's file has no place for them
+            model = with_shortcuts(model, data.validation)
         index = Index(model)
         index.add(held)
-        results = compare(index, train_rows, held, test_queries, ["pq"])
+        results = compare(index, train_rows, held, test_queries, ["pq"], nprobe=cells)
         model.report = {
             "train_rows": len(train_rows),
             "held_out_base": len(held),
@@ -190,7 +232,8 @@ def fit(
             ],
         }
         note(
-            f"On {len(test_queries)} held-out queries among {len(held)} held-out rows, at {math.ceil(bits / 8)} bytes:"
+            f"On {len(test_queries)} held-out queries among {len(held)} held-out rows, at {math.ceil(bits / 8)} bytes"
+            + (", with every cell probed:" if cells else ":")
         )
         for result in results:
             note(f"  {describe(result)}")

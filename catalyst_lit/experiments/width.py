@@ -12,6 +12,7 @@ from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.evaluation.recall import RetrievalSet, recalls
 from catalyst_lit.experiments.axes import AXES_ROWS, Axes, rotation_within
+from catalyst_lit.experiments.residual_fit import quick_residuals
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM
@@ -97,14 +98,21 @@ def _trellises(variances: np.ndarray, bits: int, dout: int | None) -> list[Trell
     return found
 
 
-def choose_trellis(data: TrainingData, bits: int, dout: int | None = None) -> Trellis:
-    """The width, unless it is given, and the kinds of step, chosen as `choose_dout` chooses."""
+def choose_trellis(
+    data: TrainingData, bits: int, dout: int | None = None, cells: int | None = None
+) -> Trellis:
+    """The width, unless it is given, and the kinds of step, chosen as `choose_dout` chooses.
+
+    With `cells`, each is judged as the code of the residuals from so many centres.
+    """
     task, scores = data.validation.smaller(TRELLIS_QUERIES), []
     axes, random = Axes(sample(data.rows, AXES_ROWS)), np.random.default_rng(0)
     for trellis in (trellises := _trellises(axes.variances, bits, dout)):
         vectors = axes.vectors[: trellis.dim].T.astype(np.float32)
         rotation = rotation_within(trellis.groups(), random)[: vectors.shape[1]].astype(np.float32)
-        scores.append(_score(PCA(axes.mean.astype(np.float32), vectors, rotation), trellis, task))
+        pca = PCA(axes.mean.astype(np.float32), vectors, rotation)
+        judged = quick_residuals(pca, data.rows, trellis, cells) if cells else trellis
+        scores.append(_score(pca, judged, task))
     enough = TRELLIS_CLOSE_TO_BEST * max(scores)
     close = [t for t, s in zip(trellises, scores, strict=True) if s >= enough]
     narrowest = [trellis for trellis in close if trellis.dim == close[0].dim]

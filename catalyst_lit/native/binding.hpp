@@ -28,6 +28,7 @@ using Floats = Array<const float, 2>;
 using Codes = Array<const std::uint8_t, 2>;
 
 void bind_decoder(nb::module_& module);
+void bind_engine(nb::module_& module);
 void bind_lattice(nb::module_& module);
 void bind_trellis(nb::module_& module);
 
@@ -55,9 +56,7 @@ template <typename Action>
 void for_parts(std::size_t n, std::size_t rows_per_part, int threads, Action action) {
   Workers workers(threads, check_signals);
   const nb::gil_scoped_release released;
-  workers.run((n + rows_per_part - 1) / rows_per_part, [&](std::size_t part) {
-    action(part * rows_per_part, std::min(n, (part + 1) * rows_per_part));
-  });
+  workers.run_parts(n, rows_per_part, action);
 }
 
 template <typename T>

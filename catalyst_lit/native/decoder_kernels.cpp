@@ -10,9 +10,9 @@ namespace catalyst {
 namespace {
 
 struct MultiplyPortable {
-  static void run(const std::uint8_t* rows, std::size_t stride, const std::uint32_t* panel,
+  static void run(const std::uint8_t* rows, std::size_t stride, int n, const std::uint32_t* panel,
                   int groups, std::int32_t* sums) {
-    for (int r = 0; r < kBatch; ++r) {
+    for (int r = 0; r < n; ++r) {
       std::int32_t total[kPanel] = {};
       for (int g = 0; g < groups; ++g) {
         const std::uint8_t* x = rows + r * stride + 4 * g;
@@ -26,29 +26,32 @@ struct MultiplyPortable {
 };
 
 #ifdef CATALYST_X86
-// Four rows by 16 outputs at a time.
+// Four rows by 16 outputs at a time, or a lone row by all of the panel.
 struct MultiplyAvx2 {
-  AVX2 static void run(const std::uint8_t* rows, int stride, const std::uint32_t* panel, int groups,
+  AVX2 static void run(const std::uint8_t* rows, int stride, int n, const std::uint32_t* panel, int groups,
                        std::int32_t* sums) {
-    const __m256i ones = _mm256_set1_epi16(1);
+    if (n == 1) return tile<8>(rows, stride, panel, groups, sums);
     for (int column = 0; column < kPanel; column += 16)
-      for (int first = 0; first < kBatch; first += 4) {
-        __m256i total[4][2] = {};
-        for (int g = 0; g < groups; ++g) {
-          const auto* weights = reinterpret_cast<const __m256i*>(panel + g * kPanel + column);
+      for (int first = 0; first < n; first += 4)
+        tile<2>(rows + first * stride, stride, panel + column, groups, sums + first * kPanel + column);
+  }
+
+  // Eight vectors of sums, kWide of them for each row.
+  template <int kWide>
+  AVX2 static void tile(const std::uint8_t* rows, int stride, const std::uint32_t* panel, int groups, std::int32_t* sums) {
+    const __m256i ones = _mm256_set1_epi16(1);
+    __m256i total[8] = {};
+    for (int g = 0; g < groups; ++g) {
+      const auto* weights = reinterpret_cast<const __m256i*>(panel + g * kPanel);
 #pragma GCC unroll 8
-          for (int i = 0; i < 8; ++i) {
-            const __m256i levels =
-                _mm256_broadcastd_epi32(_mm_loadu_si32(rows + (first + i / 2) * stride + 4 * g));
-            const __m256i pairs = _mm256_maddubs_epi16(levels, _mm256_loadu_si256(weights + i % 2));
-            total[i / 2][i % 2] = _mm256_add_epi32(total[i / 2][i % 2], _mm256_madd_epi16(pairs, ones));
-          }
-        }
-#pragma GCC unroll 8
-        for (int i = 0; i < 8; ++i)
-          _mm256_storeu_si256(reinterpret_cast<__m256i*>(sums + (first + i / 2) * kPanel + column) + i % 2,
-                              total[i / 2][i % 2]);
+      for (int i = 0; i < 8; ++i) {
+        const __m256i levels = _mm256_broadcastd_epi32(_mm_loadu_si32(rows + i / kWide * stride + 4 * g));
+        const __m256i pairs = _mm256_maddubs_epi16(levels, _mm256_loadu_si256(weights + i % kWide));
+        total[i] = _mm256_add_epi32(total[i], _mm256_madd_epi16(pairs, ones));
       }
+    }
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) _mm256_storeu_si256(reinterpret_cast<__m256i*>(sums + i / kWide * kPanel) + i % kWide, total[i]);
   }
 };
 
@@ -69,9 +72,9 @@ struct PanelSums {
 
 // Six rows at a time.
 struct MultiplyAvx512 {
-  [[gnu::noinline]] AVX512 static void run(const std::uint8_t* rows, std::size_t stride,
+  [[gnu::noinline]] AVX512 static void run(const std::uint8_t* rows, std::size_t stride, int n,
                                            const std::uint32_t* panel, int groups, std::int32_t* sums) {
-    for (int first = 0; first < kBatch; first += 6, rows += 6 * stride, sums += 6 * kPanel) {
+    for (int first = 0; first < n; first += 6, rows += 6 * stride, sums += 6 * kPanel) {
       PanelSums r0{}, r1{}, r2{}, r3{}, r4{}, r5{};
       const std::uint8_t *at = rows, *end = rows + 4 * groups;
       const std::uint32_t* words = panel;
@@ -89,11 +92,11 @@ struct MultiplyAvx512 {
 };
 
 AVX2 void with_avx2(const Decoder& decoder, const Decoding& job) {
-  DecoderPass<MultiplyAvx2>(decoder).run(job);
+  DecoderPass<MultiplyAvx2>(decoder, job).run(job);
 }
 
 AVX512 void with_avx512(const Decoder& decoder, const Decoding& job) {
-  DecoderPass<MultiplyAvx512>(decoder).run(job);
+  DecoderPass<MultiplyAvx512>(decoder, job).run(job);
 }
 #endif
 
@@ -104,7 +107,7 @@ void run_decoder([[maybe_unused]] Isa isa, const Decoder& decoder, const Decodin
   if (isa == Isa::avx512) return with_avx512(decoder, job);
   if (isa == Isa::avx2) return with_avx2(decoder, job);
 #endif
-  DecoderPass<MultiplyPortable>(decoder).run(job);
+  DecoderPass<MultiplyPortable>(decoder, job).run(job);
 }
 
 }  // namespace catalyst

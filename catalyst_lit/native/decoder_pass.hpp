@@ -7,11 +7,13 @@
 
 namespace catalyst {
 
-// kBatch rows as 7-bit levels, each row with its own scale. With an eighth bit, AVX2's sums of two
+constexpr int kWholeTiles = 12;  // rows: a multiple of those that any kernel multiplies together
+
+// Up to kBatch rows as 7-bit levels, each row with its own scale. With an eighth bit, AVX2's sums of two
 // products could saturate.
 struct Levels {
-  Levels(int width, bool has_signs)
-      : stride(whole_panels(width)), zero(has_signs ? kZeroLevel : 0), bytes(kBatch * stride) {}
+  Levels(int rows, int width, bool has_signs)
+      : stride(whole_panels(width)), zero(has_signs ? kZeroLevel : 0), bytes((rows + kWholeTiles - 1) / kWholeTiles * kWholeTiles * stride) {}
 
   // Without signs this is also the ReLU. A row that is not finite becomes zeros.
   void set(int row, const float* __restrict values, int width) {
@@ -38,23 +40,24 @@ struct Levels {
   float scale[kBatch] = {};
 };
 
-// Multiply::run(rows, stride, panel, groups, sums) fills sums[kBatch][kPanel].
+// Multiply::run(rows, stride, n, panel, groups, sums) fills at least n rows of sums[kBatch][kPanel].
 template <typename Multiply>
 class DecoderPass {
  public:
-  explicit DecoderPass(const Decoder& decoder) : decoder_(decoder), stride_(whole_panels(decoder.din())) {
+  DecoderPass(const Decoder& decoder, const Decoding& job) : decoder_(decoder), stride_(whole_panels(decoder.din())) {
+    const int rows = static_cast<int>(std::min<std::size_t>(kBatch, job.last - job.first));
     for (const Dense& layer : decoder.layers) {
-      inputs_.emplace_back(layer.in, inputs_.empty());
-      slopes_.emplace_back(layer.out, true);
+      inputs_.emplace_back(rows, layer.in, inputs_.empty());
+      if (job.gradients) slopes_.emplace_back(rows, layer.out, true);
       stride_ = std::max<std::size_t>(stride_, whole_panels(layer.out));
     }
-    values_.resize(kBatch * stride_);
+    values_.resize(rows * stride_);
   }
 
   void run(const Decoding& job) {
     const std::size_t din = decoder_.din(), dout = decoder_.dout();
     for (std::size_t at = job.first; at < job.last; at += kBatch) {
-      const int n = static_cast<int>(std::min<std::size_t>(kBatch, job.last - at));
+      const int n = n_ = static_cast<int>(std::min<std::size_t>(kBatch, job.last - at));
       Levels& input = inputs_[0];
       for (int r = 0; r < n; ++r) {
         if (job.vectors) {
@@ -99,10 +102,10 @@ class DecoderPass {
     alignas(64) std::int32_t sums[kBatch * kPanel];
     const float zero = static_cast<float>(in.zero);
     for (int first = 0; first < layer.out; first += kPanel) {
-      Multiply::run(in.bytes.data(), in.stride, &layer.words[std::size_t(first) * layer.groups],
+      Multiply::run(in.bytes.data(), in.stride, n_, &layer.words[std::size_t(first) * layer.groups],
                     layer.groups, sums);
       const float *scale = &layer.scale[first], *bias = &layer.bias[first], *sum = &layer.sum[first];
-      for (int r = 0; r < kBatch; ++r) {
+      for (int r = 0; r < n_; ++r) {
         float results[kPanel];
         for (int i = 0; i < kPanel; ++i)
           results[i] = (sums[r * kPanel + i] - zero * sum[i]) * scale[i] * in.scale[r] + bias[i];
@@ -114,7 +117,7 @@ class DecoderPass {
 
   void forward() {
     for (std::size_t l = 0; l < inputs_.size(); ++l) {
-      for (int r = 0; l && r < kBatch; ++r) inputs_[l].set(r, row(r), decoder_.layers[l].in);
+      for (int r = 0; l && r < n_; ++r) inputs_[l].set(r, row(r), decoder_.layers[l].in);
       apply<false>(decoder_.layers[l], inputs_[l]);
     }
     if (!decoder_.skip.empty()) apply<true>(decoder_.skip[0], inputs_[0]);
@@ -123,7 +126,7 @@ class DecoderPass {
   void backward() {
     for (std::size_t l = inputs_.size(); l-- > 0;) {
       const int width = decoder_.layers[l].out;
-      for (int r = 0; r < kBatch; ++r) {
+      for (int r = 0; r < n_; ++r) {
         float* __restrict values = row(r);
         if (l + 1 < inputs_.size()) {
           const std::uint8_t* active = &inputs_[l + 1].bytes[r * inputs_[l + 1].stride];
@@ -138,6 +141,7 @@ class DecoderPass {
 
   const Decoder& decoder_;
   std::size_t stride_;
+  int n_ = 0;  // rows that are going through
   std::vector<Levels> inputs_, slopes_;  // of each layer, and at each layer's output
   std::vector<float> values_;
 };

@@ -38,7 +38,8 @@ inline std::vector<Isa> available_isas() {
 }
 
 inline Isa isa_named(const std::string& name) {
-  for (const Isa isa : available_isas())
+  static const std::vector<Isa> isas = available_isas();
+  for (const Isa isa : isas)
     if (name == name_of(isa)) return isa;
   throw std::invalid_argument("this CPU has no kernel named " + name);
 }

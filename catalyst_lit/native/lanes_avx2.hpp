@@ -41,6 +41,11 @@ inline bool any_within(Totals t, std::uint16_t limit) { return bytes_within(_mm2
 inline std::uint64_t within(Totals t, std::uint16_t limit) {
   return (bytes_within(t.even, limit) & 0x55555555) | (bytes_within(t.odd, limit) & 0xaaaaaaaa);
 }
+inline void store(std::uint16_t* to, Totals t) {
+  std::uint16_t even[kWords], odd[kWords];
+  _mm256_storeu_si256(reinterpret_cast<__m256i*>(even), t.even), _mm256_storeu_si256(reinterpret_cast<__m256i*>(odd), t.odd);
+  for (int i = 0; i < kWords; ++i) to[2 * i] = even[i], to[2 * i + 1] = odd[i];
+}
 
 inline Words operator&(Words a, Words b) { return {a.v & b.v}; }
 inline Words operator|(Words a, Words b) { return {a.v | b.v}; }

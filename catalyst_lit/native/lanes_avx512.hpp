@@ -44,6 +44,11 @@ static inline std::uint64_t within(Totals t, std::uint16_t limit) {
   const __m512i odd = _mm512_movm_epi16(_mm512_cmple_epu16_mask(t.odd, most));
   return _mm512_movepi8_mask(_mm512_mask_blend_epi8(0xaaaaaaaaaaaaaaaa, even, odd));
 }
+static inline void store(std::uint16_t* to, Totals t) {
+  std::uint16_t even[kWords], odd[kWords];
+  _mm512_storeu_si512(even, t.even), _mm512_storeu_si512(odd, t.odd);
+  for (int i = 0; i < kWords; ++i) to[2 * i] = even[i], to[2 * i + 1] = odd[i];
+}
 
 static inline Words operator&(Words a, Words b) { return {a.v & b.v}; }
 static inline Words operator|(Words a, Words b) { return {a.v | b.v}; }

@@ -43,6 +43,7 @@ inline std::uint64_t within(Totals t, std::uint16_t limit) {
   };
   return bits(t.low) | bits(t.high) << 8;
 }
+inline void store(std::uint16_t* to, Totals t) { vst1q_u16(to, t.low), vst1q_u16(to + kWords, t.high); }
 
 inline Words operator&(Words a, Words b) { return {vandq_u16(a.v, b.v)}; }
 inline Words operator|(Words a, Words b) { return {vorrq_u16(a.v, b.v)}; }

@@ -65,6 +65,7 @@ inline std::uint64_t within(Totals t, std::uint16_t limit) {
   for (int i = 0; i < kBytes; ++i) mask |= std::uint64_t{t.lanes[i] <= limit} << i;
   return mask;
 }
+inline void store(std::uint16_t* to, Totals t) { std::memcpy(to, t.lanes, sizeof t.lanes); }
 
 #define CATALYST_WORDS(name, result)                                   \
   inline Words name(Words x, Words y) {                                \

@@ -11,4 +11,5 @@ NB_MODULE(_native, m) {
   bind_decoder(m);
   bind_lattice(m);
   bind_trellis(m);
+  bind_engine(m);
 }

@@ -31,7 +31,15 @@ class Workers {
     return failed_.load(std::memory_order_relaxed);
   }
 
+  // Calls action(first, last) for consecutive parts of n rows.
+  template <typename Action>
+  void run_parts(std::size_t n, std::size_t rows_per_part, Action action) {
+    run((n + rows_per_part - 1) / rows_per_part,
+        [&](std::size_t part) { action(part * rows_per_part, std::min(n, (part + 1) * rows_per_part)); });
+  }
+
   void run(std::size_t n_tasks, const std::function<void(std::size_t)>& task) {
+    if (n_tasks == 1) return task(0);
     std::atomic<std::size_t> next{0};
     const auto work = [&] {
       guarded([&] {

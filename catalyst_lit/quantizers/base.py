@@ -72,9 +72,9 @@ class FixedQuantizer(ABC):
     dim: int
     bits: int
 
-    def __init_subclass__(cls, **arguments: Any) -> None:
+    def __init_subclass__(cls, registered: bool = True, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
-        if "kind" in vars(cls):
+        if registered and "kind" in vars(cls):
             register(cls)
 
     @classmethod

@@ -29,16 +29,24 @@ def native() -> ModuleType | None:
 
 def available_kernels() -> list[str]:
     """The kernels that this machine can run, fastest first."""
-    extension = native()
-    return [*(extension.kernels() if extension else []), "numpy"]
+    return list(_kernels_of(native()))
+
+
+@functools.cache
+def _kernels_of(extension: ModuleType | None) -> tuple[str, ...]:
+    return *(extension.kernels() if extension else []), "numpy"
 
 
 def get_kernel() -> str:
     """The kernel in use: as set, else CATALYST_KERNEL, else the fastest."""
     if _forced:
         return _forced
-    kernels = available_kernels()
+    kernels = _kernels_of(native())
     return one_of("CATALYST_KERNEL", os.environ.get("CATALYST_KERNEL") or kernels[0], kernels)
+
+
+def forced_kernel() -> str | None:
+    return _forced
 
 
 def set_kernel(name: str | None) -> None:

@@ -29,6 +29,14 @@ class Matches(NamedTuple):
         table[np.arange(k) < counts[:, None]] = values
         return table
 
+    def below(self, radius: float | None) -> Matches:
+        """Those within `radius`, judged on the distances that the caller sees."""
+        if radius is None:
+            return self
+        inside = self.distances < np.float32(radius)
+        limits = np.concatenate([[0], np.cumsum(inside)])[self.limits]
+        return Matches(limits, self.scores[inside], self.distances[inside], self.rows[inside])
+
 
 def check_k(k: int, n_queries: int) -> int:
     return whole_number("k", k, 1, MAX_RESULTS // max(1, n_queries))

@@ -15,6 +15,17 @@ def _aligned_zeros(shape: tuple[int, int, int]) -> np.ndarray:
     return memory[-memory.ctypes.data % BLOCK :][:size].reshape(shape)
 
 
+def as_bitmap(rows: np.ndarray, count: int) -> np.ndarray:
+    """A uint64 for each block of `count` rows, with the bits of `rows` set."""
+    wanted = np.zeros(count + -count % BLOCK, bool)
+    wanted[rows] = True
+    return np.packbits(wanted, bitorder="little").view("<u8")
+
+
+def bits_at(bitmap: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return bitmap.view(np.uint8)[rows >> 3] >> (rows & 7) & 1 == 1
+
+
 @dataclass(frozen=True)
 class Planes:
     """Byte j of code i is blocks[i // BLOCK, j, i % BLOCK]. Indexing gives ordinary rows of bytes."""
@@ -58,5 +69,4 @@ class Planes:
 
     def only(self, wanted: np.ndarray) -> Planes:
         """The same memory, of which a scan finds only the rows where `wanted` is true."""
-        bits = np.packbits(np.pad(wanted, (0, -len(wanted) % BLOCK)), bitorder="little")
-        return replace(self, allowed=bits.view("<u8"))
+        return replace(self, allowed=as_bitmap(np.flatnonzero(wanted), self.count))

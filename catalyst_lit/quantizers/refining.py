@@ -6,7 +6,6 @@ import atexit
 import functools
 import math
 from collections import deque
-from typing import Any
 
 import numpy as np
 
@@ -47,24 +46,8 @@ class Refiner:
         biases[0] = biases[0] - weights[0] @ (centre := decoder.mean / decoder.scale)
         if decoder.skip is not None:
             biases[-1] = biases[-1] - decoder.skip @ centre
-        self._network = self._in_integers(weights, biases, decoder.skip)
-        self._catalyzer: tuple[Network | None, Any] = None, None
-
-    def _in_integers(self, *arrays: Any) -> Any:
-        return ((None if self.use_numpy else kernels.native()) or reference_decoder).Decoder(
-            *arrays
-        )
-
-    def rough_outputs(self, catalyzer: Network, standardized: np.ndarray) -> np.ndarray:
-        """The catalyzer's unit outputs in 8-bit integers too. The walk mends their rounding."""
-        known, network = self._catalyzer
-        if known is not catalyzer:
-            weights, biases = map(list, zip(*catalyzer.layers, strict=True))
-            network = self._in_integers(weights, biases, catalyzer.skip)
-            self._catalyzer = catalyzer, network
-        outputs = np.empty((len(standardized), catalyzer.dout), np.float32)
-        network.outputs(standardized, outputs, kernels.get_kernel(), get_threads())
-        return unit_rows(outputs)
+        module = (None if use_numpy else kernels.native()) or reference_decoder
+        self._network = module.Decoder(weights, biases, decoder.skip)
 
     def encode(self, outputs: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
         """Codes near `outputs` whose decoding is close to `targets`. `reach` scales the steps."""

@@ -33,8 +33,12 @@ def scan_by_decoding(
     radius: float | None,
     labels: np.ndarray | None,
     spans: np.ndarray | None,
+    products: bool = False,
 ) -> Matches:
-    """The arguments are those of `FixedQuantizer.scan`."""
+    """The arguments are those of `FixedQuantizer.scan`.
+
+    With `products`, the distance is minus twice the inner product.
+    """
     queries = _on_grid(queries)
     nothing = np.empty(0), np.empty(0, np.int64)
     hits: list[Hits] = [nothing] * len(queries)
@@ -55,8 +59,9 @@ def scan_by_decoding(
             lengths = np.square(points).sum(axis=1)
             for some in raw_blocks(numbers, QUERIES_AT_ONCE):
                 table = queries[some] @ (-2 * points.T)
-                table += lengths
-                table += np.square(queries[some]).sum(axis=1, keepdims=True)
+                if not products:
+                    table += lengths
+                    table += np.square(queries[some]).sum(axis=1, keepdims=True)
                 for number, squared in zip(some, table, strict=True):
                     hits[number] = merged(hits[number], squared, rows)
 

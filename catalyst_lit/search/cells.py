@@ -9,14 +9,33 @@ from functools import cached_property
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.model.frozen import Layer, Network
+from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.vectors.arrays import raw_blocks
 
 MAX_CELLS = 1 << 20
 ROWS_PER_CELL = 40  # k-means trains on this many
+# Where codes hold residuals, better centres also mean better codes.
+RESIDUAL_ROWS_PER_CELL, RESIDUAL_ROUNDS = 128, 15
 
 
 def default_cells(count: int) -> int:
     return max(1, min(round(2 * math.sqrt(count)), count // ROWS_PER_CELL))
+
+
+def centres_of(
+    rows: np.ndarray, count: int, rounds: int = 10, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Faiss's k-means, from the centres `start` if there are any."""
+    import faiss
+
+    if len(rows) < count:
+        raise CatalystError(
+            f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
+        )
+    kmeans = faiss.Kmeans(rows.shape[1], count, niter=rounds, seed=0, min_points_per_centroid=1)
+    kmeans.train(rows, init_centroids=start)
+    return kmeans.centroids
 
 
 @dataclass(frozen=True)
@@ -25,6 +44,7 @@ class Cells:
 
     centroids: np.ndarray
     space: str = "output"
+    residual: bool = False  # they are the model's, and its codes hold what they leave
 
     def __post_init__(self) -> None:
         one_of("space", self.space, ("input", "output"))
@@ -34,40 +54,48 @@ class Cells:
 
     @classmethod
     def train(cls, rows: np.ndarray, count: int, space: str) -> Cells:
-        import faiss
+        return cls(centres_of(rows, count), space)
 
-        if len(rows) < count:
-            raise CatalystError(
-                f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
-            )
-        kmeans = faiss.Kmeans(rows.shape[1], count, niter=10, seed=0, min_points_per_centroid=1)
-        kmeans.train(rows)
-        return cls(kmeans.centroids, space)
-
-    @property
+    @cached_property
     def default_nprobe(self) -> int:
         return min(len(self), max(4, round(math.sqrt(len(self)) / 2)))
 
     @cached_property
     def _centred(self) -> tuple[np.ndarray, np.ndarray]:
-        """The centroids' mean, and a matrix whose product with [x - mean, 1] orders them."""
         centre = self.centroids.mean(axis=0)
         centroids = self.centroids - centre
         return centre, np.vstack([-2 * centroids.T, np.square(centroids).sum(axis=1)])
 
+    def _weights(self, products: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A centre, and a matrix whose product with [x - centre, 1] rises as `nearest` orders."""
+        centre, weights = self._centred
+        if products:
+            return 0 * centre, np.vstack([weights[:-1], 0 * weights[-1]])
+        return centre, weights
+
+    def ordering(self, products: bool) -> Network:
+        """One layer, whose outputs rise as `nearest` orders the cells."""
+        centre, weights = self._weights(products)
+        return Network(centre, 1.0, [Layer(np.ascontiguousarray(weights[:-1].T), weights[-1])])
+
     def nearest(
         self, inputs: np.ndarray, outputs: np.ndarray, count: int, *, products: bool = False
     ) -> np.ndarray:
-        """(n, count) cells, nearest first or, with `products`, by falling inner product."""
-        (centre, weights), found = self._centred, []
-        if products:
-            centre, weights = 0 * centre, np.vstack([weights[:-1], 0 * weights[-1]])
+        """(n, count) cells, nearest first or, with `products`, by falling inner product.
+
+        The cells of residual codes are compared in 16-bit integers, as a native search does.
+        """
+        (centre, weights), found = self._weights(products), []
+        project = Projection(centre, weights[:-1].T, 1.0) if self.residual else None
         for rows in raw_blocks(
             inputs if self.space == "input" else outputs, 1 + (1 << 19) // len(self)
         ):
-            extended = np.empty((len(rows), len(weights)), np.float32)
-            extended[:, :-1], extended[:, -1] = rows - centre, 1
-            distances = extended @ weights
+            if project:
+                distances = project(rows) + weights[-1]
+            else:
+                extended = np.empty((len(rows), len(weights)), np.float32)
+                extended[:, :-1], extended[:, -1] = rows - centre, 1
+                distances = extended @ weights
             if count == 1:
                 found.append(distances.argmin(axis=1)[:, None])
                 continue

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index_file import (
+    COMPACT_VERSION,
     FORMAT_VERSION,
     PLANES_VERSION,
     read_index_file,
     write_index_file,
 )
 from catalyst_lit.search.model import Model, damaged
-from catalyst_lit.search.store import Store
+from catalyst_lit.search.store import Store, as_stored
 
 ID_KINDS = ("auto", "int", "str")
 
@@ -32,29 +34,48 @@ class Contents(NamedTuple):
 
 
 def version_of(store: Store) -> int:
+    """The oldest that can hold it, so that earlier releases read as much as they can."""
+    narrow = store.labels is not None and store.labels.itemsize == 4
+    if narrow or (store.cells and store.cells.residual):
+        return COMPACT_VERSION
     return PLANES_VERSION if isinstance(store.codes, Planes) else FORMAT_VERSION
 
 
+def cells_of(model: Model) -> Cells | None:
+    """Those that a model with residual codes brings."""
+    return Cells(model.residuals.centres, "output", residual=True) if model.residuals else None
+
+
+def closed_up(store: Store, names: Names) -> tuple[Store, Names]:
+    """Without the names that no row has, so that the labels count from 0 with no gap."""
+    if len(names.by_label) == len(store):
+        return store, names
+    kept, labels = np.unique(store.all_labels(), return_inverse=True)
+    return replace(store, labels=as_stored(labels)), Names(names.look_up(kept))
+
+
 def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
-    size = model.quantizer.code_size
-    if version != version_of(Store(model.quantizer.pack(np.empty((0, size), np.uint8)))):
+    size = model.code_size
+    empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=cells_of(model))
+    if version not in (version_of(empty), COMPACT_VERSION):
         raise ValueError("its format version does not match its quantizer")
-    planes = version == PLANES_VERSION
-    return Store(Planes.from_bytes(data, count, size) if planes else data.reshape(count, size))
+    planes = isinstance(empty.codes, Planes)
+    codes = Planes.from_bytes(data, count, size) if planes else data.reshape(count, size)
+    return replace(empty, codes=codes)
 
 
 def save_contents(path: PathLike, contents: Contents) -> None:
     model, store, id_kind, names, next_id = contents
     codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
     sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": codes}
-    labels = store.labels
-    if id_kind == "str":  # removed names are dropped, so the labels close up
-        kept, labels = np.unique(store.all_labels(), return_inverse=True)
-        sections["names"] = "".join(f"{name}\0" for name in names.look_up(kept)).encode()
-    if labels is not None and not np.array_equal(labels, np.arange(len(labels))):
-        sections["labels"] = labels.astype("<i8", copy=False)
+    if id_kind == "str":
+        store, names = closed_up(store, names)
+        sections["names"] = "".join(f"{name}\0" for name in names.by_label).encode()
+    if store.labels is not None:
+        sections["labels"] = store.labels.astype(f"<i{store.labels.itemsize}", copy=False)
     if store.cells is not None and store.offsets is not None:
-        sections |= {"centroids": store.cells.centroids, "offsets": store.offsets.astype("<i8")}
+        sections |= {} if store.cells.residual else {"centroids": store.cells.centroids}
+        sections["offsets"] = store.offsets.astype("<i8")
     header = {
         "count": len(store),
         "ids": id_kind,
@@ -68,22 +89,25 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
     """The contents, and the file's format version."""
     header, sections = read_index_file(path, verify)
     model = Model.from_bytes(sections.get("model", np.empty(0)).tobytes(), path)
+    version = header["format_version"]
     try:
         count, id_kind = (
             whole_number("count", header["count"], 0),
             one_of("ids", header["ids"], ID_KINDS),
         )
-        store, names = _store_of(sections["codes"], count, model, header["format_version"]), Names()
+        store, names = _store_of(sections["codes"], count, model, version), Names()
         if "labels" in sections:
-            store.labels = sections["labels"].view("<i8").reshape(count)
+            narrow = version == COMPACT_VERSION and len(sections["labels"]) == 4 * count
+            store.labels = sections["labels"].view("<i4" if narrow else "<i8").reshape(count)
         if id_kind == "str":
             names = Names(sections["names"].tobytes().decode().split("\0")[:-1])
             labels = store.all_labels()
             if len(names.by_label) != count or ((labels < 0) | (labels >= count)).any():
                 raise ValueError("its names do not match its codes")
-        if space := header["cell_space"]:
+        if (space := header["cell_space"]) and not store.cells:
             width = model.catalyzer.din if space == "input" else model.quantizer.dim
             store.cells = Cells(sections["centroids"].copy().view("<f4").reshape(-1, width), space)
+        if store.cells is not None:
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)
             if (
                 len(offsets) < 2
@@ -95,4 +119,4 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
         next_id = whole_number("next_id", header["next_id"], 0)
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error
-    return Contents(model, store, id_kind, names, next_id), header["format_version"]
+    return Contents(model, store, id_kind, names, next_id), version

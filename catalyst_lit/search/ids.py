@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import threading
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +14,10 @@ import numpy as np
 from catalyst_lit.errors import CatalystError
 
 LARGEST_ID = 2**63 - 1
+
+Ids = np.ndarray | list[str]
+
+_listing = threading.Lock()  # a search and an update must not each make a table of labels
 
 
 def parse_ids(ids: Any) -> np.ndarray | list[str]:
@@ -41,7 +46,7 @@ def parse_ids(ids: Any) -> np.ndarray | list[str]:
 
 def repeated(row_id: Any) -> CatalystError:
     return CatalystError(
-        f"The id {row_id!r:.60} is used twice. Give each vector its own, or remove the old one first."
+        f"The id {row_id!r:.60} is used twice. Give each vector its own, or replace the old one with upsert()."
     )
 
 
@@ -76,29 +81,44 @@ def typed_ids(ids: list[Any], kind: str | None) -> list[Any]:
 
 
 class Names:
-    """String ids in the order of their labels. Labels are never reused while the index is open."""
+    """String ids in the order of their labels. A label is never given to another name."""
 
     def __init__(self, names: Iterable[str] = ()) -> None:
         self.by_label = list(names)
         self._labels: dict[str, int] | None = None
+        self._former: dict[str, list[int]] = {}
 
     @property
     def labels(self) -> dict[str, int]:
-        if self._labels is None:  # searching never needs it
-            self._labels = {name: label for label, name in enumerate(self.by_label)}
+        if self._labels is None:  # a search without a filter never needs it
+            with _listing:
+                if self._labels is None:
+                    self._labels = {name: label for label, name in enumerate(self.by_label)}
         return self._labels
+
+    def find(self, names: list[str]) -> np.ndarray:
+        """Unknown names get -1, which no row has."""
+        labels = self.labels
+        return np.array([labels.get(name, -1) for name in names], np.int64)
+
+    def every_label(self, names: list[str]) -> np.ndarray:
+        """Also those from before a name was removed, which a running search may still see."""
+        now = self.find(names)
+        former = [label for name in names for label in self._former.get(name, ())]
+        return np.concatenate([now, np.array(former, np.int64)])
 
     def add(self, names: list[str]) -> np.ndarray:
         for name in filter(self.labels.__contains__, names):
             raise repeated(name)
         start = len(self.by_label)
-        self.labels.update(zip(names, range(start, start + len(names)), strict=True))
         self.by_label.extend(names)
+        self.labels.update(zip(names, range(start, start + len(names)), strict=True))
         return np.arange(start, start + len(names))
 
     def forget(self, labels: np.ndarray) -> None:
         for label in labels.tolist():
-            del self.labels[self.by_label[label]]
+            self._former.setdefault(name := self.by_label[label], []).append(label)
+            del self.labels[name]
 
     def look_up(self, labels: np.ndarray) -> np.ndarray:
         """An object array of the same shape; a label of -1 stays -1."""

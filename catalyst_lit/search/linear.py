@@ -10,9 +10,9 @@ from catalyst_lit.model.frozen import Network
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.projection import Projection
+from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
 from catalyst_lit.search.cells import Cells
-from catalyst_lit.search.model import Model, refuse_overflow
-from catalyst_lit.vectors.arrays import unit_rows
+from catalyst_lit.search.model import Model, Shortcuts, refuse_overflow
 
 
 def _squares(rows: np.ndarray) -> np.ndarray:
@@ -27,16 +27,18 @@ class LinearModel(Model):
     If the trellis scales its points, the decoded rows have the length `catalyzer.scale`.
     """
 
-    quantizer: Trellis
+    quantizer: Trellis | ResidualTrellis
     transform_name = "pca"
-    _projection: tuple[Network, Projection] | None = None
+    _projection: tuple[Network, Projection] | None = None  # a cache: filling it is no revision
 
     def check(self) -> None:
         super().check()
-        if not isinstance(self.quantizer, Trellis) or len(self.catalyzer.layers) != 1:
+        if self.quantizer.kind != Trellis.kind or len(self.catalyzer.layers) != 1:
             raise ValueError("a linear model has one layer and a trellis")
         if self.decoder is not None or self.catalyzer.skip is not None:
             raise ValueError("a linear model has no decoder and no skip path")
+        if self.shortcuts != Shortcuts(self.shortcuts.integer_catalyzer):
+            raise ValueError("a linear model has no shortcuts for a decoder")
 
     @property
     def least_distance(self) -> float:
@@ -49,13 +51,16 @@ class LinearModel(Model):
 
     def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """It projects in integers, which is faster, and so has no use for `outputs`."""
+        return self.quantizer.encode(self._rough(rows))
+
+    def _rough(self, rows: np.ndarray) -> np.ndarray:
         own, (weight, bias) = self.catalyzer, self.catalyzer.layers[0]
         with np.errstate(over="ignore", invalid="ignore"):
             known = self._projection
             if known is None or known[0] is not own:
-                known = self._projection = own, Projection(own.mean, weight, own.scale)
+                known = vars(self)["_projection"] = own, Projection(own.mean, weight, own.scale)
             outputs = known[1](rows)
-            return self.quantizer.encode(refuse_overflow(outputs + bias if bias.any() else outputs))
+            return refuse_overflow(outputs + bias if bias.any() else outputs)
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
         options.pop("cache", None)
@@ -71,10 +76,9 @@ class LinearModel(Model):
             codes, outputs, offsets, slopes, products=metric == "ip", **options
         )
 
-    def nearest_cells(
-        self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool
-    ) -> np.ndarray:
-        if self.quantizer.lengths:  # as the points are, from which the cells come
-            return cells.nearest(rows, unit_rows(outputs), count)
-        products = queries and self.space.metric == "ip" and cells.space == "output"
-        return cells.nearest(rows, outputs, count, products=products)
+    def routing(self, cells: Cells, *, queries: bool) -> tuple[bool, bool]:
+        if cells.space == "input":
+            return False, False
+        if self.quantizer.lengths and not self.residuals:  # the cells come from scaled points
+            return True, False
+        return False, queries and self.space.metric == "ip"

@@ -6,31 +6,34 @@ import json
 import math
 import os
 import zlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import safetensors.numpy
 
-from catalyst_lit.errors import CatalystError, one_of, real_number
+from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number
 from catalyst_lit.files import PathLike, atomic_write
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.quantizers.integer_network import in_integers
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
 from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
+from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, blocks, unit_rows
 from catalyst_lit.vectors.formats.containers import safetensors_header
 
 # Version 2 knows one kind of quantizer. That kind is still written so, because shards are named
 # by a hash of the model's bytes. Version 3 names its kind. Version 4, which a trellis is written as,
-# also says what comes before the quantizer.
+# also says what comes before the quantizer. Version 5 is for a model with cells or shortcuts.
 MODEL_VERSION, MODEL_VERSION_KIND = 2, "lattice"
 ANY_KIND_VERSION = 3
-LATEST_VERSION, LATEST_VERSION_KIND = 4, "trellis"
+TRELLIS_VERSION, TRELLIS_VERSION_KIND = 4, "trellis"
+LATEST_VERSION = 5
 MODEL_FILE = "model.safetensors"
 METADATA_KEY = "catalyst_lit"
 MAX_REFINEMENT = 10
@@ -75,6 +78,23 @@ def _model_class(transform: object) -> type[Model]:
     return classes[one_of("transform", transform, classes)]
 
 
+@dataclass(frozen=True)
+class Shortcuts:
+    """What a search does to save time. `fit` turns on those that cost no recall on validation."""
+
+    integer_catalyzer: bool = False  # queries go through it in 8 bits, or 16 if it is linear
+    integer_decoder: bool = False
+    early_stop: float = 0.0  # see `ranking.decoded_counts`; with 0 the whole shortlist is decoded
+
+    def __post_init__(self) -> None:
+        check_flags(
+            "shortcuts",
+            integer_catalyzer=self.integer_catalyzer,
+            integer_decoder=self.integer_decoder,
+        )
+        real_number("shortcuts.early_stop", self.early_stop, 0, 1)
+
+
 @dataclass(init=False)
 class Model:
     """A frozen catalyzer with its quantizer and, optionally, a decoder that re-ranks.
@@ -83,6 +103,7 @@ class Model:
     """
 
     transform_name: ClassVar[str] = "catalyst"  # the first part of its method's name
+    revision = 0  # counts changes to its attributes, of which a search keeps copies
 
     catalyzer: Network
     quantizer: FixedQuantizer
@@ -91,6 +112,7 @@ class Model:
     decoder_weight: float
     report: dict[str, Any]  # what `fit` measured
     refinement: float  # how far encoding walks to suit the decoder; 0 takes the nearest point
+    shortcuts: Shortcuts
 
     def __init__(
         self,
@@ -102,13 +124,18 @@ class Model:
         report: dict[str, Any] | None = None,
         refinement: float = 0.0,
         *,
+        shortcuts: Shortcuts | None = None,
         lattice: FixedQuantizer | None = None,
     ) -> None:
         if (chosen := lattice or quantizer) is None:
             raise TypeError("Model() needs a quantizer")
         self.catalyzer, self.quantizer, self.space = catalyzer, chosen, space or Space()
         self.decoder, self.decoder_weight, self.refinement = decoder, decoder_weight, refinement
-        self.report = {} if report is None else report
+        self.report, self.shortcuts = {} if report is None else report, shortcuts or Shortcuts()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        super().__setattr__("revision", self.revision + 1)
 
     @property
     def lattice(self) -> Any:
@@ -128,6 +155,16 @@ class Model:
         return f"{self.transform_name}+{self.quantizer.kind}"
 
     @property
+    def residuals(self) -> ResidualTrellis | None:
+        """The quantizer, if its codes hold residuals from the centres of cells."""
+        return self.quantizer if isinstance(self.quantizer, ResidualTrellis) else None
+
+    @property
+    def code_size(self) -> int:
+        """The bytes that an index stores of each code."""
+        return (self.residuals.trellis if self.residuals else self.quantizer).code_size
+
+    @property
     def least_distance(self) -> float:
         return 0.0
 
@@ -141,6 +178,15 @@ class Model:
         """The catalyzer's unit outputs, for rows that `space` has already mapped."""
         with np.errstate(over="ignore", invalid="ignore"):
             return refuse_overflow(unit_rows(self.catalyzer(rows)))
+
+    def embed_queries(self, rows: np.ndarray) -> np.ndarray:
+        """`embed` as a search does it."""
+        return self._rough(rows) if self.shortcuts.integer_catalyzer else self.embed(rows)
+
+    def _rough(self, rows: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            outputs = in_integers(self.catalyzer, refuse_overflow(self.standardized(rows)))
+            return refuse_overflow(unit_rows(outputs))
 
     def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
         """(n, dout) outputs for original vectors. `queries` matters only for metric "ip"."""
@@ -157,14 +203,12 @@ class Model:
         """The codes of mapped rows. `outputs` spares embedding them again."""
         if self.decoder is None or not self.refinement:
             return self.quantizer.encode(self.embed(rows) if outputs is None else outputs)
+        if self.quantizer.refines_rough_outputs and self.catalyzer.layers:
+            outputs = self._rough(rows)  # the walk mends their rounding
+        elif outputs is None:
+            outputs = self.embed(rows)
         refiner = refiner_for(self.quantizer, self.decoder)
-        if not (self.quantizer.refines_rough_outputs and self.catalyzer.layers):
-            outputs = self.embed(rows) if outputs is None else outputs
-            return refiner.encode(outputs, self.standardized(rows), self.refinement)
-        with np.errstate(over="ignore", invalid="ignore"):
-            standard = refuse_overflow(self.standardized(rows))
-            outputs = refuse_overflow(refiner.rough_outputs(self.catalyzer, standard))
-        return refiner.encode(outputs, standard, self.refinement)
+        return refiner.encode(outputs, self.standardized(rows), self.refinement)
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
         """`quantizer.scan` with its options, for original queries and their outputs."""
@@ -174,24 +218,38 @@ class Model:
         self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool
     ) -> np.ndarray:
         """(n, count): where to look for mapped queries or, for other rows, where they belong."""
-        return cells.nearest(rows, outputs, count)
+        unit, products = self.routing(cells, queries=queries)
+        return cells.nearest(
+            rows, unit_rows(outputs) if unit else outputs, count, products=products
+        )
+
+    def routing(self, cells: Cells, *, queries: bool) -> tuple[bool, bool]:
+        """For `nearest_cells`: whether outputs are scaled to length 1, and whether products count."""
+        return False, False
 
     def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
         in units of the training rows' variance."""
-        assert self.decoder is not None
         standard = self.standardized(queries)
         distances = np.empty(codes.shape[:2], np.float32)
         step = max(1, 2048 // max(1, codes.shape[1]))
         for start in range(0, len(codes), step):
             part = codes[start : start + step]
             points = self.quantizer.reconstruct(part.reshape(-1, self.quantizer.code_size))
-            error = self.decoder(points).reshape(*part.shape[:2], standard.shape[1])
+            error = self.decoded(points).reshape(*part.shape[:2], standard.shape[1])
             error -= standard[start : start + step, None]
             distances[start : start + step] = (
                 np.einsum("qmd,qmd->qm", error, error) / error.shape[2]
             )
         return distances
+
+    def decoded(self, points: np.ndarray) -> np.ndarray:
+        """The decoder's outputs, as a search computes them."""
+        assert self.decoder is not None
+        if not self.shortcuts.integer_decoder:
+            return self.decoder(points)
+        standard = (points - self.decoder.mean) / np.float32(self.decoder.scale)
+        return in_integers(self.decoder, standard)
 
     def blend(self, lattice_distances: np.ndarray, decoder_distances: np.ndarray) -> np.ndarray:
         """Their weighted geometric mean, which needs no common scale."""
@@ -210,8 +268,15 @@ class Model:
             if quantizer["kind"] == MODEL_VERSION_KIND
             else {"format_version": ANY_KIND_VERSION, "quantizer": quantizer}
         )
-        if quantizer["kind"] == LATEST_VERSION_KIND:
-            settings |= {"format_version": LATEST_VERSION, "transform": self.transform_name}
+        if self.residuals or self.shortcuts != Shortcuts():
+            settings = {
+                "format_version": LATEST_VERSION,
+                "quantizer": quantizer,
+                "transform": self.transform_name,
+                "shortcuts": asdict(self.shortcuts),
+            }
+        elif quantizer["kind"] == TRELLIS_VERSION_KIND:
+            settings |= {"format_version": TRELLIS_VERSION, "transform": self.transform_name}
         settings |= {
             "metric": self.space.metric,
             "max_norm": self.space.max_norm,
@@ -250,7 +315,10 @@ class Model:
                 for key, array in tensors.items()
                 if key.startswith("quantizer.")
             }
-            transform = settings["transform"] if version == LATEST_VERSION else Model.transform_name
+            transform = settings["transform"] if version >= TRELLIS_VERSION else "catalyst"
+            shortcuts = settings["shortcuts"] if version == LATEST_VERSION else {}
+            if version == LATEST_VERSION and kind.kind == ResidualTrellis.kind:
+                kind = ResidualTrellis if "centres" in arrays else kind
             model = (cls if transform == cls.transform_name else _model_class(transform))(
                 catalyzer,
                 restore_quantizer(kind, catalyzer.dout, stored["settings"], arrays),
@@ -261,6 +329,7 @@ class Model:
                 real_number("decoder_weight", settings["decoder_weight"], 0, 1),
                 dict(settings["report"]),
                 real_number("refinement", settings.get("refinement", 0), 0, MAX_REFINEMENT),
+                shortcuts=Shortcuts(**shortcuts),
             )
             model.check()
             return model

@@ -15,6 +15,8 @@ from catalyst_lit.vectors.arrays import as_floats, to_float32
 # In squared distance. A vector at the border of two points may get either, with another batch.
 ROUNDING_ALLOWANCE = 0.04
 SEARCH_ALLOWANCE = 1.3  # a trellis may then find another path, whose error differs by such a factor
+NO_SCORE = -(2**62)
+LEAST_DECODED, DECODED_TOGETHER = 8, 4  # as in native/engine.cpp
 
 
 class Shortlist(NamedTuple):
@@ -32,12 +34,24 @@ class Shortlist(NamedTuple):
         codes = np.zeros((*rows.shape, store.codes.shape[1]), np.uint8)
         codes[rows >= 0] = store.codes[found.rows]
         return cls(
-            found.padded(found.scores, width, -(2**62)),
+            found.padded(found.scores, width, NO_SCORE),
             found.padded(found.distances, width, NO_DISTANCE),
             store.labels_of(rows),
             rows,
             codes,
         )
+
+    @classmethod
+    def empty(cls, count: int, width: int, code_size: int) -> Shortlist:
+        padding = (np.full((count, width), fill) for fill in (NO_SCORE, NO_DISTANCE, -1, -1))
+        return cls._make([*padding, np.zeros((count, width, code_size), np.uint8)])
+
+    @classmethod
+    def merged(cls, lists: list[Shortlist], width: int) -> Shortlist:
+        """The best of several, by their exact scores."""
+        joined = cls(*(np.concatenate(arrays, axis=1) for arrays in zip(*lists, strict=True)))
+        order = np.lexsort((joined.labels, ~joined.scores, joined.labels == -1))[:, :width]
+        return cls(*(array[np.arange(len(order))[:, None], order] for array in joined))
 
 
 def best_of(
@@ -60,6 +74,36 @@ def by_decoder(model: Model, mapped_queries: np.ndarray, shortlist: Shortlist) -
     return model.blend(
         shortlist.distances, model.decoder_distances(mapped_queries, shortlist.codes)
     )
+
+
+def decoded_counts(plain: np.ndarray, blended: np.ndarray, k: int, early_stop: float) -> np.ndarray:
+    """How far down each shortlist a search decodes. Both distances are (nq, m), in its order.
+
+    The decoder turns a code's plain distance into a blended one. The smallest ratio of the two so
+    far, times a margin, is the best that is expected of the codes to come. The search stops once
+    the next code would be beyond the k-th result even so. The margin is `early_stop` at first, and
+    nears 1 as more ratios are known.
+    """
+    counts = np.full(len(plain), plain.shape[1])
+    first = -(-max(k, LEAST_DECODED) // DECODED_TOGETHER) * DECODED_TOGETHER
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratios = np.minimum.accumulate(blended / np.maximum(plain, np.float32(1e-30)), axis=1)
+        for done in reversed(range(first, plain.shape[1], DECODED_TOGETHER)):
+            last = np.partition(blended[:, :done], k - 1, axis=1)[:, k - 1]
+            margin = early_stop ** (LEAST_DECODED / done)
+            counts[plain[:, done] * ratios[:, done - 1] * margin > last] = done
+    return counts
+
+
+def reranked(
+    model: Model, mapped_queries: np.ndarray, shortlist: Shortlist, k: int, early_stop: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best k by the decoder. It decodes all, but gives what the extension's search gives."""
+    blended, labels = by_decoder(model, mapped_queries, shortlist), shortlist.labels
+    if early_stop:
+        counts = decoded_counts(shortlist.distances, blended, k, early_stop)
+        labels = np.where(np.arange(labels.shape[1]) < counts[:, None], labels, -1)
+    return best_of(blended, labels, k)
 
 
 def by_originals(

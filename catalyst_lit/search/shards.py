@@ -100,6 +100,8 @@ def build_shards(
     restarted job skips what is finished and never reuses what is stale. All paths must be
     visible on every node.
     """
+    if model.residuals:
+        raise CatalystError("Shards have no inverted lists. Fit a model without cells for them.")
     folder, digest = Path(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
     jobs = []
     for path in (p.absolute() for p in find_shards(source)):
@@ -238,18 +240,13 @@ class ShardedIndex:
             else k
         )
         width = max(1, min(max(k, wanted), len(self)))
-        shared = self._ray.put(queries), self._ray.put(self.model.embed(mapped))
+        shared = self._ray.put(queries), self._ray.put(self.model.embed_queries(mapped))
         with _plain_errors(self._ray):
             parts = self._ray.get(
                 [actor.shortlist.remote(*shared, width) for actor in self._actors]
             )
-        joined = ranking.Shortlist(
-            *(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
-        )
-        order = np.lexsort((joined.labels, -joined.scores))[:, :width]
-        short = ranking.Shortlist(
-            *(array[np.arange(len(order))[:, None], order] for array in joined)
-        )
+        short = ranking.Shortlist.merged(parts, width)
         if not decoder:
             return ranking.best_of(short.distances, short.labels, k, ordered=True)
-        return ranking.best_of(ranking.by_decoder(self.model, mapped, short), short.labels, k)
+        early_stop = self.model.shortcuts.early_stop if shortlist is None else 0
+        return ranking.reranked(self.model, mapped, short, k, early_stop)

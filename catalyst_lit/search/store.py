@@ -1,15 +1,19 @@
-"""The rows of an index at one moment. A Store never changes, so searches need no lock."""
+"""Some rows of an index. A Store never changes, so searches need no lock."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.search.cells import Cells
+
+Pack = Callable[[np.ndarray], np.ndarray | Planes]
+NARROW = np.iinfo(np.int32)
 
 
 class Batch(NamedTuple):
@@ -18,12 +22,20 @@ class Batch(NamedTuple):
     cells: np.ndarray | None
 
 
-@dataclass
+def as_stored(labels: np.ndarray) -> np.ndarray | None:
+    """None for 0, 1, 2 and so on; else in 4 bytes each while they fit."""
+    if np.array_equal(labels, np.arange(len(labels))):
+        return None
+    fits = NARROW.min <= labels.min() and labels.max() <= NARROW.max
+    return labels.astype(np.int32 if fits else np.int64, copy=False)
+
+
+@dataclass(eq=False)
 class Store:
     """Codes in the order of their addition or, with cells, grouped by cell."""
 
     codes: np.ndarray | Planes  # as the quantizer packs them
-    labels: np.ndarray | None = None  # None: each row's label is its number
+    labels: np.ndarray | None = None  # int32 or int64. None: each row's label is its number
     cells: Cells | None = None
     offsets: np.ndarray | None = None  # cell c is rows offsets[c]:offsets[c + 1]
     decoded: np.ndarray | None = field(default=None, repr=False)  # a cache, filled on first use
@@ -32,36 +44,48 @@ class Store:
         return len(self.codes)
 
     def all_labels(self) -> np.ndarray:
-        return np.arange(len(self)) if self.labels is None else self.labels
+        if self.labels is None:
+            return np.arange(len(self))
+        return self.labels.astype(np.int64, copy=False)
 
     def labels_of(self, rows: np.ndarray) -> np.ndarray:
         """A row of -1 gives -1."""
         if self.labels is None or not len(self):
             return rows
-        return np.where(rows < 0, -1, self.labels[rows])
+        return np.where(rows < 0, np.int64(-1), self.labels[rows])
+
+    def rows_of(self, labels: np.ndarray) -> np.ndarray:
+        """The rows of those labels that it has. The first call may have to sort its own."""
+        if self.labels is None:
+            return labels[(labels >= 0) & (labels < len(self))]
+        ordered, rows = self._by_label
+        wanted = labels[(labels >= ordered[0]) & (labels <= ordered[-1])].astype(ordered.dtype)
+        places = ordered.searchsorted(wanted)
+        places = places[ordered[places] == wanted]
+        return places if rows is None else rows[places].astype(np.int64)
+
+    @cached_property
+    def _by_label(self) -> tuple[np.ndarray, np.ndarray | None]:
+        assert self.labels is not None
+        if (self.labels[1:] > self.labels[:-1]).all():
+            return self.labels, None
+        rows = self.labels.argsort()
+        return self.labels[rows], as_stored(rows)
+
+    def members(self) -> np.ndarray | None:
+        """Each row's cell."""
+        if self.offsets is None:
+            return None
+        return np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))
 
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
-        cells = None
-        if self.offsets is not None:
-            cells = np.repeat(
-                np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets)
-            )[rows]
-        return Batch(self.codes[rows], self.all_labels()[rows], cells)
-
-    def only(self, wanted: np.ndarray) -> Store:
-        """For a scan of just the rows where `wanted` is true, whatever their cells."""
-        if isinstance(self.codes, Planes):
-            return Store(self.codes.only(wanted), self.labels)
-        rows = np.flatnonzero(wanted)
-        return Store(self.codes[rows], self.labels_of(rows))
+        cells = self.members()
+        return Batch(
+            self.codes[rows], self.all_labels()[rows], None if cells is None else cells[rows]
+        )
 
     @classmethod
-    def of(
-        cls,
-        batches: list[Batch],
-        cells: Cells | None,
-        pack: Callable[[np.ndarray], np.ndarray | Planes] = np.asarray,
-    ) -> Store:
+    def of(cls, batches: list[Batch], cells: Cells | None, pack: Pack = np.asarray) -> Store:
         codes = np.concatenate([batch.codes for batch in batches])
         labels, offsets = np.concatenate([batch.labels for batch in batches]), None
         if cells is not None:
@@ -69,5 +93,4 @@ class Store:
             order = members.argsort(kind="stable")
             codes, labels = codes[order], labels[order]
             offsets = np.concatenate([[0], np.bincount(members, minlength=len(cells)).cumsum()])
-        numbered = np.array_equal(labels, np.arange(len(labels)))
-        return cls(pack(codes), None if numbered else labels, cells, offsets)
+        return cls(pack(codes), as_stored(labels), cells, offsets)

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "quantizers/lattice/native/scan.hpp"
+#include "quantizers/trellis/native/cell_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
 
 using namespace catalyst;
@@ -25,7 +26,7 @@ void append(Record& record, const Results& results) {
     for (const auto& match : matches) record.push_back(double(match.score)), record.push_back(double(match.row));
 }
 
-Record run_trellis(const trellis::Kernel& kernel) {
+Record run_trellis(Isa isa, const trellis::Kernel& kernel) {
   using namespace trellis;
   Record record;
   std::mt19937 random(0);
@@ -58,14 +59,23 @@ Record run_trellis(const trellis::Kernel& kernel) {
     std::vector<std::uint16_t> panels(3 * kAxesPerPanel * (dim + 1));
     for (auto& weight : panels) weight = std::uint16_t(random());
     std::vector<float> outputs(n_rows * dout);
-    kernel.project({dim, dout, gaussian(random, dim).data(), panels.data(), 9000, 1e-8f}, rows.data(), n_rows, outputs.data());
+    for (const std::size_t n : {n_rows, std::size_t{1}})
+      kernel.project({dim, dout, gaussian(random, dim).data(), panels.data(), 9000, 1e-8f}, rows.data(), n, outputs.data());
     record.insert(record.end(), outputs.begin(), outputs.end());
 
     for (auto& byte : planes) byte = std::uint8_t(random());
     Scoring scoring = {std::nullopt, 1.0 / 4096, 0.5};
     if (round % 2) scoring.sphere.emplace(3000 * std::sqrt(dim), 5000 * std::sqrt(dim));
     for (const std::size_t nq : {1, 9})
-      append(record, scan(ring, kernel, {planes.data(), n_codes, nullptr, nullptr, rows.data(), nq, scoring, nullptr, nullptr, 0, 10}, workers));
+      append(record, scan(ring, kernel, {planes.data(), n_codes, {}, rows.data(), nq, scoring, nullptr, nullptr, 0, 10}, workers));
+
+    const std::int64_t offsets[] = {0, 3, 150, 150, 2500, std::int64_t(n_codes)};
+    const std::int32_t cells[] = {1, 0, 4, 2, 3};
+    std::optional<std::pair<double, double>> lengths;
+    if (round % 2) lengths.emplace(1.1 * std::sqrt(dim), 1.8 * std::sqrt(dim));
+    const Residuals residuals(ring, 1.0 / 4096, rows.data() + dim, std::size(cells), lengths);
+    const Part part = {planes.data(), n_codes, {}, offsets, nullptr};
+    append(record, std::vector{CellScan(residuals, isa, 0.5).run(rows.data(), cells, {&part, 1}, 10)});
   }
   return record;
 }
@@ -88,7 +98,7 @@ Record run_lattice(const lattice::Kernel& kernel) {
     }
     record.insert(record.end(), codes.begin(), codes.end());
     for (const std::size_t nq : {1, 9})
-      append(record, scan(codec, kernel, {codes.data(), n, nullptr, nullptr, rows.data(), nq, nullptr, nullptr, 0, 20}, workers));
+      append(record, scan(codec, kernel, {codes.data(), n, nullptr, {}, rows.data(), nq, nullptr, nullptr, 0, 20}, workers));
   }
   return record;
 }
@@ -104,14 +114,14 @@ void expect_same(const std::string& name, const Record& found, const Record& exp
 }  // namespace
 
 int main() {
-  const Record trellis = run_trellis(trellis::kPortableKernel), lattice = run_lattice(lattice::kPortableKernel);
+  const Record trellis = run_trellis(Isa::portable, trellis::kPortableKernel), lattice = run_lattice(lattice::kPortableKernel);
   for (const Isa isa : available_isas()) {
     if (isa == Isa::portable) continue;
     const std::string name = name_of(isa);
-    expect_same(name + ", trellis", run_trellis(trellis::kernel_for(isa)), trellis);
+    expect_same(name + ", trellis", run_trellis(isa, trellis::kernel_for(isa)), trellis);
     expect_same(name + ", lattice", run_lattice(lattice::kernel_named(name)), lattice);
 #ifdef CATALYST_X86
-    if (isa == Isa::avx512) expect_same("avx512 without GFNI, trellis", run_trellis(trellis::kAvx512Kernel), trellis);
+    if (isa == Isa::avx512) expect_same("avx512 without GFNI, trellis", run_trellis(isa, trellis::kAvx512Kernel), trellis);
 #endif
   }
 }

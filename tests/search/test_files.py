@@ -90,12 +90,12 @@ def test_nonsense_under_valid_checksums_is_refused(header, sections):
 
 def test_newer_formats_are_refused(model, monkeypatch):
     data = (V1 / "flat.index").read_bytes()
-    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 3) + data[12:])
+    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 6) + data[12:])
     with monkeypatch.context() as future:
-        future.setattr(model_file, "MODEL_VERSION", 3)
+        future.setattr(model_file, "MODEL_VERSION", 6)
         model.save("new.safetensors")
     for load, name in ((Index.load, "new.index"), (Index.from_run, "new.safetensors")):
-        with pytest.raises(CatalystError, match=r"version 3.*Upgrade"):
+        with pytest.raises(CatalystError, match=r"version 6.*Upgrade"):
             load(name)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index
 from catalyst_lit.evaluation.methods import RerankedLattice
-from tests.helpers import assert_same
+from tests.helpers import assert_alike, assert_same
 
 IDS = {
     "auto": None,
@@ -36,7 +36,7 @@ def test_distances_are_what_the_docs_say(index, model, sift, queries):
 
 def test_the_index_ranks_as_the_results_table_does(index, model, sift, queries):
     codec = RerankedLattice(model)
-    assert_same(index.search(queries, 10), codec.search(codec.encode(sift[:2000]), queries, 10))
+    assert_alike(index.search(queries, 10), codec.search(codec.encode(sift[:2000]), queries, 10))
 
 
 @pytest.mark.parametrize("cells", [None, 20])

@@ -132,7 +132,7 @@ def test_every_method_of_an_index(each, rows):
     assert_same(index.search(queries, 10, nprobe=16), (distances, ids))
     index.save("my.index")
     loaded = Index.load("my.index")
-    assert loaded.info() == index.info() and loaded.info()["format_version"] == 2
+    assert loaded.info() == index.info() and loaded.info()["format_version"] == 3
     assert_same(loaded.search(queries, nprobe=3), index.search(queries, nprobe=3))
     assert (loaded.search(queries, 1, nprobe=4)[1][:, 0] == ids[:, 0]).mean() > 0.75  # chance: 0.25
     loaded.add(rows[2000:2001] * 1.4, ["new"])
@@ -185,7 +185,7 @@ def test_a_loaded_index_is_searched_where_it_is_mapped(models, rows):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 32 * len(index) / 20
-    assert not loaded._store.codes.blocks.flags.writeable  # the file's own pages
+    assert not loaded._snapshot.parts[0].store.codes.blocks.flags.writeable  # the file's own pages
     assert os.path.getsize("big.index") < 32 * len(index) + len(index.model.to_bytes()) + 1000
 
 

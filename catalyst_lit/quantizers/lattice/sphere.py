@@ -167,11 +167,13 @@ class SphereLattice(FixedQuantizer):
         counts = limits[1:] - limits[:-1]
         distances = offset.repeat(counts) - slope.repeat(counts) * scores
         distances = np.maximum(distances, 0).astype(np.float32)
-        if radius is None:
-            return Matches(limits, scores, distances, rows)
-        inside = distances < np.float32(radius)  # judged on the figures that the caller sees
-        limits = np.concatenate([[0], np.cumsum(inside)])[limits]
-        return Matches(limits, scores[inside], distances[inside], rows[inside])
+        return Matches(limits, scores, distances, rows).below(radius)
+
+    def native_scanner(self, products: bool) -> Any:
+        """For search/engine.py. Its points have one length, so `products` changes nothing."""
+        extension: Any = kernels.native()
+        with self._codec() as (codec, _):
+            return extension.lattice_scanner(codec)
 
     def _checked(self, codes: Any) -> np.ndarray:
         codes = np.atleast_2d(codes)

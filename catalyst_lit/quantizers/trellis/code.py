@@ -250,11 +250,15 @@ class Trellis(FixedQuantizer):
         distances = (distances if products else np.maximum(distances, 0)).astype(np.float32)
         ordered = np.abs(scores).view(np.int64)  # positive doubles are ordered like their bits
         np.negative(ordered, out=ordered, where=scores < 0)
-        if radius is None:
-            return Matches(limits, ordered, distances, rows)
-        inside = distances < np.float32(radius)  # judged on the figures that the caller sees
-        limits = np.concatenate([[0], np.cumsum(inside)])[limits]
-        return Matches(limits, ordered[inside], distances[inside], rows[inside])
+        return Matches(limits, ordered, distances, rows).below(radius)
+
+    def native_scanner(self, products: bool, centres: Any = None, lengths: Any = None) -> Any:
+        """For search/engine.py. With `centres` its codes are residuals, as in ResidualTrellis."""
+        extension: Any = kernels.native()
+        with self._ring() as (ring, _):
+            if centres is None:
+                return extension.trellis_scanner(ring, self._unit, self._whole_lengths, products)
+            return extension.residual_scanner(ring, self._unit, centres, lengths, products)
 
     @functools.cached_property
     def _grid(self) -> tables.Grid:

@@ -96,6 +96,13 @@ def checked_points(dim: int, points: Any, steps: np.ndarray) -> np.ndarray:
     return points
 
 
+def checked_centres(dim: int, centres: Any) -> np.ndarray:
+    centres = _array("centres", centres, "fiu", None, dim)
+    if not (len(centres) and (np.abs(centres) <= MAX_POINT).all()):
+        raise CatalystError(f"There must be centres, finite and within ±{MAX_POINT:g}.")
+    return np.array(centres, np.float32, order="C")
+
+
 def checked_lengths(lengths: Any, unit: float) -> tuple[float, float] | None:
     if lengths is None:
         return None

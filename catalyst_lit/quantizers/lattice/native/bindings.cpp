@@ -78,7 +78,7 @@ nb::tuple scan_codes(const Codec& codec, Codes codes, Floats queries, std::size_
   require(!spans || (spans->shape(0) == nq && spans->shape(1) && spans->shape(2) == 2),
           "the spans have the wrong shape");
   if (blocks) require_shape(*blocks, (n + kBlock - 1) / kBlock, codec.block_words());
-  const Search search = {codes.data(), n, data_or_null(blocks), data_or_null(labels), queries.data(), nq,
+  const Search search = {codes.data(), n, data_or_null(blocks), {data_or_null(labels)}, queries.data(), nq,
                          data_or_null(floors), data_or_null(spans), spans ? spans->shape(1) : 0,
                          std::min(k, n + 1)};
   const Kernel& kernel = kernel_named(name);

@@ -19,14 +19,17 @@ constexpr std::size_t kQueriesPerTask = 1024;  // share one decoding; their stat
 constexpr std::size_t kRowsPerThread = 16384;  // fewer do not repay starting a thread
 constexpr std::size_t kRowsToScreen = 16 * kBlock;
 
-constexpr auto better = [](const Match& a, const Match& b) {
-  return a.score > b.score || (a.score == b.score && a.label < b.label);
-};
-
 void keep_best(std::vector<Match>& matches, std::size_t k) {
   if (matches.size() <= k) return;
   std::nth_element(matches.begin(), matches.begin() + (k - 1), matches.end(), better);
   matches.resize(k);
+}
+
+void copy_code(const std::uint8_t* from, std::size_t size, std::uint8_t* to) {
+  if (size == 8)  // a copy of a known size is no call
+    std::memcpy(to, from, 8);
+  else
+    std::memcpy(to, from, size);
 }
 
 // One query and its best matches so far.
@@ -53,15 +56,15 @@ class Collector {
 
   Probe probe() const { return {words_.data(), threshold_}; }
 
-  void offer(const std::uint32_t* column, std::int64_t row, const std::int64_t* labels) {
+  void offer(const std::uint32_t* column, std::int64_t row, const RowSet& rows) {
     std::int64_t score = -exact_bias_;
     const std::int64_t* q = exact_.data();
     for (std::size_t g = 0; g < words_.size(); ++g, q += 4) {
       const auto* x = reinterpret_cast<const std::uint8_t*>(column + g * kBlock);
       score += q[0] * x[0] + q[1] * x[1] + q[2] * x[2] + q[3] * x[3];
     }
-    if (score < floor_) return;
-    matches_.push_back({score, labels ? labels[row] : row, row});
+    if (score < floor_ || !rows.has(row)) return;
+    matches_.push_back({score, rows.label(row), row});
     if (matches_.size() >= capacity_) prune();
   }
 
@@ -151,6 +154,7 @@ class Task {
   void scan_rows(std::size_t begin, std::size_t end, const std::vector<int>& who) {
     std::uint32_t* buffer = storage_.data();
     buffer += (64 - reinterpret_cast<std::uintptr_t>(buffer) % 64) % 64 / 4;  // whole cache lines
+    if (search_.rows.allowed && !search_.decoded) return scan_allowed(begin, end, who, buffer);
     if (who.size() == 1 && !search_.decoded && codec_.groups() > 1 && end - begin >= kRowsToScreen)
       return screen_rows(begin, end, who, buffer);
     for (std::size_t at = search_.decoded ? begin / kBlock * kBlock : begin; at < end; at += kBlock) {
@@ -165,6 +169,27 @@ class Task {
         scan_block(buffer, 0, n, who, row_of);
       }
     }
+  }
+
+  // Decodes only the codes that a filter allows. They wait until they fill a block.
+  void scan_allowed(std::size_t begin, std::size_t end, const std::vector<int>& who, std::uint32_t* buffer) {
+    const std::size_t size = codec_.code_size();
+    std::vector<std::uint8_t> waiting(kBlock * size);
+    std::size_t rows[kBlock];
+    int n_waiting = 0;
+    const auto flush = [&] {
+      codec_.decode(waiting.data(), n_waiting, buffer, scratch_);
+      scan_block(buffer, 0, std::exchange(n_waiting, 0), who, [&](int i) { return rows[i]; });
+    };
+    for (std::size_t word = begin / 64; word * 64 < end && begin < end; ++word) {
+      if (++blocks_ % 256 == 0 && workers_.stopped()) return;
+      for (std::uint64_t mask = search_.rows.wanted(word) & rows_within(word, begin, end); mask; mask &= mask - 1) {
+        const std::size_t row = rows[n_waiting] = word * 64 + std::countr_zero(mask);
+        copy_code(search_.codes + row * size, size, &waiting[n_waiting * size]);
+        if (++n_waiting == kBlock) flush();
+      }
+    }
+    if (n_waiting) flush();
   }
 
   // For one query. Codes that pass the screen wait until they fill a block. While so many pass
@@ -195,10 +220,7 @@ class Task {
       const int count = screen.pass(codes, n, collector.probe().threshold, buffer, scratch_, passed);
       if (3 * count > n) pause = 15;
       for (int i = 0; i < count; ++i) {
-        if (size == 8)  // a copy of a known size is no call
-          std::memcpy(&waiting[n_waiting * 8], codes + passed[i] * 8, 8);
-        else
-          std::memcpy(&waiting[n_waiting * size], codes + passed[i] * size, size);
+        copy_code(codes + passed[i] * size, size, &waiting[n_waiting * size]);
         rows[n_waiting++] = at + passed[i];
         if (n_waiting == kBlock) flush();
       }
@@ -220,7 +242,7 @@ class Task {
         for (std::uint64_t mask = hits[h].mask; mask; mask &= mask - 1) {
           const int i = hits[h].first + std::countr_zero(mask);
           if (i >= end) break;
-          if (i >= begin) collector.offer(block + i, row_of(i), search_.labels);
+          if (i >= begin) collector.offer(block + i, row_of(i), search_.rows);
         }
       }
     }

@@ -9,6 +9,7 @@
 #include "codec.hpp"
 #include "kernels.hpp"
 #include "native/parallel.hpp"
+#include "native/rows.hpp"
 
 namespace lattice {
 
@@ -22,7 +23,7 @@ struct Search {
   const std::uint8_t* codes;
   std::size_t n_codes;
   const std::uint32_t* decoded;  // optional: the blocks of all codes
-  const std::int64_t* labels;    // optional: one per code; otherwise its row
+  RowSet rows;
   const float* queries;
   std::size_t n_queries;
   const std::int64_t* floors;  // optional: the least score that counts, for each query

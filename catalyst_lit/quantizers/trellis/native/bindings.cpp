@@ -75,7 +75,7 @@ void decode(const Ring& ring, Codes codes, const Lengths& lengths, double unit, 
   const Scoring scoring = scoring_of(lengths, unit, 0);
   for_parts(codes.shape(0), 8 * rows_per_part(ring), threads, [&](std::size_t first, std::size_t last) {
     for (std::size_t i = first; i < last; ++i)
-      ring.decode(codes.data() + i * ring.size, scoring.sphere ? &*scoring.sphere : nullptr, unit,
+      ring.decode(codes.data() + i * ring.size, 1, scoring.sphere ? &*scoring.sphere : nullptr, unit,
                   points.data() + i * ring.dim);
   });
 }
@@ -97,7 +97,7 @@ nb::tuple scan_planes(const Ring& ring, Array<const std::uint8_t, 3> planes, std
   require(!labels || labels->shape(0) == n, "there must be one label per code");
   require(!spans || (spans->shape(0) == nq && spans->shape(1) && spans->shape(2) == 2),
           "the spans have the wrong shape");
-  const Search search = {planes.data(), n, data_or_null(allowed), data_or_null(labels), queries.data(), nq,
+  const Search search = {planes.data(), n, {data_or_null(labels), nullptr, data_or_null(allowed)}, queries.data(), nq,
                          scoring_of(lengths, unit, penalty), data_or_null(floors), data_or_null(spans),
                          spans ? spans->shape(1) : 0, k};
   const Kernel& kernel = kernel_for(isa_named(name));

@@ -236,6 +236,9 @@ template <int kBlocks, bool kIsEntries>
       if (masks && any) {
         masks[kept] = 0;
         EACH(v, kPerBlock) masks[kept] |= within(totals[v], limit) << v * kBytes;
+        if (probe.totals) {
+          EACH(v, kPerBlock) store(probe.totals + numbers[at + b] * kBlock + v * kBytes, totals[v]);
+        }
       }
       numbers[kept] = numbers[at + b];
       kept += any;

@@ -45,6 +45,7 @@ struct Probe {
   const std::uint8_t* costs;     // by step and entry
   const std::uint32_t* weights;  // two words for each plane, as `weight` takes them
   std::uint16_t limit;
+  std::uint16_t* totals = nullptr;  // optional, by block and code: gets those of the blocks that get masks
 };
 
 // Blocks in memory: of byte planes, or of entries, which have one plane for each step.

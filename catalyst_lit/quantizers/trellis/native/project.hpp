@@ -31,9 +31,30 @@ inline float set_levels(const Projection& axes, const float* __restrict row, std
   for (int r = 0; r < kRowsAbreast; ++r) store(to[r], first[r]), store(to[r] + kWords / 2, second[r]);
 }
 
+// A lone row takes a whole panel at a time.
+void project_row(const Projection& axes, const std::uint16_t* levels, std::size_t width, float unit, float* outputs) {
+  constexpr int kVectors = 2 * kAxesPerPanel / kWords;
+  const std::uint16_t* weights = axes.panels;
+  for (std::size_t axis = 0; axis < axes.dout; axis += kAxesPerPanel) {
+    Sums totals[kVectors];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) totals[v] = no_sums();
+    for (std::size_t j = 0; j < width; j += 2, weights += 2 * kAxesPerPanel) {
+      const Words two = pairs(levels + j);
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) totals[v] = add_products(totals[v], two, load(weights + v * kWords));
+    }
+    std::int32_t sums[kAxesPerPanel];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) store(sums + v * kWords / 2, totals[v]);
+    for (std::size_t a = 0; a < std::min<std::size_t>(kAxesPerPanel, axes.dout - axis); ++a) outputs[axis + a] = sums[a] * unit;
+  }
+}
+
 void project(const Projection& axes, const float* rows, std::size_t n, float* outputs) {
   const std::size_t width = axes.din + axes.din % 2;
-  std::vector<std::uint16_t> levels(kRowsPerPass * width);
+  std::vector<std::uint16_t> levels((n == 1 ? 1 : kRowsPerPass) * width);
+  if (n == 1) return project_row(axes, levels.data(), width, set_levels(axes, rows, levels.data()), outputs);
   float units[kRowsPerPass];
   for (std::size_t at = 0; at < n; at += kRowsPerPass) {
     const std::size_t count = std::min(kRowsPerPass, n - at);

@@ -30,7 +30,7 @@ Query::Query(const Ring& ring, const Scoring& scoring, const float* values, doub
   for (int j = ring.coded; j < ring.dim; ++j) rest_product_ += level(j) * ring.points[j * kMaxEntries];
 }
 
-void Query::offer(const std::uint8_t* code, std::int64_t row, const std::int64_t* labels) {
+void Query::offer(const std::uint8_t* code, std::int64_t row, const RowSet& rows) {
   const double* levels = levels_.data();
   const float* points = ring_.points.data();
   double product = rest_product_, square = ring_.rest_square;
@@ -44,18 +44,9 @@ void Query::offer(const std::uint8_t* code, std::int64_t row, const std::int64_t
   product *= product_unit_;
   const double score = scoring_.sphere ? product / scoring_.sphere->divisor(square)
                                        : product - scoring_.penalty * scoring_.unit * scoring_.unit * square;
-  if (!(score >= floor_)) return;
-  const Match match = {score, labels ? labels[row] : row, row};
-  if (matches_.size() < k_) {
-    matches_.push_back(match);
-    if (matches_.size() < k_) return;
-    std::make_heap(matches_.begin(), matches_.end(), better);
-  } else if (better(match, matches_[0])) {
-    std::pop_heap(matches_.begin(), matches_.end(), better);
-    matches_.back() = match;
-    std::push_heap(matches_.begin(), matches_.end(), better);
-  }
-  floor_ = matches_[0].score;
+  if (!(score >= floor_) || !rows.has(row)) return;
+  keep(matches_, k_, Match{score, rows.label(row), row});
+  if (matches_.size() == k_) floor_ = matches_[0].score;
 }
 
 // In the whole numbers of `levels_` and of the ring's points. An earlier, smaller `slope` may be kept.

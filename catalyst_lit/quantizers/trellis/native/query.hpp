@@ -7,6 +7,7 @@
 #include <stdexcept>
 
 #include "kernels.hpp"
+#include "native/rows.hpp"
 
 namespace trellis {
 
@@ -14,10 +15,6 @@ struct Match {
   double score;
   std::int64_t label;  // the smaller one wins a tie
   std::int64_t row;
-};
-
-constexpr auto better = [](const Match& a, const Match& b) {
-  return a.score > b.score || (a.score == b.score && a.label < b.label);
 };
 
 // With a sphere, a score is query · point / divisor. Without, it is query · point - penalty * |point|².
@@ -34,7 +31,7 @@ class Query {
   // Null while every code may be a match. Brings the probe up to date with the matches found.
   const Probe* probe();
   // `code` is the first byte of a code in a block of planes.
-  void offer(const std::uint8_t* code, std::int64_t row, const std::int64_t* labels);
+  void offer(const std::uint8_t* code, std::int64_t row, const RowSet& rows);
   std::vector<Match> take() { return std::move(matches_); }
 
   // A first pass over this many planes drops most blocks. It changes the time, never the result.

@@ -76,9 +76,9 @@ Ring::Ring(const std::uint8_t* shape, std::size_t n_steps, const std::uint8_t* b
   for (int j = coded; j < dim; ++j) rest_square += square(j, 0);
 }
 
-void Ring::decode(const std::uint8_t* code, const Sphere* sphere, double unit, float* point) const {
+void Ring::decode(const std::uint8_t* code, std::size_t stride, const Sphere* sphere, double unit, float* point) const {
   double square = rest_square;
-  read(code, 1, [&](const Step& step, int entry) {
+  read(code, stride, [&](const Step& step, int entry) {
     square += squares[step.table + entry];
     for (int j = step.first; j < step.first + step.dims; ++j) point[j] = points[j * kMaxEntries + entry];
   });

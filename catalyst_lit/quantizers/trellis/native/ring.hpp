@@ -76,7 +76,7 @@ struct Ring {
   }
 
   // `dim` values, in units of `unit` or, with a `sphere`, scaled onto it.
-  void decode(const std::uint8_t* code, const Sphere* sphere, double unit, float* point) const;
+  void decode(const std::uint8_t* code, std::size_t stride, const Sphere* sphere, double unit, float* point) const;
 
   int dim, coded = 0;  // dimensions from `coded` on have the value of entry 0
   int bits = 0, size, padding;

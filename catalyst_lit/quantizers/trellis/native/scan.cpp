@@ -81,9 +81,8 @@ class Task {
   Tile tile_of(std::size_t first, int n, std::size_t begin, std::size_t end) const {
     Tile tile;
     tile.first = first;
-    for (int b = 0; b < n; ++b) tile.wanted[b] = search_.allowed ? search_.allowed[first + b] : ~0ull;
-    if (begin > first * kBlock) tile.wanted[0] &= ~0ull << begin % kBlock;
-    if (end < (first + n) * kBlock) tile.wanted[n - 1] &= ~(~0ull << end % kBlock);
+    for (int b = 0; b < n; ++b) tile.wanted[b] = search_.rows.wanted(first + b);
+    for (const int b : {0, n - 1}) tile.wanted[b] &= rows_within(first + b, begin, end);
     for (int b = 0; b < n; ++b) tile.numbers[tile.n] = b, tile.n += tile.wanted[b] != 0;
     return tile;
   }
@@ -126,7 +125,7 @@ class Task {
     for (int i = 0; i < n; ++i)
       for (std::uint64_t mask = masks[i] & tile.wanted[numbers[i]]; mask; mask &= mask - 1) {
         const std::size_t block = tile.first + numbers[i], lane = std::countr_zero(mask);
-        query.offer(search_.planes + block * block_bytes_ + lane, block * kBlock + lane, search_.labels);
+        query.offer(search_.planes + block * block_bytes_ + lane, block * kBlock + lane, search_.rows);
       }
   }
 

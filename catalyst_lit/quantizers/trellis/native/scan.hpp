@@ -9,8 +9,7 @@ namespace trellis {
 struct Search {
   const std::uint8_t* planes;  // whole blocks
   std::size_t n_codes;
-  const std::uint64_t* allowed;  // optional: for each block, a bit for each code that counts
-  const std::int64_t* labels;    // optional: one per code; otherwise its row
+  RowSet rows;
   const float* queries;
   std::size_t n_queries;
   Scoring scoring;

@@ -1,0 +1,71 @@
+// The labels of the rows that a scan goes through, and which of those rows it may find.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+namespace catalyst {
+
+// Every pointer may be null. A bitmap has a word for each 64 rows.
+struct RowSet {
+  const std::int64_t* wide_labels = nullptr;
+  const std::int32_t* narrow_labels = nullptr;  // without either, a label is the row's number
+  const std::uint64_t* allowed = nullptr;       // a filter's bitmap
+  const std::uint64_t* removed = nullptr;       // a bitmap
+  std::span<const std::int64_t> recent = {};    // sorted: removed too, but not yet in the bitmap
+
+  std::int64_t label(std::int64_t row) const {
+    return wide_labels ? wide_labels[row] : narrow_labels ? narrow_labels[row] : row;
+  }
+  // Those of 64 rows that both bitmaps let through.
+  std::uint64_t wanted(std::size_t word) const {
+    return (allowed ? allowed[word] : ~0ull) & (removed ? ~removed[word] : ~0ull);
+  }
+  bool has(std::int64_t row) const {
+    return (wanted(row / 64) >> row % 64 & 1) && !std::binary_search(recent.begin(), recent.end(), row);
+  }
+};
+
+// The bits of a word that stand for the rows in [begin, end). The word must hold one of them.
+inline std::uint64_t rows_within(std::size_t word, std::size_t begin, std::size_t end) {
+  return (begin > word * 64 ? ~0ull << begin % 64 : ~0ull) & (end < (word + 1) * 64 ? ~(~0ull << end % 64) : ~0ull);
+}
+
+// Some of an index's rows: those of one Store (search/store.py).
+struct Part {
+  const std::uint8_t* codes;  // as their quantizer packs them
+  std::size_t count;
+  RowSet rows;
+  const std::int64_t* offsets;   // optional: cell c is rows offsets[c] up to offsets[c + 1]
+  const std::uint32_t* decoded;  // optional: a lattice's cache
+};
+
+// A row among several parts.
+struct Found {
+  double score;
+  std::int64_t label;  // the smaller one wins a tie
+  std::int64_t row;
+  std::int32_t part, cell;
+};
+
+constexpr auto better = [](const auto& a, const auto& b) {
+  return a.score > b.score || (a.score == b.score && a.label < b.label);
+};
+
+// Adds a match to the best k so far. Once there are k, they are a heap with the worst on top.
+template <typename Match>
+void keep(std::vector<Match>& best, std::size_t k, const Match& match) {
+  if (best.size() < k) {
+    best.push_back(match);
+    if (best.size() == k) std::make_heap(best.begin(), best.end(), better);
+  } else if (better(match, best[0])) {
+    std::pop_heap(best.begin(), best.end(), better);
+    best.back() = match;
+    std::push_heap(best.begin(), best.end(), better);
+  }
+}
+
+}  // namespace catalyst

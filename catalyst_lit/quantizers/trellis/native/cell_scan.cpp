@@ -1,0 +1,175 @@
+#include "cell_scan.hpp"
+
+#include <limits>
+#include <stdexcept>
+
+namespace trellis {
+namespace {
+
+constexpr double kNoCeiling = std::numeric_limits<double>::infinity();
+constexpr double kRounding = 3e-5;  // of the terms of a cost; far above what floats lose in it
+constexpr int kMaxWeight = 127, kMaxTotal = 65535;
+constexpr double kOfRandom = 1.75;  // a plane's byte holds this many times the mean cost of random codes
+constexpr int kWorthATable = 4;     // rows; fewer are scored at once
+
+struct Products {
+  double product, square;
+};
+
+// query · point and |point|², summed in the same order on every CPU.
+Products products_of(const float* query, const float* point, std::size_t width) {
+  constexpr int kSums = Residuals::kLanes / 2;
+  double product[kSums] = {}, square[kSums] = {};
+  for (std::size_t at = 0; at < width; at += kSums)
+#pragma GCC unroll 1  // or it would not become vectors
+    for (int l = 0; l < kSums; ++l) {
+      const double value = point[at + l];
+      product[l] += query[at + l] * value, square[l] += value * value;
+    }
+  return {product[0] + product[1] + product[2] + product[3], square[0] + square[1] + square[2] + square[3]};
+}
+
+void prefetch([[maybe_unused]] const void* from, [[maybe_unused]] std::size_t bytes) {
+#ifdef __GNUC__
+  for (std::size_t at = 0; at < bytes; at += 64) __builtin_prefetch(static_cast<const char*>(from) + at);
+#endif
+}
+
+std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) {
+  const std::int64_t begin = part.offsets[cell], end = part.offsets[cell + 1];
+  if (begin < 0 || begin > end || std::size_t(end) > part.count) throw std::invalid_argument("a cell lies outside the codes");
+  return {begin, end};
+}
+
+}  // namespace
+
+CellScan::CellScan(const Residuals& codes, Isa isa, double penalty)
+    : codes_(codes), isa_(isa), kernel_(kernel_for(isa)), penalty_(penalty), costs_(codes),
+      weights_(2 * codes.ring.size), query_(codes.width), point_(codes.width) {}
+
+std::vector<Found> CellScan::run(const float* query, std::span<const std::int32_t> cells, std::span<const Part> parts,
+                                 std::size_t k) {
+  std::copy_n(query, codes_.ring.dim, query_.begin());
+  length_ = std::sqrt(products_of(query_.data(), query_.data(), codes_.width).square);
+  k_ = k, cost_unit_ = 0;
+  found_.clear();
+  for (std::size_t c = 0; c < cells.size(); ++c) {
+    if (c + 1 < cells.size() && !parts.empty()) {
+      const auto [begin, end] = rows_of(parts[0], cells[c + 1]);
+      prefetch(parts[0].codes + begin / kBlock * kBlock * codes_.ring.size,
+               std::min<std::size_t>((end - begin) * codes_.ring.size, 2048));
+    }
+    cell_ = cells[c], aimed_ = filled_ = false;
+    for (part_ = 0; std::size_t(part_) < parts.size(); ++part_)
+      for (auto [begin, end] = rows_of(parts[part_], cell_); begin < end;) {
+        const std::size_t stop = std::min(end, (begin / kBlock + kTile) * kBlock);
+        scan_tile(parts[part_], begin, stop);
+        begin = stop;
+      }
+  }
+  std::sort(found_.begin(), found_.end(), better);
+  return found_;
+}
+
+void CellScan::scan_tile(const Part& part, std::size_t begin, std::size_t end) {
+  const std::size_t first = begin / kBlock, block_bytes = std::size_t(codes_.ring.size) * kBlock;
+  std::uint64_t wanted[kTile], masks[kTile];
+  int numbers[kTile], n = 0, count = 0;
+  for (int b = 0; (first + b) * kBlock < end; ++b) {
+    wanted[b] = part.rows.wanted(first + b) & rows_within(first + b, begin, end);
+    numbers[n] = b, n += wanted[b] != 0;
+    if (count < kWorthATable) count += std::popcount(wanted[b]);
+  }
+  if (count < kWorthATable) {
+    for (int i = 0; i < n; ++i)
+      for (std::uint64_t mask = wanted[numbers[i]]; mask; mask &= mask - 1)
+        offer(part, (first + numbers[i]) * kBlock + std::countr_zero(mask));
+    return;
+  }
+  if (!aimed_) aim();
+  int most = limit();
+  if (most < 0) return;
+  if (!std::exchange(filled_, true)) costs_.fill(isa_);
+
+  std::uint16_t all_totals[kTile * kBlock];
+  const Probe probe = {costs_.table.data(), weights_.data(), static_cast<std::uint16_t>(most), all_totals};
+  n = kernel_.filter(codes_.ring, probe, codes_.ring.size, {part.codes + first * block_bytes, block_bytes, false}, numbers, n, masks);
+  std::int32_t totals[kTile * kBlock], rows[kTile * kBlock], best[kTile * kBlock];
+  std::size_t passed = 0;
+  for (int i = 0; i < n; ++i)
+    for (std::uint64_t mask = masks[i] & wanted[numbers[i]]; mask; mask &= mask - 1, ++passed)
+      totals[passed] = all_totals[rows[passed] = numbers[i] * kBlock + std::countr_zero(mask)];
+
+  const auto try_row = [&](std::size_t i) {
+    if (totals[i] > most) return;
+    offer(part, first * kBlock + rows[i]);
+    totals[i] = kMaxTotal + 1, most = limit();
+  };
+  if (passed > k_) {  // the best by the tables go first, and rule out most of the others
+    smallest_(totals, passed, k_, best);
+    std::for_each(best, best + k_, try_row);
+  }
+  for (std::size_t i = 0; i < passed; ++i) try_row(i);
+}
+
+// Scaling does not add up by step, so a cost has the slope that scaling has at the floor. Until there
+// is a floor, the centre's score stands in for it. The slope changes the time, never the result.
+void CellScan::aim() {
+  double slope = penalty_;
+  if (codes_.lengths) {
+    double floor = found_.size() < k_ ? 0 : found_[0].score;
+    if (found_.size() < k_) {
+      const Products centre = products_of(query_.data(), codes_.centre(cell_), codes_.width);
+      floor = centre.product / std::sqrt(centre.square + 1e-30);
+    }
+    slope = std::max(floor, 0.0) / (codes_.lengths->first + codes_.lengths->second);
+  }
+  cheapest_ = costs_.aim(isa_, query_.data(), cell_, static_cast<float>(slope));
+  rounding_ = kRounding * (length_ + 3 * slope * codes_.reach) * codes_.reach + 1e-25;
+  aimed_ = true;
+  if (!cost_unit_) choose_scales();
+}
+
+// From the query's first cell. In the others a cost may be capped, which only lets more codes pass.
+void CellScan::choose_scales() {
+  const Ring& ring = codes_.ring;
+  std::vector<double> ranges(ring.size);
+  for (const Step& step : ring.steps)
+    for (int j = step.first; j < step.first + step.dims; ++j)
+      ranges[step.byte] += kOfRandom * (costs_.slope * codes_.mean_square[j] - costs_.pulls[j] * codes_.mean[j] - costs_.lows[j]);
+  double widest = rounding_, all = 0;
+  for (const double range : ranges) widest = std::max(widest, range), all += range;
+  cost_unit_ = std::max(widest / 255 / kMaxWeight, all / kMaxTotal);
+  for (int j = 0; j < ring.size; ++j) {
+    const auto weight = static_cast<std::uint32_t>(std::clamp(ranges[j] / 255 / cost_unit_ + 0.99, 1.0, double{kMaxWeight}));
+    weights_[2 * j] = weight * 0x10001, weights_[2 * j + 1] = weight * 0x1000100;
+    const Plane& plane = ring.planes[j];
+    std::fill_n(costs_.scales.begin() + plane.first, plane.in_high + plane.in_low, static_cast<float>(1 / (weight * cost_unit_)));
+  }
+}
+
+// The most that a code can cost and still be among the best k.
+double CellScan::ceiling() const {
+  if (found_.size() < k_) return kNoCeiling;
+  const double floor = found_[0].score, slope = costs_.slope;
+  if (!codes_.lengths) return -floor;
+  const auto [shortest, longest] = *codes_.lengths;
+  if (!(floor > 0 && slope * longest <= floor)) return kNoCeiling;
+  return std::max((slope * shortest - floor) * shortest, (slope * longest - floor) * longest);
+}
+
+// The same as a total of the tables. It is negative if no code of the cell is so cheap.
+int CellScan::limit() const {
+  const double budget = ceiling() - cheapest_ + rounding_;
+  return budget < 0 ? -1 : static_cast<int>(std::min(double{kMaxTotal}, budget / cost_unit_ + 1));
+}
+
+void CellScan::offer(const Part& part, std::size_t row) {
+  codes_.point(part.codes + row / kBlock * kBlock * codes_.ring.size + row % kBlock, cell_, point_.data());
+  const auto [product, square] = products_of(query_.data(), point_.data(), codes_.width);
+  const double score = codes_.lengths ? product / codes_.divisor(square) : product - penalty_ * square;
+  if ((found_.size() == k_ && score < found_[0].score) || !part.rows.has(row)) return;
+  keep(found_, k_, Found{score, part.rows.label(row), std::int64_t(row), part_, cell_});
+}
+
+}  // namespace trellis

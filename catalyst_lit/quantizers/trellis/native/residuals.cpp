@@ -1,0 +1,136 @@
+#include "residuals.hpp"
+
+#ifdef CATALYST_X86
+#include "native/x86.hpp"
+#endif
+
+namespace trellis {
+namespace {
+
+constexpr int kLanes = Residuals::kLanes;
+
+float aim_at(CellCosts& costs, const float* __restrict query, const float* __restrict centre) {
+  const float *__restrict lowest = costs.codes.lowest.data(), *__restrict highest = costs.codes.highest.data();
+  float *__restrict pulls = costs.pulls.data(), *__restrict lows = costs.lows.data();
+  const float slope = costs.slope, to_best = 0.5f / std::max(slope, 1e-30f);
+  const std::size_t width = costs.codes.width;
+  for (std::size_t j = 0; j < width; ++j) {
+    const float pull = query[j] - 2 * slope * centre[j], free = pull * to_best;
+    const float above = free > lowest[j] ? free : lowest[j], best = above < highest[j] ? above : highest[j];
+    pulls[j] = pull, lows[j] = (slope * best - pull) * best;
+  }
+  float sums[kLanes] = {}, total = 0;
+  for (std::size_t at = 0; at < width; at += kLanes)
+#pragma GCC unroll 1  // or it would not become one vector
+    for (std::size_t l = 0; l < kLanes; ++l)
+      sums[l] += lows[at + l] + (slope * centre[at + l] - query[at + l]) * centre[at + l];
+  for (const float sum : sums) total += sum;
+  return total;
+}
+
+void fill_portable(CellCosts& costs) {
+  const Residuals& codes = costs.codes;
+  for (std::size_t t = 0; t < codes.ring.steps.size(); ++t) {
+    const Step& step = codes.ring.steps[t];
+    float least[kEntries];
+    for (int first = 0; first < step.entries(); first += kEntries) {
+      float own[kEntries];
+      for (int e = 0; e < kEntries; ++e) own[e] = costs.slope * codes.squares[step.table + first + e];
+      for (int j = step.first; j < step.first + step.dims; ++j)
+        for (int e = 0; e < kEntries; ++e) own[e] -= costs.pulls[j] * codes.points[j * kMaxEntries + first + e] + costs.lows[j];
+      for (int e = 0; e < kEntries; ++e) least[e] = first ? std::min(least[e], own[e]) : own[e];
+    }
+    for (int e = 0; e < kEntries; ++e)
+      costs.table[t * kEntries + e] = static_cast<std::uint8_t>(std::clamp(least[e] * costs.scales[t], 0.f, 255.f));
+  }
+}
+
+#ifdef CATALYST_X86
+AVX2 float aim_avx2(CellCosts& costs, const float* query, const float* centre) { return aim_at(costs, query, centre); }
+
+AVX2 void fill_avx2(CellCosts& costs) {
+  const float *points = costs.codes.points.data(), *squares = costs.codes.squares.data();
+  const float *pulls = costs.pulls.data(), *lows = costs.lows.data(), *scale = costs.scales.data();
+  const __m256 slope = _mm256_set1_ps(costs.slope), most = _mm256_set1_ps(255);
+  const __m256i in_order = _mm256_setr_epi32(0, 4, 1, 5, 0, 0, 0, 0);
+  std::uint8_t* to = costs.table.data();
+  for (const Step step : costs.codes.ring.steps) {
+    __m256 low = _mm256_set1_ps(lows[step.first]), a = low, b = low;
+    for (int j = 1; j < step.dims; ++j) low += _mm256_set1_ps(lows[step.first + j]);
+    for (int first = 0; first < step.entries(); first += kEntries) {
+      __m256 left = _mm256_fmsub_ps(slope, _mm256_loadu_ps(squares + step.table + first), low);
+      __m256 right = _mm256_fmsub_ps(slope, _mm256_loadu_ps(squares + step.table + first + 8), low);
+      for (int j = step.first; j < step.first + step.dims; ++j) {
+        const __m256 pull = _mm256_set1_ps(pulls[j]);
+        left = _mm256_fnmadd_ps(pull, _mm256_loadu_ps(points + j * kMaxEntries + first), left);
+        right = _mm256_fnmadd_ps(pull, _mm256_loadu_ps(points + j * kMaxEntries + first + 8), right);
+      }
+      a = first ? _mm256_min_ps(a, left) : left, b = first ? _mm256_min_ps(b, right) : right;
+    }
+    const __m256 times = _mm256_set1_ps(*scale++);
+    const __m256i words = _mm256_packs_epi32(_mm256_cvttps_epi32(_mm256_min_ps(a * times, most)),
+                                             _mm256_cvttps_epi32(_mm256_min_ps(b * times, most)));
+    const __m256i bytes = _mm256_permutevar8x32_epi32(_mm256_packus_epi16(words, words), in_order);
+    _mm_storeu_si128(reinterpret_cast<__m128i*>(to), _mm256_castsi256_si128(bytes));
+    to += kEntries;
+  }
+}
+#endif
+
+}  // namespace
+
+Residuals::Residuals(const Ring& ring, double unit, const float* given, std::size_t n_cells,
+                     std::optional<std::pair<double, double>> lengths)
+    : ring(ring), width((ring.dim + kLanes - 1) / kLanes * kLanes), n_cells(n_cells), lengths(lengths),
+      centres(n_cells * width), lowest(width), highest(width), mean(width), mean_square(width) {
+  for (const float value : ring.points) points.push_back(static_cast<float>(value * unit));
+  for (const double square : ring.squares) squares.push_back(static_cast<float>(square * unit * unit));
+  std::vector<int> entries(ring.dim, 1);
+  for (const Step& step : ring.steps) std::fill_n(&entries[step.first], step.dims, step.entries());
+  double longest_point = 0, longest_centre = 0;
+  for (int j = 0; j < ring.dim; ++j) {
+    const float *first = &points[j * kMaxEntries], *last = first + entries[j];
+    lowest[j] = *std::min_element(first, last), highest[j] = *std::max_element(first, last);
+    for (; first < last; ++first) mean[j] += *first / entries[j], mean_square[j] += *first * *first / entries[j];
+    longest_point += std::pow(double{std::max(-lowest[j], highest[j])}, 2);
+  }
+  for (std::size_t cell = 0; cell < n_cells; ++cell, given += ring.dim) {
+    std::copy_n(given, ring.dim, &centres[cell * width]);
+    double square = 0;
+    for (int j = 0; j < ring.dim; ++j) square += double{given[j]} * given[j];
+    longest_centre = std::max(longest_centre, square);
+  }
+  reach = std::sqrt(longest_point) + std::sqrt(longest_centre);
+}
+
+void Residuals::point(const std::uint8_t* code, std::size_t cell, float* __restrict values) const {
+  const float *own = points.data(), *offset = centre(cell);
+  ring.read(code, kBlock, [&](const Step& step, int entry) {
+    int j = step.first;
+    do values[j] = own[j * kMaxEntries + entry];
+    while (++j < step.first + step.dims);
+  });
+  std::copy(lowest.begin() + ring.coded, lowest.end(), values + ring.coded);
+  for (std::size_t j = 0; j < width; ++j) values[j] += offset[j];
+}
+
+CellCosts::CellCosts(const Residuals& codes)
+    : codes(codes), pulls(codes.width), lows(codes.width), scales(codes.ring.steps.size()),
+      table(scales.size() * kEntries) {}
+
+float CellCosts::aim([[maybe_unused]] Isa isa, const float* query, std::size_t cell, float new_slope) {
+  slope = new_slope;
+#ifdef CATALYST_X86
+  if (isa != Isa::portable) return aim_avx2(*this, query, codes.centre(cell));
+#endif
+  return aim_at(*this, query, codes.centre(cell));
+}
+
+void CellCosts::fill([[maybe_unused]] Isa isa) {
+#ifdef CATALYST_X86
+  if (isa != Isa::portable) return fill_avx2(*this);
+#endif
+  fill_portable(*this);
+}
+
+}  // namespace trellis

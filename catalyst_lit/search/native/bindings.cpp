@@ -1,0 +1,140 @@
+// The Python face of the engine (../engine.py).
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/unique_ptr.h>
+
+#include "engine.hpp"
+#include "native/binding.hpp"
+#include "quantizers/lattice/native/codec.hpp"
+#include "quantizers/trellis/native/kernels.hpp"
+
+namespace catalyst {
+namespace {
+
+template <typename T>
+using Optional = std::optional<Array<const T, 1>>;
+using Values = Array<const float, 1>;
+using Panels = std::tuple<Array<const std::int16_t, 4>, float, float>;  // with their top and their unit
+
+// An index's rows at one moment. It keeps their arrays alive.
+struct View {
+  using Arrays = std::tuple<Array<const std::uint8_t, 1>, std::size_t, Optional<std::int64_t>, Optional<std::int32_t>,
+                            Optional<std::uint64_t>, Optional<std::uint64_t>, Array<const std::int64_t, 1>,
+                            Optional<std::int64_t>, Optional<std::uint32_t>>;
+
+  View(const Scanner* scanner, const Router* router, std::vector<Arrays> given)
+      : scanner(scanner), router(router), arrays(std::move(given)) {
+    const std::size_t n_cells = router ? router->n_cells() : 0;
+    require(!scanner->own_cells || scanner->own_cells == n_cells, "the cells are not those of the codes");
+    const auto sized = [](const auto& array, std::size_t size) {
+      require(!array || array->size() == size, "an array has the wrong size");
+      return data_or_null(array);
+    };
+    for (const auto& [codes, count, wide, narrow, allowed, removed, recent, offsets, decoded] : arrays) {
+      require(count <= codes.size() && codes.size() == scanner->code_bytes(count), "the codes have the wrong size");
+      require(offsets.has_value() == (router != nullptr), "cells need offsets");
+      const std::size_t words = (count + 63) / 64;
+      const RowSet rows = {sized(wide, count), sized(narrow, count), sized(allowed, words), sized(removed, words),
+                           {recent.data(), recent.size()}};
+      parts.push_back({codes.data(), count, rows, sized(offsets, n_cells + 1), sized(decoded, scanner->cache_words(count))});
+    }
+  }
+
+  const Scanner* scanner;
+  const Router* router;
+  std::vector<Arrays> arrays;
+  std::vector<Part> parts;
+};
+
+FloatLayer layer_of(const Floats& weights, const Optional<float>& bias, std::size_t in) {
+  require(in && weights.shape(0) && weights.shape(1) == in && (!bias || bias->size() == weights.shape(0)),
+          "a layer has the wrong shape");
+  return {weights.data(), data_or_null(bias), weights.shape(0), in};
+}
+
+void make_network(Network* self, Values mean, double scale, const std::vector<std::pair<Floats, Values>>& layers,
+                  std::optional<Floats> skip, const Decoder* integers, std::optional<Panels> projected) {
+  require(!layers.empty(), "a network needs layers");
+  Network network = {{mean.data(), mean.data() + mean.size()}, scale, layers.back().second.size(), {}, integers, {}};
+  if (projected) {
+    const auto& [panels, top, unit] = *projected;
+    require_shape(panels, (network.dout + trellis::kAxesPerPanel - 1) / trellis::kAxesPerPanel, (mean.size() + 1) / 2);
+    require(layers.size() == 1 && !skip && !integers && panels.shape(2) == trellis::kAxesPerPanel && panels.shape(3) == 2,
+            "the panels are another network's");
+    const Values& bias = layers[0].second;
+    network.projected = {{panels.data(), panels.data() + panels.size()}, top, unit, {bias.data(), bias.data() + bias.size()}};
+  } else if (integers) {
+    require(std::size_t(integers->din()) == mean.size() && std::size_t(integers->dout()) == network.dout,
+            "the integers are another network's");
+  } else {
+    std::vector<FloatLayer>& own = network.floats.layers;
+    for (const auto& [weights, bias] : layers) own.push_back(layer_of(weights, bias, own.empty() ? mean.size() : own.back().out));
+    if (skip) require_shape(*skip, network.dout, mean.size()), network.floats.skip = layer_of(*skip, {}, mean.size());
+  }
+  new (self) Network(std::move(network));
+}
+
+void make_router(Router* self, const Network* network, bool of_inputs, bool unit) { new (self) Router{network, of_inputs, unit}; }
+
+void make_engine(Engine* self, const Network* catalyzer, const Network* decoder, const Scanner* scanner,
+                 const std::string& metric, double max_norm, bool linear, float weight) {
+  require(catalyzer->dout == scanner->dim, "the quantizer does not fit the catalyzer");
+  require(!decoder || (!catalyzer->projected && decoder->din() == scanner->dim && decoder->dout == catalyzer->din()), "the decoder does not fit");
+  require(weight >= 0 && weight <= 1, "the decoder's weight is out of range");
+  const Metric kind = metric == "l2" ? Metric::l2 : metric == "cosine" ? Metric::cosine : Metric::ip;
+  new (self) Engine{kind, max_norm, linear, catalyzer, decoder, weight, scanner};
+}
+
+void search(const Engine& engine, const View& view, std::size_t width, std::size_t n_probes, bool decode, float early_stop,
+            const std::string& kernel, Floats queries, Array<float, 2> distances, Array<std::int64_t, 2> labels,
+            std::optional<Array<std::int64_t, 2>> places, int threads) {
+  const std::size_t n = queries.shape(0), k = distances.shape(1);
+  require_shape(queries, distances.shape(0), engine.dim());
+  require_shape(labels, n, k);
+  if (places) require_shape(*places, n, k);
+  require(k && width && view.scanner == engine.scanner && (!decode || engine.decoder), "the request does not fit the engine");
+  if (const Router* router = view.router)
+    require(n_probes && n_probes <= router->n_cells() &&
+                router->network->din() == (router->of_inputs ? engine.catalyzer->din() : engine.scanner->dim),
+            "the cells do not fit the engine");
+  const Request request = {view.parts, view.router, queries.data(), n, k, width, n_probes, decode, early_stop,
+                           isa_named(kernel), distances.data(), labels.data(), data_or_null(places)};
+  Workers workers(threads, check_signals);
+  const nb::gil_scoped_release released;
+  engine.search(request, workers);
+}
+
+void require_scales(double unit, const Lengths& lengths) {
+  require(unit > 1e-60 && unit < 1e60, "a scale is out of range");
+  require(!lengths || (lengths->first > 0 && lengths->first <= lengths->second), "the lengths are out of range");
+}
+
+}  // namespace
+
+void bind_engine(nb::module_& m) {
+  nb::class_<Scanner>(m, "Scanner");
+  m.def("lattice_scanner", lattice_scanner, nb::keep_alive<0, 1>());
+  m.def("trellis_scanner", [](const trellis::Ring& ring, double unit, Lengths lengths, bool products) {
+    require_scales(unit, lengths);
+    return trellis_scanner(ring, unit, lengths, products);
+  }, "ring"_a, "unit"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
+  m.def("residual_scanner", [](const trellis::Ring& ring, double unit, Floats centres, Lengths lengths, bool products) {
+    require_scales(unit, lengths);
+    require(centres.shape(0) && centres.shape(1) == std::size_t(ring.dim), "the centres have the wrong shape");
+    return residual_scanner(ring, unit, centres.data(), centres.shape(0), lengths, products);
+  }, "ring"_a, "unit"_a, "centres"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
+  nb::class_<Network>(m, "Network")
+      .def("__init__", make_network, "mean"_a, "scale"_a, "layers"_a, "skip"_a.none(), "integers"_a.none(),
+           "projected"_a.none(), nb::keep_alive<1, 6>());
+  nb::class_<Router>(m, "Router").def("__init__", make_router, nb::keep_alive<1, 2>());
+  nb::class_<View>(m, "View")
+      .def(nb::init<const Scanner*, const Router*, std::vector<View::Arrays>>(), "scanner"_a, "router"_a.none(), "parts"_a,
+           nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>());
+  nb::class_<Engine>(m, "Engine")
+      .def("__init__", make_engine, "catalyzer"_a, "decoder"_a.none(), "scanner"_a, "metric"_a, "max_norm"_a, "linear"_a,
+           "weight"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
+      .def("search", search, "view"_a, "width"_a, "n_probes"_a, "decode"_a, "early_stop"_a, "kernel"_a, "queries"_a,
+           "distances"_a.noconvert(), "labels"_a.noconvert(), "places"_a.noconvert().none(), "threads"_a);
+}
+
+}  // namespace catalyst

@@ -1,0 +1,71 @@
+// A whole search, from original queries to distances and labels. ../stepwise.py is its twin.
+#pragma once
+
+#include "native/decoder.hpp"
+#include "native/float_network.hpp"
+#include "scanner.hpp"
+
+namespace catalyst {
+
+enum class Metric { l2, cosine, ip };
+
+// One layer in 16-bit integers (quantizers/trellis/projection.py).
+struct Projected {
+  std::vector<std::uint16_t> panels;
+  float top, unit;
+  std::vector<float> bias;
+};
+
+// A frozen network (model/frozen.py). It has one of three forms.
+struct Network {
+  std::vector<float> mean;
+  double scale;
+  std::size_t dout;
+  FloatNetwork floats;
+  const Decoder* integers;             // of 8 bits
+  std::optional<Projected> projected;  // takes the mean and the scale out itself
+
+  std::size_t din() const { return mean.size(); }
+  // Unless it is `projected`, this standardizes the rows in place.
+  void run(Isa isa, float* rows, std::size_t n, float* outputs) const;
+};
+
+// Orders the cells for a query, by the network's rising outputs.
+struct Router {
+  const Network* network;
+  bool of_inputs;  // it takes the mapped query; otherwise the catalyzer's output
+  bool unit;       // which is first scaled to length 1
+
+  std::size_t n_cells() const { return network->dout; }
+};
+
+struct Request {
+  std::span<const Part> parts;
+  const Router* router;  // null for an index without cells
+  const float* queries;
+  std::size_t n_queries;
+  std::size_t k, width;  // results for each query, and the length of its shortlist
+  std::size_t n_probes;
+  bool decode;
+  float early_stop;
+  Isa isa;
+  float* distances;      // each of these three is (n_queries, k)
+  std::int64_t* labels;
+  std::int64_t* places;  // optional: the rows, counted through all parts
+};
+
+struct Engine {
+  Metric metric;
+  double max_norm;
+  bool linear;  // outputs are not scaled to length 1, and distances are the metric's own
+  const Network* catalyzer;
+  const Network* decoder;  // or null
+  float decoder_weight;
+  const Scanner* scanner;
+
+  std::size_t dim() const { return catalyzer->din() - (metric == Metric::ip); }
+  // Throws std::invalid_argument if a query, or its output, is not finite or too large.
+  void search(const Request& request, Workers& workers) const;
+};
+
+}  // namespace catalyst

@@ -1,0 +1,165 @@
+#include "scanner.hpp"
+
+#include "quantizers/lattice/native/fixed_point.hpp"
+#include "quantizers/lattice/native/scan.hpp"
+#include "quantizers/trellis/native/cell_scan.hpp"
+#include "quantizers/trellis/native/scan.hpp"
+
+namespace catalyst {
+namespace {
+
+// Calls scan_part(part, floors, spans) for each part, and merges. The earlier parts set the floors.
+template <typename Score, typename ScanPart>
+Shortlists over_parts(const Scan& scan, Score no_floor, ScanPart scan_part) {
+  Shortlists lists(scan.n_queries);
+  std::vector<Score> floors(scan.n_queries, no_floor);
+  std::vector<std::int64_t> spans(scan.cells ? 2 * scan.n_queries * scan.n_probes : 0);
+  for (std::size_t p = 0; p < scan.parts.size(); ++p) {
+    const Part& part = scan.parts[p];
+    bool any = !scan.cells;
+    for (std::size_t i = 0; i < spans.size(); i += 2) {
+      std::copy_n(part.offsets + scan.cells[i / 2], 2, &spans[i]);
+      any |= spans[i] != spans[i + 1];
+    }
+    if (!any) continue;
+    const auto matches = scan_part(part, floors.data(), scan.cells ? spans.data() : nullptr);
+    for (std::size_t q = 0; q < scan.n_queries; ++q) {
+      std::vector<Found>& list = lists[q];
+      const std::size_t earlier = list.size();
+      list.reserve(earlier + matches[q].size());
+      for (const auto& match : matches[q]) list.push_back({double(match.score), match.label, match.row, std::int32_t(p), 0});
+      std::inplace_merge(list.begin(), list.begin() + earlier, list.end(), better);
+      if (list.size() < scan.k) continue;
+      list.resize(scan.k);
+      floors[q] = static_cast<Score>(list.back().score);
+    }
+  }
+  return lists;
+}
+
+class LatticeScanner : public Scanner {
+ public:
+  explicit LatticeScanner(const lattice::Codec& codec) : codec_(codec), radius_(std::sqrt(codec.r2())) {
+    dim = codec.dim(), one_length = true;
+  }
+
+  Shortlists scan(const Scan& scan, Workers& workers) const override {
+    const lattice::Kernel& kernel = lattice::kernel_named(name_of(scan.isa));
+    Shortlists lists = over_parts(scan, std::numeric_limits<std::int64_t>::min(), [&](const Part& part, auto floors, auto spans) {
+      return lattice::scan(codec_, kernel, {part.codes, part.count, part.decoded, part.rows, scan.queries, scan.n_queries,
+                                            floors, spans, scan.n_probes, scan.k}, workers);
+    });
+    for (std::size_t q = 0; q < scan.n_queries; ++q) {
+      const double largest = lattice::largest_magnitude(scan.queries + q * dim, codec_.dim());
+      const double unit = 1 / (lattice::fixed_point_scale(largest) * radius_);
+      for (Found& found : lists[q]) found.score *= unit;
+    }
+    return lists;
+  }
+
+  void decode(const Part& part, const Found& found, float* point) const override {
+    lattice::Codec::Scratch scratch = codec_.scratch();
+    std::vector<std::uint32_t> block(codec_.block_words());
+    codec_.decode(part.codes + found.row * codec_.code_size(), 1, block.data(), scratch);
+    const auto* bytes = reinterpret_cast<const std::uint8_t*>(block.data());
+    for (std::size_t j = 0; j < dim; ++j)
+      point[j] = (bytes[j / 4 * 4 * lattice::kBlock + j % 4] - lattice::kBias) / static_cast<float>(radius_);
+  }
+
+  std::size_t code_bytes(std::size_t count) const override { return count * codec_.code_size(); }
+  std::size_t cache_words(std::size_t count) const override {
+    return (count + lattice::kBlock - 1) / lattice::kBlock * codec_.block_words();
+  }
+
+ private:
+  const lattice::Codec& codec_;
+  const double radius_;
+};
+
+class PlanesScanner : public Scanner {
+ public:
+  PlanesScanner(const trellis::Ring& ring, bool scaled, bool only_products) : ring_(ring), penalty_(only_products ? 0 : 0.5) {
+    dim = ring.dim, one_length = scaled, products = only_products;
+  }
+
+  std::size_t code_bytes(std::size_t count) const override { return (count + kBlock - 1) / kBlock * kBlock * ring_.size; }
+
+ protected:
+  static constexpr std::size_t kBlock = trellis::kBlock;
+
+  const std::uint8_t* code_of(const Part& part, const Found& found) const {
+    return part.codes + found.row / kBlock * kBlock * ring_.size + found.row % kBlock;
+  }
+
+  const trellis::Ring& ring_;
+  const double penalty_;
+};
+
+class TrellisScanner : public PlanesScanner {
+ public:
+  TrellisScanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products)
+      : PlanesScanner(ring, lengths.has_value(), products), scoring_{std::nullopt, unit, penalty_} {
+    if (lengths) scoring_.sphere.emplace(lengths->first, lengths->second);
+  }
+
+  Shortlists scan(const Scan& scan, Workers& workers) const override {
+    const trellis::Kernel& kernel = trellis::kernel_for(scan.isa);
+    return over_parts(scan, -std::numeric_limits<double>::infinity(), [&](const Part& part, auto floors, auto spans) {
+      return trellis::scan(ring_, kernel, {part.codes, part.count, part.rows, scan.queries, scan.n_queries, scoring_, floors,
+                                           spans, scan.n_probes, scan.k}, workers);
+    });
+  }
+
+  void decode(const Part& part, const Found& found, float* point) const override {
+    ring_.decode(code_of(part, found), kBlock, scoring_.sphere ? &*scoring_.sphere : nullptr, scoring_.unit, point);
+  }
+
+ private:
+  trellis::Scoring scoring_;
+};
+
+class ResidualScanner : public PlanesScanner {
+ public:
+  ResidualScanner(const trellis::Ring& ring, double unit, const float* centres, std::size_t n_cells, Lengths lengths, bool products)
+      : PlanesScanner(ring, lengths.has_value(), products), codes_(ring, unit, centres, n_cells, lengths) {
+    own_cells = n_cells;
+  }
+
+  Shortlists scan(const Scan& scan, Workers& workers) const override {
+    Shortlists lists(scan.n_queries);
+    workers.run_parts(scan.n_queries, kQueriesPerTask, [&](std::size_t first, std::size_t last) {
+      trellis::CellScan cells(codes_, scan.isa, penalty_);
+      for (std::size_t q = first; q < last && !workers.stopped(); ++q)
+        lists[q] = cells.run(scan.queries + q * dim, {scan.cells + q * scan.n_probes, scan.n_probes}, scan.parts, scan.k);
+    });
+    return lists;
+  }
+
+  void decode(const Part& part, const Found& found, float* point) const override {
+    float values[trellis::kMaxDim];
+    codes_.point(code_of(part, found), found.cell, values);
+    double square = 0;
+    for (std::size_t j = 0; j < dim; ++j) square += double{values[j]} * values[j];
+    const double divisor = codes_.divisor(square);
+    for (std::size_t j = 0; j < dim; ++j) point[j] = static_cast<float>(values[j] / divisor);
+  }
+
+ private:
+  static constexpr std::size_t kQueriesPerTask = 8;
+  const trellis::Residuals codes_;
+};
+
+}  // namespace
+
+std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec) { return std::make_unique<LatticeScanner>(codec); }
+
+std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products) {
+  return std::make_unique<TrellisScanner>(ring, unit, lengths, products);
+}
+
+std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centres,
+                                          std::size_t n_cells, Lengths lengths, bool products) {
+  return std::make_unique<ResidualScanner>(ring, unit, centres, n_cells, lengths, products);
+}
+
+}  // namespace catalyst

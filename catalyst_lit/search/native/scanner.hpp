@@ -1,0 +1,53 @@
+// What the engine needs of a quantizer: to find the best codes, and to decode one.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "native/isa.hpp"
+#include "native/parallel.hpp"
+#include "native/rows.hpp"
+
+namespace lattice { class Codec; }
+namespace trellis { struct Ring; }
+
+namespace catalyst {
+
+using Lengths = std::optional<std::pair<double, double>>;  // the shortest and the longest usual one
+using Shortlists = std::vector<std::vector<Found>>;
+
+struct Scan {
+  std::span<const Part> parts;
+  const float* queries;  // the catalyzer's outputs
+  std::size_t n_queries;
+  const std::int32_t* cells;  // optional: (n_queries, n_probes), the most promising first
+  std::size_t n_probes, k;
+  Isa isa;
+};
+
+// A score is query · point, less |point|² / 2 unless the points have one length or `products` is set.
+class Scanner {
+ public:
+  virtual ~Scanner() = default;
+
+  // For each query its best k at most, best first.
+  virtual Shortlists scan(const Scan& scan, Workers& workers) const = 0;
+  virtual void decode(const Part& part, const Found& found, float* point) const = 0;
+  // The sizes of a part's codes and of its cache, for that many rows.
+  virtual std::size_t code_bytes(std::size_t count) const = 0;
+  virtual std::size_t cache_words(std::size_t) const { return 0; }
+
+  std::size_t dim = 0;
+  std::size_t own_cells = 0;  // above 0 for residual codes, which a scan reads only by cell
+  bool one_length = false, products = false;
+};
+
+// Each refers to its first argument. A trellis's `lengths` are in units of its points.
+std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec);
+std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products);
+std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centres,
+                                          std::size_t n_cells, Lengths lengths, bool products);
+
+}  // namespace catalyst

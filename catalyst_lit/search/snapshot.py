@@ -1,0 +1,138 @@
+"""An index at one moment. An update makes a new Snapshot that shares nearly all with the old one.
+
+The rows lie in a few parts, each many times as large as the next. New rows become a last part, which
+is joined to the one before it once they are of a like size. A removed row is only marked, until its
+part is next copied.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.quantizers.planes import as_bitmap, bits_at
+from catalyst_lit.search.cells import Cells
+from catalyst_lit.search.ids import Names
+from catalyst_lit.search.model import Model
+from catalyst_lit.search.store import Batch, Store
+
+GROWTH = 8  # a part is at least this many times as large as the next, so a search meets few
+SMALL_PART = 256  # rows; copying so few costs less than searching one more part
+# Removed rows wait in a list, which is quick to copy, until it is so long that it pays to copy the
+# bitmap of all the part's rows.
+MOST_RECENT = 2048
+NO_ROWS = np.empty(0, np.int64)
+
+
+class Part(NamedTuple):
+    """A Store, less some of its rows."""
+
+    store: Store
+    live: int  # rows that are left
+    removed: np.ndarray | None = None  # a bitmap
+    recent: np.ndarray = NO_ROWS  # sorted rows that are removed too
+
+    @classmethod
+    def of(cls, store: Store) -> Part:
+        return cls(store, len(store))
+
+    def has(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each of those rows is left."""
+        left = np.ones(len(rows), bool) if self.removed is None else ~bits_at(self.removed, rows)
+        if len(self.recent):
+            left &= self.recent.take(self.recent.searchsorted(rows), mode="clip") != rows
+        return left
+
+    def rows_of(self, labels: np.ndarray) -> np.ndarray:
+        rows = self.store.rows_of(labels)
+        return rows[self.has(rows)] if len(rows) else rows
+
+    def without(self, rows: np.ndarray) -> Part:
+        """`rows` are distinct, and still there."""
+        if not len(rows):
+            return self
+        live, recent = self.live - len(rows), np.concatenate([self.recent, rows])
+        if len(recent) <= MOST_RECENT:
+            return Part(self.store, live, self.removed, np.sort(recent, kind="stable"))
+        bits = as_bitmap(recent, len(self.store))
+        return Part(self.store, live, bits if self.removed is None else bits | self.removed)
+
+    def left(self) -> np.ndarray | slice:
+        """An index for the rows that are left."""
+        count = len(self.store)
+        return slice(None) if self.live == count else self.has(np.arange(count))
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    model: Model
+    parts: tuple[Part, ...] = ()
+    cells: Cells | None = None
+    id_kind: str = "auto"
+    names: Names = field(default_factory=Names)  # shared with later ones, which only add to it
+    next_id: int = 0
+    # The settings of its last search, and an `engine.Repeat` for them. A new snapshot has none.
+    last_search: list[Any] = field(default_factory=lambda: [None], init=False, repr=False)
+
+    @cached_property
+    def count(self) -> int:
+        return sum(part.live for part in self.parts)
+
+    def labels(self) -> np.ndarray:
+        """In the order that `whole` gives the rows."""
+        pieces = [(part.store, part.left()) for part in self.parts]
+        labels = np.concatenate([NO_ROWS, *(store.all_labels()[left] for store, left in pieces)])
+        members = [own[left] for store, left in pieces if (own := store.members()) is not None]
+        return labels[np.concatenate(members).argsort(kind="stable")] if members[1:] else labels
+
+    def present(self, labels: np.ndarray) -> np.ndarray:
+        """Those of `labels` that it has."""
+        found = (part.store.labels_of(part.rows_of(labels)) for part in self.parts)
+        return np.concatenate([NO_ROWS, *found])
+
+    def codes_at(self, places: np.ndarray) -> np.ndarray:
+        """The quantizer's codes of some rows, counted through all parts. -1 gives zeros."""
+        codes = np.zeros((*places.shape, self.model.quantizer.code_size), np.uint8)
+        for store, *_ in self.parts:
+            own = (places >= 0) & (places < len(store))
+            codes[own], places = self.codes_in(store, places[own]), places - len(store)
+        return codes
+
+    def codes_in(self, store: Store, rows: np.ndarray) -> np.ndarray:
+        if (residuals := self.model.residuals) is None or store.offsets is None:
+            return store.codes[rows]
+        return residuals.join(store.codes[rows], store.offsets.searchsorted(rows, "right") - 1)
+
+    def updated(self, gone: np.ndarray = NO_ROWS, new: Batch | None = None) -> Snapshot:
+        """Without the rows of the distinct labels `gone`, and then with `new`."""
+        parts = [part.without(part.rows_of(gone)) if len(gone) else part for part in self.parts]
+        parts = [
+            part if 2 * part.live >= len(part.store) else Part.of(self._joined([part]))
+            for part in parts
+            if part.live
+        ]
+        if new is not None:
+            first, size = len(parts), len(new.codes)
+            while first and parts[first - 1].live < max(SMALL_PART, GROWTH * size):
+                first -= 1
+                size += parts[first].live
+            parts[first:] = [Part.of(self._joined(parts[first:], new))]
+        return replace(self, parts=tuple(parts))
+
+    def whole(self) -> Store:
+        """All rows as one Store, which is a copy unless it has just that."""
+        if len(self.parts) == 1 and self.count == len(self.parts[0].store):
+            return self.parts[0].store
+        nothing = Batch(np.empty((0, self.model.code_size), np.uint8), NO_ROWS, NO_ROWS)
+        return self._joined(list(self.parts), None if self.parts else nothing)
+
+    def holding(self, store: Store) -> Snapshot:
+        """With the rows and the cells of `store` in place of its own."""
+        return replace(self, parts=(Part.of(store),) if len(store) else (), cells=store.cells)
+
+    def _joined(self, parts: list[Part], new: Batch | None = None) -> Store:
+        batches = [part.store.batch(part.left()) for part in parts] + ([new] if new else [])
+        return Store.of(batches, self.cells, self.model.quantizer.pack)

@@ -1,0 +1,273 @@
+"""An index that changes: against a dictionary, from several threads, and at what cost."""
+
+import itertools
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+
+from catalyst_lit import CatalystError, Index, fit
+from catalyst_lit.search import index_file, snapshot
+from catalyst_lit.search.linear import LinearModel
+
+POOL = 300
+KINDS = {"auto": int, "int": lambda n: (n - 40) * 7, "wide": lambda n: n << 28, "str": "é{}".format}
+rows = st.integers(0, POOL - 1)
+numbers = st.lists(st.integers(0, 150), unique=True, max_size=8) | st.builds(
+    lambda first, count: list(range(first, first + count)), st.integers(0, 100), st.integers(1, 90)
+)
+
+
+@pytest.fixture(scope="module")
+def models(model, residual_model, sift):
+    return {
+        "lattice": replace(model, decoder=None),
+        "trellis": fit(sift, 96, method="pca+trellis", verbose=False).model,
+        "residuals": replace(residual_model, decoder=None),
+    }
+
+
+@pytest.fixture(params=["lattice", "trellis", "residuals"])
+def each(request, models):
+    return models[request.param]
+
+
+def exact_distances(model, vectors):
+    """From each to each, as docs/index.md defines them."""
+    points, queries = model.quantizer.reconstruct(model.encode(vectors)), vectors
+    if isinstance(model, LinearModel):
+        own = model.catalyzer
+        points = own.mean + own.scale * points @ own.layers[0].weight
+    else:
+        queries = model.embed_queries(vectors)
+    return np.square(queries[:, None] - points, dtype=np.float64).sum(axis=2)
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, model, vectors, exact):
+        super().__init__()
+        self.vectors, self.exact, self.index = vectors, exact, Index(model)
+        self.held, self.saved, self.filters, self.next_id = {}, None, [], 0
+
+    @initialize(kind=st.sampled_from(list(KINDS)))
+    def start(self, kind):
+        self.kind = kind
+        self.add(list(range(50, 110)), 0)
+
+    def ids(self, some):
+        return [KINDS[self.kind](number) for number in some]
+
+    def put(self, method, ids, first, *given):
+        chosen = (first + np.arange(len(ids))) % POOL
+        result = method(self.vectors[chosen], *given)
+        self.held |= zip(ids, chosen.tolist(), strict=True)
+        return result
+
+    @rule(some=numbers, first=rows)
+    def add(self, some, first):
+        if self.kind == "auto":
+            self.put(self.index.add, range(self.next_id, self.next_id + len(some)), first)
+            self.next_id += len(some)
+        elif self.held.keys() & (ids := self.ids(some)):
+            with pytest.raises(CatalystError, match="twice"):
+                self.put(self.index.add, ids, first, ids)
+        else:
+            self.put(self.index.add, ids, first, ids)
+
+    @rule(some=numbers, first=rows)
+    def upsert(self, some, first):
+        there = len(self.held.keys() & (ids := self.ids(some)))
+        assert self.put(self.index.upsert, ids, first, ids) == there
+        self.next_id = max([self.next_id, *(number + 1 for number in some)])
+
+    @rule(some=numbers)
+    def remove(self, some):
+        gone = [self.held.pop(one) for one in self.ids(some) if one in self.held]
+        assert self.index.remove(self.ids(some)) == len(gone)
+
+    @precondition(lambda self: len(self.held) >= 8)
+    @rule(cells=st.integers(1, 8))
+    def partition(self, cells):
+        self.index.partition(None if self.index.model.residuals else cells)
+
+    @rule()
+    def save(self):
+        self.index.save("my.index")
+        self.saved = dict(self.held), self.next_id
+
+    @precondition(lambda self: self.saved)
+    @rule()
+    def load(self):
+        self.index, self.held, self.next_id = Index.load("my.index"), *self.saved
+        self.held = dict(self.held)
+
+    @rule(some=numbers)
+    def prepare_filter(self, some):
+        self.filters = [*self.filters[-1:], (self.index.filter(self.ids(some)), self.ids(some))]
+
+    @rule(query=rows, k=st.integers(1, 70), some=st.none() | numbers)
+    def search(self, query, k, some):
+        ids = None if some is None else self.ids(some)
+        self.check(query, k, ids, ids, nprobe=99)
+
+    @invariant()
+    def agrees(self):
+        assert len(self.index) == len(self.held)
+        assert sorted(self.index.ids.tolist()) == sorted(self.held)
+        self.check(len(self.held) % POOL, 5, None, None, nprobe=99)
+        for prepared, ids in self.filters:
+            self.check(7, 5, prepared, ids, nprobe=99)
+            self.check(7, 5, prepared, ids, nprobe=1)
+
+    def check(self, query, k, given, ids, nprobe):
+        passing = self.held.keys() if ids is None else self.held.keys() & ids
+        distances, found = self.index.search(self.vectors[query], k, ids=given, nprobe=nprobe)
+        count, found = min(k, len(passing)), found[0].tolist()
+        assert len(passing & set(found[:count])) == count and set(found[count:]) <= {-1}
+        own = self.exact[query, [self.held[one] for one in found[:count]]]
+        tolerance = 1e-5 * self.exact.mean()
+        assert_allclose(distances[0, :count], own, atol=tolerance)
+        if nprobe > 1:
+            best = np.sort(self.exact[query, [self.held[one] for one in passing]])[:k]
+            assert_allclose(own, best, atol=tolerance)
+
+
+def test_any_sequence_of_calls_agrees_with_a_dictionary_and_an_exact_scan(each, sift, monkeypatch):
+    for name, value in (("SMALL_PART", 2), ("GROWTH", 2), ("MOST_RECENT", 4)):
+        monkeypatch.setattr(snapshot, name, value)  # so that small indexes take every path
+    exact = exact_distances(each, sift[:POOL])
+    run_state_machine_as_test(
+        lambda: Machine(each, sift[:POOL], exact),
+        settings=settings(
+            max_examples=30, stateful_step_count=30, derandomize=True, deadline=None,
+            database=None, suppress_health_check=list(HealthCheck),
+        ),
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("kind", ["int", "str"])
+def test_two_threads_see_each_update_of_a_third_whole_or_not_at_all(each, sift, kind):
+    """Ten rows are replaced by ten copies of another, and groups of five come and go."""
+    index, done, searched = Index(each), threading.Event(), [0, 0]
+
+    def ids(first, count):
+        return [KINDS[kind](number) for number in range(first, first + count)]
+
+    index.add(sift[:300], ids(0, 300))
+    index.upsert(sift[[0] * 10], ids(0, 10))
+    groups = [ids(first, 5) for first in range(1000, 1015, 5)]
+
+    def update():
+        for turn in itertools.count(1):
+            index.upsert(sift[[turn % 300] * 10], ids(0, 10))
+            index.add(sift[400:405], groups[turn % 3])
+            index.remove(groups[(turn - 1) % 3])
+            if turn % 25 == 0:
+                index.save("my.index") if turn % 50 or each.residuals else index.partition(4)
+            if (turn >= 100 and min(searched) >= 100) or done.is_set():
+                return
+
+    def search(number):
+        seen = set()
+        while not done.is_set():
+            distances, found = index.search(sift[500], 330, nprobe=99)
+            by_id = dict(zip(found[0].tolist(), distances[0].tolist(), strict=True))
+            assert len(by_id) - 1 == (found != -1).sum() and by_id.keys() >= set(ids(0, 300))
+            assert np.ptp([by_id[one] for one in ids(0, 10)]) == 0
+            assert all(len(by_id.keys() & group) in (0, 5) for group in groups)
+            seen.add(by_id[ids(0, 1)[0]])
+            searched[number] += 1
+        assert len(seen) > 3
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            jobs = [pool.submit(search, 0), pool.submit(search, 1), pool.submit(update)]
+            for job in jobs:
+                job.add_done_callback(lambda _: done.set())
+    finally:
+        sys.setswitchinterval(interval)
+    for job in jobs:
+        job.result()
+
+
+@pytest.mark.parametrize("kind", ["auto", "int", "str"])
+def test_updates_and_filtered_searches_copy_nothing_of_a_large_file(models, sift, kind):
+    count, index, name = 120_000, Index(models["trellis"]), KINDS[kind]
+    index.add(np.tile(sift, (20, 1)), None if kind == "auto" else list(map(name, range(count))))
+    index.partition(8)
+    index.save("my.index")
+    index = Index.load("my.index")
+    half = index.filter(list(map(name, range(0, count, 2))))
+
+    def cycle(number):
+        index.add(sift[number], None if kind == "auto" else [name(count + number)])
+        index.upsert(sift[number], [name(100 + number)])
+        index.search(sift[number], ids=half)
+        assert index.remove([name(number)]) == 1
+
+    cycle(0)  # the first one makes the table that finds an id's row
+    tracemalloc.start()
+    for number in range(1, 20):
+        cycle(number)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < count  # a byte for each row
+
+
+@pytest.mark.parametrize("kind", ["int", "str"])
+def test_save_wins_back_the_space_of_removed_rows(each, sift, kind):
+    whole, small, ids = Index(each), Index(each), list(map(KINDS[kind], range(2000)))
+    whole.add(sift[:2000], ids)
+    whole.remove(ids[1500:])
+    small.add(sift[:1500], ids[:1500])
+    whole.save("whole.index")
+    small.save("small.index")
+    assert Path("whole.index").stat().st_size == Path("small.index").stat().st_size
+
+
+@pytest.mark.parametrize(("last", "size"), [(2**31 - 1, 4), (2**31, 8), (-(2**31) - 1, 8)])
+def test_an_id_takes_four_bytes_while_all_fit(each, sift, last, size):
+    index, ids = Index(each), [*range(5, 104), last]
+    index.add(sift[:100], ids)
+    index.save("my.index")
+    assert len(bytes(index_file.read_index_file("my.index")[1]["labels"])) == 100 * size
+    assert_array_equal(np.sort(Index.load("my.index").ids), sorted(ids))
+
+
+def test_a_filter_that_few_rows_pass_still_finds_k(each, sift):
+    index = Index(each)
+    index.add(sift[:3000])
+    index.partition(24)
+    far = np.square(sift[:3000] - sift[4000]).sum(axis=1).argsort()[-1200:]
+    for ids in (far[-10:], far):
+        found = index.search(sift[4000], 10, ids=index.filter(ids), nprobe=1)[1]
+        assert np.isin(found, ids).all()
+
+
+def test_a_refused_upsert_changes_nothing(index, sift):
+    before = index.search(sift[:5], 3)
+    for vectors, ids, message in (
+        (sift[8:10], [1, 1], "twice"), (sift[8:10], ["a", "b"], "integers"),
+        (sift[8:10] * [[1], [np.nan]], [1, 2], "row 1"), (sift[8:10], None, "ids"),
+    ):  # fmt: skip
+        with pytest.raises(CatalystError, match=message):
+            index.upsert(vectors, ids)
+    assert_array_equal(index.search(sift[:5], 3), before)

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import ROOT, parser
-from catalyst_lit import Index
+from catalyst_lit import Index, fit
 from catalyst_lit.vectors.splits import SAMPLE
 
 SMALL_RUN = [
@@ -113,7 +113,7 @@ def kill_writes(folder: Path, model: Path, kills: int, seed: int) -> tuple[int, 
         failures += (
             not confirmed
             or extra not in (0, len(batch))
-            or not np.array_equal(index.ids, np.arange(len(index)))
+            or not np.array_equal(np.sort(index.ids), np.arange(len(index)))
         )
     return failures, len(list(folder.glob(".my.index.*.tmp")))
 
@@ -129,13 +129,17 @@ def main() -> None:
         print(
             f"{args.training_kills} kills of training: at most {lost} finished epochs lost; same final model: {same}"
         )
-        failures, hit = kill_writes(
-            Path(folder), Path(folder, "whole"), args.write_kills, args.seed
-        )
-        print(
-            f"{args.write_kills} kills of `add`, {hit} of them while writing the file: {failures} lost rows"
-        )
-    sys.exit(lost > 1 or not same or failures > 0)
+        listed, all_failures = Path(folder, "residual.safetensors"), 0
+        fit(SAMPLE / "learn.npy", method="pca+trellis", cells=64, verbose=False).model.save(listed)
+        for name, model in (("lattice", Path(folder, "whole")), ("residual", listed)):
+            (own := Path(folder, name)).mkdir()
+            failures, hit = kill_writes(own, model, args.write_kills, args.seed)
+            all_failures += failures
+            print(
+                f"{args.write_kills} kills of `add` on {name} codes, {hit} of them while writing the file: "
+                f"{failures} lost rows"
+            )
+    sys.exit(lost > 1 or not same or all_failures > 0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,11 @@
 from pathlib import Path
 
-from tests.helpers import ROOT, SIZES, python
+import numpy as np
+
+from benchmarks.serving import changing, curves
+from catalyst_lit import Index
+from catalyst_lit.vectors.splits import SAMPLE
+from tests.helpers import DATA, ROOT, SIZES, python
 
 
 def test_the_recall_benchmark_keeps_finished_runs():
@@ -22,3 +27,19 @@ def test_the_speed_benchmark_measures_every_case():
     done = python("-m", "benchmarks.speed", *arguments, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("holds") + done.stdout.count("MISSED") == 5
+
+
+def test_the_serving_benchmark_compares_at_equal_accuracy_or_better():
+    def points(*pairs):
+        return [curves.Point("", "", 1, None, accuracy, [time], [time]) for accuracy, time in pairs]
+
+    ours, peers = points((60, 10), (70, 20), (65, 30)), points((60, 5), (55, 8), (61, 40), (71, 90))
+    assert curves.leads(ours, peers, "single") == [(60, 0.5), (61, 2), (71, 0)]
+
+
+def test_the_serving_benchmark_measures_a_changing_index():
+    base = np.load(SAMPLE / "base.npy")[:200].astype(np.float32)
+    index = Index.load(DATA / "v5/pca.index")
+    times = changing.update_times(index.model, base, base, [100, 500], str)
+    assert np.shape(times) == (2, 2) and np.min(times) > 0
+    assert min(changing.filter_times(index, base, decoder=False)) > 0

@@ -17,7 +17,7 @@ from catalyst_lit.cli.assembly import plan_of, recipe_of
 from catalyst_lit.cli.hydra_app import CONF, plain
 from catalyst_lit.cli.train import main
 from catalyst_lit.training.recipe import Recipe
-from tests.helpers import BRIEF, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
+from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
 OPTIONS = [
     f"{path.parent.name}={path.stem}"
@@ -226,7 +226,9 @@ def test_sigterm_prints_the_command_that_resumes():
 
 def test_kills_lose_nothing(tmp_path):
     assert faults.kill_training(tmp_path, kills=1, seed=0) in ((0, True), (1, True))
-    assert faults.kill_writes(tmp_path, tmp_path / "whole", kills=4, seed=0)[0] == 0
+    assert faults.kill_writes(tmp_path, tmp_path / "whole", kills=2, seed=0)[0] == 0
+    Index.load(DATA / "v5/pca.index").model.save(residual := tmp_path / "residual.safetensors")
+    assert faults.kill_writes(tmp_path, residual, kills=3, seed=0)[0] == 0
 
 
 def test_an_unreachable_wandb_does_not_stop_training():

@@ -33,7 +33,7 @@ PARTS = ("speed", "recall", "text", "updates", "filter", "threads")
 SPEEDS = {"single": "one query at a time", "batch": "in a batch"}
 METRICS = {"L2": faiss.METRIC_L2, "IP": faiss.METRIC_INNER_PRODUCT}
 OURS, WITH_DECODER = "catalyst+trellis", "catalyst+trellis, with the decoder"
-MANY_PROBES = 256
+MANY_PROBES, SHORT = 256, 16
 
 
 class Target(NamedTuple):
@@ -76,6 +76,7 @@ class Photos:
         cells, index = self.cells, self.index
         points = curves.our_points(OURS, f"{cells} cells", index, False)
         points += curves.our_points(WITH_DECODER, f"{cells} cells", index, True)
+        points += curves.our_points(WITH_DECODER, f"shortlist={SHORT}", index, True, SHORT)
         if run:
             other = Index.from_run(run)
             other.add(self.task.base)
@@ -103,7 +104,7 @@ class Photos:
         ]  # fmt: skip
         ratio = math.inf
         if own := curves.fastest_at(ours, 85, "single"):
-            alike = "Faiss IVF,PQ8", own.setting, own.nprobe
+            alike = "Faiss IVF,PQ8", f"{self.cells} cells", own.nprobe
             ratio = own.single / next(p.single for p in points if (p.family, p.setting, p.nprobe) == alike)  # fmt: skip
         what = "our time for a recall@10 of 85 over IVF,PQ8's for as many cells"
         return [*targets, Target(what, ratio, 3, at_least=False)]

@@ -57,9 +57,15 @@ def _probes(cells: int) -> list[int]:
     return [n for n in PROBES if n <= cells]
 
 
-def our_points(family: str, setting: str, index: Index, decoder: bool) -> list[Point]:
+def our_points(
+    family: str, setting: str, index: Index, decoder: bool, shortlist: int | None = None
+) -> list[Point]:
     def ready(nprobe: int) -> Callable[[], Search]:
-        return lambda: lambda queries: index.search(queries, K, nprobe=nprobe, decoder=decoder)
+        return lambda: (
+            lambda queries: index.search(
+                queries, K, nprobe=nprobe, decoder=decoder, shortlist=shortlist
+            )
+        )
 
     return [Point(family, setting, n, ready(n)) for n in _probes(index.info()["cells"])]
 

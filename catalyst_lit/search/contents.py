@@ -116,6 +116,8 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
                 or (np.diff(offsets) < 0).any()
             ):
                 raise ValueError("its cells do not match its codes")
+        if version == COMPACT_VERSION != version_of(store):  # no checksum covers the version
+            raise ValueError("its format version does not match its sections")
         next_id = whole_number("next_id", header["next_id"], 0)
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error

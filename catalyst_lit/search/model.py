@@ -103,7 +103,9 @@ class Model:
     """
 
     transform_name: ClassVar[str] = "catalyst"  # the first part of its method's name
-    revision = 0  # counts changes to its attributes, of which a search keeps copies
+    # Counts changes to its attributes, of which a search keeps copies. A slot stays out of `vars`.
+    revision: ClassVar[int]
+    __slots__ = ("__dict__", "__weakref__", "revision")
 
     catalyzer: Network
     quantizer: FixedQuantizer
@@ -135,7 +137,7 @@ class Model:
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        super().__setattr__("revision", self.revision + 1)
+        super().__setattr__("revision", getattr(self, "revision", 0) + 1)
 
     @property
     def lattice(self) -> Any:

@@ -1,5 +1,6 @@
 """The native search beside its twin in NumPy, on every kernel."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from catalyst_lit import CatalystError, Index, available_kernels, set_kernel, set_threads
 from catalyst_lit.experiments.fitting import fit
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.model import Shortcuts
+from catalyst_lit.search.model import Model, Shortcuts
 from catalyst_lit.vectors.arrays import unit_rows
 from tests.helpers import assert_same
 
@@ -145,6 +146,11 @@ def test_a_repeated_search_checks_as_much_as_the_first(residual_model, sift):
     assert index.search(query, 1, ids=ids)[1] == 3
     ids[0] = 4
     assert index.search(query, 1, ids=ids)[1] == 4
+
+
+def test_a_model_is_still_made_again_from_its_vars_or_a_copy(model):
+    for again in (Model(**vars(model)), copy.deepcopy(model)):
+        assert again.to_bytes() == model.to_bytes() and again.revision
 
 
 def test_a_model_that_is_changed_in_place_is_searched_as_it_is_now(model, sift):

@@ -13,7 +13,7 @@ from catalyst_lit import CatalystError, Index
 from catalyst_lit.cli.index import main
 from catalyst_lit.runtime import environment
 from catalyst_lit.search import shards
-from tests.helpers import assert_same
+from tests.helpers import assert_alike
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -41,7 +41,7 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
     with shards.ShardedIndex("out") as sharded:
         for _ in range(2):
             for settings in ({"k": 10}, {"k": 10, "decoder": False}, {"k": 1600}):
-                assert_same(
+                assert_alike(
                     sharded.search(sift[:30], **settings), single.search(sift[:30], **settings)
                 )
             os.kill(sharded.process_ids()[0], signal.SIGKILL)

@@ -20,7 +20,7 @@ from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import ShardedIndex, build_shards, connect
 from catalyst_lit.vectors.arrays import unit_rows
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, assert_same, mutations, python
+from tests.helpers import DATA, assert_alike, assert_same, mutations, python
 
 V4 = DATA / "v4"
 METRICS = ("l2", "cosine", "ip")
@@ -199,7 +199,7 @@ def test_shards_give_the_results_of_one_index(models, rows):
             build_shards(models[name], "parts", name)
             with ShardedIndex(name) as shards:
                 expected = filled(models[name], rows[:500]).search(rows[900:920])
-                assert_same(shards.search(rows[900:920]), expected)
+                assert_alike(shards.search(rows[900:920]), expected)
     finally:
         ray.shutdown()
 

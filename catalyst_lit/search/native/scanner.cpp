@@ -136,7 +136,7 @@ class ResidualScanner : public PlanesScanner {
   }
 
   void decode(const Part& part, const Found& found, float* point) const override {
-    float values[trellis::kMaxDim];
+    float values[trellis::kMaxDim + trellis::kMaxStepDims];
     codes_.point(code_of(part, found), found.cell, values);
     double square = 0;
     for (std::size_t j = 0; j < dim; ++j) square += double{values[j]} * values[j];

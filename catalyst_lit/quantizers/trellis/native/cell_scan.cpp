@@ -18,15 +18,18 @@ struct Products {
 
 // query · point and |point|², summed in the same order on every CPU.
 Products products_of(const float* query, const float* point, std::size_t width) {
-  constexpr int kSums = Residuals::kLanes / 2;
-  double product[kSums] = {}, square[kSums] = {};
-  for (std::size_t at = 0; at < width; at += kSums)
+  constexpr int kSums = Residuals::kLanes / 2;  // two vectors of them
+  float product[2][kSums] = {}, square[2][kSums] = {};
+  for (std::size_t at = 0; at < width; at += 2 * kSums)
+    for (int half = 0; half < 2; ++half)
 #pragma GCC unroll 1  // or it would not become vectors
-    for (int l = 0; l < kSums; ++l) {
-      const double value = point[at + l];
-      product[l] += query[at + l] * value, square[l] += value * value;
-    }
-  return {product[0] + product[1] + product[2] + product[3], square[0] + square[1] + square[2] + square[3]};
+      for (int l = 0; l < kSums; ++l) {
+        const float value = point[at + half * kSums + l];
+        product[half][l] += query[at + half * kSums + l] * value, square[half][l] += value * value;
+      }
+  Products sums = {};
+  for (int l = 0; l < kSums; ++l) sums.product += product[0][l] + product[1][l], sums.square += square[0][l] + square[1][l];
+  return sums;
 }
 
 void prefetch([[maybe_unused]] const void* from, [[maybe_unused]] std::size_t bytes) {
@@ -45,7 +48,7 @@ std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) 
 
 CellScan::CellScan(const Residuals& codes, Isa isa, double penalty)
     : codes_(codes), isa_(isa), kernel_(kernel_for(isa)), penalty_(penalty), costs_(codes),
-      weights_(2 * codes.ring.size), query_(codes.width), point_(codes.width) {}
+      weights_(2 * codes.ring.size), query_(codes.width), point_(codes.width + kMaxStepDims) {}
 
 std::vector<Found> CellScan::run(const float* query, std::span<const std::int32_t> cells, std::span<const Part> parts,
                                  std::size_t k) {

@@ -86,7 +86,12 @@ Residuals::Residuals(const Ring& ring, double unit, const float* given, std::siz
   for (const float value : ring.points) points.push_back(static_cast<float>(value * unit));
   for (const double square : ring.squares) squares.push_back(static_cast<float>(square * unit * unit));
   std::vector<int> entries(ring.dim, 1);
-  for (const Step& step : ring.steps) std::fill_n(&entries[step.first], step.dims, step.entries());
+  by_entry.resize(squares.size());
+  for (const Step& step : ring.steps) {
+    std::fill_n(&entries[step.first], step.dims, step.entries());
+    for (int e = 0; e < step.entries(); ++e)
+      for (int j = 0; j < step.dims; ++j) by_entry[step.table + e][j] = points[(step.first + j) * kMaxEntries + e];
+  }
   double longest_point = 0, longest_centre = 0;
   for (int j = 0; j < ring.dim; ++j) {
     const float *first = &points[j * kMaxEntries], *last = first + entries[j];
@@ -104,11 +109,10 @@ Residuals::Residuals(const Ring& ring, double unit, const float* given, std::siz
 }
 
 void Residuals::point(const std::uint8_t* code, std::size_t cell, float* __restrict values) const {
-  const float *own = points.data(), *offset = centre(cell);
-  ring.read(code, kBlock, [&](const Step& step, int entry) {
-    int j = step.first;
-    do values[j] = own[j * kMaxEntries + entry];
-    while (++j < step.first + step.dims);
+  const auto* own = by_entry.data();
+  const float* offset = centre(cell);
+  ring.read(code, kBlock, [&](const Step& step, int entry) {  // the next step writes over what is too much
+    std::memcpy(values + step.first, own + step.table + entry, sizeof *own);
   });
   std::copy(lowest.begin() + ring.coded, lowest.end(), values + ring.coded);
   for (std::size_t j = 0; j < width; ++j) values[j] += offset[j];

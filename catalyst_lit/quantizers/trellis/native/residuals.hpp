@@ -1,6 +1,7 @@
 // Codes whose point is the centre of a cell plus a point of a ring. ../residual.py is its twin.
 #pragma once
 
+#include <array>
 #include <optional>
 #include <utility>
 
@@ -15,7 +16,8 @@ struct Residuals {
   Residuals(const Ring& ring, double unit, const float* centres, std::size_t n_cells,
             std::optional<std::pair<double, double>> lengths);
 
-  // Writes `width` values: the point before it is scaled. Byte j of the code is code[j * kBlock].
+  // Writes `width` values, the point before it is scaled, and needs room for kMaxStepDims more. Byte j
+  // of the code is code[j * kBlock].
   void point(const std::uint8_t* code, std::size_t cell, float* values) const;
   // What a point of that squared length is divided by.
   double divisor(double square) const {
@@ -28,6 +30,7 @@ struct Residuals {
   std::optional<std::pair<double, double>> lengths;  // the shortest and the longest usual one
   std::vector<float> centres;                        // by cell and dimension
   std::vector<float> points, squares;                // as the ring's, but not in whole numbers
+  std::vector<std::array<float, kMaxStepDims>> by_entry;  // `points` again, in the order of `squares`
   std::vector<float> lowest, highest, mean, mean_square;  // by dimension, over its entries
   double reach = 0;                                       // no point is longer
 };

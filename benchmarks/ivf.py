@@ -8,6 +8,7 @@ RUN, the folder of `python train.py dataset=photos_full`, adds that model with `
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -198,14 +199,17 @@ def text_points(shelf: Shelf, size: int) -> list[Point]:
 
 
 def text_speed(size: int, points: list[Point]) -> list[Target]:
-    ours, *peers = families(points).values()
-    return [
-        Target(
-            f"text, {size} B: time of {own[0].family} over ours at any overlap, the least, {how}",
-            min(lead for _, lead in curves.leads(ours, own, speed)), 1,
-        )
-        for own in peers for speed, how in SPEEDS.items()
-    ]  # fmt: skip
+    (ours, *peers), targets, rows = families(points).values(), [], []
+    for own, (speed, how) in itertools.product(peers, SPEEDS.items()):
+        leads = curves.leads(ours, own, speed)
+        behind = [f"{accuracy:.1f}" for accuracy, lead in leads if lead < 1]
+        last = behind[-1] if behind else "none"
+        rows.append([own[0].family, how, last, *(f"{value:.1f}" for value in leads[-1])])
+        what = f"text, {size} B: time of {own[0].family} over ours, the least, {how}"
+        targets.append(Target(what, min(lead for _, lead in leads), 1))
+    header = ["", "", "is faster up to an overlap of", "its best", "its time there over ours"]
+    print_table(f"Text, {size} bytes", header, rows)
+    return targets
 
 
 def plot(panels: dict[tuple[str, str], list[Point]], path: Path) -> None:

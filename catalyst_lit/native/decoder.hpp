@@ -23,7 +23,7 @@ struct Dense {
   // `weights` is (out, in), or (in, out) if `transposed`. `biases` may be null.
   Dense(const float* weights, const float* biases, int out, int in, bool transposed)
       : in(in), out(out), groups((in + 3) / 4), words(std::size_t(whole_panels(out)) * groups),
-        scale(whole_panels(out)), bias(scale), sum(scale) {
+        lines(transposed ? 0 : std::size_t(whole_panels(out)) / kPanel * in), scale(whole_panels(out)), bias(scale), sum(scale) {
     auto* bytes = reinterpret_cast<std::int8_t*>(words.data());
     for (std::size_t o = 0; o < std::size_t(out); ++o) {
       const auto weight = [&](std::size_t i) -> double {
@@ -34,6 +34,7 @@ struct Dense {
       for (int i = 0; i < in; ++i) {
         const auto level = static_cast<std::int8_t>(std::nearbyint(weight(i) * 127 / most));
         bytes[4 * ((o / kPanel * groups + i / 4) * kPanel + o % kPanel) + i % 4] = level;
+        if (!transposed) lines[o / kPanel * in + i].levels[Line::place_of(o % kPanel)] = level;
         sum[o] += level;
       }
       scale[o] = static_cast<float>(most / 127);
@@ -41,8 +42,15 @@ struct Dense {
     }
   }
 
+  // One input's weights for a panel. Interleaving four lines, as AVX2 does, puts the outputs in order.
+  struct alignas(64) Line {
+    std::int8_t levels[kPanel];
+    static constexpr int place_of(int o) { return o / 32 * 32 + o % 8 / 4 * 16 + o % 32 / 8 * 4 + o % 4; }
+  };
+
   int in, out, groups;
   std::vector<std::uint32_t> words;  // by panel, group of four inputs and output
+  std::vector<Line> lines;           // the same by panel and input, unless it is transposed
   std::vector<float> scale, bias, sum;
 };
 

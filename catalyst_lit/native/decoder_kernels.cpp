@@ -36,6 +36,33 @@ struct MultiplyAvx2 {
         tile<2>(rows + first * stride, stride, panel + column, groups, sums + first * kPanel + column);
   }
 
+  AVX2 static void run_nonzero(const Nonzero& rows, int n, const Dense::Line* lines, std::int32_t* sums) {
+    const __m256i ones = _mm256_set1_epi16(1);
+    for (int r = 0; r < n; ++r) {
+      const std::uint8_t* level = &rows.levels[r * rows.stride];
+      const std::uint32_t* input = &rows.inputs[r * rows.stride];
+      __m256i total[8] = {};
+      for (int g = rows.groups[r]; g > 0; --g, level += 4, input += 4) {
+        const __m256i levels = _mm256_broadcastd_epi32(_mm_loadu_si32(level));
+#pragma GCC unroll 2
+        for (int half = 0; half < 2; ++half) {
+          __m256i own[4];
+#pragma GCC unroll 4
+          for (int i = 0; i < 4; ++i) own[i] = _mm256_load_si256(reinterpret_cast<const __m256i*>(lines + input[i]) + half);
+#pragma GCC unroll 4
+          for (int i = 0; i < 4; ++i) {
+            const __m256i a = i < 2 ? _mm256_unpacklo_epi8(own[0], own[1]) : _mm256_unpackhi_epi8(own[0], own[1]);
+            const __m256i b = i < 2 ? _mm256_unpacklo_epi8(own[2], own[3]) : _mm256_unpackhi_epi8(own[2], own[3]);
+            const __m256i pairs = _mm256_maddubs_epi16(levels, i % 2 ? _mm256_unpackhi_epi16(a, b) : _mm256_unpacklo_epi16(a, b));
+            total[4 * half + i] = _mm256_add_epi32(total[4 * half + i], _mm256_madd_epi16(pairs, ones));
+          }
+        }
+      }
+#pragma GCC unroll 8
+      for (int i = 0; i < 8; ++i) _mm256_storeu_si256(reinterpret_cast<__m256i*>(sums + r * kPanel) + i, total[i]);
+    }
+  }
+
   // Eight vectors of sums, kWide of them for each row.
   template <int kWide>
   AVX2 static void tile(const std::uint8_t* rows, int stride, const std::uint32_t* panel, int groups, std::int32_t* sums) {

@@ -40,7 +40,32 @@ struct Levels {
   float scale[kBatch] = {};
 };
 
+// The levels of some rows that are not 0, in groups of four. After a ReLU they are fewer than half.
+struct Nonzero {
+  void find(const Levels& in, int n, int width) {
+    stride = in.stride + 4;
+    levels.resize(n * stride), inputs.resize(n * stride);
+    for (int r = 0; r < n; ++r) {
+      const std::uint8_t* __restrict row = &in.bytes[r * in.stride];
+      std::uint8_t* __restrict level = &levels[r * stride];
+      std::uint32_t* __restrict input = &inputs[r * stride];
+      std::size_t count = 0;
+#pragma GCC unroll 4
+      for (int i = 0; i < width; ++i) input[count] = i, count += row[i] != 0;
+      for (std::size_t i = 0; i < count; ++i) level[i] = row[input[i]];
+      std::fill_n(level + count, 4, 0), std::fill_n(input + count, 4, 0);
+      groups[r] = static_cast<int>(count + 3) / 4;
+    }
+  }
+
+  std::size_t stride = 0;
+  std::vector<std::uint8_t> levels;
+  std::vector<std::uint32_t> inputs;
+  int groups[kBatch] = {};
+};
+
 // Multiply::run(rows, stride, n, panel, groups, sums) fills at least n rows of sums[kBatch][kPanel].
+// It may also have run_nonzero(nonzero, n, lines, sums), which does the same.
 template <typename Multiply>
 class DecoderPass {
  public:
@@ -101,9 +126,14 @@ class DecoderPass {
   void apply(const Dense& layer, const Levels& in) {
     alignas(64) std::int32_t sums[kBatch * kPanel];
     const float zero = static_cast<float>(in.zero);
+    constexpr bool kSkipsZeros = requires { &Multiply::run_nonzero; };
+    const bool sparse = kSkipsZeros && !in.zero;
+    if (sparse) nonzero_.find(in, n_, layer.in);
     for (int first = 0; first < layer.out; first += kPanel) {
-      Multiply::run(in.bytes.data(), in.stride, n_, &layer.words[std::size_t(first) * layer.groups],
-                    layer.groups, sums);
+      if (!sparse)
+        Multiply::run(in.bytes.data(), in.stride, n_, &layer.words[std::size_t(first) * layer.groups], layer.groups, sums);
+      else if constexpr (kSkipsZeros)
+        Multiply::run_nonzero(nonzero_, n_, &layer.lines[std::size_t(first) / kPanel * layer.in], sums);
       const float *scale = &layer.scale[first], *bias = &layer.bias[first], *sum = &layer.sum[first];
       for (int r = 0; r < n_; ++r) {
         float results[kPanel];
@@ -144,6 +174,7 @@ class DecoderPass {
   int n_ = 0;  // rows that are going through
   std::vector<Levels> inputs_, slopes_;  // of each layer, and at each layer's output
   std::vector<float> values_;
+  Nonzero nonzero_;
 };
 
 }  // namespace catalyst

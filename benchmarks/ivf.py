@@ -2,7 +2,7 @@
 
 It needs the photo set and the text set (docs/results.md). The first run fits every index, which
 takes an hour or more, and keeps them in --keep. Empty that folder after a change to `fit`.
-RUN, the folder of `python train.py dataset=photos_full`, adds that model with `partition()`.
+RUN, the folder of `python train.py dataset=photos_full`, takes the place of the lattice model.
 """
 
 from __future__ import annotations
@@ -78,13 +78,13 @@ class Photos:
         points = curves.our_points(OURS, f"{cells} cells", index, False)
         points += curves.our_points(WITH_DECODER, f"{cells} cells", index, True)
         points += curves.our_points(WITH_DECODER, f"shortlist={SHORT}", index, True, SHORT)
-        if run:
-            other = Index.from_run(run)
-            other.add(self.task.base)
-            other.partition(cells)
-            for decoder, name in enumerate(("partition()", "partition() and the decoder")):
-                family = f"RUN, with {name}"
-                points += curves.our_points(family, f"{cells} cells", other, bool(decoder))
+        lattice = Index.from_run(run) if run else self.fitted(method="catalyst+lattice")
+        lattice.add(self.task.base[len(lattice) :])
+        lattice.partition(cells)
+        for decoder, family in enumerate(
+            ("catalyst+lattice", "catalyst+lattice, with the decoder")
+        ):
+            points += curves.our_points(family, f"{cells} cells", lattice, bool(decoder))
         for codec in ("PQ8np", "PQ16x4fsr"):  # both encode residuals
             for count in (cells // 2, cells, 2 * cells):
                 peer = self.shelf.peer(f"IVF{count},{codec}")
@@ -147,6 +147,8 @@ class Photos:
             what = f"add, search and remove among {counts[1]:,} over {counts[0]:,}, {name} ids"
             targets.append(Target(what, times[1][1] / times[0][1], 2, at_least=False))
         print_table("One add, search and remove", ["ids", "rows", "mean µs", "the first, ms"], rows)
+        refined, plain = changing.add_times(self.index.model, task.base[:20_000])
+        print(f"A large add: {refined:.0f} µs a row, or {plain:.0f} without refining")
         return targets
 
     def filter(self) -> list[Target]:

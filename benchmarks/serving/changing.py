@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.common import seconds
 from benchmarks.serving.curves import ROUNDS, SINGLES, K, Search, single_times
 from catalyst_lit import Index
 from catalyst_lit.search.model import Model
@@ -56,6 +57,12 @@ def update_times(
                 index.remove(gone)
                 own.append(_now() - start)
     return [(own[0], statistics.mean(own[1:])) for own in times]
+
+
+def add_times(model: Model, rows: np.ndarray) -> list[float]:
+    """µs for each row of a large `add`: as the model codes them, and without refining."""
+    indexes = Index(model), Index(replace(model, refinement=0.0))
+    return [1e6 * seconds(functools.partial(index.add, rows)) / len(rows) for index in indexes]
 
 
 def _now() -> float:

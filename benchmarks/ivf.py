@@ -236,6 +236,7 @@ def main() -> None:
     arguments.add_argument("run", type=Path, metavar="RUN", nargs="?")
     arguments.add_argument("--data", default="data/photos")
     arguments.add_argument("--text", default="data/text")
+    arguments.add_argument("--text-bytes", nargs="+", type=int, choices=(32, 56), default=(32, 56))
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     arguments.add_argument("--counts", nargs=2, type=int, default=[100_000, 2_000_000])
     arguments.add_argument("--epochs", type=int, help="fewer than `fit` takes, for a trial")
@@ -255,7 +256,7 @@ def main() -> None:
         show(*name, points)
         targets += photos.speed(points)
     targets += photos.recall() if "recall" in args.parts else []
-    for size in (32, 56) if "text" in args.parts else ():
+    for size in args.text_bytes if "text" in args.parts else ():
         panels[name := (f"Text, {size} bytes", "top-10 overlap")] = points = text_points(text, size)
         show(*name, points)
         targets += text_speed(size, points)

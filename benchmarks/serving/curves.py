@@ -85,8 +85,10 @@ def peer_points(family: str, setting: str, index: Any) -> list[Point]:
 
 def measure(points: list[Point], queries: np.ndarray, judge: Callable[[np.ndarray], float]) -> None:
     """Accuracy on all queries, then times. The points take turns, so a busy spell slows all alike."""
+    # In batches, since Faiss's fast scan crashes once the tables of one call pass 2 GiB.
+    batches = np.split(queries, range(BATCH, len(queries), BATCH))
     for point in points:
-        point.accuracy = 100 * judge(point.ready()(queries)[1])
+        point.accuracy = 100 * judge(np.vstack([point.ready()(some)[1] for some in batches]))
     for turn in range(ROUNDS):
         some = np.roll(queries, -turn * BATCH, axis=0)[:BATCH]
         for point in points:

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from catalyst_lit.vectors.splits import SAMPLE
+
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests" / "data"
 SIZES = [
@@ -130,3 +132,10 @@ def _wandb_records(data):
         if kind in (1, 4):  # whole, or the last part
             yield record
             record = b""
+
+
+def assert_recorded_results(index, folder, name):
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
+    assert ids.tolist() == expected["ids"]
+    np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)

@@ -42,3 +42,9 @@ class RetrievalSet:
 
 
 Task = RetrievalSet  # its earlier name
+
+
+def tuning_score(ids: np.ndarray, truth: np.ndarray) -> float:
+    """recall@1 + recall@10, by which `fit` compares its choices."""
+    found = recalls(ids, truth)
+    return found["recall@1"] + found["recall@10"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from catalyst_lit.errors import whole_number
 from catalyst_lit.evaluation.methods import WholeModel
-from catalyst_lit.evaluation.recall import RetrievalSet, recalls
+from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.experiments.axes import AXES_ROWS, Axes
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
@@ -113,8 +113,7 @@ class _Cells:
 
 def _score(model: LinearModel, task: RetrievalSet) -> float:
     ids = WholeModel(model).search(map_blocks(model.encode, task.base), task.queries, 10)[1]
-    found = recalls(ids, task.truth)
-    return found["recall@1"] + found["recall@10"]
+    return tuning_score(ids, task.truth)
 
 
 def fit_linear(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from catalyst_lit.evaluation.methods import Transform
-from catalyst_lit.evaluation.recall import RetrievalSet, recalls
+from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.experiments.catalyzer_job import catalyzer_job, catalyzer_parts, catalyzer_result
 from catalyst_lit.experiments.linear_fit import LLOYD_ROUNDS, WORTH_A_CHANGE
 from catalyst_lit.experiments.recipe import Recipe
@@ -67,5 +67,6 @@ def train_through_cells(
 
 
 def _score(quantizer: ResidualTrellis, task: RetrievalSet) -> float:
-    found = recalls(quantizer.search(quantizer.encode(task.base), task.queries, 10)[1], task.truth)
-    return found["recall@1"] + found["recall@10"]
+    return tuning_score(
+        quantizer.search(quantizer.encode(task.base), task.queries, 10)[1], task.truth
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.methods import PCA
-from catalyst_lit.evaluation.recall import RetrievalSet, recalls
+from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.experiments.axes import AXES_ROWS, Axes, rotation_within
 from catalyst_lit.experiments.residual_fit import quick_residuals
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable
@@ -61,8 +61,7 @@ def usable_douts(
 
 def _score(project: PCA, quantizer: FixedQuantizer, task: RetrievalSet) -> float:
     codes = map_blocks(lambda x: quantizer.encode(project(x)), task.base)
-    found = recalls(quantizer.search(codes, project(task.queries), 10)[1], task.truth)
-    return found["recall@1"] + found["recall@10"]
+    return tuning_score(quantizer.search(codes, project(task.queries), 10)[1], task.truth)
 
 
 def choose_dout(data: TrainingData, bits: int, make: ForBits = SphereLattice.for_bits) -> int:

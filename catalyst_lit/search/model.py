@@ -317,7 +317,9 @@ class Model:
                 for key, array in tensors.items()
                 if key.startswith("quantizer.")
             }
-            transform = settings["transform"] if version >= TRELLIS_VERSION else "catalyst"
+            transform = (
+                settings["transform"] if version >= TRELLIS_VERSION else Model.transform_name
+            )
             shortcuts = settings["shortcuts"] if version == LATEST_VERSION else {}
             if version == LATEST_VERSION and kind.kind == ResidualTrellis.kind:
                 kind = ResidualTrellis if "centres" in arrays else kind

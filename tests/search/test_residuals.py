@@ -1,11 +1,10 @@
 """Cells whose codes hold residuals, from `fit` to files."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, Index, fit
 from catalyst_lit.cli.index import main
@@ -13,7 +12,7 @@ from catalyst_lit.search import index_file
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import build_shards
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, assert_same, mutations, refused
+from tests.helpers import DATA, assert_recorded_results, assert_same, mutations, refused
 
 V5 = DATA / "v5"
 
@@ -94,11 +93,8 @@ def test_the_command_codes_residuals_with_a_trellis(sift, flags, cells, capsys):
 
 @pytest.mark.parametrize("name", ["catalyst", "pca", "listed"])
 def test_version_5_models_in_version_3_indexes_give_their_recorded_results(name):
-    expected = json.loads((V5 / "expected.json").read_text())[name]
     index = Index.load(V5 / f"{name}.index")
-    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
-    assert ids.tolist() == expected["ids"]
-    assert_allclose(distances, expected["distances"], rtol=1e-3)
+    assert_recorded_results(index, V5, name)
     assert index.info()["format_version"] == 3
     index.save("again.index")
     assert Path("again.index").read_bytes() == (V5 / f"{name}.index").read_bytes()

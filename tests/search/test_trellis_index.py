@@ -1,6 +1,5 @@
 """The trellis's three methods, from `fit` to files, shards and export."""
 
-import json
 import os
 import struct
 import tracemalloc
@@ -19,8 +18,14 @@ from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import ShardedIndex, build_shards, connect
 from catalyst_lit.vectors.arrays import unit_rows
-from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, assert_alike, assert_same, mutations, python
+from tests.helpers import (
+    DATA,
+    assert_alike,
+    assert_recorded_results,
+    assert_same,
+    mutations,
+    python,
+)
 
 V4 = DATA / "v4"
 METRICS = ("l2", "cosine", "ip")
@@ -216,11 +221,8 @@ def test_a_linear_model_goes_to_onnx(models):
 
 @pytest.mark.parametrize("name", ["catalyst", "pca"])
 def test_version_4_models_in_version_2_indexes_give_their_recorded_results(name):
-    expected = json.loads((V4 / "expected.json").read_text())[name]
     index = Index.load(V4 / f"{name}.index")
-    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
-    assert ids.tolist() == expected["ids"]
-    assert_allclose(distances, expected["distances"], rtol=1e-3)
+    assert_recorded_results(index, V4, name)
     assert (index.info()["format_version"], index.info()["method"]) == (2, f"{name}+trellis")
     assert b'format_version\\": 4' in index.model.to_bytes()
 

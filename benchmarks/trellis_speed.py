@@ -104,7 +104,7 @@ def encode_rows(linear: Model, trained: Model | None, base: np.ndarray) -> list[
     def add_ours(name: str, model: Model, count: int) -> None:
         encoders[name] = lambda rows: Index(model).add(rows), base[:count]
 
-    add_peer("OPQ", OPQ(width, 8 * size, rounds=1, iterations=2), LINEAR_ROWS)
+    add_peer("OPQ", OPQ(width, 8 * size, rounds=1, iterations=2, start="random"), LINEAR_ROWS)
     add_ours(linear.method, linear, LINEAR_ROWS)
     if trained:  # a beam of 16 is that of the recall tables; 5 is Faiss's default
         for beam in (16, 5):

@@ -16,7 +16,7 @@ lines = list(dict.fromkeys(filter(None, Path(path).read_text(encoding="utf-8").s
 encoder = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
 vectors = encoder.encode(lines)
 
-index = fit(vectors, bits=128, metric="cosine")
+index = fit(vectors, bits=128, metric="cosine", method="auto")
 index.add(vectors, ids=lines)
 distances, found = index.search(encoder.encode(question), k=3)
 print(*found[0], sep="\n")

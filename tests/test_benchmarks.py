@@ -22,6 +22,24 @@ def test_the_recall_benchmark_keeps_finished_runs():
     assert python(*command, cwd=ROOT).stdout == first.stdout  # with the same times
 
 
+def test_the_overlap_benchmark_keeps_finished_rows_of_the_same_data():
+    out = Path("out").absolute()
+    command = [
+        "-m", "benchmarks.overlap", "--datasets", "clusters", "--methods", "auto", "pca+trellis",
+        "pq", "--out", out, "--rows",
+    ]  # fmt: skip
+    first = python(*command, 400, cwd=ROOT)
+    assert first.returncode == 0, first.stderr
+    assert "| PQ |" in first.stdout and "auto over pca+trellis at 8: +0.0" in first.stdout
+    assert "over PQ and OPQ" not in first.stdout  # a target is not judged without all its peers
+    assert (out / "clusters.png").read_bytes().startswith(b"\x89PNG")
+    written = {path: path.stat().st_mtime_ns for path in out.glob("*/*.json")}
+    other = python(*command, 500, cwd=ROOT)
+    assert other.returncode == 2 and "other data" in other.stderr
+    assert python(*command, 400, cwd=ROOT).stdout == first.stdout
+    assert len(written) == 3 and all(p.stat().st_mtime_ns == t for p, t in written.items())
+
+
 def test_the_speed_benchmark_measures_every_case():
     arguments = ["--codes", 3000, "--queries", 20, "--bytes", 8, "--parts", "trellis"]
     done = python("-m", "benchmarks.speed", *arguments, cwd=ROOT)

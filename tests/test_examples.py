@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from catalyst_lit import RetrievalSet
 from catalyst_lit.cli import index, sweep, train
 from tests.helpers import ROOT
 
@@ -66,6 +67,14 @@ def test_in_front_of_faiss(example, vectors, model):
     assert [
         line.split()[0] for line in example("faiss_index.py", ".", "vectors.npy", "queries.npy")
     ] == list("01234")
+
+
+def test_rescoring_the_candidates_of_usearch(example, sift):
+    np.save("vectors.npy", sift[:1500])
+    np.save("queries.npy", sift[1500:1550])
+    lines = example("usearch_rescoring.py", "vectors.npy", "queries.npy")
+    found = np.array([line.split() for line in lines], int)
+    assert RetrievalSet.of(sift[:1500], sift[1500:1550]).overlaps(found).mean() > 0.8
 
 
 def test_koleo_in_a_plain_loop(example):

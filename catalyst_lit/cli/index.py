@@ -9,7 +9,8 @@ from typing import Any
 from catalyst_lit.cli.errors import command
 
 EXAMPLES = {
-    "build": "catalyst-index build vectors.npy -o my.index --bits 64",
+    "plan": "catalyst-index plan vectors.npy --metric cosine",
+    "build": "catalyst-index build vectors.npy -o my.index --bits 256 --method auto",
     "add": "catalyst-index add my.index more.npy",
     "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
     "info": "catalyst-index info my.index --json",
@@ -25,6 +26,7 @@ READ_OPTIONS = {
     "decimal": "the decimal mark: . or ,",
     "encoding": "of a text file that is not Unicode, such as cp1252",
 }
+METRICS = ("l2", "cosine", "ip")
 VECTORS = "a file, a folder or a quoted glob"
 
 
@@ -39,7 +41,7 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argp
         name, help=summary, description=summary, epilog=f"example:\n  {EXAMPLES[name]}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )  # fmt: skip
-    if name != "build":
+    if name not in ("build", "plan"):
         parser.add_argument("index", help="the index file")
     parser.add_argument("--json", action="store_true", help="give the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
@@ -73,17 +75,30 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="action", required=True)
     ids_help = "a text file with one id a line, in place of the file's own ids or the row numbers"
 
+    queries_help = "a sample of real queries, if they differ from the vectors"
+
+    plan = _command(commands, "plan", "Show within a minute what each size of code would find.")
+    plan.add_argument("vectors", help=VECTORS)
+    plan.add_argument("--queries", help=queries_help)
+    plan.add_argument("--metric", choices=METRICS, default="l2", help="default: l2")
+    plan.add_argument(
+        "--bytes", type=int, nargs="+", help="the sizes to measure (default: by the width)"
+    )
+    plan.add_argument("--seed", type=int, default=0, help="draws the sample (default: 0)")
+
     build = _command(commands, "build", "Train on a file of vectors and index all of them.")
     build.add_argument("vectors", help=VECTORS)
     build.add_argument("-o", "--output", required=True, help="the index file to write")
     build.add_argument("--ids", help=ids_help)
     build.add_argument("--bits", type=int, help="for each vector (default: 64)")
-    build.add_argument("--metric", choices=["l2", "cosine", "ip"], help="default: l2")
+    build.add_argument("--metric", choices=METRICS, help="default: l2")
     build.add_argument(
         "--method",
-        help="catalyst+lattice (the default), catalyst+trellis (fast to search) or pca+trellis "
-        "(fast to fit too)",
+        help="auto chooses for your vectors, among pca+trellis (fits in seconds), lsq+trellis, "
+        "kmeans+trellis and catalyst+trellis. Default: the paper's catalyst+lattice, or auto with "
+        "--queries or above 512 bits",
     )
+    build.add_argument("--queries", help=queries_help)
     build.add_argument("--dout", type=int, help="the quantizer's width (default: from the data)")
     build.add_argument("--epochs", type=int, help="default: what takes a few minutes")
     build.add_argument("--seed", type=int, help="default: 0")
@@ -146,7 +161,9 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--ids", help="the ids that were given with them")
     evaluate.add_argument("--nprobe", type=int, help="inverted lists to scan")
     evaluate.add_argument(
-        "--peers", default="pq,pq4fs", help="of pq, opq, pq4fs, rq, lsq (default: pq,pq4fs)"
+        "--peers",
+        default="pq,pq4fs",
+        help="of pq, opq, pq4fs, rq, lsq, prq, plsq, rabitq, eden, turboquant (default: pq,pq4fs)",
     )
     return parser
 

@@ -1,4 +1,4 @@
-"""What the commands of catalyst-index do. Only `build` imports torch, and only to train."""
+"""What the commands of catalyst-index do. Only `build` imports torch, and only to train a network."""
 
 from __future__ import annotations
 
@@ -27,7 +27,17 @@ from catalyst_lit.vectors.arrays import as_matrix, blocks, check_finite, collect
 from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.vectors.reading import find_shards, read_ids, read_vectors, read_vectors_and_ids
 
-TRAINING_FLAGS = ("bits", "metric", "method", "dout", "epochs", "seed", "decoder", "refine")
+TRAINING_FLAGS = (
+    "bits",
+    "metric",
+    "method",
+    "queries",
+    "dout",
+    "epochs",
+    "seed",
+    "decoder",
+    "refine",
+)
 SAMPLED_SHARDS, SAMPLED_ROWS = 16, 200_000
 
 
@@ -40,9 +50,8 @@ def run(args: Namespace) -> None:
                 given.partition("::")[0]
             ) == os.path.realpath(output):
                 raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
-    {"build": build, "add": add, "search": search, "info": info, "eval": evaluate}[args.action](
-        args
-    )
+    actions = {"plan": plan, "build": build, "add": add, "search": search, "info": info}
+    (actions | {"eval": evaluate})[args.action](args)
 
 
 @contextlib.contextmanager
@@ -88,6 +97,32 @@ def _id_kind(index: Index) -> str | None:
     return index.info()["ids"] if len(index) else None
 
 
+def _sample_queries(args: Namespace, width: int) -> np.ndarray | None:
+    if args.queries is None:
+        return None
+    queries = as_matrix(read_vectors(args.queries, **args.read), args.queries, width)
+    check_finite(queries, args.queries)
+    return queries
+
+
+def plan(args: Namespace) -> None:
+    from catalyst_lit.experiments.planning import Planner, plan_table
+
+    vectors = read_vectors(args.vectors, **args.read)
+    queries, seed = _sample_queries(args, vectors.shape[1]), whole_number("--seed", args.seed, 0)
+    try:
+        measured = Planner(vectors, args.metric, queries, seed).measured(args.bytes)
+    except CatalystError as error:
+        check_finite(vectors, args.vectors)  # its message has the row's number in the file
+        raise CatalystError(f"{args.vectors}: {error}") from None
+    with _writer(args.output) as write:
+        write(
+            json.dumps(measured, indent=2) + "\n"
+            if args.json
+            else table_text(*plan_table(measured))
+        )
+
+
 def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
     settings = {
         name: value for name in TRAINING_FLAGS if (value := getattr(args, name)) is not None
@@ -99,10 +134,13 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
             )
         return Model.load(args.run)
     vectors = rows()
+    settings["queries"] = _sample_queries(args, vectors.shape[1])
+    from catalyst_lit.experiments.fit_settings import default_method, takes_cells
     from catalyst_lit.experiments.fitting import cells_for, fit
 
     try:
-        if (args.ivf or args.cells) and "+trellis" in (args.method or ""):
+        method = args.method or default_method(settings.get("bits", 64), args.queries)
+        if (args.ivf or args.cells) and takes_cells(method):
             settings["cells"] = args.cells or cells_for(vectors)
         return fit(vectors, **settings, verbose=not args.quiet).model
     except CatalystError as error:
@@ -151,7 +189,9 @@ def _build_sharded(args: Namespace) -> None:
         note(f"Going on with the model in {earlier}; delete it to train again.")
         model = Model.load(earlier)
         size = -(-(args.bits or model.quantizer.bits) // 8)
-        method = (args.method or model.method).removesuffix("+rerank")
+        method = (args.method or "auto").removesuffix("+rerank")
+        if method in ("auto", f"{model.method}+trellis"):  # a short code's head stands alone
+            method = model.method
         asked = args.metric or model.space.metric, size, method
         if asked != (model.space.metric, model.quantizer.code_size, model.method):
             raise CatalystError(

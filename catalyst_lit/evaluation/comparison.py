@@ -2,64 +2,83 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation.methods import Result, identity, score
-from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
+from catalyst_lit.evaluation.recall import OVERLAP, RANKS, RetrievalSet
+from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import QuantizerFactory
-from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PQ, RQ, FastScanPQ
+from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PLSQ, PQ, PRQ, RQ, FastScanPQ
+from catalyst_lit.quantizers.faiss_rotated import EDEN, RaBitQ, TurboQuant
 from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.arrays import as_floats, map_blocks, sample
 
+# PQ and OPQ are timed too, so they search as Faiss's indexes do, without scaling.
 PEERS: dict[str, QuantizerFactory] = {
-    "pq": PQ,
-    "opq": OPQ,
+    "pq": functools.partial(PQ, scaled=False),
+    "opq": functools.partial(OPQ, scaled=False),
     "pq4fs": FastScanPQ,
     "rq": RQ,
     "lsq": LSQ,
+    "prq": PRQ,
+    "plsq": PLSQ,
+    "rabitq": RaBitQ,
+    "eden": EDEN,
+    "turboquant": TurboQuant,
 }
+BY_PRODUCTS = ("pq", "rabitq", "eden")  # for "ip", these do best on the plain inner product
+PEER_ROWS = 100_000
+
+
+def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    rows, order, there = np.full(found.shape, -1), ids.argsort(), found != -1
+    rows[there] = order[ids[order].searchsorted(found[there])]
+    return rows
+
+
+def score_peer(
+    name: str, space: Space, bits: int, train: np.ndarray, task: RetrievalSet, **settings: Any
+) -> Result:
+    """`train` and `task` are mapped by `space`. `settings` are the codec's."""
+    dim = train.shape[1]
+    if space.metric == "ip" and name in BY_PRODUCTS:
+        peer = PEERS[name](dim - 1, bits, inner_product=True, **settings)
+        return score(name, space.original, peer, train, task)
+    return score(name, identity, PEERS[name](dim, bits, **settings), train, task)
 
 
 def compare(
     index: Index, train: np.ndarray, base: np.ndarray, queries: np.ndarray, peers: Sequence[str],
-    ids: np.ndarray | None = None, nprobe: int | None = None,
+    ids: np.ndarray | None = None, nprobe: int | None = None, **peer_settings: Any,
 ) -> list[Result]:  # fmt: skip
     """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `peers`."""
-    space = index.model.space
-    factories = {name: PEERS[one_of("peers", name, PEERS)] for name in peers}
-    queries, train = (
-        as_floats(queries, "queries", index.dim),
-        as_floats(sample(train, 100_000), "vectors"),
-    )
+    space, peers = index.model.space, [one_of("peers", name, PEERS) for name in peers]
+    queries = as_floats(queries, "queries", index.dim)
+    train = as_floats(sample(train, peer_settings.get("train_rows", PEER_ROWS)), "vectors")
     stored = base if space.metric == "l2" else map_blocks(space.stored, base)
-    task = RetrievalSet.of(stored, space.query(queries))
-    truth, results = task.truth if ids is None else ids[task.truth], []
+    task, results = RetrievalSet.of(stored, space.query(queries)), []
     for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:
         start = time.perf_counter()
         found = index.search(queries, max(RANKS), decoder=decoder, nprobe=nprobe)[1]
-        method = index.model.method + ("+rerank" if decoder else "")
+        seconds = time.perf_counter() - start
         results.append(
             {
-                "method": method,
+                "method": index.model.method + ("+rerank" if decoder else ""),
                 "bits": index.bits,
-                **recalls(found, truth),
-                "search_s": time.perf_counter() - start,
+                **task.figures(found if ids is None else _rows_of(found, ids)),
+                "search_s": seconds,
             }
         )
-    for name, factory in factories.items():
-        if name == "pq" and space.metric == "ip":  # PQ does best on the plain inner product
-            quantizer = PQ(index.dim, index.bits, inner_product=True)
-            results.append(
-                score(name, identity, quantizer, train, RetrievalSet(base, queries, task.truth))
-            )
-        else:
-            peer = factory(stored.shape[1], index.bits)
-            results.append(score(name, identity, peer, space.stored(train), task))
-    return results
+    return results + [
+        score_peer(name, space, index.bits, space.stored(train), task, **peer_settings)
+        for name in dict.fromkeys(peers)
+    ]
 
 
 def check_same_rows(index: Index, base: np.ndarray, ids: np.ndarray, name: str) -> None:
@@ -77,4 +96,7 @@ def check_same_rows(index: Index, base: np.ndarray, ids: np.ndarray, name: str) 
 
 def describe(result: Result) -> str:
     shown = " / ".join(f"{result[f'recall@{k}']:.1%}" for k in RANKS)
-    return f"{result['method']:<24} recall@1/10/100 {shown}"
+    overlap = (
+        f", top-10 overlap {result[OVERLAP]:.1%}" if OVERLAP in result else ""
+    )  # older reports
+    return f"{result['method']:<24} recall@1/10/100 {shown}{overlap}"

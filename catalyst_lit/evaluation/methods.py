@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.console import progress
-from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
+from catalyst_lit.evaluation.recall import RANKS, RetrievalSet
 from catalyst_lit.quantizers.base import Quantizer
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search.model import SHORTLIST, Model
@@ -120,7 +120,7 @@ def score(
     return {
         "method": method,
         "bits": quantizer.bits,
-        **recalls(found, task.truth),
+        **task.figures(found),
         "train_s": train_s + trained - start,
         "encode_s": encoded - trained,
         "search_s": time.perf_counter() - encoded,

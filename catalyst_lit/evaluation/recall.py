@@ -1,15 +1,22 @@
-"""Recall@k: the share of queries whose one true nearest neighbour is among the first k results."""
+"""How much a search found.
+
+Recall@k is the share of queries whose one true nearest neighbour is among the first k results.
+Top-10 overlap is the share of the true ten nearest that are among the first ten results.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from catalyst_lit.neighbours.cache import ground_truth
+from catalyst_lit.neighbours.cache import true_neighbours
 from catalyst_lit.vectors.arrays import as_floats
 
+TOP = 10
+OVERLAP = f"overlap@{TOP}"  # its key among the figures
 RANKS = (1, 10, 100)
 
 
@@ -24,21 +31,68 @@ def recalls(found: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class RetrievalSet:
-    """A base set, float32 queries, and each query's true nearest row."""
+    """A base set, float32 queries, and each query's true nearest row.
+
+    Its measures count a result at exactly the true distance as found, so a copy is no miss.
+    """
 
     base: np.ndarray
     queries: np.ndarray
     truth: np.ndarray
+    nearest: np.ndarray | None = None  # each query's TOP + 1 nearest rows; else found when needed
 
     @classmethod
     def of(
         cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto"
     ) -> RetrievalSet:
         queries = as_floats(queries, "queries")
-        return cls(base, queries, ground_truth(queries, base, cache, backend))
+        nearest = true_neighbours(queries, base, TOP + 1, cache, backend)
+        return cls(base, queries, nearest[:, 0], nearest)
 
     def smaller(self, queries: int) -> RetrievalSet:
-        return RetrievalSet(self.base, self.queries[:queries], self.truth[:queries])
+        nearest = None if self.nearest is None else self.nearest[:queries]
+        return replace(
+            self, queries=self.queries[:queries], truth=self.truth[:queries], nearest=nearest
+        )
+
+    def figures(self, found: np.ndarray) -> dict[str, float]:
+        """Each recall and the overlap. `found` is (nq, k) rows, best first and padded with -1."""
+        return self.recalls(found) | {OVERLAP: float(self.overlaps(found).mean())}
+
+    def recalls(self, found: np.ndarray) -> dict[str, float]:
+        hits = found == self.truth[:, None]
+        if self.nearest is not None:
+            for q in self._tied_at(1):
+                hits[q] = self._distances(q, found[q]) <= self._true_distances[q, 0]
+        return {f"recall@{k}": float(hits[:, :k].any(axis=1).mean()) for k in RANKS}
+
+    def overlaps(self, found: np.ndarray, results: int = TOP) -> np.ndarray:
+        """(nq,): the share of each query's true ten that is among its first `results`."""
+        wanted, found = self._nearest[:, :TOP], found[:, :results]
+        counts = (found[:, :, None] == wanted[:, None]).any(axis=1).sum(axis=1)
+        for q in self._tied_at(TOP):
+            true, own = self._true_distances[q, :TOP], self._distances(q, found[q])
+            places = (true == true[-1]).sum()  # that the rows at the last distance share
+            counts[q] = (own < true[-1]).sum() + min(places, (own == true[-1]).sum())
+        return counts / wanted.shape[1]
+
+    @functools.cached_property
+    def _nearest(self) -> np.ndarray:
+        known = self.nearest
+        return true_neighbours(self.queries, self.base, TOP + 1) if known is None else known
+
+    @functools.cached_property
+    def _true_distances(self) -> np.ndarray:
+        return np.array([self._distances(q, rows) for q, rows in enumerate(self._nearest)])
+
+    def _tied_at(self, rank: int) -> np.ndarray:
+        """The queries for which the row of that rank, from 1, is no nearer than the next."""
+        true = self._true_distances
+        return np.flatnonzero(true[:, rank - 1] == true[:, rank] if true.shape[1] > rank else [])
+
+    def _distances(self, query: int, rows: np.ndarray) -> np.ndarray:
+        differences = self.base[rows].astype(np.float32) - self.queries[query]
+        return np.where(rows < 0, np.inf, np.square(differences, dtype=np.float64).sum(axis=1))
 
 
 Task = RetrievalSet  # its earlier name

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from catalyst_lit.evaluation.methods import Result
-from catalyst_lit.evaluation.recall import RANKS
+from catalyst_lit.evaluation.recall import OVERLAP, RANKS
 
 # Sablayrolles et al., ICLR 2019. Table 1: recall@1 / 10 / 100 in % at 64 bits.
 PAPER_TABLE_1 = {
@@ -26,6 +26,7 @@ PAPER_TABLE_2: dict[str, dict[str, tuple[float | None, ...]]] = {
     "itq": {"deep1m": (1.0, 7.3, 21.0, None), "bigann1m": (1.5, 8.5, 22.8, 41.8)},
     "catalyst+sign": {"deep1m": (2.7, 11.4, 25.5, 46.8), "bigann1m": (2.6, 11.1, 28.3, 52.2)},
 }
+MEASURES = {f"recall@{k}": f"recall@{k}" for k in RANKS} | {OVERLAP: "top-10 overlap"}
 TIMES = {"train_s": "train s", "encode_s": "encode s", "search_s": "search s"}
 
 
@@ -37,7 +38,7 @@ class Table(NamedTuple):
 
 def _percent(results: Sequence[Result], key: str) -> str:
     """The mean over seeds, with the standard deviation if there are several."""
-    values = [100 * result[key] for result in results]
+    values = [100 * result[key] for result in results if key in result]
     if len(values) < 2:
         return f"{values[0]:.1f}" if values else "none"
     return f"{statistics.mean(values):.1f} ± {statistics.stdev(values):.1f}"
@@ -52,14 +53,14 @@ def _grouped(results: Sequence[Result]) -> dict[tuple[str, int], list[Result]]:
 
 def results_table(results: Sequence[Result], title: str, dataset: str = "") -> Table:
     """One row for each method and code length."""
-    header = ["method", "bits", *(f"recall@{k}" for k in RANKS), *TIMES.values()]
+    header = ["method", "bits", *MEASURES.values(), *TIMES.values()]
     rows, papers = [], []
     for (method, bits), group in _grouped(results).items():
         times = [
             f"{statistics.mean(r[key] for r in group):.2f}" if key in group[0] else ""
             for key in TIMES
         ]
-        rows.append([method, str(bits), *(_percent(group, f"recall@{k}") for k in RANKS), *times])
+        rows.append([method, str(bits), *(_percent(group, key) for key in MEASURES), *times])
         papers.append(PAPER_TABLE_1.get(method, {}).get(dataset, "") if bits == 64 else "")
     if any(papers):
         header.append("the paper's recall, on its full splits")

@@ -1,31 +1,74 @@
-"""Principal axes, and turning them so that several have the same variance."""
+"""Principal axes: finding them, weighing them by what queries ask, and evening out variances."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 
 AXES_ROWS = 100_000  # enough to estimate them
+FEW_ROWS_PER_DIM = 20
+
+
+def along(vectors: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """The diagonal of vectors @ moments @ vectors.T."""
+    largest = max(float(np.abs(moments).max()), 1e-300)
+    own = vectors.astype(np.float32)
+    values = np.einsum("ij,ij->i", own @ (moments / largest).astype(np.float32), own)
+    return values.astype(np.float64).clip(1e-12) * largest
 
 
 class Axes:
-    """The principal axes of some rows, by falling variance."""
+    """The principal axes of some rows, by falling variance.
 
-    def __init__(self, rows: np.ndarray) -> None:
-        self.mean = rows.mean(axis=0, dtype=np.float64)
+    Few rows say too little about the axes of least variance. With `wary`, the variances are then
+    drawn towards their mean, by the oracle approximating shrinkage.
+    """
+
+    def __init__(self, rows: np.ndarray, wary: bool = False) -> None:
+        self.mean, (count, dim) = rows.mean(axis=0, dtype=np.float64), rows.shape
         centred = rows - self.mean.astype(np.float32)
         centred /= (largest := max(float(np.abs(centred).max()), 1e-30))
-        self.covariance = (centred.T @ centred).astype(np.float64) * (largest**2 / len(rows))
+        covariance = (centred.T @ centred).astype(np.float64) / count
+        if wary and count < FEW_ROWS_PER_DIM * dim:
+            total, squares = covariance.trace(), np.square(covariance).sum()
+            share = min(1, (squares + total**2) / max(count * (squares - total**2 / dim), 1e-60))
+            covariance = (1 - share) * covariance + share * total / dim * np.eye(dim)
+        self.covariance = covariance * largest**2
         variances, vectors = np.linalg.eigh(self.covariance)
         self.variances, self.vectors = variances[::-1].clip(1e-60), vectors.T[::-1]
+        self.shares = self.variances  # of the error that counts: what bits are shared out by
+
+    def moments(self, centred: bool) -> np.ndarray:
+        """The rows' second moments, around their mean or around 0."""
+        return self.covariance if centred else self.covariance + np.outer(self.mean, self.mean)
+
+    def weighed(self, weights: np.ndarray) -> Axes:
+        """The same axes, by falling variance times weight."""
+        return self._with(self.vectors, self.variances, weights)
+
+    def turned_for(self, moments: np.ndarray, power: float) -> Axes:
+        """Other orthonormal axes, for an error that counts by `moments` raised to `power`."""
+        values, basis = np.linalg.eigh(moments)
+        values = (values / values[-1]).clip(1e-9)
+        root = basis * values ** (power / 2) @ basis.T
+        vectors = np.linalg.eigh(root @ self.covariance @ root)[1].T
+        return self._with(vectors, along(vectors, self.covariance), along(vectors, root @ root))
+
+    def _with(self, vectors: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Axes:
+        other, shares = copy.copy(self), variances * (weights / weights.max())
+        order = np.argsort(-shares, kind="stable")
+        other.vectors, other.variances = vectors[order], variances[order]
+        other.shares = shares[order]
+        return other
 
     def first(self, count: int, with_mean: bool) -> np.ndarray:
         """(count, din). `with_mean` turns the last so that they span the mean too."""
         axes, left = self.vectors[:count].copy(), self.vectors[count - 1 :]
-        along = left @ self.mean
-        if with_mean and len(left) > 1 and (length := np.linalg.norm(along)) > 0:
-            axes[-1] = along / length @ left
+        parts = left @ self.mean
+        if with_mean and len(left) > 1 and (length := np.linalg.norm(parts)) > 0:
+            axes[-1] = parts / length @ left
         return axes
 
 

@@ -58,7 +58,7 @@ def _validated_by(recipe: Recipe, own: FixedQuantizer, rows: int) -> dict[str, Q
     quantizers: dict[str, Quantizer] = {own.kind: own.for_bits(dout, bits) if bits else own}
     for name in recipe.evaluation.quantizers:
         if name == "opq" and rows >= CENTROIDS:
-            quantizers[name] = OPQ(dout, bits or own.bits, rounds=3, iterations=6)
+            quantizers[name] = OPQ(dout, bits or own.bits, rounds=3, iterations=6, start="random")
         elif name not in ("opq", own.kind):
             length = dout if name == SignQuantizer.kind else bits or own.bits
             with contextlib.suppress(CatalystError):  # there is none of this width and length

@@ -50,10 +50,10 @@ from catalyst_lit.training.job import Job, States
 from catalyst_lit.training.loggers import Prefixed
 from catalyst_lit.training.train import train
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import as_floats
+from catalyst_lit.vectors.arrays import as_floats, sample
 from catalyst_lit.vectors.splits import Splits
 
-QUANTIZER_ROWS = 100_000  # to train a quantizer that learns
+QUANTIZER_ROWS = 100_000  # to train a quantizer that learns, unless it has its own `train_rows`
 
 
 class NetworkId(NamedTuple):
@@ -308,7 +308,7 @@ class Experiment(EarlierExperimentNames):
             except NotApplicable as reason:
                 note(f"Left out: {reason}")
                 return None
-        rows = self.data.rows[:: max(1, len(self.data.rows) // QUANTIZER_ROWS)]
+        rows = sample(self.data.rows, getattr(quantizer, "train_rows", QUANTIZER_ROWS))
         result = score(method, transform, quantizer, rows, task, seconds)
         if fixed and not self.plan.r2:  # its row stands with the others of the length asked for
             result["bits"] = bits

@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import whole_number
-from catalyst_lit.evaluation.methods import WholeModel
-from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
-from catalyst_lit.experiments.axes import AXES_ROWS, Axes
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.experiments.axes import AXES_ROWS, Axes, along
+from catalyst_lit.experiments.choosing import Scored, best_model
+from catalyst_lit.experiments.weighting import Asked, query_weightings, weightings
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.quantizers.trellis.residual import UNUSUAL, ResidualTrellis, fair_residuals
+from catalyst_lit.quantizers.trellis.residual import (
+    ResidualTrellis,
+    fair_residuals,
+    nearest_centres,
+)
 from catalyst_lit.quantizers.trellis.steps import steps_for
+from catalyst_lit.quantizers.trellis.summed import usual_lengths
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM, check_bits, effort_for
 from catalyst_lit.search.cells import RESIDUAL_ROUNDS, RESIDUAL_ROWS_PER_CELL, centres_of
 from catalyst_lit.search.linear import LinearModel
-from catalyst_lit.search.model import Shortcuts
-from catalyst_lit.vectors.arrays import map_blocks, sample
+from catalyst_lit.search.model import Model, Shortcuts
+from catalyst_lit.vectors.arrays import common_length, sample
 
-LLOYD_ROWS, LLOYD_ROUNDS = 10_000, 4
-# Bits are shared out as if the variances were raised to one of these. 1 gives the least squared
-# error; more suits rankings that the first axes decide.
-POWERS = (1.0, 0.75, 1.5, 2.0)
-WORTH_A_CHANGE = 0.005  # of recall@1 + recall@10; less is chance
-ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
+LLOYD_ROUNDS, LLOYD_VALUES = 3, 4_000_000
+LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would learn the rows by heart
 UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
 QUERIES = 10_000
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
@@ -44,105 +49,137 @@ def linear_width(din: int, bits: int, dout: int | None) -> int:
     return width
 
 
-def _network(weight: np.ndarray, axes: Axes, space: Space, length: float | None) -> Network:
-    """Projects onto the rows of `weight`. Only plain "l2" takes the mean off first."""
-    mean = axes.mean * (space.metric == "l2" and length is None)
-    typical = math.sqrt(axes.variances.sum() + np.square(axes.mean - mean).sum())
-    scale = float(np.float32(max(length or typical, 1e-30)))
-    padding = (0, space.extra_width)  # the column that "ip" adds is not coded
-    layer = Layer(np.pad(weight, [(0, 0), padding]).astype("f"), np.zeros(len(weight), np.float32))
-    return Network(np.pad(mean, padding).astype(np.float32), scale, [layer])
-
-
-def _fitted(
-    rows: np.ndarray, axes: Axes, space: Space, steps: np.ndarray, width: int, length: float | None
-) -> LinearModel:
-    """`rows` are mapped. With a `length`, decoded rows are scaled to it."""
-    centred = space.metric == "l2" and length is None
-    weight = axes.first(min(width, int(steps[:, 1].sum()) + (not centred)), not centred)
-    network = _network(weight, axes, space, length)
-    scale, mean = network.scale, axes.mean * centred
-    variances = ((weight @ axes.covariance) * weight).sum(axis=1).clip(0) / scale**2
-    centre, outputs = weight @ (axes.mean - mean) / scale, network(rows)
-    trellis = Trellis.for_steps(steps, variances, centre)
+def fitted_trellis(
+    steps: np.ndarray, outputs: np.ndarray, variances: np.ndarray, mean: Any = 0.0
+) -> Trellis:
+    """For rows of those variances. Its points are then moved to suit `outputs`, if they are enough."""
+    trellis = Trellis.for_steps(steps, variances, mean)
     trellis = trellis.with_settings(effort=effort_for(trellis.bits, *EFFORT))
-    trellis = trellis.refitted(outputs, LLOYD_ROUNDS)
-    if length is not None:
-        lengths = np.linalg.norm(trellis.quantize(outputs), axis=1)
-        usual = np.quantile(lengths, [UNUSUAL, 1 - UNUSUAL]).clip(1e-3)
-        trellis = trellis.with_settings(lengths=[round(float(n), 4) for n in usual])
-    return LinearModel(network, trellis, space)
+    return trellis.refitted(outputs, LLOYD_ROUNDS * (len(outputs) >= LEAST_LLOYD_ROWS))
+
+
+def steps_along(coded: Axes, width: int, bits: int) -> np.ndarray:
+    return steps_for(coded.shares[:width] / coded.shares[0], bits)
+
+
+class LinearFit:
+    """What the linear codes of some rows share, whatever their length or head.
+
+    `space` has mapped the `rows`, the `validation` set, and `queries`, a user's sample.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, validation: RetrievalSet, space: Space,
+        queries: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self.din = din = rows.shape[1] - space.extra_width
+        self.rows, self.task, self.space = rows[:, :din], validation.smaller(QUERIES), space
+        self.axes = Axes(sample(self.rows, AXES_ROWS), wary=True)
+        self.asked = None if queries is None else Asked.of(queries, rows, din)
+        self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
+        # What decoded rows are scaled to. `best` sets it to None if that is no help.
+        self.length = 1.0 if space.metric == "cosine" else common_length(self.some[:, :din])
+
+    @property
+    def centred(self) -> bool:
+        """Only plain "l2" takes the mean off first."""
+        return self.space.metric == "l2" and self.length is None
+
+    def network(self, weight: np.ndarray) -> Network:
+        """Projects onto the rows of `weight`."""
+        mean = self.axes.mean * self.centred
+        typical = math.sqrt(self.axes.variances.sum() + np.square(self.axes.mean - mean).sum())
+        scale = float(np.float32(max(self.length or typical, 1e-30)))
+        padding = (0, self.space.extra_width)  # the column that "ip" adds is not coded
+        weight = np.pad(weight.astype(np.float32), [(0, 0), padding])
+        layer = Layer(weight, np.zeros(len(weight), np.float32))
+        return Network(np.pad(mean, padding).astype(np.float32), scale, [layer])
+
+    def other_axes(
+        self, coded: Axes, rows: np.ndarray, coded_of: Callable[[np.ndarray], np.ndarray]
+    ) -> Iterator[Axes]:
+        """Other weightings of `coded`, the axes of `rows`. `coded_of` makes such rows of any."""
+        yield from weightings(coded, self.axes, self.centred)
+        if self.asked:
+            moments = self.asked.moments(self.axes, self.centred)
+            yield from query_weightings(rows, coded_of(self.asked.rows), moments)
+
+    def flat(self, coded: Axes, width: int, bits: int) -> LinearModel:
+        steps, centred = steps_along(coded, width, bits), self.centred
+        weight = coded.first(min(width, int(steps[:, 1].sum()) + (not centred)), not centred)
+        network, variances = self.network(weight), coded.variances[: len(weight)].copy()
+        variances[-1:] = along(weight[-1:], coded.covariance)  # `first` may have turned it
+        centre, outputs = weight @ (coded.mean - self.axes.mean * centred), network(self.some)
+        scale = network.scale
+        trellis = fitted_trellis(steps, outputs, variances / scale**2, centre / scale)
+        if self.length is not None:
+            if len(outputs) < LEAST_LLOYD_ROWS:  # new rows then decode to shorter points
+                outputs = np.vstack([outputs, network(self.task.base)])
+            trellis = trellis.with_settings(lengths=usual_lengths(trellis.quantize(outputs)))
+        return LinearModel(network, trellis, self.space)
+
+    def best(self, bits: int, dout: int | None = None, cells: int | None = None) -> Scored:
+        """The best on validation of a few ways to share out `bits`.
+
+        With `cells`, the codes hold the residuals from so many centres.
+        """
+        width, around = linear_width(self.din, bits, dout), cells and _Cells(self, cells)
+        fitted = functools.partial(around.fitted if around else self.flat, width=width, bits=bits)
+        coded = around.axes if around else self.axes
+        best = Scored.of(fitted(coded), self.task)
+        if (length := self.length) and self.space.metric != "cosine":
+            self.length = None
+            if (unscaled := Scored.of(fitted(coded), self.task)).beats(best):
+                best = unscaled
+            else:
+                self.length = length
+        others = (
+            self.other_axes(coded, around.residuals, around.left_of)
+            if around
+            else self.other_axes(coded, self.rows, np.asarray)
+        )
+        return best_model(map(fitted, others), self.task, best)
 
 
 class _Cells:
     """Centres among the rows, and the principal axes of what they leave."""
 
-    def __init__(self, rows: np.ndarray, axes: Axes, count: int) -> None:
-        spread = np.float32(max(math.sqrt(axes.variances.sum()), 1e-30))
-        rows = (sample(rows, RESIDUAL_ROWS_PER_CELL * count) - axes.mean.astype("f")) / spread
-        centres = centres_of(rows, count, RESIDUAL_ROUNDS)
-        residuals = fair_residuals(centres, rows) * spread
-        self.centres = centres.astype(np.float64) * spread + axes.mean
-        self.axes, self.residuals = (
-            Axes(sample(residuals, AXES_ROWS)),
-            sample(residuals, LLOYD_ROWS),
-        )
+    def __init__(self, fit: LinearFit, count: int) -> None:
+        self.fit, self.mean = fit, fit.axes.mean.astype(np.float32)
+        self.spread = np.float32(max(math.sqrt(fit.axes.variances.sum()), 1e-30))
+        rows = (sample(fit.rows, RESIDUAL_ROWS_PER_CELL * count) - self.mean) / self.spread
+        self.centres = centres_of(rows, count, RESIDUAL_ROUNDS)
+        self.residuals = sample(fair_residuals(self.centres, rows), AXES_ROWS) * self.spread
+        self.axes = Axes(self.residuals, wary=True)
 
-    def fitted(
-        self, rows: np.ndarray, axes: Axes, space: Space, steps: np.ndarray, width: int,
-        length: float | None,
-    ) -> LinearModel:  # fmt: skip
-        """As `_fitted`. Axes that get no bits still tell centres apart, so the best of them stay."""
-        coded, centred = int(steps[:, 1].sum()), space.metric == "l2" and length is None
-        centres, left = self.centres - axes.mean * centred, self.axes.vectors[coded:]
-        along = centres @ left.T
-        kept = np.linalg.eigh(along.T @ along)[1].T[::-1][: math.ceil(UNCODED_SHARE * coded)]
-        weight = np.vstack([self.axes.vectors[:coded], kept @ left])[:width]
-        network = _network(weight, axes, space, length)
-        residuals = (self.residuals @ (weight.T / network.scale)).astype(np.float32)
-        trellis = Trellis.for_steps(steps, residuals.var(axis=0))
-        trellis = trellis.with_settings(effort=effort_for(trellis.bits, *EFFORT))
+    def left_of(self, rows: np.ndarray) -> np.ndarray:
+        rows = (rows - self.mean) / self.spread
+        return (rows - self.centres[nearest_centres(self.centres, rows)]) * self.spread
+
+    def fitted(self, coded: Axes, width: int, bits: int) -> LinearModel:
+        """Axes that get no bits still tell centres apart, so the best of them stay."""
+        fit, steps = self.fit, steps_along(coded, width, bits)
+        count = int(steps[:, 1].sum())
+        centres = self.centres.astype(np.float64) * self.spread + fit.axes.mean * (not fit.centred)
+        apart = centres @ (left := coded.vectors[count:]).T
+        kept = np.linalg.eigh(apart.T @ apart)[1].T[::-1][: math.ceil(UNCODED_SHARE * count)]
+        weight = np.vstack([coded.vectors[:count], kept @ left])[:width]
+        network = fit.network(weight)
+        variances, weight = along(weight, coded.covariance), weight / network.scale
+        outputs = sample(self.residuals, len(fit.some)) @ weight.T.astype(np.float32)
         quantizer = ResidualTrellis.around(
-            trellis.refitted(residuals, LLOYD_ROUNDS),
-            (centres @ weight.T / network.scale).astype(np.float32),
-            network(rows),
-            scaled=length is not None,
+            fitted_trellis(steps, outputs, variances / network.scale**2),
+            (centres @ weight.T).astype(np.float32),
+            network(fit.some),
+            scaled=fit.length is not None,
         )
-        return LinearModel(network, quantizer, space, shortcuts=Shortcuts(integer_catalyzer=True))
-
-
-def _score(model: LinearModel, task: RetrievalSet) -> float:
-    ids = WholeModel(model).search(map_blocks(model.encode, task.base), task.queries, 10)[1]
-    return tuning_score(ids, task.truth)
+        shortcuts = Shortcuts(integer_catalyzer=True)
+        return LinearModel(network, quantizer, fit.space, shortcuts=shortcuts)
 
 
 def fit_linear(
     rows: np.ndarray, validation: RetrievalSet, space: Space, bits: int, dout: int | None = None,
     cells: int | None = None,
-) -> LinearModel:  # fmt: skip
-    """The best on `validation` of a few ways to share out `bits`. `space` has mapped all rows.
-
-    Where rows have one length, it also tries to scale the decoded rows to it. With `cells`,
-    the codes hold the residuals from so many centres.
-    """
-    din = rows.shape[1] - space.extra_width
-    width, task = linear_width(din, bits, dout), validation.smaller(QUERIES)
-    some = sample(rows, AXES_ROWS)
-    axes = Axes(some[:, :din])
-    around = _Cells(rows[:, :din], axes, cells) if cells else None
-    rows, coded_axes = sample(some, LLOYD_ROWS), around.axes if around else axes
-    norms = np.sqrt(np.square(rows[:, :din], dtype=np.float64).sum(axis=1))
-    lengths: list[float | None] = [1.0 if space.metric == "cosine" else None]
-    if space.metric != "cosine" and norms.std() < ONE_LENGTH * norms.mean():
-        lengths.append(float(norms.mean()))
-
-    relative = coded_axes.variances[:width] / coded_axes.variances[0]
-    shares = {(steps := steps_for(relative**power, bits)).tobytes(): steps for power in POWERS}
-    best, best_score = None, -math.inf
-    for steps in shares.values():
-        for length in lengths:
-            model = (around.fitted if around else _fitted)(rows, axes, space, steps, width, length)
-            if (score := _score(model, task)) > best_score + WORTH_A_CHANGE:
-                best, best_score, lengths = model, score, [length]
-    assert best is not None
-    return best
+) -> Model:  # fmt: skip
+    """The model of `LinearFit.best`."""
+    return LinearFit(rows, validation, space).best(bits, dout, cells).model

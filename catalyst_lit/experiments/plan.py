@@ -12,9 +12,10 @@ from typing import Any
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.experiments.earlier_names import EarlierPlanNames
+from catalyst_lit.experiments.fit_settings import check_length
 from catalyst_lit.experiments.linear_fit import linear_width
 from catalyst_lit.experiments.recipe import Recipe
-from catalyst_lit.experiments.width import check_length, usable_douts
+from catalyst_lit.experiments.width import usable_douts
 from catalyst_lit.neighbours.knn import choose_backend
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, QuantizerFactory
 from catalyst_lit.quantizers.kernels import get_kernel

@@ -10,7 +10,7 @@ from typing import Any
 from catalyst_lit.console import note
 from catalyst_lit.evaluation.methods import Result
 from catalyst_lit.evaluation.report import write_report
-from catalyst_lit.evaluation.tables import Table, bits_table, results_table
+from catalyst_lit.evaluation.tables import MEASURES, Table, bits_table, results_table
 from catalyst_lit.experiments import figures
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.files import write_json
@@ -125,6 +125,6 @@ def _flat(metrics: dict[str, Any]) -> dict[str, Any]:
         f"{metrics['split']}/{result['method']}/{key}": result[key]
         for result in reversed(metrics["results"])
         for key in result
-        if key.startswith("recall")
+        if key in MEASURES
     }
     return metrics["summary"] | best | recalls

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.experiments.axes import AXES_ROWS, Axes, rotation_within
@@ -30,16 +29,6 @@ TRELLIS_DIMS_PER_BIT = (0.27, 0.31, 0.34, 0.375, 0.41, 0.45, 0.5, 0.625, 0.75, 1
 TILTS, SMALLEST_VARIANCE = (0.3, 0.5), 1e-4
 
 ForBits = Callable[[int, int], FixedQuantizer]  # called with the width and the bits
-
-
-def check_length(name: str, bits: Any, least: int, kind: type[FixedQuantizer]) -> int:
-    """`bits`, if a code of that kind can be so long."""
-    if kind.max_bits < whole_number(name, bits, least, Trellis.max_bits):
-        raise CatalystError(
-            f"{name}={bits} is not possible: give a whole number from {least} to {kind.max_bits}, "
-            "or use the method catalyst+trellis or pca+trellis."
-        )
-    return int(bits)
 
 
 def usable_douts(

@@ -43,6 +43,10 @@ class Space:
         x = x / np.float32(self.max_norm)
         return np.hstack([x, np.sqrt(np.maximum(1 - np.square(x).sum(axis=1, keepdims=True), 0))])
 
+    def original(self, stored: np.ndarray) -> np.ndarray:
+        """Undoes `stored`, except that "cosine" has lost the lengths."""
+        return stored[:, :-1] * np.float32(self.max_norm) if self.metric == "ip" else stored
+
     def query(self, x: np.ndarray) -> np.ndarray:
         return np.pad(unit_rows(x), [(0, 0), (0, 1)]) if self.metric == "ip" else self.stored(x)
 

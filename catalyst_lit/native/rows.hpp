@@ -5,6 +5,8 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
+#include <stdexcept>
+#include <utility>
 #include <vector>
 
 namespace catalyst {
@@ -42,6 +44,12 @@ struct Part {
   const std::int64_t* offsets;   // optional: cell c is rows offsets[c] up to offsets[c + 1]
   const std::uint32_t* decoded;  // optional: a lattice's cache
 };
+
+inline std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) {
+  const std::int64_t begin = part.offsets[cell], end = part.offsets[cell + 1];
+  if (begin < 0 || begin > end || std::size_t(end) > part.count) throw std::invalid_argument("a cell lies outside the codes");
+  return {begin, end};
+}
 
 // A row among several parts.
 struct Found {

@@ -39,10 +39,17 @@ def cached(
         return ids
 
 
+def true_neighbours(
+    queries: np.ndarray, base: np.ndarray, k: int, folder: Path | None = None, backend: str = "auto"
+) -> np.ndarray:
+    """(nq, k): each query's true nearest rows, or all rows if there are fewer."""
+    return cached(
+        folder, f"truth{k}", [queries, base], lambda: nearest_rows(queries, base, k, backend)
+    )
+
+
 def ground_truth(
     queries: np.ndarray, base: np.ndarray, folder: Path | None = None, backend: str = "auto"
 ) -> np.ndarray:
     """(nq,): each query's one true nearest row."""
-    return cached(
-        folder, "truth", [queries, base], lambda: nearest_rows(queries, base, 1, backend)
-    )[:, 0]
+    return true_neighbours(queries, base, 1, folder, backend)[:, 0]

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.sign import hamming_search
-from catalyst_lit.vectors.arrays import sample, unit_rows
+from catalyst_lit.vectors.arrays import common_length, raw_blocks, sample, unit_rows
 
 CENTROIDS = 256
+DECODED_VALUES = 1 << 23  # that a scan of decoded rows holds at once
+OPQ_STARTS = ("random", "identity", "pca")
+OPQ_TRIAL_ROWS, OPQ_TRIAL_ROUNDS = 8192, 2
 
 
 def _padded(x: np.ndarray, width: int) -> np.ndarray:
@@ -25,12 +28,23 @@ def _padded(x: np.ndarray, width: int) -> np.ndarray:
 
 
 class FaissCodec:
-    """A flat Faiss index of whole bytes a vector, trained on at most `train_rows` rows."""
+    """A flat Faiss index of whole bytes a vector, trained on at most `train_rows` rows.
 
-    def __init__(self, dim: int, bits: int, train_rows: int = 100_000) -> None:
+    With `scaled`, a search decodes the rows and gives each the training rows' mean length. That
+    costs no bytes and finds more where all rows have one length, and there it is the default.
+    """
+
+    decodes_to_search = False  # even when it does not scale
+
+    def __init__(
+        self, dim: int, bits: int, train_rows: int = 100_000, scaled: bool | None = None
+    ) -> None:
         self.dim, self.bytes = dim, math.ceil(bits / 8)
         self.bits = 8 * self.bytes
         self.train_rows = whole_number("train_rows", train_rows, CENTROIDS)
+        if scaled is not None:
+            check_flags("a Faiss codec", scaled=scaled)
+        self.scaled = scaled
         self.width = dim  # after padding to whole sub-vectors
         self.index: Any = None
         self.rotation: Any = None
@@ -46,9 +60,9 @@ class FaissCodec:
             raise CatalystError(
                 f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}."
             )
-        x, self.index = sample(x, self.train_rows), self.build(faiss)
-        if self.rotation is not None:
-            self.rotation.train(_padded(x, self.width))
+        x, self.index, self._held = sample(x, self.train_rows), self.build(faiss), None
+        self.length, self._one_length = np.linalg.norm(x, axis=1).mean(), bool(common_length(x))
+        self._train_rotation(faiss, x)
         self.index.train(self._prepared(x))
 
     def encode(self, x: np.ndarray) -> np.ndarray:
@@ -57,6 +71,10 @@ class FaissCodec:
     def search(
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
+        if (scaled := self._one_length if self.scaled is None else self.scaled) or (
+            self.decodes_to_search
+        ):
+            return self._search_decoded(codes, self._prepared(queries), k, scaled)
         if codes is not self._held:
             self.index.reset()
             self._hold(codes)
@@ -71,8 +89,27 @@ class FaissCodec:
         rotation = 0 if self.rotation is None else 4 * self.rotation.A.size()
         return faiss.serialize_index(self.index).size + rotation
 
+    def _train_rotation(self, faiss: Any, x: np.ndarray) -> None:
+        if self.rotation is not None:
+            self.rotation.train(_padded(x, self.width))
+
     def _hold(self, codes: np.ndarray) -> None:
         self.index.add_sa_codes(codes)
+
+    def _search_decoded(
+        self, codes: np.ndarray, queries: np.ndarray, k: int, scaled: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        import faiss
+
+        best, start = faiss.ResultHeap(len(queries), k), 0
+        for block in filter(len, raw_blocks(codes, max(1, DECODED_VALUES // self.index.d))):
+            rows = self.index.sa_decode(block)
+            rows = self.length * unit_rows(rows) if scaled else rows
+            distances, ids = faiss.knn(queries, rows, k)
+            best.add_result(distances, np.where(ids < 0, -1, ids + start))
+            start += len(block)
+        best.finalize()
+        return best.D, best.I
 
     def _search(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         return self.index.search(queries, k)
@@ -87,9 +124,9 @@ class PQ(FaissCodec):
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, inner_product: bool = False,
-        iterations: int = 25,
+        iterations: int = 25, scaled: bool | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(dim, bits, train_rows)
+        super().__init__(dim, bits, train_rows, False if inner_product else scaled)
         self.inner_product, self.iterations = inner_product, iterations
         self.width = self.coded_width = math.ceil(dim / self.bytes) * self.bytes
 
@@ -108,33 +145,72 @@ class PQ(FaissCodec):
         return index
 
 
+def _balanced_axes(x: np.ndarray, width: int, parts: int) -> np.ndarray:
+    """(width, dim): the principal axes, dealt out so that the parts' products of variances agree."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
+    logs, dealt = np.log(variances[::-1].clip(1e-30)), np.empty((parts, width // parts), int)
+    for turn, own in enumerate(np.arange(width).reshape(-1, parts)):
+        dealt[logs[dealt[:, :turn]].sum(axis=1).argsort(kind="stable"), turn] = own
+    return axes.T[::-1][dealt.ravel()]
+
+
 class OPQ(PQ):
-    """PQ after a learned rotation, which keeps at most `dims_per_byte` dimensions a byte."""
+    """PQ after a learned rotation, which keeps at most `dims_per_byte` dimensions a byte.
+
+    The rotation's `start` is "random", as in Faiss, "identity", or "pca". It matters as much as the
+    training does, so the default, "best", takes the one with the least error after a short trial.
+    The rotation learns from at most `rotation_rows` (null: as many as Faiss takes).
+    """
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, dims_per_byte: int = 8,
-        rounds: int = 50, iterations: int = 25,
+        rounds: int = 50, iterations: int = 25, start: str = "best", scaled: bool | None = None,
+        rotation_rows: int | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(dim, bits, train_rows, iterations=iterations)
+        super().__init__(dim, bits, train_rows, iterations=iterations, scaled=scaled)
         self.rounds = whole_number("rounds", rounds, 1)
+        self.rotation_rows = rotation_rows and whole_number(
+            "rotation_rows", rotation_rows, CENTROIDS
+        )
+        self.start = self.started_from = one_of("start", start, ("best", *OPQ_STARTS))
         self.coded_width = min(
             self.width, whole_number("dims_per_byte", dims_per_byte, 1) * self.bytes
         )
 
-    def build(self, faiss: Any) -> Any:
-        self.rotation = faiss.OPQMatrix(self.width, self.bytes, self.coded_width)
-        self._trainer = faiss.ProductQuantizer(self.coded_width, self.bytes, 8)
-        self._trainer.cp.min_points_per_centroid = 1
-        self.rotation.pq, self.rotation.niter = self._trainer, self.rounds
-        self.rotation.niter_pq_0 = self.iterations
-        return super().build(faiss)
+    def _train_rotation(self, faiss: Any, x: np.ndarray) -> None:
+        x = _padded(x, self.width)
+        if self.start == "best":
+            some = sample(x, min(OPQ_TRIAL_ROWS, max(CENTROIDS, len(x) // 4)))
+            errors = {s: self._learned(faiss, some, s, OPQ_TRIAL_ROUNDS, 4)[1] for s in OPQ_STARTS}
+            self.started_from = min(errors, key=errors.__getitem__)
+        self.rotation = self._learned(faiss, x, self.started_from, self.rounds, self.iterations)[0]
+
+    def _learned(
+        self, faiss: Any, x: np.ndarray, start: str, rounds: int, first_iterations: int
+    ) -> tuple[Any, float]:
+        """The rotation, and the squared error of the rows, with what it drops of them."""
+        rotation = faiss.OPQMatrix(self.width, self.bytes, self.coded_width)
+        trainer = faiss.ProductQuantizer(self.coded_width, self.bytes, 8)
+        trainer.cp.min_points_per_centroid = 1
+        rotation.pq, rotation.niter, rotation.niter_pq_0 = trainer, rounds, first_iterations
+        rotation.max_train_points = self.rotation_rows or rotation.max_train_points
+        if start != "random":
+            axes = np.eye(self.width)[np.arange(self.coded_width) * self.width // self.coded_width]
+            axes = _balanced_axes(x, self.coded_width, self.bytes) if start == "pca" else axes
+            faiss.copy_array_to_vector(axes.astype(np.float32).ravel(), rotation.A)
+        rotation.train(x)
+        rotation.pq = None
+        centred = sample(x, OPQ_TRIAL_ROWS) - x.mean(axis=0)  # as Faiss trains on them
+        decoded = trainer.decode(trainer.compute_codes(rotation.apply(centred)))
+        matrix = faiss.vector_to_array(rotation.A).reshape(self.coded_width, self.width)
+        return rotation, float(np.square(decoded @ matrix - centred, dtype=np.float64).sum())
 
 
 class FastScanPQ(FaissCodec):
     """Four bits a sub-vector, scanned in registers: `PQ16x4fs` at 8 bytes."""
 
     def __init__(self, dim: int, bits: int, train_rows: int = 100_000) -> None:
-        super().__init__(dim, bits, train_rows)
+        super().__init__(dim, bits, train_rows, scaled=False)  # it is the peer for speed
         self.width = math.ceil(dim / (2 * self.bytes)) * 2 * self.bytes
 
     def build(self, faiss: Any) -> Any:
@@ -153,83 +229,124 @@ class FastScanPQ(FaissCodec):
 class AdditiveCodec(FaissCodec):
     """A sum of one codeword a byte.
 
-    Distances need the norm of that sum. With `norm_byte` the last byte holds it and search uses
-    look-up tables. Without, every byte is a codeword and search decodes the base set, block by
-    block, into an exact scan: the best recall for the bytes. With `scaled`, that scan first gives
-    each decoded row the training rows' mean length, which helps where all rows have one length.
+    Distances need the norm of that sum. With `norm_byte` the last byte holds it, and the search is
+    Faiss's own. Without, every byte is a codeword and search decodes the base set, block by block,
+    into an exact scan: the best recall for the bytes.
     """
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
-        scaled: bool = False,
+        scaled: bool | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(dim, bits, train_rows)
         if scaled and norm_byte:
             raise CatalystError("scaled and norm_byte do not go together. Set one to false.")
-        self.norm_byte, self.scaled = norm_byte and self.bytes > 1, scaled
-
-    def train(self, x: np.ndarray) -> None:
-        super().train(x)
-        self.length = np.linalg.norm(sample(x, self.train_rows), axis=1).mean()
+        super().__init__(dim, bits, train_rows, False if norm_byte else scaled)
+        self.norm_byte = norm_byte and self.bytes > 1
+        # Faiss's own ST_decompress search decodes every code again for every query.
+        self.decodes_to_search = not self.norm_byte
 
     def _arguments(self, faiss: Any) -> tuple[Any, ...]:
         kinds = faiss.AdditiveQuantizer
         kind = kinds.ST_norm_qint8 if self.norm_byte else kinds.ST_decompress
         return self.dim, self.bytes - self.norm_byte, 8, faiss.METRIC_L2, kind
 
-    def search(
-        self, codes: np.ndarray, queries: np.ndarray, k: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if self.norm_byte:
-            return super().search(codes, queries, k)
+    def _split(self, bytes_per_part: int) -> None:
+        """For a product of such sums: as few equal parts of at most that many bytes as there can be."""
+        most = whole_number("bytes_per_part", bytes_per_part, 1)
+        each = max(n for n in range(1, min(most, self.bytes) + 1) if self.bytes % n == 0)
+        self.parts = self.bytes // each
+        self.width = math.ceil(self.dim / self.parts) * self.parts
+
+    def _quantizers(self) -> list[Any]:
+        """Faiss's quantizer of each part."""
         import faiss
 
-        # Faiss's own ST_decompress search decodes every code again for every query.
-        best = faiss.ResultHeap(len(queries), k)
-        for start in range(0, len(codes), 65_536):
-            rows = self.index.sa_decode(codes[start : start + 65_536])
-            rows = self.length * unit_rows(rows) if self.scaled else rows
-            distances, ids = faiss.knn(queries, rows, k)
-            best.add_result(distances, np.where(ids < 0, -1, ids + start))
-        best.finalize()
-        return best.D, best.I
+        whole = faiss.downcast_Quantizer(self.index.aq)
+        parts = map(whole.subquantizer, range(self.parts)) if hasattr(self, "parts") else [whole]
+        return list(map(faiss.downcast_Quantizer, parts))
 
 
 class RQ(AdditiveCodec):
-    """Residual quantization. It trains with Faiss's beam of 5 and encodes with `beam`."""
-
-    def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False, beam: int = 5
-    ) -> None:
-        super().__init__(dim, bits, train_rows, norm_byte)
-        self.beam = whole_number("beam", beam, 1, 1024)
-
-    def build(self, faiss: Any) -> Any:
-        index = faiss.IndexResidualQuantizer(*self._arguments(faiss))
-        index.rq.cp.min_points_per_centroid = 1
-        index.rq.max_mem_distances = 1 << 28
-        return index
-
-    def train(self, x: np.ndarray) -> None:
-        super().train(x)
-        self.index.rq.max_beam_size = self.beam
-        self.index.rq.use_beam_LUT = 1  # the same codes, several times as fast
-
-
-class LSQ(AdditiveCodec):
-    """Local search quantization."""
+    """Residual quantization. It trains with a beam of `train_beam`, and encodes with `beam`."""
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
-        rounds: int = 25, scaled: bool = False,
+        beam: int = 5, train_beam: int = 5, scaled: bool | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(dim, bits, train_rows, norm_byte, scaled)
+        self.beam = whole_number("beam", beam, 1, 1024)
+        self.train_beam = whole_number("train_beam", train_beam, 1, 1024)
+
+    def build(self, faiss: Any) -> Any:
+        self.index = self._new_index(faiss)
+        for rq in self._quantizers():
+            rq.cp.min_points_per_centroid, rq.max_mem_distances = 1, 1 << 28
+            rq.max_beam_size = self.train_beam
+        return self.index
+
+    def _new_index(self, faiss: Any) -> Any:
+        return faiss.IndexResidualQuantizer(*self._arguments(faiss))
+
+    def train(self, x: np.ndarray) -> None:
+        super().train(x)
+        for rq in self._quantizers():
+            rq.max_beam_size = self.beam
+            rq.use_beam_LUT = 1  # the same codes, several times as fast
+
+
+class PRQ(RQ):
+    """RQ on each of several runs of the dimensions: its form for long codes."""
+
+    def __init__(self, dim: int, bits: int, bytes_per_part: int = 8, **settings: Any) -> None:
+        super().__init__(dim, bits, norm_byte=False, **settings)
+        self._split(bytes_per_part)
+
+    def _new_index(self, faiss: Any) -> Any:
+        each = self.bytes // self.parts
+        return faiss.IndexProductResidualQuantizer(self.width, self.parts, each, 8)
+
+
+class LSQ(AdditiveCodec):
+    """Local search quantization.
+
+    In each of `rounds`, a row's code is shaken and settled `searches` times (null: as in Faiss).
+    """
+
+    def __init__(
+        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
+        rounds: int = 25, scaled: bool | None = None, searches: int | None = None,
     ) -> None:  # fmt: skip
         super().__init__(dim, bits, train_rows, norm_byte, scaled)
         self.rounds = whole_number("rounds", rounds, 1)
+        self.searches = searches and whole_number("searches", searches, 1)
 
     def build(self, faiss: Any) -> Any:
-        index = faiss.IndexLocalSearchQuantizer(*self._arguments(faiss))
-        index.lsq.train_iters = self.rounds
-        return index
+        self.index = self._new_index(faiss)
+        for lsq in self._quantizers():
+            lsq.train_iters, lsq.train_ils_iters = self.rounds, self.searches or lsq.train_ils_iters
+            lsq.nperts = min(lsq.nperts, lsq.M)
+        return self.index
+
+    def _new_index(self, faiss: Any) -> Any:
+        return faiss.IndexLocalSearchQuantizer(*self._arguments(faiss))
+
+    def words(self) -> np.ndarray:
+        """(256 for each byte, dim): the trained codewords."""
+        import faiss
+
+        return faiss.vector_to_array(self.index.aq.codebooks).reshape(-1, self.index.d)
+
+
+class PLSQ(LSQ):
+    """LSQ on each of several runs of the dimensions: its form for long codes."""
+
+    def __init__(self, dim: int, bits: int, bytes_per_part: int = 8, **settings: Any) -> None:
+        super().__init__(dim, bits, norm_byte=False, **settings)
+        self._split(bytes_per_part)
+
+    def _new_index(self, faiss: Any) -> Any:
+        each = self.bytes // self.parts
+        return faiss.IndexProductLocalSearchQuantizer(self.width, self.parts, each, 8)
 
 
 class LSH:

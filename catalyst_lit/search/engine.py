@@ -16,6 +16,7 @@ from catalyst_lit.quantizers.integer_network import packed
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.head import HeadTrellis
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
 from catalyst_lit.runtime import get_threads
@@ -28,7 +29,7 @@ from catalyst_lit.search.snapshot import Part, Snapshot
 from catalyst_lit.search.stepwise import Request, Results
 
 FLOAT, LABEL = np.dtype(np.float32), np.dtype(np.int64)
-NATIVE_QUANTIZERS = (SphereLattice, Trellis, ResidualTrellis)
+NATIVE_QUANTIZERS = (SphereLattice, Trellis, ResidualTrellis, HeadTrellis)
 
 
 def _is_native(model: Model) -> bool:
@@ -136,8 +137,10 @@ class Engine:
 
     def _new_view(self, snapshot: Snapshot, request: Request) -> Any:
         known, router = self._router
-        if (cells := snapshot.cells) is not known:
-            self._router = cells, (router := cells and self._new_router(cells))
+        if (cells := snapshot.cells) is None:
+            router = None
+        elif cells is not known:
+            self._router = cells, (router := self._new_router(cells))
         if request.cache_decoded:
             for store, *_ in snapshot.parts:
                 if store.decoded is None:

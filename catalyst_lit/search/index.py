@@ -15,6 +15,7 @@ from catalyst_lit.errors import CatalystError, real_number, whole_number
 from catalyst_lit.files import PathLike
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
+from catalyst_lit.search import codes as own_codes
 from catalyst_lit.search import labelling, ranking, searching
 from catalyst_lit.search.cells import MAX_CELLS, ROWS_PER_CELL, Cells, default_cells
 from catalyst_lit.search.contents import (
@@ -291,6 +292,34 @@ class Index:
             self._engine_for(model), now, queries, radius, request
         )
         return limits, distances, labelling.ids_of(now, labels)
+
+    def encode(self, vectors: Any) -> np.ndarray:
+        """(n, bytes) uint8: the codes that `add` would store, to keep in any database.
+
+        Only this index's model can read them. After `fit(cells=n)`, each ends in 4 more bytes that
+        name its cell.
+        """
+        return own_codes.encode(self.model, vectors)
+
+    def decode(self, codes: Any) -> np.ndarray:
+        """(n, dim) float32: the vectors that those codes stand for, as nearly as they tell.
+
+        `codes` is what `encode` gave, or a list with each code as `bytes`.
+        """
+        return own_codes.decode(self.model, own_codes.as_codes(self.model, codes))
+
+    def reconstruct(self, ids: Any) -> np.ndarray:
+        """`decode` for the stored vectors that have these ids, in their order."""
+        now = self._snapshot
+        return own_codes.decode(now.model, own_codes.stored_under(now, parse_ids(ids)))
+
+    def distances(self, query: Any, codes: Any, *, decoder: bool = True) -> np.ndarray:
+        """(n,): the distance that `search` would give from one query to each of n codes.
+
+        A matrix of queries gives (nq, n). `codes` are then shared, or of shape (nq, n, bytes).
+        """
+        model = self.model
+        return own_codes.distances(self._engine_for(model), model, query, codes, bool(decoder))
 
     def _engine_for(self, model: Model) -> Engine:
         engine, kernel = self._engine, get_kernel()

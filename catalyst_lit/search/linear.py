@@ -1,4 +1,4 @@
-"""A model with no network: a projection onto principal axes, and a trellis (pca+trellis)."""
+"""A model with no network: a projection onto principal axes, and a trellis, with or without a head."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.head import HeadTrellis
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
 from catalyst_lit.search.cells import Cells
@@ -27,7 +28,7 @@ class LinearModel(Model):
     If the trellis scales its points, the decoded rows have the length `catalyzer.scale`.
     """
 
-    quantizer: Trellis | ResidualTrellis
+    quantizer: Trellis | ResidualTrellis | HeadTrellis
     transform_name = "pca"
     _projection: tuple[Network, Projection] | None = None  # a cache: filling it is no revision
 
@@ -39,6 +40,15 @@ class LinearModel(Model):
             raise ValueError("a linear model has no decoder and no skip path")
         if self.shortcuts != Shortcuts(self.shortcuts.integer_catalyzer):
             raise ValueError("a linear model has no shortcuts for a decoder")
+
+    @property
+    def method(self) -> str:
+        quantizer = self.quantizer
+        return quantizer.method if isinstance(quantizer, HeadTrellis) else super().method
+
+    def vectors_of(self, codes: np.ndarray) -> np.ndarray:
+        weight, bias = self.catalyzer.layers[0]
+        return self._originals((self.quantizer.reconstruct(codes) - bias) @ weight)
 
     @property
     def least_distance(self) -> float:

@@ -22,6 +22,7 @@ from catalyst_lit.quantizers.integer_network import in_integers
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
 from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
+from catalyst_lit.quantizers.trellis.head import HeadTrellis
 from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, blocks, unit_rows
@@ -29,11 +30,13 @@ from catalyst_lit.vectors.formats.containers import safetensors_header
 
 # Version 2 knows one kind of quantizer. That kind is still written so, because shards are named
 # by a hash of the model's bytes. Version 3 names its kind. Version 4, which a trellis is written as,
-# also says what comes before the quantizer. Version 5 is for a model with cells or shortcuts.
+# also says what comes before the quantizer. Version 5 is for a model with cells or shortcuts,
+# and version 6 for one whose codes have a head.
 MODEL_VERSION, MODEL_VERSION_KIND = 2, "lattice"
 ANY_KIND_VERSION = 3
 TRELLIS_VERSION, TRELLIS_VERSION_KIND = 4, "trellis"
-LATEST_VERSION = 5
+SHORTCUTS_VERSION, HEAD_VERSION = 5, 6
+LATEST_VERSION = HEAD_VERSION
 MODEL_FILE = "model.safetensors"
 METADATA_KEY = "catalyst_lit"
 MAX_REFINEMENT = 10
@@ -245,6 +248,19 @@ class Model:
             )
         return distances
 
+    def vectors_of(self, codes: np.ndarray) -> np.ndarray:
+        """(n, dim): the model's estimate of the original vectors that have these codes."""
+        if self.decoder is None:
+            raise CatalystError(
+                f"This {self.method} index has no decoder, so its codes lead back to no vectors. "
+                f'Use distances(), or fit with method="{self.method}+rerank" or "pca+trellis".'
+            )
+        return self._originals(self.decoded(self.quantizer.reconstruct(codes)))
+
+    def _originals(self, standard: np.ndarray) -> np.ndarray:
+        mapped = standard * np.float32(self.catalyzer.scale) + self.catalyzer.mean
+        return self.space.original(mapped)
+
     def decoded(self, points: np.ndarray) -> np.ndarray:
         """The decoder's outputs, as a search computes them."""
         assert self.decoder is not None
@@ -270,9 +286,10 @@ class Model:
             if quantizer["kind"] == MODEL_VERSION_KIND
             else {"format_version": ANY_KIND_VERSION, "quantizer": quantizer}
         )
-        if self.residuals or self.shortcuts != Shortcuts():
+        head = isinstance(self.quantizer, HeadTrellis)
+        if head or self.residuals or self.shortcuts != Shortcuts():
             settings = {
-                "format_version": LATEST_VERSION,
+                "format_version": HEAD_VERSION if head else SHORTCUTS_VERSION,
                 "quantizer": quantizer,
                 "transform": self.transform_name,
                 "shortcuts": asdict(self.shortcuts),
@@ -320,9 +337,11 @@ class Model:
             transform = (
                 settings["transform"] if version >= TRELLIS_VERSION else Model.transform_name
             )
-            shortcuts = settings["shortcuts"] if version == LATEST_VERSION else {}
-            if version == LATEST_VERSION and kind.kind == ResidualTrellis.kind:
+            shortcuts = settings["shortcuts"] if version >= SHORTCUTS_VERSION else {}
+            if version == SHORTCUTS_VERSION and kind.kind == ResidualTrellis.kind:
                 kind = ResidualTrellis if "centres" in arrays else kind
+            elif version == HEAD_VERSION:
+                kind = HeadTrellis
             model = (cls if transform == cls.transform_name else _model_class(transform))(
                 catalyzer,
                 restore_quantizer(kind, catalyzer.dout, stored["settings"], arrays),

@@ -42,7 +42,7 @@ class CatalyzerModule(ScheduledModule):
     """Trains a network on rank loss + λ · KoLeo, with any Trainer and a NeighbourDataModule.
 
     It brings the callbacks that mine negatives, validate and guard against NaN. Each epoch it logs
-    train/loss and its parts and, after validation, val/KIND/recall@1, 10 and 100.
+    train/loss and its parts and, after validation, val/KIND/recall@1, 10, 100 and overlap@10.
 
     Args:
         catalyzer: a Catalyzer, or any network from input rows to unit rows of `quantizer.dim`.

@@ -15,6 +15,7 @@ from catalyst_lit.model.space import Space
 from catalyst_lit.vectors.arrays import as_floats, fingerprint
 
 MIN_ROWS = 300  # leaves 256 to train on, which Faiss PQ, the yardstick, needs
+MOST_QUERIES, MOST_BASE = 3000, 20_000  # that are held out
 
 
 def held_out_sizes(count: int) -> tuple[int, int]:
@@ -23,7 +24,7 @@ def held_out_sizes(count: int) -> tuple[int, int]:
         raise CatalystError(
             f"Training needs at least {MIN_ROWS} vectors; there are {count}. Give more."
         )
-    return min(count // 40, 3000), min(count // 11, 20_000)
+    return min(count // 40, MOST_QUERIES), min(count // 11, MOST_BASE)
 
 
 @dataclass(frozen=True)

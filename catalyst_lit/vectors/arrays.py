@@ -16,6 +16,7 @@ from catalyst_lit.errors import CatalystError
 MAX_WIDTH = 65_536
 MAX_MAGNITUDE = 1e15  # squared distances must fit float32
 BLOCK_VALUES = 1 << 22
+ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
 MEMORY_BYTES = 1 << 27  # `collect` moves anything larger to a temporary file
 
 
@@ -163,6 +164,12 @@ def unit_rows(rows: np.ndarray) -> np.ndarray:
     """Rows scaled to length 1. A row of zeros stays as it is."""
     norms = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))[:, None]
     return rows / np.maximum(norms, 1e-37).astype(np.float32)
+
+
+def common_length(rows: np.ndarray) -> float | None:
+    """The length that the rows have, if they all have about the same."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
+    return float(lengths.mean()) if lengths.std() < ONE_LENGTH * lengths.mean() else None
 
 
 def fingerprint(*arrays: np.ndarray) -> str:

@@ -10,6 +10,11 @@ defaults:
       - pq4fs
       - rq
       - lsq
+      - prq
+      - plsq
+      - rabitq
+      - eden
+      - turboquant
       - itq
       - lsh
 

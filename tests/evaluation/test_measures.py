@@ -58,3 +58,24 @@ def test_users_text_stays_text_in_the_report(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "<script" not in page
     assert page.count("&lt;script&gt;") == 6
+
+
+def test_overlap_and_recall_count_a_row_at_the_true_distance_as_found():
+    base = np.array([0, 0, *range(1, 8), 8, 8, 8, 9, 10], np.float32)[:, None]  # rows 9 to 11 tie
+    task = Task.of(base, np.zeros((4, 1)))
+    found = np.array([
+        [1, 0, 2, 3, 4, 5, 6, 7, 8, 11],  # copies in place of the true rows
+        [0, 1, 2, 3, 4, 5, 6, 9, 10, 11],  # three copies do not stand in for two nearer rows
+        [12, 13, 0, 2, 3, 4, 5, 6, 7, 8],
+        [2, *[-1] * 9],
+    ])  # fmt: skip
+    assert task.overlaps(found).tolist() == [1, 0.8, 0.8, 0.1]
+    assert task.figures(found) == pytest.approx(
+        {"recall@1": 0.5, "recall@10": 0.75, "recall@100": 0.75, "overlap@10": 0.675}
+    )
+
+
+def test_overlap_among_fewer_than_ten_rows_and_without_known_neighbours():
+    base = np.arange(4, dtype=np.float32)[:, None]
+    task = Task(base, base[:1], np.zeros(1, int))
+    assert task.overlaps(np.array([[3, 0, 1, -1]])).tolist() == [0.75]

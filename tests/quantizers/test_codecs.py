@@ -2,7 +2,10 @@ import faiss
 import numpy as np
 import pytest
 
+from catalyst_lit import RetrievalSet
 from catalyst_lit.quantizers import faiss_codecs as codecs
+from catalyst_lit.quantizers import faiss_rotated as rotated
+from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.fixed import SignQuantizer
 
 
@@ -15,6 +18,11 @@ from catalyst_lit.quantizers.fixed import SignQuantizer
         lambda: codecs.RQ(13, 32),
         lambda: codecs.RQ(13, 32, norm_byte=True),
         lambda: codecs.LSQ(13, 16, rounds=2),
+        lambda: codecs.PRQ(13, 32, bytes_per_part=2, train_beam=8),
+        lambda: codecs.PLSQ(13, 32, bytes_per_part=3, rounds=2),
+        lambda: rotated.RaBitQ(13, 80),
+        lambda: rotated.EDEN(13, 96),
+        lambda: rotated.TurboQuant(13, 32),
         lambda: codecs.LSH(13, 32),
         lambda: codecs.ITQ(13, 8),
     ],
@@ -37,6 +45,37 @@ def test_decoded_search_equals_faisss_own():
     np.testing.assert_allclose(
         rq.search(rq.encode(rows), rows[:9], 5)[0], own.search(rows[:9], 5)[0], atol=1e-4
     )
+
+
+def overlap(codec, rows):
+    codec.train(rows[:2000])
+    task = RetrievalSet.of(rows[2000:4000], rows[4000:4400])
+    return task.overlaps(codec.search(codec.encode(task.base), task.queries, 10)[1]).mean()
+
+
+def test_rows_of_one_length_are_scaled_to_it_and_others_are_not(sift):
+    assert overlap(codecs.PQ(128, 64), sift) > overlap(codecs.PQ(128, 64, scaled=False), sift)
+    uneven = sift * np.random.default_rng(0).uniform(1, 2, (len(sift), 1)).astype("f")
+    assert overlap(codecs.PQ(128, 64), uneven) > overlap(codecs.PQ(128, 64, scaled=True), uneven)
+
+
+def test_opq_takes_the_start_that_suits_the_rows():
+    random = np.random.default_rng(0)
+    rows = random.standard_normal((4400, 32)) / np.arange(1, 33)
+    rows = (rows @ np.linalg.qr(random.standard_normal((32, 32)))[0]).astype("f")
+    best, default = (codecs.OPQ(32, 32, rounds=2, start=start) for start in ("best", "random"))
+    assert overlap(best, rows) > overlap(default, rows) + 0.03 and best.started_from == "pca"
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "taken", "kept"),
+    [("RaBitQ", 56, 56, 384), ("RaBitQ", 32, 32, 192), ("EDEN", 104, 104, 384), ("TurboQuant", 56, 48, 384)],
+)  # fmt: skip
+def test_the_factors_beside_a_code_count_as_its_bytes(kind, size, taken, kept):
+    codec = getattr(rotated, kind)(384, 8 * size)
+    assert (codec.bits // 8, codec.kept) == (taken, kept)
+    with pytest.raises(NotApplicable, match="9 bytes"):
+        rotated.RaBitQ(384, 64)
 
 
 def test_sign_is_hamming_distance():

@@ -260,6 +260,11 @@ class Trellis(FixedQuantizer):
                 return extension.trellis_scanner(ring, self._unit, self._whole_lengths, products)
             return extension.residual_scanner(ring, self._unit, centres, lengths, products)
 
+    def native_ring(self) -> tuple[Any, float]:
+        """The extension's own form of it, and the unit of its points."""
+        with self._ring() as (ring, _):
+            return ring, self._unit
+
     @functools.cached_property
     def _grid(self) -> tables.Grid:
         return tables.grid_of(self.steps, self.points, self.effort)

@@ -10,19 +10,17 @@ from typing import Any, Self
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number
-from catalyst_lit.quantizers.base import FixedQuantizer, Judge, NotApplicable
-from catalyst_lit.quantizers.matches import Matches
+from catalyst_lit.quantizers.base import Judge, NotApplicable
 from catalyst_lit.quantizers.planes import Planes
-from catalyst_lit.quantizers.scanning import GRID, scan_by_decoding
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.code import Trellis
+from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
 CELL_TYPE = np.dtype("<u4")
 # Rows find their cell on a grid this fine. For rows up to length 2, float32 then sums the products
 # exactly, so a row's cell does not depend on the batch or on the library that multiplies.
 CELL_GRID = 2.0**11
-UNUSUAL = 0.0005  # the share of points that may be shorter than the usual lengths, or longer
 
 
 def nearest_centres(centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -46,7 +44,7 @@ def fair_residuals(centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return (rows - centres[cells]) * (sizes / np.maximum(sizes - 1, 1))
 
 
-class ResidualTrellis(FixedQuantizer, registered=False):
+class ResidualTrellis(SummedCode, registered=False):
     """A point is a centre plus a point of `trellis`. Make one with `fit(cells=n)`.
 
     A code here is the trellis's code, then the number of the cell in 4 bytes. An index keeps its
@@ -60,7 +58,6 @@ class ResidualTrellis(FixedQuantizer, registered=False):
         resolution: the usual distance from a row to its point.
     """
 
-    kind = Trellis.kind
     refines_rough_outputs = decoder_learns_refined = True
 
     def __init__(
@@ -83,8 +80,7 @@ class ResidualTrellis(FixedQuantizer, registered=False):
         """With the resolution and, if `scaled`, the usual lengths that `rows` have."""
         points = cls(trellis, centres).quantize(rows)
         error = math.sqrt(np.square(points - rows).sum(axis=1).mean())
-        usual = np.quantile(np.linalg.norm(points, axis=1), [UNUSUAL, 1 - UNUSUAL]).clip(1e-3)
-        lengths = [round(float(length), 4) for length in usual] if scaled else None
+        lengths = usual_lengths(points) if scaled else None
         return cls(trellis, centres, lengths, max(float(f"{error:.3g}"), 1e-6))
 
     def settings(self) -> dict[str, Any]:
@@ -140,36 +136,7 @@ class ResidualTrellis(FixedQuantizer, registered=False):
 
     def reconstruct(self, codes: Any) -> np.ndarray:
         codes, cells = self.split(np.atleast_2d(codes))
-        points = self.trellis.reconstruct(codes) + self.centres[cells]
-        if self.lengths is None:
-            return points
-        squares = np.einsum("ij,ij->i", points, points, dtype=np.float64)[:, None]
-        shortest, longest = self.lengths
-        divisors = np.maximum(np.sqrt(squares), np.maximum(squares / longest, shortest))
-        return (points / divisors).astype(np.float32)
-
-    def scan(self, codes: Any, queries: np.ndarray, **options: Any) -> Matches:
-        """By decoding. With `lengths`, every point counts as one of length 1."""
-        options.pop("cache", None)
-        offsets = np.einsum("ij,ij->i", queries, queries, dtype=np.float64) + bool(self.lengths)
-        return self.scan_as(codes, queries, offsets, np.full(len(queries), 2.0), **options)
-
-    def scan_as(
-        self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,
-        products: bool = False, k: int | None = None, radius: float | None = None,
-        labels: np.ndarray | None = None, spans: np.ndarray | None = None,
-    ) -> Matches:  # fmt: skip
-        """As `Trellis.scan_as`, by decoding. An Index has a faster scan in the extension."""
-        only_products = products or bool(self.lengths)
-        limits, scores, _, rows = scan_by_decoding(
-            self.reconstruct, codes, queries, k, None, labels, spans, products=only_products
-        )
-        counts, exact = np.diff(limits), scores / (2 * GRID**2)
-        if not only_products:
-            exact += (np.einsum("ij,ij->i", queries, queries, dtype=np.float64) / 2).repeat(counts)
-        distances = offsets.repeat(counts) - slopes.repeat(counts) * exact
-        distances = (distances if products else np.maximum(distances, 0)).astype(np.float32)
-        return Matches(limits, scores, distances, rows).below(radius)
+        return self._scaled(self.trellis.reconstruct(codes) + self.centres[cells])
 
     def native_scanner(self, products: bool) -> Any:
         """For search/engine.py."""

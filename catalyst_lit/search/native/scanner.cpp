@@ -3,6 +3,7 @@
 #include "quantizers/lattice/native/fixed_point.hpp"
 #include "quantizers/lattice/native/scan.hpp"
 #include "quantizers/trellis/native/cell_scan.hpp"
+#include "quantizers/trellis/native/head_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
 
 namespace catalyst {
@@ -149,7 +150,44 @@ class ResidualScanner : public PlanesScanner {
   const trellis::Residuals codes_;
 };
 
+class HeadScanner : public Scanner {
+ public:
+  HeadScanner(trellis::HeadCodes codes, bool only_products) : codes_(std::move(codes)) {
+    dim = codes_.dim, one_length = codes_.lengths.has_value(), products = only_products;
+  }
+
+  Shortlists scan(const Scan& scan, Workers& workers) const override {
+    Shortlists lists(scan.n_queries);
+    const std::size_t together = scan.cells ? 1 : std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, kQueriesPerTask);
+    workers.run_parts(scan.n_queries, together, [&](std::size_t first, std::size_t last) {
+      trellis::HeadScan task(codes_, scan.isa, products ? 0 : 0.5, scan.queries + first * dim, last - first, scan.k);
+      for (std::size_t p = 0; p < scan.parts.size(); ++p) {
+        const Part& part = scan.parts[p];
+        if (!scan.cells) task.scan(part, p, {0, part.count}, workers);
+        for (std::size_t c = 0; scan.cells && c < scan.n_probes; ++c)
+          task.scan(part, p, rows_of(part, scan.cells[first * scan.n_probes + c]), workers);
+      }
+      for (std::size_t q = first; q < last; ++q) lists[q] = task.take(q - first);
+    });
+    return lists;
+  }
+
+  void decode(const Part&, const Found&, float*) const override { throw std::invalid_argument("a head has no decoder"); }
+  std::size_t code_bytes(std::size_t count) const override {
+    return (count + trellis::kBlock - 1) / trellis::kBlock * trellis::kBlock * codes_.size;
+  }
+
+ private:
+  static constexpr std::size_t kQueriesPerTask = 32;
+  const trellis::HeadCodes codes_;
+};
+
 }  // namespace
+
+std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
+                                      std::size_t n_words, std::size_t dim, Lengths lengths, bool products) {
+  return std::make_unique<HeadScanner>(trellis::HeadCodes(ring, unit, words, n_books, n_words, dim, lengths), products);
+}
 
 std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec) { return std::make_unique<LatticeScanner>(codec); }
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytorch_lightning as pl
 from pytorch_lightning.trainer.states import TrainerFn
 
-from catalyst_lit.evaluation.recall import RANKS, RetrievalSet, recalls
+from catalyst_lit.evaluation.recall import RANKS, RetrievalSet
 from catalyst_lit.evaluation.uniformity import neighbour_distances, overlap
 from catalyst_lit.quantizers.base import Quantizer
 from catalyst_lit.vectors.arrays import map_blocks
@@ -33,7 +33,9 @@ def is_last_epoch(trainer: pl.Trainer) -> bool:
 
 
 class ValidateRecall(pl.Callback):
-    """Logs val/NAME/recall@1, 10 and 100 for each quantizer, and keeps the best weights in `best`.
+    """Logs each quantizer's recall, and keeps the best weights in `best`.
+
+    The figures are val/NAME/recall@1, 10 and 100, and val/NAME/overlap@10, the top-10 overlap.
 
     It runs whenever the Trainer validates, and once more if training ends in between.
 
@@ -106,7 +108,7 @@ class ValidateRecall(pl.Callback):
         for name, quantizer in quantizers.items():
             quantizer.train(train)
             found = quantizer.search(map_blocks(quantizer.encode, base), queries, max(RANKS))[1]
-            figures |= {f"val/{name}/{key}": v for key, v in recalls(found, task.truth).items()}
+            figures |= {f"val/{name}/{key}": v for key, v in task.figures(found).items()}
         return figures | {
             f"val/{CHOSEN_BY}": figures[f"val/{next(iter(quantizers))}/{CHOSEN_BY}"],
             "val/overlap": overlap(*neighbour_distances(queries, base)),

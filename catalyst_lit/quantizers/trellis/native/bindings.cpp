@@ -1,6 +1,7 @@
 // The Python face of the trellis.
 #include <nanobind/stl/pair.h>
 
+#include "head_search.hpp"
 #include "native/binding.hpp"
 #include "scan.hpp"
 
@@ -104,11 +105,26 @@ nb::tuple scan_planes(const Ring& ring, Array<const std::uint8_t, 3> planes, std
   return scan_to_numpy(threads, [&](Workers& workers) { return scan(ring, kernel, search, workers); });
 }
 
+void search_words(Array<const std::int32_t, 3> costs, Array<const std::int16_t, 2> pairs, Array<const std::uint8_t, 3> shakes,
+                  Array<std::uint8_t, 2> codes, const std::string& name, int threads) {
+  const std::size_t n = costs.shape(0), n_books = costs.shape(1), all = n_books * kWords;
+  require(n_books && n_books <= kMaxBooks && costs.shape(2) == kWords && shakes.shape(2) == 2, "the books have the wrong shape");
+  require_shape(pairs, all, all);
+  require_shape(codes, n, n_books);
+  for (std::size_t i = 0; i < shakes.size(); i += 2) require(shakes.data()[i] < n_books, "a shake names no book");
+  const WordSearch search = {n_books, pairs.data(), shakes.data(), shakes.shape(0), shakes.shape(1)};
+  const Isa isa = isa_named(name);
+  for_parts(n, 64, threads, [&](std::size_t first, std::size_t last) {
+    for (std::size_t i = first; i < last; ++i) search.run(isa, costs.data() + i * all, codes.data() + i * n_books);
+  });
+}
+
 }  // namespace
 
 void catalyst::bind_trellis(nb::module_& m) {
   m.def("project", project, "rows"_a, "mean"_a, "panels"_a, "top"_a, "unit"_a, "outputs"_a.noconvert(), "kernel"_a,
         "threads"_a);
+  m.def("search_words", search_words, "costs"_a, "pairs"_a, "shakes"_a, "codes"_a.noconvert(), "kernel"_a, "threads"_a);
   nb::class_<Ring>(m, "Ring")
       .def("__init__", make_ring, "steps"_a, "boxes"_a, "points"_a)
       .def("encode", encode, "rows"_a, "origin"_a, "top"_a, "levels"_a, "levels_per_unit"_a, "margin"_a, "tries"_a,

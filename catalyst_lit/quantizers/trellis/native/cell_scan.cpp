@@ -1,36 +1,12 @@
 #include "cell_scan.hpp"
 
 #include <limits>
-#include <stdexcept>
 
 namespace trellis {
 namespace {
 
 constexpr double kNoCeiling = std::numeric_limits<double>::infinity();
-constexpr double kRounding = 3e-5;  // of the terms of a cost; far above what floats lose in it
-constexpr int kMaxWeight = 127, kMaxTotal = 65535;
-constexpr double kOfRandom = 1.75;  // a plane's byte holds this many times the mean cost of random codes
-constexpr int kWorthATable = 4;     // rows; fewer are scored at once
-
-struct Products {
-  double product, square;
-};
-
-// query · point and |point|², summed in the same order on every CPU.
-Products products_of(const float* query, const float* point, std::size_t width) {
-  constexpr int kSums = Residuals::kLanes / 2;  // two vectors of them
-  float product[2][kSums] = {}, square[2][kSums] = {};
-  for (std::size_t at = 0; at < width; at += 2 * kSums)
-    for (int half = 0; half < 2; ++half)
-#pragma GCC unroll 1  // or it would not become vectors
-      for (int l = 0; l < kSums; ++l) {
-        const float value = point[at + half * kSums + l];
-        product[half][l] += query[at + half * kSums + l] * value, square[half][l] += value * value;
-      }
-  Products sums = {};
-  for (int l = 0; l < kSums; ++l) sums.product += product[0][l] + product[1][l], sums.square += square[0][l] + square[1][l];
-  return sums;
-}
+constexpr int kWorthATable = 4;  // rows; fewer are scored at once
 
 void prefetch([[maybe_unused]] const void* from, [[maybe_unused]] std::size_t bytes) {
 #ifdef __GNUC__
@@ -38,23 +14,17 @@ void prefetch([[maybe_unused]] const void* from, [[maybe_unused]] std::size_t by
 #endif
 }
 
-std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) {
-  const std::int64_t begin = part.offsets[cell], end = part.offsets[cell + 1];
-  if (begin < 0 || begin > end || std::size_t(end) > part.count) throw std::invalid_argument("a cell lies outside the codes");
-  return {begin, end};
-}
-
 }  // namespace
 
 CellScan::CellScan(const Residuals& codes, Isa isa, double penalty)
     : codes_(codes), isa_(isa), kernel_(kernel_for(isa)), penalty_(penalty), costs_(codes),
-      weights_(2 * codes.ring.size), query_(codes.width), point_(codes.width + kMaxStepDims) {}
+      query_(codes.width), point_(codes.width + kMaxStepDims) {}
 
 std::vector<Found> CellScan::run(const float* query, std::span<const std::int32_t> cells, std::span<const Part> parts,
                                  std::size_t k) {
   std::copy_n(query, codes_.ring.dim, query_.begin());
   length_ = std::sqrt(products_of(query_.data(), query_.data(), codes_.width).square);
-  k_ = k, cost_unit_ = 0;
+  k_ = k, costs_.unit = 0;
   found_.clear();
   for (std::size_t c = 0; c < cells.size(); ++c) {
     if (c + 1 < cells.size() && !parts.empty()) {
@@ -95,7 +65,7 @@ void CellScan::scan_tile(const Part& part, std::size_t begin, std::size_t end) {
   if (!std::exchange(filled_, true)) costs_.fill(isa_);
 
   std::uint16_t all_totals[kTile * kBlock];
-  const Probe probe = {costs_.table.data(), weights_.data(), static_cast<std::uint16_t>(most), all_totals};
+  const Probe probe = {costs_.table.data(), costs_.weights.data(), static_cast<std::uint16_t>(most), all_totals};
   n = kernel_.filter(codes_.ring, probe, codes_.ring.size, {part.codes + first * block_bytes, block_bytes, false}, numbers, n, masks);
   std::int32_t totals[kTile * kBlock], rows[kTile * kBlock], best[kTile * kBlock];
   std::size_t passed = 0;
@@ -130,25 +100,8 @@ void CellScan::aim() {
   cheapest_ = costs_.aim(isa_, query_.data(), cell_, static_cast<float>(slope));
   rounding_ = kRounding * (length_ + 3 * slope * codes_.reach) * codes_.reach + 1e-25;
   aimed_ = true;
-  if (!cost_unit_) choose_scales();
-}
-
-// From the query's first cell. In the others a cost may be capped, which only lets more codes pass.
-void CellScan::choose_scales() {
-  const Ring& ring = codes_.ring;
-  std::vector<double> ranges(ring.size);
-  for (const Step& step : ring.steps)
-    for (int j = step.first; j < step.first + step.dims; ++j)
-      ranges[step.byte] += kOfRandom * (costs_.slope * codes_.mean_square[j] - costs_.pulls[j] * codes_.mean[j] - costs_.lows[j]);
-  double widest = rounding_, all = 0;
-  for (const double range : ranges) widest = std::max(widest, range), all += range;
-  cost_unit_ = std::max(widest / 255 / kMaxWeight, all / kMaxTotal);
-  for (int j = 0; j < ring.size; ++j) {
-    const auto weight = static_cast<std::uint32_t>(std::clamp(ranges[j] / 255 / cost_unit_ + 0.99, 1.0, double{kMaxWeight}));
-    weights_[2 * j] = weight * 0x10001, weights_[2 * j + 1] = weight * 0x1000100;
-    const Plane& plane = ring.planes[j];
-    std::fill_n(costs_.scales.begin() + plane.first, plane.in_high + plane.in_low, static_cast<float>(1 / (weight * cost_unit_)));
-  }
+  // The query's first cell sets the scales. In the others a cost may be capped, which only lets more codes pass.
+  if (!costs_.unit) costs_.choose_scales(rounding_);
 }
 
 // The most that a code can cost and still be among the best k.
@@ -164,7 +117,7 @@ double CellScan::ceiling() const {
 // The same as a total of the tables. It is negative if no code of the cell is so cheap.
 int CellScan::limit() const {
   const double budget = ceiling() - cheapest_ + rounding_;
-  return budget < 0 ? -1 : static_cast<int>(std::min(double{kMaxTotal}, budget / cost_unit_ + 1));
+  return budget < 0 ? -1 : static_cast<int>(std::min(double{kMaxTotal}, budget / costs_.unit + 1));
 }
 
 void CellScan::offer(const Part& part, std::size_t row) {

@@ -25,7 +25,6 @@ class CellScan {
 
   void scan_tile(const Part& part, std::size_t begin, std::size_t end);
   void aim();
-  void choose_scales();
   double ceiling() const;
   int limit() const;
   void offer(const Part& part, std::size_t row);
@@ -35,14 +34,13 @@ class CellScan {
   const Kernel& kernel_;
   const double penalty_;
   CellCosts costs_;
-  std::vector<std::uint32_t> weights_;
   std::vector<float> query_, point_;
   Smallest smallest_;
 
   std::vector<Found> found_;  // once there are k, a heap with the worst on top
   std::size_t k_ = 0;
-  double length_ = 0, rounding_ = 0, cost_unit_ = 0;  // of the query
-  double cheapest_ = 0;                               // in the cell
+  double length_ = 0, rounding_ = 0;  // of the query
+  double cheapest_ = 0;               // in the cell
   std::int32_t cell_ = 0, part_ = 0;
   bool aimed_ = false, filled_ = false;
 };

@@ -7,7 +7,8 @@
 namespace trellis {
 namespace {
 
-constexpr int kLanes = Residuals::kLanes;
+constexpr int kLanes = Residuals::kLanes, kMaxWeight = 127;
+constexpr double kOfRandom = 1.75;  // a plane's byte holds this many times the mean cost of random codes
 
 float aim_at(CellCosts& costs, const float* __restrict query, const float* __restrict centre) {
   const float *__restrict lowest = costs.codes.lowest.data(), *__restrict highest = costs.codes.highest.data();
@@ -79,8 +80,7 @@ AVX2 void fill_avx2(CellCosts& costs) {
 
 }  // namespace
 
-Residuals::Residuals(const Ring& ring, double unit, const float* given, std::size_t n_cells,
-                     std::optional<std::pair<double, double>> lengths)
+Residuals::Residuals(const Ring& ring, double unit, const float* given, std::size_t n_cells, UsualLengths lengths)
     : ring(ring), width((ring.dim + kLanes - 1) / kLanes * kLanes), n_cells(n_cells), lengths(lengths),
       centres(n_cells * width), lowest(width), highest(width), mean(width), mean_square(width) {
   for (const float value : ring.points) points.push_back(static_cast<float>(value * unit));
@@ -120,7 +120,24 @@ void Residuals::point(const std::uint8_t* code, std::size_t cell, float* __restr
 
 CellCosts::CellCosts(const Residuals& codes)
     : codes(codes), pulls(codes.width), lows(codes.width), scales(codes.ring.steps.size()),
-      table(scales.size() * kEntries) {}
+      table(scales.size() * kEntries), weights(2 * codes.ring.size) {}
+
+void CellCosts::choose_scales(double least_range) {
+  const Ring& ring = codes.ring;
+  std::vector<double> ranges(ring.size);
+  for (const Step& step : ring.steps)
+    for (int j = step.first; j < step.first + step.dims; ++j)
+      ranges[step.byte] += kOfRandom * (slope * codes.mean_square[j] - pulls[j] * codes.mean[j] - lows[j]);
+  double widest = least_range, all = 0;
+  for (const double range : ranges) widest = std::max(widest, range), all += range;
+  unit = std::max(widest / 255 / kMaxWeight, all / kMaxTotal);
+  for (int j = 0; j < ring.size; ++j) {
+    const auto weight = static_cast<std::uint32_t>(std::clamp(ranges[j] / 255 / unit + 0.99, 1.0, double{kMaxWeight}));
+    weights[2 * j] = weight * 0x10001, weights[2 * j + 1] = weight * 0x1000100;
+    const Plane& plane = ring.planes[j];
+    std::fill_n(scales.begin() + plane.first, plane.in_high + plane.in_low, static_cast<float>(1 / (weight * unit)));
+  }
+}
 
 float CellCosts::aim([[maybe_unused]] Isa isa, const float* query, std::size_t cell, float new_slope) {
   slope = new_slope;

@@ -1,0 +1,137 @@
+"""The benchmark's rows as tables, plots and verdicts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from benchmarks.fair.rows import Row
+from benchmarks.fair.sets import AUTO, HEADWORD_BYTES, LINEAR, WITH_QUERIES
+from catalyst_lit.evaluation import plots
+from catalyst_lit.evaluation.recall import OVERLAP
+from catalyst_lit.files import atomic_write
+
+NAMES = {
+    "pq": "PQ", "opq": "OPQ", "rq": "RQ", "prq": "PRQ", "lsq": "LSQ", "plsq": "PLSQ",
+    "rabitq": "RaBitQ", "eden": "EDEN", "turboquant": "TurboQuant",
+}  # fmt: skip
+LINES = {  # of a plot: the methods that each joins, and its style
+    AUTO: ((AUTO,), "C3o-"),
+    LINEAR: ((LINEAR,), "C1o-"),
+    "Faiss LSQ, PLSQ": (("lsq", "plsq"), "C0s--"),
+    "Faiss RQ, PRQ": (("rq", "prq"), "C9D--"),
+    "Faiss OPQ": (("opq",), "C2^--"),
+    "Faiss PQ": (("pq",), "C7v--"),
+    "Faiss TurboQuant": (("turboquant",), "C5P:"),
+    "Faiss EDEN": (("eden",), "C6x:"),
+    "Faiss RaBitQ": (("rabitq",), "C4+:"),
+}
+NOISE = 2  # standard errors
+
+
+def _name(method: str) -> str:
+    if method.endswith(WITH_QUERIES):
+        return _name(method.removesuffix(WITH_QUERIES)) + WITH_QUERIES
+    return NAMES.get(method, f"`{method}`")
+
+
+def _markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
+    every = header, ["---"] * len(header), *lines
+    return "".join(f"| {' | '.join(cells)} |\n".replace("|  ", "| ") for cells in every)
+
+
+def _cell(row: Row | None) -> str:
+    if row is None:
+        return ""
+    fewer = f" at {row['bytes']}" if row["bytes"] != row["size"] else ""
+    return f"{100 * row[OVERLAP]:.1f} / {100 * row['recall@1']:.1f}{fewer}"
+
+
+def tables(rows: Sequence[Row]) -> str:
+    """Markdown: the overlap and recall@1 of all methods, then the times of some."""
+    by_case, sizes = {(r["method"], r["size"]): r for r in rows}, sorted({r["size"] for r in rows})
+    methods = dict.fromkeys(r["method"] for r in rows if not r["method"].endswith(WITH_QUERIES))
+    found = [[_name(m), *(_cell(by_case.get((m, size))) for size in sizes)] for m in methods]
+    text = _markdown(["overlap / recall@1 at bytes:", *map(str, sizes)], found)
+    costs = [
+        [
+            str(auto["size"]),
+            f"`{auto['chosen']}`",
+            *(
+                f"{auto[key] * unit:.{digits}f} ({linear[key] * unit:.{digits}f})"
+                for key, unit, digits in (
+                    ("fit_s", 1, 0), ("encode_s", 1e6 / auto["base"], 0), ("query_s", 1e3, 2),
+                )
+            ),
+        ]
+        for size in sizes
+        if (auto := by_case.get((AUTO, size))) and (linear := by_case.get((LINEAR, size)))
+    ]  # fmt: skip
+    header = ["bytes", "`auto` chose", "fit s (`pca+trellis`)", "µs to add a row", "ms a query"]
+    text += f"\n{_markdown(header, costs)}" if costs else ""
+    words = [[_name(r["method"]), f"{100 * r['headwords']:.1f}"] for r in rows if "headwords" in r]
+    header = [f"headwords as queries, {HEADWORD_BYTES} bytes", "overlap"]
+    return text + (f"\n{_markdown(header, words)}" if words else "")
+
+
+def draw(rows: Sequence[Row], title: str, path: Path) -> None:
+    figure, (axes,) = plots.panels(1, 7.5, 4.4)
+    for label, (methods, style) in LINES.items():
+        points = sorted((r["bytes"], 100 * r[OVERLAP]) for r in rows if r["method"] in methods)
+        if points:
+            width = 2.2 if label in (AUTO, LINEAR) else 1
+            axes.plot(
+                *zip(*points, strict=True), style, label=label, lw=width, ms=5, zorder=width + 2
+            )
+    sizes = sorted({r["size"] for r in rows if r["method"] != LINEAR})
+    axes.set(xscale="log", xlabel="bytes a vector", ylabel="top-10 overlap, %", title=title)
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8, loc="lower right")
+    with atomic_write(path) as file:
+        file.write(plots.png(figure))
+
+
+def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
+    """Each target that these rows can judge: its words, our lead in points, and the lead that it asks."""
+    by_case = {(row["method"], row["size"]): row for row in rows}
+
+    def lead(
+        ours: str, size: int, peers: Sequence[str], theirs: int = 0, key: str = OVERLAP
+    ) -> float:
+        cases = [(ours, size), *((peer, theirs or size) for peer in peers)]
+        own, *others = (by_case[case][key] if case in by_case else math.nan for case in cases)
+        return 100 * (own - max(others)) if all(map(math.isfinite, others)) else math.nan
+
+    if name == "clusters":
+        yield "auto over PQ and OPQ, in recall@10", lead(AUTO, 8, ("pq", "opq"), key="recall@10"), 0
+    if name.startswith("dictionary"):
+        one_bit, asked = (104, 7) if name.endswith("768") else (56, 9)
+        fewer, rotated = 2 * one_bit // 3, ("rabitq", "eden")
+        yield f"{LINEAR} over RaBitQ and EDEN at {one_bit}", lead(LINEAR, one_bit, rotated), asked
+        yield f"the same with {fewer} bytes", lead(LINEAR, fewer, rotated, one_bit), 0
+        for size in (32, 56):
+            yield f"{LINEAR} over OPQ at {size}", lead(LINEAR, size, ["opq"]), 2
+        for size in (16, 32, 56):
+            yield (
+                f"auto over OPQ, PRQ and PLSQ at {size}",
+                lead(AUTO, size, ("opq", "prq", "plsq")),
+                3,
+            )
+        yield "auto over LSQ at 8", lead(AUTO, 8, ["lsq"]), 0
+        gain = lead(LINEAR + WITH_QUERIES, HEADWORD_BYTES, [LINEAR], key="headwords")
+        yield "sample queries, on headwords", gain, 2
+    for row in rows:
+        if row["method"] == AUTO:
+            noise = 100 * NOISE * row["overlap_error"]
+            yield f"auto over {LINEAR} at {row['size']}", lead(AUTO, row["size"], [LINEAR]), -noise
+
+
+def verdicts(name: str, rows: Sequence[Row]) -> str:
+    return "".join(
+        f"{words}: {lead:+.1f} points, of {asked:.1f} asked: {'holds' if lead >= asked else 'MISSED'}\n"
+        for words, lead, asked in leads(name, rows)
+        if not math.isnan(lead)
+    )

@@ -1,0 +1,104 @@
+"""The benchmark's data sets, and what is measured on each."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import yaml
+
+from benchmarks.common import ROOT
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.experiments.fit_settings import AUTO, LATTICE, LINEAR
+from catalyst_lit.experiments.held_out import HeldOut, sample_size
+from catalyst_lit.files import cache_folder
+from catalyst_lit.model.space import Space
+from catalyst_lit.vectors.arrays import fingerprint
+
+WITH_QUERIES = " with sample queries"
+CLUSTERS, CLUSTER_WIDTH, CLUSTER_SPREAD = 2000, 128, 0.3  # the centres' own spread is 1
+HEADWORD_BYTES = 32  # only there are the headwords searched too
+
+
+class Outline(NamedTuple):
+    metric: str
+    queries: int
+    sizes: dict[str, tuple[int, ...]]  # the bytes at which each method is measured
+
+
+def _text(one_bit: int, two_bits: int) -> Outline:
+    """The arguments are RaBitQ's and EDEN's bytes at one bit a dimension, and EDEN's at two."""
+    short = 8, 16, 32, 56
+    return Outline("cosine", 2000, {
+        AUTO: short,
+        LINEAR: tuple(sorted({*short, 2 * one_bit // 3, one_bit, two_bits})),
+        LINEAR + WITH_QUERIES: (HEADWORD_BYTES,),
+        "pq": short, "opq": short, "lsq": (8,), "rq": (8,), "plsq": short[1:], "prq": short[1:],
+        "rabitq": tuple(sorted({32, 56, one_bit})),
+        "eden": tuple(sorted({32, 56, one_bit, two_bits})),
+        "turboquant": tuple(sorted({16, 32, 56, one_bit, two_bits})),
+    })  # fmt: skip
+
+
+_PICTURES = Outline("l2", 4000, {
+    AUTO: (8, 16), LINEAR: (8, 16, 32), LATTICE: (8,), "catalyst+opq": (8,),
+    "pq": (8, 16, 32), "opq": (8, 16, 32), "lsq": (8,), "rq": (8,),
+    "rabitq": (16, 32), "eden": (16, 32), "turboquant": (8, 16, 32),
+})  # fmt: skip
+OUTLINES = {
+    "dictionary": _text(56, 104),
+    "dictionary768": _text(104, 200),
+    "photos_full": _PICTURES,
+    "crops": _PICTURES,
+    "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "pq", "opq"), (8,))),
+}
+
+
+def _clusters(part: str) -> np.ndarray:
+    centres = np.random.default_rng(0).standard_normal((CLUSTERS, CLUSTER_WIDTH), np.float32)
+    random = np.random.default_rng(list(part.encode()))
+    rows = centres[random.integers(CLUSTERS, size=100_000)]
+    return rows + np.float32(CLUSTER_SPREAD) * random.standard_normal(rows.shape, np.float32)
+
+
+class DataSet:
+    """Every method trains on the rows that `fit` trains on, and is tuned on those it is tuned on."""
+
+    def __init__(self, name: str, data: Path, rows: int | None = None) -> None:
+        self.name, self.outline, self._data, self._rows = name, OUTLINES[name], data, rows
+
+    def part(self, name: str) -> np.ndarray:
+        if self.name == "clusters":
+            return _clusters(name)[: self._rows]
+        config = yaml.safe_load((ROOT / f"conf/dataset/{self.name}.yaml").read_text())
+        path = self._data / Path(config["folder"]).name / f"{name}.npy"
+        if not path.is_file():
+            raise CatalystError(f"{path} is missing. Run: {config['build']} {path.parent}")
+        return np.load(path, mmap_mode="r")[: self._rows]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(*(self.part(name) for name in ("learn", "base", "query")))
+
+    @cached_property
+    def held(self) -> HeldOut:
+        learn = self.part("learn")
+        return HeldOut.of(learn, Space(self.outline.metric), sample_size(learn))
+
+    @cached_property
+    def test(self) -> RetrievalSet:
+        return self._among_base("query")
+
+    @cached_property
+    def headwords(self) -> RetrievalSet:
+        return self._among_base("headwords")
+
+    def has_headwords(self, size: int) -> bool:
+        return size == HEADWORD_BYTES and LINEAR + WITH_QUERIES in self.outline.sizes
+
+    def _among_base(self, name: str) -> RetrievalSet:
+        queries = self.part(name)[: self.outline.queries]
+        return RetrievalSet.of(self.part("base"), queries, cache_folder())

@@ -1,0 +1,82 @@
+"""Faiss's codecs that turn the rows at random and code each dimension alone. They learn little."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from catalyst_lit.errors import whole_number
+from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.faiss_codecs import FaissCodec
+
+MOST_BITS_PER_DIM, FACTOR_BITS = 4, 64
+
+
+class RotatedCodec(FaissCodec):
+    """The longest code of its kind that fits `bits`, with the factors that Faiss stores beside it.
+
+    Where not every dimension fits, PCA comes first. By default a dimension gets the whole number of
+    bits that is nearest to its share. `bits` becomes what a code really takes.
+    """
+
+    key: ClassVar[str]  # for Faiss's index_factory, with the bits of a dimension
+
+    def __init__(
+        self, dim: int, bits: int, train_rows: int = 100_000, bits_per_dim: int | None = None,
+        inner_product: bool = False, scaled: bool = False,
+    ) -> None:  # fmt: skip
+        super().__init__(dim, bits, train_rows, scaled)
+        self.inner_product = inner_product
+        if bits_per_dim is None:
+            bits_per_dim = min(MOST_BITS_PER_DIM, max(1, round((self.bits - FACTOR_BITS) / dim)))
+        each = self.bits_per_dim = whole_number("bits_per_dim", bits_per_dim, 1, MOST_BITS_PER_DIM)
+        widths = (dim, *range(min(dim, self.bits // each) // 8 * 8, 0, -8))
+        self.kept = next((width for width in widths if self.size(width, each) <= self.bytes), 0)
+        if not self.kept:
+            raise NotApplicable(
+                f"{type(self).__name__} needs {self.size(min(dim, 8), each)} bytes or more."
+            )
+        self.bytes = self.size(self.kept, each)
+        self.bits = 8 * self.bytes
+
+    @classmethod
+    def size(cls, width: int, bits_per_dim: int) -> int:
+        """The bytes of a code of that many dimensions."""
+        import faiss
+
+        try:
+            return int(faiss.index_factory(width, cls.key.format(bits_per_dim)).sa_code_size())
+        except RuntimeError:
+            raise NotApplicable(
+                f"Faiss {faiss.__version__} has no {cls.__name__}. Upgrade faiss-cpu."
+            ) from None
+
+    def build(self, faiss: Any) -> Any:
+        turn = "RR" if self.kept == self.dim else f"PCAR{self.kept}"
+        metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
+        return faiss.index_factory(self.dim, f"{turn},{self.key.format(self.bits_per_dim)}", metric)
+
+    def _hold(self, codes: np.ndarray) -> None:
+        self.index.index.add_sa_codes(codes)
+
+
+class RaBitQ(RotatedCodec):
+    """Queries stay floats, which finds more than Faiss's default of rounding them."""
+
+    key = "RaBitQ{}"
+
+    def build(self, faiss: Any) -> Any:
+        index = super().build(faiss)
+        faiss.downcast_index(index.index).qb = 0
+        return index
+
+
+class EDEN(RotatedCodec):
+    key = "EDEN{}"
+
+
+class TurboQuant(RotatedCodec):
+    """It stores no length, so it ranks by the cosine."""
+
+    key = "L2norm,SQtqmse{}"

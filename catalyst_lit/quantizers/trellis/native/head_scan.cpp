@@ -1,0 +1,152 @@
+#include "head_scan.hpp"
+
+#include <limits>
+
+#include "head_search.hpp"
+
+namespace trellis {
+namespace {
+
+constexpr double kNoFloor = -std::numeric_limits<double>::infinity();
+
+}  // namespace
+
+HeadCodes::HeadCodes(const Ring* ring, double unit, const float* given, std::size_t n_books, std::size_t n_words,
+                     std::size_t dim, UsualLengths lengths)
+    : dim(dim), width((dim + Residuals::kLanes - 1) / Residuals::kLanes * Residuals::kLanes), n_books(n_books),
+      n_words(n_words), tail_size(ring ? ring->size : 0), size(tail_size + n_books + (n_words > kWords)), lengths(lengths) {
+  const bool of_bytes = n_words == kWords && n_books && n_books <= kMaxBooks;
+  const bool one_large = n_books == 1 && n_words > kWords && n_words <= 1 << 16 && std::has_single_bit(n_words);
+  if (!(of_bytes || one_large) || !dim || (ring && std::size_t(ring->dim) != dim))
+    throw std::invalid_argument("the words have the wrong shape");
+  if (ring) reach = tail.emplace(*ring, unit, std::vector<float>(dim).data(), 1, std::nullopt).reach;
+  words.resize(n_books * n_words * width);
+  for (std::size_t book = 0; book < n_books; ++book) {
+    double longest = 0;
+    for (std::size_t w = book * n_words; w < (book + 1) * n_words; ++w) {
+      float* word = &words[w * width];
+      std::copy_n(given + w * dim, dim, word);
+      longest = std::max(longest, products_of(word, word, width).square);
+    }
+    reach += std::sqrt(longest);
+  }
+}
+
+void HeadCodes::point(const std::uint8_t* code, float* __restrict values) const {
+  if (tail) tail->point(code, 0, values);
+  else std::fill_n(values, width, 0.f);
+  for (std::size_t book = 0; book < n_books; ++book) {
+    const float* __restrict own = &words[word(code, book) * width];
+    for (std::size_t j = 0; j < width; ++j) values[j] += own[j];
+  }
+}
+
+HeadScan::HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float* queries, std::size_t n_queries, std::size_t k)
+    : codes_(codes), kernel_(kernel_for(isa)), penalty_(penalty), k_(k), seekers_(n_queries),
+      point_(codes.width + kMaxStepDims), squares_(kTile * kBlock) {
+  for (Seeker& seeker : seekers_) {
+    seeker.query.assign(queries, queries + codes.dim), queries += codes.dim;
+    seeker.query.resize(codes.width);
+    seeker.products.resize(codes.n_books * codes.n_words);
+    seeker.square = products_of(seeker.query.data(), seeker.query.data(), codes.width).square;
+    seeker.rounding = kRounding * (std::sqrt(seeker.square) + codes.reach) * codes.reach + 1e-25;
+    seeker.floor = seeker.least_product = kNoFloor;
+    if (!codes.tail) continue;
+    CellCosts& costs = seeker.costs.emplace(*codes.tail);
+    seeker.most = -costs.aim(isa, seeker.query.data(), 0, 0);
+    costs.choose_scales(seeker.rounding);
+    costs.fill(isa);
+  }
+  for (std::size_t w = 0; w < codes.n_books * codes.n_words; ++w)
+    for (Seeker& seeker : seekers_)
+      seeker.products[w] = static_cast<float>(products_of(seeker.query.data(), &codes.words[w * codes.width], codes.width).product);
+}
+
+void HeadScan::scan(const Part& part, std::size_t number, std::pair<std::size_t, std::size_t> rows, Workers& workers) {
+  part_ = static_cast<std::int32_t>(number);
+  for (auto [begin, end] = rows; begin < end && !workers.stopped();) {
+    const std::size_t stop = std::min(end, (begin / kBlock + kTile) * kBlock);
+    std::fill(squares_.begin(), squares_.end(), -1.0);
+    for (Seeker& seeker : seekers_) scan_tile(seeker, part, begin, stop);
+    begin = stop;
+  }
+}
+
+std::vector<Found> HeadScan::take(std::size_t query) {
+  std::vector<Found> found = std::move(seekers_[query].found);
+  std::sort(found.begin(), found.end(), better);
+  return found;
+}
+
+void HeadScan::scan_tile(Seeker& seeker, const Part& part, std::size_t begin, std::size_t end) {
+  const std::size_t first = begin / kBlock, block_bytes = codes_.size * kBlock;
+  const std::uint8_t* blocks = part.codes + first * block_bytes;
+  std::uint64_t wanted[kTile], masks[kTile];
+  int numbers[kTile], n = 0;
+  for (int b = 0; (first + b) * kBlock < end; ++b) {
+    wanted[b] = part.rows.wanted(first + b) & rows_within(first + b, begin, end);
+    numbers[n] = b, n += wanted[b] != 0;
+  }
+  std::uint16_t totals[kTile * kBlock] = {};
+  float unit = 0;
+  if (const auto& costs = seeker.costs) {  // no limit: only with the head's part does a total say anything
+    const Probe probe = {costs->table.data(), costs->weights.data(), kMaxTotal, totals};
+    n = kernel_.filter(codes_.tail->ring, probe, codes_.tail->ring.size, {blocks, block_bytes, false}, numbers, n, masks);
+    unit = static_cast<float>(costs->unit);
+  }
+  const double spare = seeker.most + seeker.rounding;
+  for (int i = 0; i < n; ++i) {
+    const int b = numbers[i];
+    float sums[kBlock];
+    head_products(seeker, blocks + b * block_bytes, sums);
+    const auto least = static_cast<float>(std::max(seeker.least_product - spare, -1e38));
+    int passing = 0;
+    for (int l = 0; l < kBlock; ++l) passing += (sums[l] -= unit * totals[b * kBlock + l]) >= least;
+    for (std::uint64_t mask = passing ? wanted[b] : 0; mask; mask &= mask - 1) {
+      const int lane = std::countr_zero(mask);
+      const double most = sums[lane] + spare;
+      if (most < seeker.least_product) continue;
+      double& square = squares_[b * kBlock + lane];
+      if (square < 0 || score_of(most, square) >= seeker.floor)
+        offer(seeker, part, (first + b) * kBlock + lane, blocks + b * block_bytes + lane, square);
+    }
+  }
+}
+
+void HeadScan::head_products(const Seeker& seeker, const std::uint8_t* block, float* __restrict sums) const {
+  constexpr int kAbreast = 8;
+  const float* products = seeker.products.data();
+  if (codes_.n_words > kWords) {
+    for (int l = 0; l < kBlock; ++l) sums[l] = products[codes_.word(block + l, 0)];
+    return;
+  }
+  const std::uint8_t* head = block + codes_.tail_size * kBlock;
+  for (int at = 0; at < kBlock; at += kAbreast) {
+    float own[kAbreast] = {};
+    for (std::size_t book = 0; book < codes_.n_books; ++book)
+      for (int l = 0; l < kAbreast; ++l) own[l] += products[book * kWords + head[book * kBlock + at + l]];
+    std::copy_n(own, kAbreast, sums + at);
+  }
+}
+
+double HeadScan::score_of(double product, double square) const {
+  return codes_.lengths ? product / divisor_of(codes_.lengths, square) : product - penalty_ * square;
+}
+
+void HeadScan::offer(Seeker& seeker, const Part& part, std::size_t row, const std::uint8_t* code, double& square) {
+  codes_.point(code, point_.data());
+  const Products exact = products_of(seeker.query.data(), point_.data(), codes_.width);
+  const double score = score_of(exact.product, square = exact.square);
+  if (score < seeker.floor || !part.rows.has(row)) return;
+  keep(seeker.found, k_, Found{score, part.rows.label(row), std::int64_t(row), part_, 0});
+  if (seeker.found.size() < k_) return;
+  const double floor = seeker.floor = seeker.found[0].score, own = seeker.square;
+  if (codes_.lengths)  // no divisor is below the shortest usual length
+    seeker.least_product = floor > 0 ? floor * codes_.lengths->first : kNoFloor;
+  else if (penalty_)  // |point|² is at least product² / |query|²
+    seeker.least_product = own - std::sqrt(std::max(own * (own - 2 * (floor - seeker.rounding)), 0.0));
+  else
+    seeker.least_product = floor;
+}
+
+}  // namespace trellis

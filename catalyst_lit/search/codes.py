@@ -1,0 +1,105 @@
+"""Codes that are kept outside an index: making them, reading them, and distances to them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.search import labelling
+from catalyst_lit.search.contents import cells_of
+from catalyst_lit.search.engine import Engine
+from catalyst_lit.search.ids import Ids
+from catalyst_lit.search.model import Model
+from catalyst_lit.search.snapshot import Snapshot
+from catalyst_lit.search.stepwise import Request
+from catalyst_lit.search.store import Batch, Store
+from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks
+
+BYTES = (bytes, bytearray, memoryview)  # as databases return them
+DECODED_AT_ONCE, DISTANCES_AT_ONCE = 4096, 1 << 20
+
+
+def encode(model: Model, vectors: Any) -> np.ndarray:
+    rows = blocks(as_matrix(vectors, "vectors", model.dim))
+    return np.concatenate([model.encode(model.space.stored(block)) for block in rows])
+
+
+def as_codes(model: Model, codes: Any, stacked: bool = False) -> np.ndarray:
+    """(n, code_size) uint8 or, if they may be `stacked`, (nq, n, code_size)."""
+    size = model.quantizer.code_size
+    wrong = CatalystError(
+        f"This index's codes have {size} bytes. Give what its encode() returned: uint8 of shape "
+        f"(n, {size}), or a list with each code as bytes."
+    )
+    if isinstance(codes, BYTES):
+        codes = [codes]
+    try:
+        if (getattr(codes, "dtype", object) == np.dtype(object)) and all(
+            isinstance(code, BYTES) for code in codes
+        ):
+            each = [bytes(code) for code in codes]
+            if any(len(code) != size for code in each):
+                raise wrong
+            return np.frombuffer(b"".join(each), np.uint8).reshape(-1, size)
+        array = np.atleast_2d(codes)
+    except (ValueError, TypeError):
+        raise wrong from None
+    if array.dtype != np.uint8 or array.shape[-1] != size or array.ndim > 2 + stacked:
+        raise wrong
+    return np.ascontiguousarray(array)
+
+
+def decode(model: Model, codes: np.ndarray) -> np.ndarray:
+    return np.concatenate([model.vectors_of(part) for part in raw_blocks(codes, DECODED_AT_ONCE)])
+
+
+def stored_under(now: Snapshot, ids: Ids) -> np.ndarray:
+    """The codes that have these ids."""
+    labels = labelling.labels_for(now, ids)
+    wanted, order = np.unique(labels, return_inverse=True)
+    places, first = np.full(len(wanted), -1), 0
+    for part in now.parts:
+        rows = part.rows_of(wanted)
+        places[wanted.searchsorted(part.store.labels_of(rows))] = first + rows
+        first += len(part.store)
+    if len(missing := np.flatnonzero(places[order] < 0)):
+        lacking = ids[missing[0]] if isinstance(ids, list) else int(ids[missing[0]])
+        raise CatalystError(f"The index has no id {lacking!r}. Give only ids that it holds.")
+    return now.codes_at(places[order])
+
+
+def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: bool) -> np.ndarray:
+    """See `Index.distances`."""
+    queries, codes = as_floats(query, "query", model.dim), as_codes(model, codes, stacked=True)
+    if codes.ndim == 2:
+        found = _by_searching(engine, model, queries, codes, decoder)
+    elif len(codes) == len(queries):
+        found = np.empty(codes.shape[:2], np.float32)
+        for q, own in enumerate(codes):
+            found[q] = _by_searching(engine, model, queries[q : q + 1], own, decoder)
+    else:
+        raise CatalystError(
+            f"There are {len(codes)} lists of codes for {len(queries)} queries. Give one each."
+        )
+    one = len(queries) == 1 and np.ndim(query[0]) == 0
+    return found[0] if one else found
+
+
+def _by_searching(
+    engine: Engine, model: Model, queries: np.ndarray, codes: np.ndarray, decoder: bool
+) -> np.ndarray:
+    """The codes become an index of their own for a moment, so no second formula can drift."""
+    count, cells = len(codes), cells_of(model)
+    table = np.empty((len(queries), count), np.float32)
+    if not table.size:
+        return table
+    own, members = model.residuals.split(codes) if model.residuals else (codes, None)
+    store = Store.of([Batch(own, np.arange(count), members)], cells, model.quantizer.pack)
+    snapshot, step = Snapshot(model).holding(store), max(1, DISTANCES_AT_ONCE // count)
+    request = Request(count, count, len(cells or ()), decode=decoder and model.decoder is not None)
+    for start in range(0, len(queries), step):
+        found = engine.find(snapshot, queries[start : start + step], request)
+        np.put_along_axis(table[start : start + step], found.labels, found.distances, axis=1)
+    return table

@@ -136,6 +136,6 @@ def _wandb_records(data):
 
 def assert_recorded_results(index, folder, name):
     expected = json.loads((folder / "expected.json").read_text())[name]
-    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
+    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4, : index.dim], 3)
     assert ids.tolist() == expected["ids"]
     np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)

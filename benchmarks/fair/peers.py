@@ -14,7 +14,7 @@ from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PLSQ, PQ, PRQ, RQ, Fa
 from catalyst_lit.quantizers.faiss_rotated import EDEN, RaBitQ, TurboQuant
 
 ROTATED = {"rabitq": RaBitQ, "eden": EDEN, "turboquant": TurboQuant}
-ALL_ROWS = 10**6
+ALL_ROWS, ADDITIVE_ROWS = 10**6, 100_000  # the second gives each codeword some 400 rows
 OPQ_SETTINGS: dict[str, Any] = {"rounds": 12, "rotation_rows": 32_768}
 NARROW_OPQ = 16  # dimensions a byte, which is tried beside the full width
 Candidate = tuple[FaissCodec, dict[str, Any]]  # with the settings to record
@@ -55,9 +55,9 @@ def candidates(method: str, dim: int, size: int) -> Iterator[Candidate]:
     else:
         yield {
             "pq": lambda: made(PQ),
-            "lsq": lambda: made(LSQ, searches=4),
+            "lsq": lambda: made(LSQ, searches=4, train_rows=ADDITIVE_ROWS),
             "plsq": lambda: made(TurnedPLSQ, rounds=15, searches=2),
-            "rq": lambda: made(RQ, beam=30, train_beam=30),
+            "rq": lambda: made(RQ, beam=30, train_beam=30, train_rows=ADDITIVE_ROWS),
             "prq": lambda: made(TurnedPRQ, beam=16, train_beam=5),
         }[method]()
 

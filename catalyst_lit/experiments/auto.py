@@ -24,10 +24,11 @@ WORTH_MINUTES = 0.01  # of top-10 overlap, which a trial must promise
 SURE = 2.0  # standard errors by which a slower code must gain
 LEAST_ROWS, TRIAL_ROWS = 6000, 20_000  # with fewer rows, whatever is learnt is learnt by heart
 TRIAL_BOOKS, TRIAL_ROUNDS = 4, 6
+LATER_BOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
 CLUSTERED = 0.4  # a new row's squared distance from the nearest seed, over that from the mean
-CATALYZER_BITS = 512  # on longer codes it has gained nothing
+CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
-LATER_GAIN = 0.12  # the share of its trial's misses that a fully trained catalyzer finds
+LATER_GAIN = 0.1  # the share of its trial's misses that a fully trained catalyzer finds
 TIMED_QUERIES = 100
 
 
@@ -78,14 +79,14 @@ class Auto:
             yield self._catalyzer()
 
     def _lsq(self, first: Scored) -> Iterator[Prospect]:
-        """A head gains about in proportion to its bytes, so the trial has a short one."""
+        """The trial has a shorter head, since the time grows with the square of its bytes."""
         linear, bits = self.linear, self.bits
         if (books := head_fit.books_for(linear, bits, TRIAL_BOOKS)) < 1:
             return
         with progress("Trying a head of LSQ"):
             trial = head_fit.fit_lsq_head(linear, bits, books, TRIAL_ROWS, TRIAL_ROUNDS)
-        gain = (trial.overlap - first.overlap) * head_fit.books_for(linear, bits) / books
-        expected = min(1.0, first.overlap + max(gain, trial.overlap - first.overlap))
+        longer = max(1, head_fit.books_for(linear, bits) / books) ** LATER_BOOKS
+        expected = 1 - (1 - first.overlap) * ((1 - trial.overlap) / (1 - first.overlap)) ** longer
         yield Prospect(LSQ, expected, lambda: head_fit.fit_lsq_head(linear, bits))
 
     def _kmeans(self) -> Iterator[Prospect]:

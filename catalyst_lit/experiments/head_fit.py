@@ -22,10 +22,14 @@ from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.vectors.arrays import sample
 
 ROWS_PER_BOOK, LSQ_ROWS = 1500, 100_000
-LSQ_ROUNDS, LSQ_SEARCHES = 20, 2  # more rounds gain more than more searches in each
+LSQ_ROUNDS, LSQ_SEARCHES = 15, 2
+ROUNDS_PER_REFIT = 5  # so many of Faiss's rounds are followed by one with our own encoder
+# The trellis is at its best on axes of much variance. So a head before it learns from rows whose
+# variances, plus their mean, are raised to this power.
+EVENING = -0.4
 ROWS_PER_CENTRE, MOST_CENTRES, SEEDING_TURNS, KMEANS_ROUNDS = 8, 4096, 8, 4
 LARGE_BOOK_BITS = 16
-RESIDUAL_ROWS, NEW_ROWS = 30_000, 4000
+RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
 
 
 def books_for(fit: LinearFit, bits: int, most: int = MAX_BOOKS) -> int:
@@ -85,8 +89,29 @@ def fit_lsq_head(
         raise _impossible(MIN_BITS + 8, ROWS_PER_BOOK)
     rows = standardized(fit, sample(fit.rows, most_rows))
     lsq = LSQ(fit.din, 8 * books, most_rows, rounds=rounds, searches=LSQ_SEARCHES)
-    lsq.train(rows)
-    return _Head(fit, lsq.words().reshape(books, WORDS, -1), rows, bits - 8 * books).best()
+    axes, tail = fit.axes, bits - 8 * books
+    factors = (axes.variances / axes.variances.mean() + 1) ** (EVENING / 2 * (tail > 0))
+    root, inverse = (
+        ((axes.vectors.T * f) @ axes.vectors).astype("f") for f in (factors, 1 / factors)
+    )
+    lsq.train(evened := rows @ root)
+    words = lsq.words().reshape(books, WORDS, -1)
+    for _ in range(rounds // ROUNDS_PER_REFIT):
+        words = _refitted(words, evened)
+    return _Head(fit, words @ inverse, rows, tail, root @ root if tail > 0 else None).best()
+
+
+def _refitted(words: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The least squares for the words that `encode` chooses. Faiss's training keeps other choices."""
+    books, count, chosen = len(words), len(words) * WORDS, WordSearch(words)(rows).astype(np.int64)
+    sums = np.array([rows[own == word].sum(axis=0) for own in chosen.T for word in range(WORDS)])
+    chosen += WORDS * np.arange(books)
+    together = np.bincount(
+        (chosen[:, None] * count + chosen[:, :, None]).ravel(), minlength=count**2
+    )
+    # A word counts as one row itself, so that one which no row chooses stays.
+    system, wanted = together.reshape(count, count) + np.eye(count), sums + words.reshape(count, -1)
+    return np.linalg.solve(system, wanted).astype(np.float32).reshape(words.shape)
 
 
 def _impossible(bits: int, rows: int) -> NotApplicable:
@@ -99,8 +124,12 @@ def _impossible(bits: int, rows: int) -> NotApplicable:
 class _Head:
     """`words` were learnt from the standardized `rows`. The trellis gets `bits`, if any are left."""
 
-    def __init__(self, fit: LinearFit, words: np.ndarray, rows: np.ndarray, bits: int) -> None:
-        self.fit, self.bits, self.search, self.standard = fit, bits, WordSearch(words), words
+    def __init__(
+        self, fit: LinearFit, words: np.ndarray, rows: np.ndarray, bits: int,
+        emphasis: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self.fit, self.bits, self.standard, self.emphasis = fit, bits, words, emphasis
+        self.search = WordSearch(words, emphasis)
         self.words = words * _spread(fit)
         self.words[0] += (fit.axes.mean * (not fit.centred)).astype(np.float32)
         self.new = fit.task.base[:NEW_ROWS]
@@ -136,8 +165,10 @@ class _Head:
 
     def _model(self, weight: np.ndarray, trellis: Trellis | None) -> LinearModel:
         network = self.fit.network(weight)
-        quantizer = HeadTrellis(self.words @ (weight.T / network.scale).astype("f"), trellis)
+        words = self.words @ (weight.T / network.scale).astype(np.float32)
+        emphasis = None if self.emphasis is None else weight @ self.emphasis @ weight.T
+        quantizer = HeadTrellis(words, trellis, None, emphasis)
         if self.fit.length is not None:
             lengths = usual_lengths(quantizer.quantize(network(self.new)))
-            quantizer = HeadTrellis(quantizer.words, trellis, lengths)
+            quantizer = HeadTrellis(words, trellis, lengths, emphasis)
         return LinearModel(network, quantizer, self.fit.space)

@@ -14,13 +14,13 @@ FILES = ["v5/pca.index", "v5/catalyst.index", "v5/listed.index", "v6/lsq+trellis
 @pytest.fixture(params=FILES)
 def filled(request, sift):
     index = Index(Index.load(DATA / request.param).model)
-    index.add(sift[:300])
+    index.add(sift[:300, : index.dim])
     return index
 
 
 @pytest.mark.parametrize("decoder", [True, False])
 def test_distances_are_those_of_search(filled, sift, decoder):
-    queries, codes = sift[300:305], filled.encode(sift[:300])
+    queries, codes = sift[300:305, : filled.dim], filled.encode(sift[:300, : filled.dim])
     found, ids = filled.search(queries, 8, nprobe=1000, decoder=decoder, shortlist=300)
     table = filled.distances(queries, codes, decoder=decoder)
     np.testing.assert_allclose(np.take_along_axis(table, ids, axis=1), found, rtol=1e-5)

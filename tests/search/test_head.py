@@ -44,11 +44,12 @@ def index_of(shape, metric="l2"):
     return Index(LinearModel(network, quantizer, Space(metric, 2.0)))
 
 
-def test_the_search_finds_nearly_the_best_pair_of_words():
+@pytest.mark.parametrize("root", [np.eye(DIM), np.eye(DIM) + rows(DIM, 3)])
+def test_the_search_finds_nearly_the_best_pair_of_words(root):
     words, x = head(2, 256, 0).words, rows(60)
-    every = (words[0][:, None] + words[1]).reshape(-1, DIM)
-    best = np.array([np.square(every - row).sum(axis=1).min() for row in x])
-    own = np.square(sums_of(words, WordSearch(words)(x)) - x).sum(axis=1)
+    every = (words[0][:, None] + words[1]).reshape(-1, DIM) @ root
+    best = np.array([np.square(every - row).sum(axis=1).min() for row in x @ root])
+    own = np.square((sums_of(words, WordSearch(words, root @ root.T)(x)) - x) @ root).sum(axis=1)
     assert best.mean() * 0.9999 <= own.mean() < best.mean() * 1.03
 
 

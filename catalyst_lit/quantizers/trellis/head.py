@@ -51,14 +51,25 @@ class HeadTrellis(SummedCode, registered=False):
         words: (books, 256, dim), or (1, a larger power of two, dim).
         trellis: for what the words leave. It does not scale its points. None leaves the head alone.
         lengths: the shortest and the longest usual length of a point, or None not to scale them.
+        emphasis: (dim, dim), or None: how much each direction counts when `encode` chooses words.
+            It changes no code's meaning.
     """
 
-    def __init__(self, words: Any, trellis: Trellis | None = None, lengths: Any = None) -> None:
+    def __init__(
+        self, words: Any, trellis: Trellis | None = None, lengths: Any = None, emphasis: Any = None
+    ) -> None:
         self.words, self.trellis = _checked_words(words), trellis
         books, count, self.dim = self.words.shape
         if trellis and (trellis.lengths or trellis.dim != self.dim):
             raise CatalystError("A head's trellis must be as wide as it, and not scale its points.")
         self.lengths = tables.checked_lengths(lengths, 2.0**-20)
+        self.emphasis = None if emphasis is None else tables.checked_centres(self.dim, emphasis)
+        if self.emphasis is not None and not (
+            len(self.emphasis) == self.dim and (self.emphasis.diagonal() > 0).all()
+        ):
+            raise CatalystError(
+                "A head's emphasis must be a square matrix with a positive diagonal."
+            )
         self._word_type = np.dtype("u1" if count == WORDS else "<u2")
         self._tail_size = trellis.code_size if trellis else 0
         self.bits = (trellis.bits if trellis else 0) + 8 * books * self._word_type.itemsize
@@ -73,14 +84,15 @@ class HeadTrellis(SummedCode, registered=False):
         return name if self.trellis else name.removesuffix("+trellis")
 
     def settings(self) -> dict[str, Any]:
-        own = {"words": self.words, "lengths": self.lengths and list(self.lengths)}
+        lengths = self.lengths and list(self.lengths)
+        own = {"words": self.words, "lengths": lengths, "emphasis": self.emphasis}
         return (self.trellis.settings() if self.trellis else {}) | own
 
     @classmethod
     def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Self:
-        rest = {name: value for name, value in settings.items() if name not in ("words", "lengths")}
-        trellis = Trellis.from_settings(dim, rest) if rest else None
-        return cls(settings["words"], trellis, settings["lengths"])
+        own = {name: settings[name] for name in ("words", "lengths", "emphasis")}
+        rest = {name: value for name, value in settings.items() if name not in own}
+        return cls(trellis=Trellis.from_settings(dim, rest) if rest else None, **own)
 
     def facts(self) -> dict[str, Any]:
         """The head is such as "8 x 256": so many books of so many words."""
@@ -92,7 +104,7 @@ class HeadTrellis(SummedCode, registered=False):
 
     @functools.cached_property
     def _search(self) -> WordSearch:
-        return WordSearch(self.words)
+        return WordSearch(self.words, self.emphasis)
 
     def encode(self, y: Any) -> np.ndarray:
         y = as_floats(y, "y", self.dim)

@@ -16,7 +16,7 @@ from catalyst_lit.vectors.arrays import raw_blocks
 WORDS, MAX_BOOKS = 256, 8
 ROUNDS_PER_BOOK, MOST_SHAKEN = 4, 4
 MOST_TURNS, MAX_COST = 16, 2**30  # as in native/head_search.cpp
-GRID = 2.0**20  # levels of the longest word; float64 then sums products exactly
+GRID = 2.0**16  # levels of the largest value; float64 then sums products exactly
 ROWS_AT_ONCE = 1024
 
 
@@ -29,24 +29,32 @@ def shakes_for(books: int) -> np.ndarray:
 
 
 class WordSearch:
-    """For `words`, (books, count, dim). A choice's cost is |row - sum|² / 2, less a constant."""
+    """For `words`, (books, count, dim). With e = row - sum, a choice costs e · emphasis · e / 2.
 
-    def __init__(self, words: np.ndarray) -> None:
+    `emphasis` is a symmetric, positive matrix. None counts every direction alike.
+    """
+
+    def __init__(self, words: np.ndarray, emphasis: np.ndarray | None = None) -> None:
         self.books, self.count, dim = words.shape
         unit = max(float(np.abs(words).max()), 1e-30) / GRID
         levels = np.rint(words.astype(np.float64) / unit)
         middles = np.rint(levels.mean(axis=1, keepdims=True))  # without them, costs are finer
-        levels = (levels - middles).reshape(-1, dim)
-        squares = np.einsum("ij,ij->i", levels, levels)
+        levels = weighed = (levels - middles).reshape(-1, dim)
+        if emphasis is not None:
+            weights = np.rint(emphasis * (GRID / float(np.abs(emphasis).max()))).astype(np.float64)
+            weighed = np.rint(levels @ weights / GRID)
+        squares = np.einsum("ij,ij->i", levels, weighed)
         per_square = MAX_LEVEL / max(squares.max(), 1)
         self._own = (squares * (per_square / 2)).astype(np.float32)
         self._project = Projection(
-            middles.sum(axis=0)[0] * unit, (levels * unit).astype(np.float32), unit**2 / per_square
+            middles.sum(axis=0)[0] * unit, (weighed * unit).astype(np.float32), unit**2 / per_square
         )
         self.shakes = shakes_for(self.books)
         if self.books > 1:
+            products = levels @ weighed.T
+            pairs = np.rint((products + products.T) * (per_square / 2)).clip(-MAX_LEVEL, MAX_LEVEL)
             apart = 1 - np.eye(self.books, dtype=np.int16).repeat(WORDS, 0).repeat(WORDS, 1)
-            self.pairs = np.rint(levels @ levels.T * per_square).astype(np.int16) * apart
+            self.pairs = pairs.astype(np.int16) * apart
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """(n, books): the number of each book's word."""

@@ -6,6 +6,8 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 os.environ["no_proxy"] = "127.0.0.1"
+# Ray lowers its workers' priority, and they would then starve beside the other test worker.
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
 os.environ.pop("WANDB_API_KEY", None)
 
 import numpy as np

@@ -42,7 +42,7 @@ class TurnedPRQ(Turned, PRQ):
 
 
 def candidates(method: str, dim: int, size: int) -> Iterator[Candidate]:
-    def made(kind: type[FaissCodec], **settings: Any) -> Candidate:
+    def made(kind: Any, **settings: Any) -> Candidate:
         return kind(dim, 8 * size, **{"train_rows": ALL_ROWS} | settings), settings
 
     if method in ROTATED:

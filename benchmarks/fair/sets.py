@@ -36,7 +36,7 @@ def _text(one_bit: int, two_bits: int) -> Outline:
         AUTO: short,
         LINEAR: tuple(sorted({*short, 2 * one_bit // 3, one_bit, two_bits})),
         LINEAR + WITH_QUERIES: (HEADWORD_BYTES,),
-        "pq": short, "opq": short, "lsq": (8,), "rq": (8,), "plsq": short[1:], "prq": short[1:],
+        "pq": short, "opq": short, "lsq": (8,), "rq": (8,), "plsq": (16, 32), "prq": short[1:],
         "rabitq": tuple(sorted({32, 56, one_bit})),
         "eden": tuple(sorted({32, 56, one_bit, two_bits})),
         "turboquant": tuple(sorted({16, 32, 56, one_bit, two_bits})),

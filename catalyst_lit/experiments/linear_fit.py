@@ -35,6 +35,7 @@ LLOYD_ROUNDS, LLOYD_VALUES = 3, 4_000_000
 LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would learn the rows by heart
 UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
 QUERIES = 10_000
+LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its overlap varies less
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 
@@ -126,6 +127,8 @@ class LinearFit:
         width, around = linear_width(self.din, bits, dout), cells and _Cells(self, cells)
         fitted = functools.partial(around.fitted if around else self.flat, width=width, bits=bits)
         coded = around.axes if around else self.axes
+        if bits > LONG_BITS:
+            self.task = self.task.smaller(LONG_QUERIES)
         best = Scored.of(fitted(coded), self.task)
         if (length := self.length) and self.space.metric != "cosine":
             self.length = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,10 @@ from catalyst_lit.training.training_data import held_out_sizes
 TRAINING_VALUES, BASE_VALUES, MOST_ROWS = 6_000_000, 10_000_000, 40_000
 LEAST_TRAINING_ROWS, QUERIES, PQ_ITERATIONS = 4000, 500, 8
 TUNING_QUERIES, TUNING_ROWS, TUNING_WIDTH = 300, 3000, 1024  # wider rows try no other weighting
-WANTED_OVERLAP, MOST_CANDIDATES = 0.95, 1000
+WANTED_OVERLAP, FIRST_CANDIDATES, MOST_CANDIDATES = 0.95, 80, 1000
 BITS_PER_DIM = (1 / 6, 1 / 3, 2 / 3, 2)  # of the sizes, beside that of one-bit RaBitQ
+
+Search = Callable[[int], np.ndarray]  # from k to the rows that each query finds
 
 
 def sizes_for(dim: int) -> list[int]:
@@ -104,9 +106,13 @@ class Planner:
             "results": results,
         }
 
-    def _result(self, method: str, size: int, found: np.ndarray) -> dict[str, Any]:
-        overlap, needed = self.task.overlaps(found).mean(), candidates_needed(self.task, found)
-        return {"method": method, "bytes": size, OVERLAP: float(overlap), "candidates": needed}
+    def _result(self, method: str, size: int, search: Search) -> dict[str, Any]:
+        for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
+            found = search(min(count, len(self.task.base)))
+            if needed := candidates_needed(self.task, found):
+                break
+        overlap = float(self.task.overlaps(found).mean())
+        return {"method": method, "bytes": size, OVERLAP: overlap, "candidates": needed}
 
     def _ours(self, size: int) -> dict[str, Any]:
         linear, task = self.linear, self.task
@@ -114,13 +120,9 @@ class Planner:
             model: Model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
         else:
             model = linear.best(8 * size).model
-        found = index_of(model, task).search(task.queries[:, : model.dim], self._most)[1]
-        whole = self.count * size + len(model.to_bytes())
-        return self._result(LINEAR, size, found) | {"index_bytes": whole}
-
-    @property
-    def _most(self) -> int:
-        return min(MOST_CANDIDATES, len(self.task.base))
+        index, queries = index_of(model, task), task.queries[:, : model.dim]
+        result = self._result(LINEAR, size, lambda k: index.search(queries, k)[1])
+        return result | {"index_bytes": self.count * size + len(model.to_bytes())}
 
     def _peers(self, size: int) -> list[dict[str, Any]]:
         """RaBitQ gets the principal axes that are at hand, so as not to find them again."""
@@ -129,15 +131,15 @@ class Planner:
             whole = RaBitQ(dim, 8 * size)
             axes = self.linear.axes.vectors[: whole.kept].T.astype(np.float32)
             rabitq = RaBitQ(whole.kept, 8 * size, MOST_ROWS, whole.bits_per_dim, products)
-            found = self._found(rabitq, lambda x: x[:, :dim] @ axes)
-            results.append(self._result("rabitq", size, found))
+            search = self._trained(rabitq, lambda x: x[:, :dim] @ axes)
+            results.append(self._result("rabitq", size, search))
         pq = PQ(dim, 8 * size, inner_product=products, iterations=PQ_ITERATIONS)
-        return [*results, self._result("pq", size, self._found(pq, lambda x: x[:, :dim]))]
+        return [*results, self._result("pq", size, self._trained(pq, lambda x: x[:, :dim]))]
 
-    def _found(self, codec: FaissCodec, transform: Transform) -> np.ndarray:
+    def _trained(self, codec: FaissCodec, transform: Transform) -> Search:
         codec.train(transform(self.train))
-        codes = codec.encode(transform(self.task.base))
-        return codec.search(codes, transform(self.task.queries), self._most)[1]
+        codes, queries = codec.encode(transform(self.task.base)), transform(self.task.queries)
+        return lambda k: codec.search(codes, queries, k)[1]
 
 
 def _megabytes(count: int) -> str:

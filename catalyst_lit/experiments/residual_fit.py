@@ -10,7 +10,6 @@ import numpy as np
 from catalyst_lit.evaluation.methods import Transform
 from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.experiments.catalyzer_job import catalyzer_job, catalyzer_parts, catalyzer_result
-from catalyst_lit.experiments.linear_fit import LLOYD_ROUNDS
 from catalyst_lit.experiments.recipe import Recipe
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.quantizers.trellis import Trellis
@@ -23,7 +22,7 @@ from catalyst_lit.training.train import train
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample, unit_rows
 
-LLOYD_ROWS = 40_000
+LLOYD_ROWS, LLOYD_ROUNDS = 40_000, 4
 WORTH_A_CHANGE = 0.005  # of recall@1 + recall@10; less is chance
 
 

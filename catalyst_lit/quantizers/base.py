@@ -69,12 +69,14 @@ class FixedQuantizer(ABC):
     )
     max_dim: ClassVar[int] = 256  # a run refuses a wider output or a longer code
     max_bits: ClassVar[int] = 512
+    _registered: ClassVar[bool]  # false for a variant that files store under another class's kind
     dim: int
     bits: int
 
     def __init_subclass__(cls, registered: bool = True, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
-        if registered and "kind" in vars(cls):
+        cls._registered = registered
+        if "kind" in vars(cls):
             register(cls)
 
     @classmethod
@@ -207,6 +209,8 @@ class FixedQuantizer(ABC):
 
 def register(quantizer: type[FixedQuantizer]) -> None:
     """Let files that name `quantizer.kind` be read. A subclass that sets `kind` calls it itself."""
+    if not quantizer._registered:
+        return
     kind = quantizer.kind
     if not isinstance(kind, str) or not kind.isidentifier():
         raise CatalystError(f"{quantizer.__name__}.kind={kind!r} is not possible: give one word.")

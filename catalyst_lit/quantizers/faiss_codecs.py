@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,17 @@ def _padded(x: np.ndarray, width: int) -> np.ndarray:
     padded = np.zeros((len(x), width), np.float32)
     padded[:, np.arange(x.shape[1]) * width // x.shape[1]] = x
     return padded
+
+
+@contextlib.contextmanager
+def _by_matrix_products(faiss: Any) -> Iterator[None]:
+    """Faiss's k-means compares some thousands of short rows one by one, ten times as slowly."""
+    before = faiss.cvar.distance_compute_blas_threshold
+    faiss.cvar.distance_compute_blas_threshold = min(before, CENTROIDS)
+    try:
+        yield
+    finally:
+        faiss.cvar.distance_compute_blas_threshold = before
 
 
 class FaissCodec:
@@ -62,8 +75,9 @@ class FaissCodec:
             )
         x, self.index, self._held = sample(x, self.train_rows), self.build(faiss), None
         self.length, self._one_length = np.linalg.norm(x, axis=1).mean(), bool(common_length(x))
-        self._train_rotation(faiss, x)
-        self.index.train(self._prepared(x))
+        with _by_matrix_products(faiss):
+            self._train_rotation(faiss, x)
+            self.index.train(self._prepared(x))
 
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.index.sa_encode(self._prepared(x))
@@ -267,11 +281,14 @@ class AdditiveCodec(FaissCodec):
 
 
 class RQ(AdditiveCodec):
-    """Residual quantization. It trains with a beam of `train_beam`, and encodes with `beam`."""
+    """Residual quantization. It encodes with `beam`, and trains with `train_beam`.
+
+    The default for that is the one of Faiss's own benchmark.
+    """
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
-        beam: int = 5, train_beam: int = 5, scaled: bool | None = None,
+        beam: int = 5, train_beam: int = 30, scaled: bool | None = None,
     ) -> None:  # fmt: skip
         super().__init__(dim, bits, train_rows, norm_byte, scaled)
         self.beam = whole_number("beam", beam, 1, 1024)

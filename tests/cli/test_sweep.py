@@ -45,8 +45,8 @@ def test_a_two_trial_sweep(capsys):
     assert [path.parent.name for path in folder.glob("*/metrics.json")] == ["winner"]
     assert sorted(p.name.split("-")[0] for p in Path("cache/neighbours").glob("*.npz")) == [
         "positives",
-        "truth",
-        "truth",
+        "truth11",
+        "truth11",
     ]
     assert (folder / "figures/bits.png").exists() and "Trials by" in (
         folder / "report.html"

@@ -171,9 +171,9 @@ def test_an_unknown_kind_is_named_and_an_installed_one_is_found():
 
 def test_a_later_version_is_refused(model, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(model_file, "ANY_KIND_VERSION", 6)
+        future.setattr(model_file, "ANY_KIND_VERSION", 7)
         replace(model, quantizer=Grid(24, 2)).save("new.safetensors")
-    with pytest.raises(CatalystError, match=r"version 6.*reads up to 5"):
+    with pytest.raises(CatalystError, match=r"version 7.*reads up to 6"):
         Model.load("new.safetensors")
 
 

@@ -62,7 +62,7 @@ def test_range_search_and_reranking(residual_model, sift):
 
 def test_what_residuals_cannot_do_is_refused(residual_model, sift):
     for settings, message in (
-        ({"cells": 10}, "catalyst\\+trellis"),
+        ({"cells": 10, "method": "catalyst+lattice"}, "catalyst\\+trellis"),
         ({"cells": 0, "method": "pca+trellis"}, "cells=0"),
         ({"cells": 2.5, "method": "pca+trellis"}, "cells=2.5"),
         ({"cells": 5000, "method": "catalyst+trellis"}, "Use at most"),

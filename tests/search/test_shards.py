@@ -13,7 +13,7 @@ from catalyst_lit import CatalystError, Index
 from catalyst_lit.cli.index import main
 from catalyst_lit.runtime import environment
 from catalyst_lit.search import shards
-from tests.helpers import assert_alike
+from tests.helpers import DATA, assert_alike
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -45,6 +45,16 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
                     sharded.search(sift[:30], **settings), single.search(sift[:30], **settings)
                 )
             os.kill(sharded.process_ids()[0], signal.SIGKILL)
+
+
+def test_shards_of_codes_with_a_head_leave_the_workers_fit_for_others(sift):
+    for name in ("v6/lsq+trellis", "v4/pca"):
+        single = Index(Index.load(DATA / f"{name}.index").model)
+        np.save("part.npy", rows := sift[:300, : single.dim])
+        single.add(rows)
+        shards.build_shards(single.model, "part.npy", name)
+        with shards.ShardedIndex(name) as sharded:
+            assert_alike(sharded.search(rows[:30] + 9), single.search(rows[:30] + 9))
 
 
 def test_a_restarted_build_skips_finished_shards_and_redoes_changed_ones(

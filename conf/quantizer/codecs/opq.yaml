@@ -3,4 +3,3 @@ opq:
   train_rows: 32768
   dims_per_byte: 8
   rounds: 25
-  start: best # of random, identity and pca, by a short trial

@@ -3,4 +3,3 @@ opq_wide: # keeps all of 128 dimensions at 8 bytes, with Faiss's own amount of t
   train_rows: 100000
   dims_per_byte: 16
   rounds: 50
-  start: best # of random, identity and pca, by a short trial

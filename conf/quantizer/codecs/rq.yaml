@@ -2,5 +2,4 @@ rq:
   _target_: catalyst_lit.quantizers.faiss_codecs.RQ
   train_rows: 100000
   beam: 16
-  train_beam: 30 # as in Faiss's own benchmark
   norm_byte: false # true: one codeword fewer, and Faiss's own search, which is slower for a batch

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from catalyst_lit.experiments.axes import Axes
+from catalyst_lit.experiments.axes import Axes, along
 from catalyst_lit.experiments.choosing import Scored, best_model
 from catalyst_lit.experiments.linear_fit import LinearFit, fitted_trellis, steps_along
 from catalyst_lit.quantizers.base import NotApplicable
@@ -154,7 +154,9 @@ class _Head:
         if self.bits <= 0:
             return Scored.of(self._model(np.eye(fit.din), None), fit.task)
         coded = Axes(self.residuals, wary=True)
-        every = itertools.chain([coded], fit.other_axes(coded, self.residuals, self._left_of))
+        spread = along(coded.vectors, fit.axes.moments(fit.centred))  # of whole rows, not residuals
+        others = fit.other_axes(coded, spread, self.residuals, self._left_of)
+        every = itertools.chain([coded], others)
         return best_model((self._model(a.vectors, self._trellis(a)) for a in every), fit.task)
 
     def _trellis(self, coded: Axes) -> Trellis:

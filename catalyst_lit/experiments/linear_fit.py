@@ -97,10 +97,11 @@ class LinearFit:
         return Network(np.pad(mean, padding).astype(np.float32), scale, [layer])
 
     def other_axes(
-        self, coded: Axes, rows: np.ndarray, coded_of: Callable[[np.ndarray], np.ndarray]
-    ) -> Iterator[Axes]:
-        """Other weightings of `coded`, the axes of `rows`. `coded_of` makes such rows of any."""
-        yield from weightings(coded, self.axes, self.centred)
+        self, coded: Axes, spread: np.ndarray, rows: np.ndarray,
+        coded_of: Callable[[np.ndarray], np.ndarray],
+    ) -> Iterator[Axes]:  # fmt: skip
+        """Other `weightings` of `coded`, the axes of `rows`. `coded_of` makes such rows of any."""
+        yield from weightings(coded, spread)
         if self.asked:
             moments = self.asked.moments(self.axes, self.centred)
             yield from query_weightings(rows, coded_of(self.asked.rows), moments)
@@ -137,9 +138,9 @@ class LinearFit:
             else:
                 self.length = length
         others = (
-            self.other_axes(coded, around.residuals, around.left_of)
+            self.other_axes(coded, coded.variances, around.residuals, around.left_of)
             if around
-            else self.other_axes(coded, self.rows, np.asarray)
+            else self.other_axes(coded, coded.variances, self.rows, np.asarray)
         )
         return best_model(map(fitted, others), self.task, best)
 

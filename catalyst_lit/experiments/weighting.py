@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.evaluation.recall import TOP
-from catalyst_lit.experiments.axes import Axes, along
+from catalyst_lit.experiments.axes import Axes
 from catalyst_lit.neighbours.knn import nearest_rows
 from catalyst_lit.vectors.arrays import sample
 
@@ -38,10 +38,9 @@ class Asked(NamedTuple):
         return own / max(own.trace(), 1e-300) * len(queries) + of_rows / of_rows.trace() * prior
 
 
-def weightings(coded: Axes, axes: Axes, centred: bool) -> Iterator[Axes]:
-    """For queries like the rows, which have `axes`. `coded` are those of what the trellis codes."""
-    weights = along(coded.vectors, axes.moments(centred))
-    return (coded.weighed((weights / weights.max()) ** power) for power in POWERS)
+def weightings(coded: Axes, spread: np.ndarray) -> Iterator[Axes]:
+    """For queries like the rows. `spread` is how far those reach along each of the `coded` axes."""
+    return (coded.weighed((spread / spread.max()) ** power) for power in POWERS)
 
 
 def query_weightings(coded: np.ndarray, wanted: np.ndarray, moments: np.ndarray) -> Iterator[Axes]:

@@ -14,6 +14,7 @@ from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PLSQ, PQ, PRQ, RQ, Fa
 from catalyst_lit.quantizers.faiss_rotated import EDEN, RaBitQ, TurboQuant
 
 ROTATED = {"rabitq": RaBitQ, "eden": EDEN, "turboquant": TurboQuant}
+ONE_BIT = {"rabitq1": RaBitQ, "eden1": EDEN}  # as they are most often used
 ALL_ROWS, ADDITIVE_ROWS = 10**6, 100_000  # the second gives each codeword some 400 rows
 OPQ_SETTINGS: dict[str, Any] = {"rounds": 12, "rotation_rows": 32_768}
 NARROW_OPQ = 16  # dimensions a byte, which is tried beside the full width
@@ -45,7 +46,9 @@ def candidates(method: str, dim: int, size: int) -> Iterator[Candidate]:
     def made(kind: Any, **settings: Any) -> Candidate:
         return kind(dim, 8 * size, **{"train_rows": ALL_ROWS} | settings), settings
 
-    if method in ROTATED:
+    if method in ONE_BIT:
+        yield made(ONE_BIT[method], bits_per_dim=1)
+    elif method in ROTATED:
         for bits_per_dim in range(1, 2 + min(3, 12 * size // dim)):
             with contextlib.suppress(NotApplicable):
                 yield made(ROTATED[method], bits_per_dim=bits_per_dim)

@@ -15,6 +15,7 @@ from catalyst_lit.files import atomic_write
 NAMES = {
     "pq": "PQ", "opq": "OPQ", "rq": "RQ", "prq": "PRQ", "lsq": "LSQ", "plsq": "PLSQ",
     "rabitq": "RaBitQ", "eden": "EDEN", "turboquant": "TurboQuant",
+    "rabitq1": "RaBitQ, one bit", "eden1": "EDEN, one bit",
 }  # fmt: skip
 LINES = {  # of a plot: the methods that each joins, and its style
     AUTO: ((AUTO,), "C3o-"),
@@ -109,8 +110,8 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
         yield "auto over PQ and OPQ, in recall@10", lead(AUTO, 8, ("pq", "opq"), key="recall@10"), 0
     if name.startswith("dictionary"):
         one_bit, asked = (104, 7) if name.endswith("768") else (56, 9)
-        fewer, rotated = 2 * one_bit // 3, ("rabitq", "eden")
-        yield f"{LINEAR} over RaBitQ and EDEN at {one_bit}", lead(LINEAR, one_bit, rotated), asked
+        fewer, rotated = 2 * one_bit // 3, ("rabitq1", "eden1")
+        yield f"{LINEAR} over one-bit RaBitQ and EDEN at {one_bit}", lead(LINEAR, one_bit, rotated), asked
         yield f"the same with {fewer} bytes", lead(LINEAR, fewer, rotated, one_bit), 0
         for size in (32, 56):
             yield f"{LINEAR} over OPQ at {size}", lead(LINEAR, size, ["opq"]), 2

@@ -40,6 +40,7 @@ def _text(one_bit: int, two_bits: int) -> Outline:
         "rabitq": tuple(sorted({32, 56, one_bit})),
         "eden": tuple(sorted({32, 56, one_bit, two_bits})),
         "turboquant": tuple(sorted({16, 32, 56, one_bit, two_bits})),
+        "rabitq1": (one_bit,), "eden1": (one_bit,),
     })  # fmt: skip
 
 

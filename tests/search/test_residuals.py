@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, Index, fit
 from catalyst_lit.cli.index import main
+from catalyst_lit.experiments import weighting
 from catalyst_lit.search import index_file
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import build_shards
@@ -17,7 +18,8 @@ from tests.helpers import DATA, assert_recorded_results, assert_same, mutations,
 V5 = DATA / "v5"
 
 
-def test_residuals_are_coded_more_finely_in_the_same_bytes():
+def test_residuals_are_coded_more_finely_in_the_same_bytes(monkeypatch):
+    monkeypatch.setattr(weighting, "POWERS", ())  # they trade squared error for ranking
     rows, errors = np.load(SAMPLE / "learn.npy")[:14_000].astype(np.float32), []
     for cells in (None, 100):
         index = fit(rows[:12_000], method="pca+trellis", cells=cells, verbose=False)

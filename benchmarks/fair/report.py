@@ -111,7 +111,11 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
     if name.startswith("dictionary"):
         one_bit, asked = (104, 7) if name.endswith("768") else (56, 9)
         fewer, rotated = 2 * one_bit // 3, ("rabitq1", "eden1")
-        yield f"{LINEAR} over one-bit RaBitQ and EDEN at {one_bit}", lead(LINEAR, one_bit, rotated), asked
+        yield (
+            f"{LINEAR} over one-bit RaBitQ and EDEN at {one_bit}",
+            lead(LINEAR, one_bit, rotated),
+            asked,
+        )
         yield f"the same with {fewer} bytes", lead(LINEAR, fewer, rotated, one_bit), 0
         for size in (32, 56):
             yield f"{LINEAR} over OPQ at {size}", lead(LINEAR, size, ["opq"]), 2

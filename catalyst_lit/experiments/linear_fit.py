@@ -11,7 +11,7 @@ import numpy as np
 
 from catalyst_lit.errors import whole_number
 from catalyst_lit.evaluation.recall import RetrievalSet
-from catalyst_lit.experiments.axes import AXES_ROWS, Axes, along
+from catalyst_lit.experiments.axes import AXES_ROWS, Axes, along, rotation_within
 from catalyst_lit.experiments.choosing import Scored, best_model
 from catalyst_lit.experiments.weighting import Asked, query_weightings, weightings
 from catalyst_lit.model.frozen import Layer, Network
@@ -25,7 +25,7 @@ from catalyst_lit.quantizers.trellis.residual import (
 )
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import usual_lengths
-from catalyst_lit.quantizers.trellis.tables import MAX_DIM, check_bits, effort_for
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
 from catalyst_lit.search.cells import RESIDUAL_ROUNDS, RESIDUAL_ROWS_PER_CELL, centres_of
 from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model, Shortcuts
@@ -109,7 +109,11 @@ class LinearFit:
     def flat(self, coded: Axes, width: int, bits: int) -> LinearModel:
         steps, centred = steps_along(coded, width, bits), self.centred
         weight = coded.first(min(width, int(steps[:, 1].sum()) + (not centred)), not centred)
+        # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
+        finest = int((steps[:, 0] == MAX_BITS_PER_DIM).sum())
+        weight[:finest] = rotation_within([finest], np.random.default_rng(0)) @ weight[:finest]
         network, variances = self.network(weight), coded.variances[: len(weight)].copy()
+        variances[:finest] = along(weight[:finest], coded.covariance)
         variances[-1:] = along(weight[-1:], coded.covariance)  # `first` may have turned it
         centre, outputs = weight @ (coded.mean - self.axes.mean * centred), network(self.some)
         scale = network.scale

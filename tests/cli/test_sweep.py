@@ -77,8 +77,9 @@ def test_radii_share_a_network_and_a_failure_loses_nothing(end_to_end, networks)
 
 
 def test_a_sweep_without_a_finished_trial_fails(capsys):
-    assert "No trial finished" in refused(sweep.main, ["sweep=full", "dataset=files"], capsys)
-    assert len(outcome()[1]) == 60
+    arguments = ["sweep=full", "dataset=files", "model.dout=24", "quantizer.r2=79"]
+    assert "No trial finished" in refused(sweep.main, arguments, capsys)
+    assert len(outcome()[1]) == 3
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def encode_rows(linear: Model, trained: Model | None, base: np.ndarray) -> list[
 
     add_peer("OPQ", OPQ(width, 8 * size, rounds=1, iterations=2, start="random"), LINEAR_ROWS)
     add_ours(linear.method, linear, LINEAR_ROWS)
-    if trained:  # a beam of 16 is that of the recall tables; 5 is Faiss's default
+    if trained:  # a beam of 16 is that of train.py; 5 is Faiss's default
         for beam in (16, 5):
             add_peer(f"RQ, beam {beam}", RQ(width, 8 * size, beam=beam, train_beam=5), RQ_ROWS)
         for suffix, reach, target in (("", 0.0, 5), (", refined", 1.0, 2)):

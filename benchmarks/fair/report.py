@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.fair.rows import Row
-from benchmarks.fair.sets import AUTO, HEADWORD_BYTES, LINEAR, WITH_QUERIES
+from benchmarks.fair.sets import AUTO, HEADWORD_BYTES, LINEAR, OUTLINES, WITH_QUERIES
 from catalyst_lit.evaluation import plots
 from catalyst_lit.evaluation.recall import OVERLAP
 from catalyst_lit.files import atomic_write
@@ -120,11 +120,8 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
         for size in (32, 56):
             yield f"{LINEAR} over OPQ at {size}", lead(LINEAR, size, ["opq"]), 2
         for size in (16, 32, 56):
-            yield (
-                f"auto over OPQ, PRQ and PLSQ at {size}",
-                lead(AUTO, size, ("opq", "prq", "plsq")),
-                3,
-            )
+            peers = [peer for peer in ("opq", "prq", "plsq") if size in OUTLINES[name].sizes[peer]]
+            yield f"auto over {', '.join(map(_name, peers))} at {size}", lead(AUTO, size, peers), 3
         yield "auto over LSQ at 8", lead(AUTO, 8, ["lsq"]), 0
         gain = lead(LINEAR + WITH_QUERIES, HEADWORD_BYTES, [LINEAR], key="headwords")
         yield "sample queries, on headwords", gain, 2

@@ -29,33 +29,32 @@ class Outline(NamedTuple):
     sizes: dict[str, tuple[int, ...]]  # the bytes at which each method is measured
 
 
-def _text(one_bit: int, two_bits: int) -> Outline:
-    """The arguments are RaBitQ's and EDEN's bytes at one bit a dimension, and EDEN's at two."""
-    short = 8, 16, 32, 56
-    return Outline("cosine", 2000, {
-        AUTO: short,
-        LINEAR: tuple(sorted({*short, 2 * one_bit // 3, one_bit, two_bits})),
-        LINEAR + WITH_QUERIES: (HEADWORD_BYTES,),
-        "pq": short, "opq": short, "lsq": (8,), "rq": (8,), "plsq": (16, 32), "prq": short[1:],
-        "rabitq": tuple(sorted({32, 56, one_bit})),
-        "eden": tuple(sorted({32, 56, one_bit, two_bits})),
-        "turboquant": tuple(sorted({16, 32, 56, one_bit, two_bits})),
-        "rabitq1": (one_bit,), "eden1": (one_bit,),
-    })  # fmt: skip
-
-
-_PICTURES = Outline("l2", 4000, {
-    AUTO: (8, 16), LINEAR: (8, 16, 32), LATTICE: (8,), "catalyst+opq": (8,),
-    "pq": (8, 16, 32), "opq": (8, 16, 32), "lsq": (8,), "rq": (8,),
-    "rabitq": (16, 32), "eden": (16, 32), "turboquant": (8, 16, 32),
-})  # fmt: skip
-OUTLINES = {
-    "dictionary": _text(56, 104),
-    "dictionary768": _text(104, 200),
-    "photos_full": _PICTURES,
-    "crops": _PICTURES,
-    "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "pq", "opq"), (8,))),
+_SHORT = 8, 16, 32, 56
+_TEXT = {AUTO: _SHORT, LINEAR: _SHORT, LINEAR + WITH_QUERIES: (HEADWORD_BYTES,), "lsq": (8,)}
+_TEXT |= {"plsq": (16,), "prq": _SHORT[1:], "opq": _SHORT, "pq": (32,)}
+_PICTURES = {AUTO: (8,), LINEAR: _SHORT[:3], LATTICE: (8,), "catalyst+opq": (8,), "lsq": (8,)}
+_PICTURES |= {
+    "opq": _SHORT[:3],
+    "pq": _SHORT[:3],
+    "turboquant": (32,),
+    "eden": (32,),
+    "rabitq": (32,),
 }
+# One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
+# The slowest codecs run at fewer sizes, to keep the whole within two hours on two cores.
+OUTLINES = {
+    "dictionary": Outline("cosine", 2000, _TEXT | {
+        LINEAR: (*_SHORT, 37, 104), "plsq": (16, 32), "rq": (8,), "turboquant": (16, 32, 56, 104),
+        "eden": (32, 56, 104), "rabitq": (32, 56), "eden1": (56,), "rabitq1": (56,),
+    }),
+    "dictionary768": Outline("cosine", 2000, _TEXT | {
+        LINEAR: (*_SHORT, 69, 104, 200), "turboquant": (32, 104, 200), "eden": (32, 104, 200),
+        "rabitq": (32, 104), "eden1": (104,), "rabitq1": (104,),
+    }),
+    "photos_full": Outline("l2", 4000, _PICTURES),
+    "crops": Outline("l2", 4000, _PICTURES | {"rq": (8,), "turboquant": (8, 32)}),
+    "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "opq", "pq"), (8,))),
+}  # fmt: skip
 
 
 def _clusters(part: str) -> np.ndarray:

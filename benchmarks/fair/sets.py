@@ -44,7 +44,7 @@ _PICTURES |= {
 # The slowest codecs run at fewer sizes, to keep the whole within two hours on two cores.
 OUTLINES = {
     "dictionary": Outline("cosine", 2000, _TEXT | {
-        LINEAR: (*_SHORT, 37, 104), "plsq": (16, 32), "turboquant": (16, 32, 56, 104),
+        LINEAR: (*_SHORT, 37, 104), "plsq": (16, 32), "rq": (8,), "turboquant": (16, 32, 56, 104),
         "eden": (32, 56, 104), "rabitq": (32, 56), "eden1": (56,), "rabitq1": (56,),
     }),
     "dictionary768": Outline("cosine", 2000, _TEXT | {

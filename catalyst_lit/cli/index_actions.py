@@ -98,8 +98,10 @@ def _id_kind(index: Index) -> str | None:
 
 
 def _sample_queries(args: Namespace, width: int) -> np.ndarray | None:
-    if args.queries is None:
-        return None
+    return None if args.queries is None else _queries(args, width)
+
+
+def _queries(args: Namespace, width: int) -> np.ndarray:
     queries = as_matrix(read_vectors(args.queries, **args.read), args.queries, width)
     check_finite(queries, args.queries)
     return queries
@@ -317,8 +319,7 @@ def info(args: Namespace) -> None:
 
 def evaluate(args: Namespace) -> None:
     index = Index.load(args.index)
-    queries = as_matrix(read_vectors(args.queries, **args.read), args.queries, index.dim)
-    check_finite(queries, args.queries)
+    queries = _queries(args, index.dim)
     base, given = _read(args, args.base, index.dim, _id_kind(index))
     ids = (
         np.arange(len(base))

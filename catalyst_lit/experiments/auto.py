@@ -96,8 +96,8 @@ class Auto:
         linear = self.linear
         if not (count := head_fit.centres_for(linear, self.bits)):
             return
-        rows = head_fit.standardized(linear, sample(linear.rows, TRIAL_ROWS))
-        new = head_fit.standardized(linear, linear.task.base[: head_fit.NEW_ROWS])
+        rows = linear.standardized(sample(linear.rows, TRIAL_ROWS))
+        new = linear.standardized(linear.task.base[: head_fit.NEW_ROWS])
         if faiss.knn(new, head_fit.seeds_among(rows, count), 1)[0].mean() < CLUSTERED:
             with progress("Trying a head of k-means"):
                 scored = head_fit.fit_kmeans_head(linear, self.bits)

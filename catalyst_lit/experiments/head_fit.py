@@ -47,15 +47,6 @@ def centres_for(fit: LinearFit, bits: int) -> int:
     )
 
 
-def standardized(fit: LinearFit, rows: np.ndarray) -> np.ndarray:
-    """Around the mean, and of length about 1."""
-    return (rows[:, : fit.din] - fit.axes.mean.astype(np.float32)) / _spread(fit)
-
-
-def _spread(fit: LinearFit) -> np.float32:
-    return np.float32(max(math.sqrt(fit.axes.variances.sum()), 1e-30))
-
-
 def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
     """Rows drawn in turns, each time mostly those that are far from all so far, as k-means++ does.
 
@@ -76,7 +67,7 @@ def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
 def fit_kmeans_head(fit: LinearFit, bits: int) -> Scored:
     if not (count := centres_for(fit, bits)):
         raise _impossible(MIN_BITS + LARGE_BOOK_BITS, ROWS_PER_CENTRE * LARGE_BOOKS[0])
-    rows = standardized(fit, sample(fit.rows, LSQ_ROWS))
+    rows = fit.standardized(sample(fit.rows, LSQ_ROWS))
     centres = centres_of(rows, count, KMEANS_ROUNDS, seeds_among(rows, count))
     return _Head(fit, centres[None], rows, bits - LARGE_BOOK_BITS).best()
 
@@ -87,7 +78,7 @@ def fit_lsq_head(
 ) -> Scored:  # fmt: skip
     if (books := books_for(fit, bits, most_books)) < 1:
         raise _impossible(MIN_BITS + 8, ROWS_PER_BOOK)
-    rows = standardized(fit, sample(fit.rows, most_rows))
+    rows = fit.standardized(sample(fit.rows, most_rows))
     lsq = LSQ(fit.din, 8 * books, most_rows, rounds=rounds, searches=LSQ_SEARCHES)
     axes, tail = fit.axes, bits - 8 * books
     factors = (axes.variances / axes.variances.mean() + 1) ** (EVENING / 2 * (tail > 0))
@@ -130,24 +121,24 @@ class _Head:
     ) -> None:  # fmt: skip
         self.fit, self.bits, self.standard, self.emphasis = fit, bits, words, emphasis
         self.search = WordSearch(words, emphasis)
-        self.words = words * _spread(fit)
+        self.words = words * fit.spread
         self.words[0] += (fit.axes.mean * (not fit.centred)).astype(np.float32)
         self.new = fit.task.base[:NEW_ROWS]
         if bits > 0:  # rows that the words have not seen leave more
             own, new = (
                 self._left(sample(rows, RESIDUAL_ROWS)),
-                self._left(standardized(fit, self.new)),
+                self._left(fit.standardized(self.new)),
             )
             self.more = np.float32(
                 math.sqrt(np.square(new).mean() / max(np.square(own).mean(), 1e-12))
             )
-            self.residuals = own * (self.more * _spread(fit))
+            self.residuals = own * (self.more * fit.spread)
 
     def _left(self, rows: np.ndarray) -> np.ndarray:
         return rows - sums_of(self.standard, self.search(rows))
 
     def _left_of(self, rows: np.ndarray) -> np.ndarray:
-        return self._left(standardized(self.fit, rows)) * (self.more * _spread(self.fit))
+        return self._left(self.fit.standardized(rows)) * (self.more * self.fit.spread)
 
     def best(self) -> Scored:
         fit = self.fit

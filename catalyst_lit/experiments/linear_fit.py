@@ -76,6 +76,7 @@ class LinearFit:
         self.din = din = rows.shape[1] - space.extra_width
         self.rows, self.task, self.space = rows[:, :din], validation.smaller(QUERIES), space
         self.axes = Axes(sample(self.rows, AXES_ROWS), wary=True)
+        self.spread = np.float32(max(math.sqrt(self.axes.variances.sum()), 1e-30))
         self.asked = None if queries is None else Asked.of(queries, rows, din)
         self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
         # What decoded rows are scaled to. `best` sets it to None if that is no help.
@@ -85,6 +86,10 @@ class LinearFit:
     def centred(self) -> bool:
         """Only plain "l2" takes the mean off first."""
         return self.space.metric == "l2" and self.length is None
+
+    def standardized(self, rows: np.ndarray) -> np.ndarray:
+        """Around the mean, and of length about 1."""
+        return (rows[:, : self.din] - self.axes.mean.astype(np.float32)) / self.spread
 
     def network(self, weight: np.ndarray) -> Network:
         """Projects onto the rows of `weight`."""
@@ -153,15 +158,14 @@ class _Cells:
     """Centres among the rows, and the principal axes of what they leave."""
 
     def __init__(self, fit: LinearFit, count: int) -> None:
-        self.fit, self.mean = fit, fit.axes.mean.astype(np.float32)
-        self.spread = np.float32(max(math.sqrt(fit.axes.variances.sum()), 1e-30))
-        rows = (sample(fit.rows, RESIDUAL_ROWS_PER_CELL * count) - self.mean) / self.spread
+        self.fit, self.spread = fit, fit.spread
+        rows = fit.standardized(sample(fit.rows, RESIDUAL_ROWS_PER_CELL * count))
         self.centres = centres_of(rows, count, RESIDUAL_ROUNDS)
         self.residuals = sample(fair_residuals(self.centres, rows), AXES_ROWS) * self.spread
         self.axes = Axes(self.residuals, wary=True)
 
     def left_of(self, rows: np.ndarray) -> np.ndarray:
-        rows = (rows - self.mean) / self.spread
+        rows = self.fit.standardized(rows)
         return (rows - self.centres[nearest_centres(self.centres, rows)]) * self.spread
 
     def fitted(self, coded: Axes, width: int, bits: int) -> LinearModel:

@@ -255,10 +255,10 @@ class Trellis(FixedQuantizer):
     def native_scanner(self, products: bool, centres: Any = None, lengths: Any = None) -> Any:
         """For search/engine.py. With `centres` its codes are residuals, as in ResidualTrellis."""
         extension: Any = kernels.native()
-        with self._ring() as (ring, _):
-            if centres is None:
-                return extension.trellis_scanner(ring, self._unit, self._whole_lengths, products)
-            return extension.residual_scanner(ring, self._unit, centres, lengths, products)
+        ring, unit = self.native_ring()
+        if centres is None:
+            return extension.trellis_scanner(ring, unit, self._whole_lengths, products)
+        return extension.residual_scanner(ring, unit, centres, lengths, products)
 
     def native_ring(self) -> tuple[Any, float]:
         """The extension's own form of it, and the unit of its points."""

@@ -18,9 +18,9 @@ EXAMPLES = {
 }
 READ_OPTIONS = {
     "format": "the file's format, if its suffix does not say (npy, fvecs, csv, ...)",
-    "key": "the array, column or field that holds the vectors",
+    "key": "the array, column or field that holds the vectors; a.b if it is nested",
     "id_column": "the column or field of the ids, or none",
-    "skip_columns": "numeric columns that are not part of the vector (a,b), or none",
+    "skip_columns": "columns that are not part of the vector (a,b), or none",
     "header": "whether a table's first row holds names",
     "delimiter": "between a table's cells: one character, or tab",
     "decimal": "the decimal mark: . or ,",
@@ -142,6 +142,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     search.add_argument(
         "--rerank", metavar="VECTORS", help="order the shortlist by these original vectors"
+    )
+    # argparse took these for --rerank, until --rerank-ids started the same way.
+    shortened = ("--re", "--rer", "--rera", "--reran")
+    search.add_argument(*shortened, dest="rerank", help=argparse.SUPPRESS)
+    search.add_argument(
+        "--rerank-ids", metavar="FILE", help="the ids of those vectors, one on each line"
     )
     search.add_argument("--shortlist", type=int, help="how many codes to order again")
     search.add_argument(

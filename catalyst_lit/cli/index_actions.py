@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from catalyst_lit.cli.index_inputs import Inputs, id_kind_of
 from catalyst_lit.console import note, progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.comparison import check_same_rows, compare, describe
@@ -20,12 +21,10 @@ from catalyst_lit.evaluation.tables import csv_text, results_table
 from catalyst_lit.files import atomic_write, check_writable, locked
 from catalyst_lit.search import shards
 from catalyst_lit.search.cells import MAX_CELLS
-from catalyst_lit.search.ids import check_unique, parse_ids, typed_ids
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.vectors.arrays import as_matrix, blocks, check_finite, collect, sample
-from catalyst_lit.vectors.formats.common import Rows
-from catalyst_lit.vectors.reading import find_shards, read_ids, read_vectors, read_vectors_and_ids
+from catalyst_lit.vectors.reading import find_shards, read_vectors
 
 TRAINING_FLAGS = (
     "bits",
@@ -45,7 +44,7 @@ def run(args: Namespace) -> None:
     if output := getattr(args, "output", None):
         if not getattr(args, "sharded", False):
             check_writable(output)
-        for name in ("index", "vectors", "queries", "base", "ids", "rerank"):
+        for name in ("index", "vectors", "queries", "base", "ids", "rerank", "rerank_ids"):
             if (given := getattr(args, name, None)) and os.path.realpath(
                 given.partition("::")[0]
             ) == os.path.realpath(output):
@@ -66,52 +65,15 @@ def _writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[s
         yield lambda text: file.write(text.encode())
 
 
-def _read(args: Namespace, path: str, width: int | None = None, id_kind: str | None = None) -> Rows:
-    """The checked vectors with their ids. Ids read from text take the index's kind."""
-    ids: list[Any] | None
-    if args.ids:
-        vectors, ids = (
-            read_vectors(path, **args.read),
-            read_ids(args.ids, args.read.get("encoding")),
-        )
-    else:
-        vectors, ids = read_vectors_and_ids(path, **args.read)
-    check_finite(as_matrix(vectors, path, width), path)
-    if ids is None:
-        return Rows(vectors)
-    if len(ids) != len(vectors):
-        raise CatalystError(
-            f"{args.ids} has {len(ids)} ids for {len(vectors)} vectors. Give one on each line."
-        )
-    try:
-        ids = typed_ids(ids, id_kind)
-        check_unique(parse_ids(ids))
-    except CatalystError as error:
-        raise CatalystError(
-            f"{args.ids or path}: {error} `--id-column none` numbers the rows instead."
-        ) from None
-    return Rows(vectors, ids)
-
-
-def _id_kind(index: Index) -> str | None:
-    return index.info()["ids"] if len(index) else None
-
-
-def _sample_queries(args: Namespace, width: int) -> np.ndarray | None:
-    return None if args.queries is None else _queries(args, width)
-
-
-def _queries(args: Namespace, width: int) -> np.ndarray:
-    queries = as_matrix(read_vectors(args.queries, **args.read), args.queries, width)
-    check_finite(queries, args.queries)
-    return queries
-
-
 def plan(args: Namespace) -> None:
     from catalyst_lit.experiments.planning import Planner, plan_table
 
-    vectors = read_vectors(args.vectors, **args.read)
-    queries, seed = _sample_queries(args, vectors.shape[1]), whole_number("--seed", args.seed, 0)
+    with Inputs(args) as inputs:
+        vectors = inputs.reader.read(args.vectors).vectors
+        queries, seed = (
+            inputs.sample_queries(vectors.shape[1]),
+            whole_number("--seed", args.seed, 0),
+        )
     try:
         measured = Planner(vectors, args.metric, queries, seed).measured(args.bytes)
     except CatalystError as error:
@@ -125,7 +87,7 @@ def plan(args: Namespace) -> None:
         )
 
 
-def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
+def _model(args: Namespace, rows: Callable[[], np.ndarray], queries: Any) -> Model:
     settings = {
         name: value for name in TRAINING_FLAGS if (value := getattr(args, name)) is not None
     }
@@ -135,8 +97,7 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
                 f"--run brings a trained model. Leave out its setting for {', '.join(settings)}."
             )
         return Model.load(args.run)
-    vectors = rows()
-    settings["queries"] = _sample_queries(args, vectors.shape[1])
+    vectors, settings["queries"] = rows(), queries
     from catalyst_lit.experiments.fit_settings import default_method, takes_cells
     from catalyst_lit.experiments.fitting import cells_for, fit
 
@@ -152,10 +113,12 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray]) -> Model:
 def build(args: Namespace) -> None:
     if args.sharded:
         return _build_sharded(args)
-    vectors, ids = _read(args, args.vectors)
+    with Inputs(args) as inputs:
+        vectors, ids = inputs.rows(args.vectors, args.ids)
+        queries = inputs.sample_queries(vectors.shape[1])
     if args.cells is not None:
         whole_number("--cells", args.cells, 1, min(MAX_CELLS, len(vectors)))
-    index = Index(_model(args, lambda: vectors))
+    index = Index(_model(args, lambda: vectors, queries))
     if index.model.residuals:
         index.partition(args.cells)  # refuses other cells than the model's
     index.add(as_matrix(vectors, args.vectors, index.dim), ids)
@@ -178,11 +141,15 @@ def _build_sharded(args: Namespace) -> None:
         )
     paths, earlier = find_shards(args.vectors), Path(args.output, MODEL_FILE)
     check_writable(earlier)
-    paths = paths[:: -(-len(paths) // SAMPLED_SHARDS)]
+    with Inputs(args) as inputs:
+        first = inputs.reader.read(paths[0])
+        note(first.summary(paths[0], "the numbers of the rows, counted through all shards"))
+        width = first.vectors.shape[1]
+        queries = inputs.sample_queries(width)
+    paths, options = paths[:: -(-len(paths) // SAMPLED_SHARDS)], inputs.options_of(first)
 
     def rows() -> np.ndarray:
-        first = read_vectors(paths[0], **args.read).shape[1]
-        shards = (as_matrix(read_vectors(p, **args.read), str(p), first) for p in paths)
+        shards = (as_matrix(read_vectors(p, **options), str(p), width) for p in paths)
         return collect(
             sample(shard, SAMPLED_ROWS // len(paths)).astype(np.float32) for shard in shards
         )
@@ -201,14 +168,14 @@ def _build_sharded(args: Namespace) -> None:
                 "Choose another folder with -o."
             )
     else:
-        model = _model(args, rows)
+        model = _model(args, rows, queries)
     count = shards.build_shards(
         model,
         args.vectors,
         args.output,
         address=args.ray_address,
         workers=args.workers,
-        **args.read,
+        **options,
     )
     _report(
         args, Index(model).info() | {"count": count}, f"Wrote {args.output}: {count:,} vectors."
@@ -221,7 +188,8 @@ def _report(args: Namespace, facts: dict[str, Any], sentence: str) -> None:
 
 def add(args: Namespace) -> None:
     index = Index.load(args.index, verify=False)
-    vectors, ids = _read(args, args.vectors, index.dim, _id_kind(index))
+    with Inputs(args) as inputs:
+        vectors, ids = inputs.rows(args.vectors, args.ids, index)
     with locked(args.index):  # held from reading to writing, so that no other `add` is lost
         index = Index.load(args.index)
         try:
@@ -241,8 +209,10 @@ def search(args: Namespace) -> None:
         whole_number("-k", args.k, 1),
         {"decoder": args.decoder, "shortlist": args.shortlist},
     )
-    queries = read_vectors(args.queries, **args.read)
-    check_finite(queries, args.queries)
+    if args.rerank_ids and not args.rerank:
+        raise CatalystError("--rerank-ids names the rows of --rerank. Give both, or neither.")
+    inputs = Inputs(args)
+    queries = inputs.queries()
     with contextlib.ExitStack() as stack:
         index: Any
         if os.path.isdir(args.index):
@@ -256,14 +226,13 @@ def search(args: Namespace) -> None:
         else:
             index, settings["nprobe"] = Index.load(args.index), args.nprobe
         if args.rerank:
-            settings["rerank"], ids = read_vectors_and_ids(args.rerank, **args.read)
-            if ids is not None and _id_kind(index) != "auto":
-                settings["rerank_ids"] = typed_ids(ids, _id_kind(index))
+            settings["rerank"], settings["rerank_ids"] = inputs.originals(index)
+        inputs.reader.finish()
         as_matrix(queries, args.queries, index.model.dim)
         index.search(queries[:0], 1, **settings)  # bad settings fail before any output
         foreign = (
             isinstance(index, Index)
-            and _id_kind(index) == "str"
+            and id_kind_of(index) == "str"
             and not "".join(index.ids).isascii()
         )
         write = stack.enter_context(_writer(args.output, foreign and not args.json))
@@ -319,12 +288,13 @@ def info(args: Namespace) -> None:
 
 def evaluate(args: Namespace) -> None:
     index = Index.load(args.index)
-    queries = _queries(args, index.dim)
-    base, given = _read(args, args.base, index.dim, _id_kind(index))
+    with Inputs(args) as inputs:
+        queries = inputs.queries(index.dim)
+        base, given = inputs.rows(args.base, args.ids, index)
     ids = (
         np.arange(len(base))
         if given is None
-        else np.array(given, object if _id_kind(index) == "str" else np.int64)
+        else np.array(given, object if id_kind_of(index) == "str" else np.int64)
     )
     check_same_rows(index, base, ids, args.base)
     results = compare(index, base, base, queries, args.peers.split(","), ids, args.nprobe)

@@ -18,23 +18,37 @@ MAX_MAGNITUDE = 1e15  # squared distances must fit float32
 BLOCK_VALUES = 1 << 22
 ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
 MEMORY_BYTES = 1 << 27  # `collect` moves anything larger to a temporary file
+POOL = " If these are vectors of tokens, pool each text's first, for example by their mean."
+
+
+def _from_tensor(values: Any) -> Any:
+    if not hasattr(values, "detach"):
+        return values
+    values = values.detach().cpu()
+    return (values.float() if values.is_floating_point() else values).numpy()  # it has no bfloat16
 
 
 def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
     """An array, tensor, list or single vector as a real (n, d) array, copied only if need be."""
-    if hasattr(values, "detach"):  # a torch tensor; NumPy has no bfloat16
-        values = values.detach().cpu()
-        values = (values.float() if values.is_floating_point() else values).numpy()
-    elif isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
-        values = [as_matrix(row, name).squeeze(0) for row in values]
-    try:
-        array = np.asarray(values)
-        if array.dtype == object and array.ndim:
-            array = np.array(array.tolist())
-    except (ValueError, TypeError) as error:
+    if hasattr(values, "toarray") or "sparse" in str(getattr(values, "layout", "")):
         raise CatalystError(
-            f"{name} has rows of different lengths: give an (n, d) array."
+            f"{name} is a sparse matrix: give a dense one, from toarray() or to_dense(). "
+            "If it is very wide, reduce it first, for example with a truncated SVD."
+        )
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        values = [_from_tensor(row) for row in values]
+    try:
+        array = np.asarray(values := _from_tensor(values))
+        if array.dtype == object and array.ndim:
+            array = np.array(values := array.tolist())
+    except (ValueError, TypeError) as error:
+        matrices = isinstance(values, list | tuple) and getattr(values[0], "ndim", 0) > 1
+        problem = "a matrix for each row" if matrices else "rows of different lengths"
+        raise CatalystError(
+            f"{name} has {problem}: give an (n, d) array.{POOL * matrices}"
         ) from error
+    if array.ndim == 3 and array.shape[1] == 1:  # as a model gives them, one text at a time
+        array = array[:, 0]
     if array.dtype.kind not in "fiub":
         raise CatalystError(f"{name} holds {array.dtype} values: give an array of real numbers.")
     if array.ndim == 1:
@@ -42,6 +56,7 @@ def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
     if array.ndim != 2 or not 0 < array.shape[1] <= MAX_WIDTH:
         raise CatalystError(
             f"{name} has shape {array.shape}: give one vector a row, 1 to {MAX_WIDTH} wide."
+            + POOL * (array.ndim == 3)
         )
     if width is not None and array.shape[1] != width:
         raise CatalystError(

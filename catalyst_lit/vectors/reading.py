@@ -6,21 +6,30 @@ import contextlib
 import dataclasses
 import glob
 import gzip
+import json
 import os
 import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.files import PathLike
 from catalyst_lit.vectors.arrays import as_matrix, collect, no_scratch_space, raw_blocks
-from catalyst_lit.vectors.formats import containers, lines, raw, table, words
-from catalyst_lit.vectors.formats.common import ReadOptions, Rows, Source, option
+from catalyst_lit.vectors.formats import arrow, containers, json_records, lines, raw, table, words
+from catalyst_lit.vectors.formats.common import (
+    Account,
+    ReadOptions,
+    Rows,
+    Source,
+    option,
+    unused_option,
+)
+from catalyst_lit.vectors.formats.fields import counts_up
 
 READERS: dict[str, Callable[[Source], Rows]] = {
     "npy": containers.read_npy,
@@ -28,11 +37,13 @@ READERS: dict[str, Callable[[Source], Rows]] = {
     **dict.fromkeys(raw.VECS, raw.read_vecs),
     **dict.fromkeys(raw.BINS, raw.read_bin),
     **dict.fromkeys(["hdf5", "h5"], containers.read_hdf5),
-    **dict.fromkeys(["parquet", "pq"], containers.read_parquet),
+    **dict.fromkeys(["parquet", "pq"], arrow.read_parquet),
+    **dict.fromkeys(["arrow", "arrows", "feather"], arrow.read_arrow),
     "safetensors": containers.read_safetensors,
     **dict.fromkeys(["pt", "pth"], containers.read_torch),
-    **dict.fromkeys(["jsonl", "ndjson", "json"], lines.read_json_lines),
+    **dict.fromkeys(["jsonl", "ndjson", "json"], json_records.read_json),
     **dict.fromkeys(["vec", "w2v", "glove", "txt"], words.read_words),
+    "bin": words.read_binary_words,
     **dict.fromkeys(["csv", "tsv"], table.read_table),
 }
 SIGNATURES = {
@@ -40,7 +51,9 @@ SIGNATURES = {
     b"PK\x03\x04": ("npz", "pt", "pth"),
     b"\x89HDF\r\n": ("hdf5", "h5"),
     b"PAR1": ("parquet", "pq"),
+    b"ARROW1": ("arrow", "arrows", "feather"),
 }
+RARELY_SHARDS = ("bin", "arrow", "arrows", "feather")  # in a folder, they count only if alone
 WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html[ >]|\?xml|head>|body>|!--)", re.I)
 
 
@@ -50,14 +63,12 @@ def read_vectors(path: PathLike, **options: Any) -> np.ndarray:
     The array is memory-mapped where the format allows, and through a temporary file where it is
     large. `file::key` picks an array or column. docs/files.md lists the formats and `options`.
     """
-    return _read(path, options).vectors
+    return Reader(options).read(path).vectors
 
 
 def read_vectors_and_ids(path: PathLike, **options: Any) -> Rows:
     """As read_vectors, with the ids or words of the rows if the file has them."""
-    rows = _read(path, options)
-    _check_ids(path, rows.ids or [])
-    return rows
+    return Rows(*Reader(options).read(path, ids=True)[:2])
 
 
 def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
@@ -95,12 +106,15 @@ def find_shards(location: PathLike) -> list[Path]:
     path = Path(location).expanduser()
     if os.path.isfile(path):
         return [path]
+    if os.path.isdir(path) and (saved := _saved_dataset(path)):
+        return saved
     if os.path.isdir(path):
         found = [
             p
             for p in path.iterdir()
             if _format_of(p) in READERS and not re.match(r"[._]|readme|licen[sc]e", p.name, re.I)
         ]
+        found = [p for p in found if _format_of(p) not in RARELY_SHARDS] or found
         if len(formats := sorted({_format_of(p) for p in found})) > 1:
             raise CatalystError(
                 f"{location} holds {' and '.join(formats)} files. "
@@ -116,50 +130,133 @@ def find_shards(location: PathLike) -> list[Path]:
     return sorted(found, key=_natural)
 
 
-def _read(location: PathLike, settings: dict[str, Any]) -> Rows:
-    if not isinstance(location, str | os.PathLike):
-        raise CatalystError(f"{location!r:.60} is not a path. Give the name of a file or folder.")
-    for name in settings:
-        one_of("option", name, [field.name for field in dataclasses.fields(ReadOptions)])
-    if "::" in (location := os.fspath(location)) and not os.path.exists(location):
-        location, key = location.rsplit("::", 1)
-        settings = {**settings, "key": key}
-    options, paths = ReadOptions(**settings), find_shards(location)
-    rows = _read_file(paths[0], options) if len(paths) == 1 else _join(paths, options)
-    if not len(rows.vectors):
-        raise CatalystError(f"{location}: it is empty. Give a file with at least one vector.")
-    return Rows(rows.vectors[: options.rows], rows.ids and rows.ids[: options.rows])
+def _saved_dataset(folder: Path) -> list[Path]:
+    """The Arrow files of a folder that `datasets` wrote with save_to_disk; none for another."""
+    if (folder / "dataset_dict.json").is_file():
+        splits = sorted(state.parent for state in folder.glob("*/state.json"))
+        if len(splits) > 1:
+            raise CatalystError(
+                f"{folder} has the splits {', '.join(split.name for split in splits)}. "
+                f"Give one, such as {splits[0]}."
+            )
+        folder = splits[0] if splits else folder
+    if not (folder / "state.json").is_file():
+        return []
+    found = {p.name: p for p in folder.glob("*.arrow") if not p.name.startswith("cache-")}
+    try:
+        state = json.loads((folder / "state.json").read_bytes())
+        names = [entry["filename"] for entry in state["_data_files"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return sorted(found.values(), key=_natural)
+    if missing := [name for name in names if name not in found]:
+        raise CatalystError(f"{folder} lacks its file {missing[0]}. Copy or save it again.")
+    return [found[name] for name in names]
 
 
-def _join(paths: list[Path], options: ReadOptions) -> Rows:
+class Reading(NamedTuple):
+    vectors: np.ndarray
+    ids: list[Any] | None
+    account: Account
+
+    def summary(self, name: PathLike, ids: str = "") -> str:
+        """What was read, in one line. `ids` says where they came from, if not from this file."""
+        (count, width), read = self.vectors.shape, self.account.vectors
+        ids = ids or (f"from {self.account.ids}" if self.ids else "the numbers of the rows")
+        return (
+            f"Read {name}: {count:,} rows, {width} wide{f', from {read}' * bool(read)}. Ids: {ids}."
+        )
+
+
+class Reader:
+    """Reads files with one set of options. An option that a file has no use for is refused.
+
+    With `several` files, it may be meant for another, and only `finish` refuses it.
+    """
+
+    def __init__(self, settings: dict[str, Any], several: bool = False) -> None:
+        for name in settings:
+            one_of("option", name, [field.name for field in dataclasses.fields(ReadOptions)])
+        self.options, self.several = ReadOptions(**settings), several
+        self._unused, self._names = self.options.demands(), list[str]()
+
+    def read(self, location: PathLike, *, ids: bool = False) -> Reading:
+        if not isinstance(location, str | os.PathLike):
+            raise CatalystError(
+                f"{location!r:.60} is not a path. Give the name of a file or folder."
+            )
+        options, shared = self.options, self.options.demands() if self.several else set()
+        if "::" in (location := os.fspath(location)) and not os.path.exists(location):
+            location, key = location.rsplit("::", 1)
+            options, shared = dataclasses.replace(options, key=key), shared - {"key"}
+        sources = [
+            Source(path, str(path), _format_for(path, options), options, ids, shared)
+            for path in find_shards(location)
+        ]
+        vectors, found = _read_file(sources[0]) if len(sources) == 1 else _join(sources)
+        if not len(vectors):
+            raise CatalystError(f"{location}: it is empty. Give a file with at least one vector.")
+        account = next((s.account for s in sources if s.account.vectors), sources[0].account)
+        self._unused -= account.used or set()
+        self._names.append(location)
+        found = _plain_ids(location, found[: options.rows], account) if ids and found else None
+        return Reading(vectors[: options.rows], found, account)
+
+    def read_ids(self, path: PathLike) -> list[str]:
+        self._unused.discard("encoding")
+        return read_ids(path, self.options.encoding)
+
+    def finish(self) -> None:
+        if self._unused:
+            raise unused_option(" and ".join(self._names), min(self._unused), self.options)
+
+
+def _format_for(path: Path, options: ReadOptions) -> str:
+    return str(options.format or _format_of(path)).lower().lstrip(".")
+
+
+def _plain_ids(name: str, ids: list[Any], account: Account) -> list[Any] | None:
+    """With bytes as text. Guessed ones must tell the rows apart, and say more than their numbers."""
+    ids = [i.decode(errors="surrogateescape") if isinstance(i, bytes) else i for i in ids]
+    if account.ids_guessed and (
+        not all(isinstance(i, str | int) and i != "" for i in ids)
+        or len(set(ids)) < len(ids)
+        or counts_up(ids, (0,))
+    ):
+        return None
+    _check_ids(name, ids)
+    return ids
+
+
+def _join(sources: list[Source]) -> Rows:
     ids: list[Any] = []
 
     def parts() -> Iterator[np.ndarray]:
-        dtype, width, count = None, None, 0
-        for path in paths:
-            vectors, own_ids = _read_file(path, options)
+        dtype, width, first = None, None, None
+        for source in sources:
+            (vectors, own_ids), account = _read_file(source), source.account
             if not len(vectors):
                 continue
-            vectors = as_matrix(vectors, str(path), width)
-            dtype, width = dtype or vectors.dtype, vectors.shape[1]
-            count += len(vectors)
-            ids.extend(own_ids or [])
+            vectors = as_matrix(vectors, source.name, width)
+            dtype, width, first = dtype or vectors.dtype, vectors.shape[1], first or source
             if not np.can_cast(vectors.dtype, dtype) and dtype != np.float32:
                 raise CatalystError(
-                    f"{path} holds {vectors.dtype}, earlier shards {dtype}. Use one type."
+                    f"{source.name} holds {vectors.dtype}, earlier shards {dtype}. Use one type."
                 )
-            if len(ids) not in (0, count):
+            sure = [bool(a.ids) and not a.ids_guessed for a in (account, first.account)]
+            if source.wants_ids and sure[0] != sure[1]:
                 raise CatalystError(
-                    f"Only some shards up to {path} have ids. Set {option('id_column')} to none."
+                    f"Only some shards up to {source.name} have ids. "
+                    f"Set {option('id_column')} to none."
                 )
+            if source.wants_ids and first.account.ids:
+                ids.extend(own_ids or [None] * len(vectors))
             yield from (block.astype(dtype) for block in raw_blocks(vectors))
 
-    return Rows(collect(parts()), ids or None)
+    return Rows(collect(parts()), ids if any(i is not None for i in ids) else None)
 
 
-def _read_file(path: Path, options: ReadOptions) -> Rows:
-    kind = options.format or _format_of(path)
-    source = Source(path, str(path), str(kind).lower().lstrip("."), options)
+def _read_file(source: Source) -> Rows:
+    path = source.path
     try:
         with contextlib.ExitStack() as stack:
             head = _checked_head(source)
@@ -184,6 +281,8 @@ def _read_file(path: Path, options: ReadOptions) -> Rows:
         raise source.error(
             f"it is cut off, damaged or not .{source.format} ({detail}). Download or write it again."
         ) from error
+    if source.account.used is None:  # a format with nothing to choose
+        source.settle()
     return Rows(as_matrix(rows.vectors, source.name), rows.ids)
 
 

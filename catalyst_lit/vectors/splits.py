@@ -11,7 +11,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.vectors.arrays import check_finite, map_blocks, sample, take, unit_rows
-from catalyst_lit.vectors.reading import read_vectors
+from catalyst_lit.vectors.reading import Reader
 
 SAMPLE = Path(__file__).parent / "sample"
 PARTS = ("train", "val_base", "val_query", "base", "query")
@@ -119,7 +119,9 @@ def from_files(
             "dataset.learn, dataset.base and dataset.query must be different files, or the test "
             "would hold training rows. To split one file, use dataset.path=FILE."
         )
-    sets = {p: read_vectors(p, **(read or {})) for p in names or [str(path)]}
+    reader = Reader(read or {}, several=path is None)
+    sets = {p: reader.read(p).vectors for p in names or [str(path)]}
+    reader.finish()
     check_sets(sets)
     name = name or Path(str(path or base)).name
     if path is None:

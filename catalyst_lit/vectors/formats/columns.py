@@ -1,200 +1,223 @@
-"""Which columns of a table are the vector, which is the id, and whether it has a header.
-
-Where the sample allows two readings, the answer is an error that names the deciding option.
-"""
+"""The layout of records: a vector in one cell, or a number in each of several columns."""
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from catalyst_lit.vectors.formats.cell import FRACTION, is_missing
 from catalyst_lit.vectors.formats.common import Source, is_number, option
-
-# Anything meant as a number, also if it cannot be read as one: that must fail, not be skipped.
-NUMBER_LIKE = re.compile(r"[-+−($€£']{0,2}[.,]?\d[\d.,'\xa0\u202f]{0,60}([eE][-+−]?\d+)?[-%)]?")
-LIST = re.compile(
-    r"(?:array\(|tensor\()?[\[({]\s*([-+−]?(?:[\d.]|nan|inf)[^\[\]{}]*)[\])}]\)?", re.I
+from catalyst_lit.vectors.formats.fields import (
+    INDEX_NAME,
+    LEAST_ROWS,
+    NUMBER,
+    TEXT,
+    VECTOR,
+    Field,
+    as_whole,
+    choose_ids,
+    choose_vectors,
+    counts_up,
+    listed,
+    named_as_vector,
+    no_such_key,
+    position_of,
+    positions,
 )
-INTEGER = re.compile(r"[-+]?\d{1,30}")
-MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-"}
-INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?|index|level_0|__index_level_0__")
+
+LIKE_THE_VALUES = 10  # a number up to so many times the largest value could be one of them
 
 
 class Layout(NamedTuple):
-    first_line: int
-    width: int
-    vector_columns: list[int]
-    is_list: bool
-    id_column: int | None
-    decimal: str
+    vector: list[int]  # positions among the fields
+    in_cell: bool
+    ids: int | None
 
 
-def looks_numeric(cell: str) -> bool:
-    return is_number(cell) or (bool(NUMBER_LIKE.fullmatch(cell)) and cell.count(",") <= 1)
+def stem_of(name: str) -> str:
+    return re.sub(r"\d+", "#", name)
 
 
-def is_list(cell: str) -> bool:
-    return bool(LIST.fullmatch(cell)) and is_number(
-        split_list(cell[:80] + "]")[0].replace("−", "-")
-    )
+def find_layout(
+    source: Source, fields: Sequence[Field], what: str, uses: Collection[str] = (), index: str = ""
+) -> Layout:
+    """It also settles the source's account. `uses` are the options that the format itself took."""
+    names, key = [field.name for field in fields], source.options.key
+    asked_id = positions(source, "id_column", names, what)[:1]
+    skipped = positions(source, "skip_columns", names, what)
+    free = {c: f for c, f in enumerate(fields) if c not in (*asked_id, *skipped)}
+    numbers = _Numbers(source, fields, free, what, index)
+    cell = None if key is None else _keyed(key, fields)
+    if cell is not None:
+        uses = [*uses, "key"]
+    elif (cell := _cell_column(source, free, numbers, what)) is not None and key is not None:
+        raise no_such_key(source, names, what)
 
-
-def split_list(cell: str) -> list[str]:
-    inner = re.sub(r"^(array\(|tensor\()?[\[({]", "", cell).rstrip("])} ").strip()
-    if ";" in inner:
-        return [value.replace(",", ".") for value in inner.split(";")]
-    return inner.split(",") if "," in inner else inner.split()
-
-
-def _counts_up(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
-    return any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
-
-
-def _has_header(source: Source, rows: list[list[str]]) -> bool:
-    if source.options.header is not None:
-        return source.options.header
-    first, below = rows[0], rows[1:]
-    if any(map(is_list, first)):
-        return False
-    if any(is_list(cell) for row in below for cell in row):
-        return True
-    numbers = [cell for cell in first if looks_numeric(cell)]
-    if not numbers:
-        return True
-    # pandas names columns 0, 1, 2, ..., which could also be a vector.
-    if len(numbers) < 2 or not below or not _counts_up(numbers):
-        return False
-    pairs = zip(first, below[0], strict=False)
-    if any(not looks_numeric(name) and looks_numeric(cell) for name, cell in pairs):
-        return True
-    if any(looks_numeric(cell) and not INTEGER.fullmatch(cell) for row in below for cell in row):
-        return True
-    raise source.error(
-        f"its first row, {','.join(first[:4])}..., could be column names or a vector. "
-        f"Set {option('header')} to true or false."
-    )
-
-
-def _kind(cells: list[str]) -> str:
-    present = [cell for cell in cells if cell.lower() not in MISSING]
-    if 2 * sum(map(is_list, present)) > len(present):
-        return "list"
-    return "number" if 2 * sum(map(looks_numeric, present)) >= len(present) else "text"
-
-
-def _positions(source: Source, name: str, names: list[str], width: int) -> list[int]:
-    """The columns that an option lists, by name or else by position."""
-    asked = getattr(source.options, name)
-    found = []
-    for item in [] if asked in (None, "none") else [asked] if asked in names else asked.split(","):
-        if item not in names and not (item.isdecimal() and int(item) < width):
-            raise source.error(
-                f"it has no column {item!r}. Set {option(name)} to a name or position."
-            )
-        found.append(names.index(item) if item in names else int(item))
-    return found
-
-
-def _decimal(source: Source, cells: list[str], delimiter: str) -> str:
-    if source.options.decimal:
-        return source.options.decimal
-    marked = {mark: [cell for cell in cells if mark in cell] for mark in ".,"}
-    mark = max(marked, key=lambda m: len(marked[m]))
-    thousands = re.compile(rf"-?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
-    unusual = (mark == ",") != (delimiter == ";")
-    if unusual and marked[mark] and all(map(thousands.fullmatch, marked[mark])):
-        raise source.error(
-            f"in {marked[mark][0]!r} the mark could be decimal or part the thousands. "
-            f"Set {option('decimal')}, or write the numbers without separators."
-        )
-    return mark
-
-
-def _odd_columns(numeric: list[int], names: list[str], columns: list[list[str]]) -> list[int]:
-    """Numeric columns that do not look like part of the vector."""
-    if names:
-        stems = {c: re.sub(r"\d+", "#", names[c]) for c in numeric}
-        stem, count = Counter(stems.values()).most_common(1)[0]
-        if "#" in stem and count >= 2:
-            return [c for c in numeric if stems[c] != stem]
-    whole = [c for c in numeric if all(map(INTEGER.fullmatch, columns[c]))]
-    if len(numeric) < 2 or len(columns[0]) < 3:
-        return []
-    if _counts_up(columns[numeric[0]]) and (len(columns[0]) > 3 or len(whole) < len(numeric)):
-        return numeric[:1]
-    edges = [c for c in (numeric[0], numeric[-1]) if c in whole and len(set(columns[c])) > 1]
-    return edges if len(whole) == len(edges) < len(numeric) else []
-
-
-def find_layout(source: Source, sample: list[tuple[int, list[str]]], delimiter: str) -> Layout:
-    """From (line number, cells) of the first rows, starting at the header if there is one."""
-    names = sample.pop(0)[1] if _has_header(source, [cells for _, cells in sample]) else []
-    if not sample:
-        raise source.error("it has a header and no rows. Give a file with vectors.")
-    width = Counter(len(cells) for _, cells in sample).most_common(1)[0][0]
-    rows = [cells for _, cells in sample if len(cells) == width]
-    if names and len(names) == width - 1 and any(row[-1] for row in rows):
-        names = ["", *names]  # R leaves out the name of the row names
-    if any(names[width:]):
-        raise source.error(f"its header has {len(names)} cells, its rows {width}. Repair it.")
-    names = names and (names + [""] * width)[:width]
-    while not any(row[width - 1] for row in rows) and not (names and names[width - 1]):
-        width -= 1
-    columns = [[row[c] for row in rows] for c in range(width)]
-    kinds = [_kind(cells) for cells in columns]
-
-    id_column = next(iter(_positions(source, "id_column", names, width)), None)
+    ids, guessed = next(iter(asked_id), None), False
+    if cell is None:
+        vector = numbers.vector()
+        first, last = (fields[c].shown(c) for c in (vector[0], vector[-1]))
+        read = f"the {len(vector)} {what}s from {first} to {last}"
+    else:
+        vector, read = [cell], f"the {what} {fields[cell].shown(cell)}"
+        _refuse_sparse(source, fields, names[cell])
     if source.options.id_column is None:
-        id_name = source.id_name(names)
-        unnamed_text = kinds[0] == "text" and not (names and names[0])
-        id_column = names.index(id_name) if id_name else 0 if unnamed_text else None
-    ignored = {id_column, *_positions(source, "skip_columns", names, width)}
-    if source.options.id_column == "none":
-        ignored |= {c for c, name in enumerate(names) if name.lower() in ("id", "_id")}
+        others = {c: f for c, f in enumerate(fields) if c not in vector}
+        ids, guessed = choose_ids(others, names[vector[0]], index)
+        ids = None if guessed and ids in skipped else ids
+    guessed &= ids is not None
+    ids_read = "" if ids is None else f"the {what} {fields[ids].shown(ids)}"
+    source.settle([*uses, "id_column", "skip_columns"], read * (names != [""]), ids_read, guessed)
+    return Layout(vector, cell is not None, ids)
 
-    if lists := [c for c in range(width) if kinds[c] == "list" and c not in ignored]:
-        labels = {names[c] if names else str(c): c for c in lists}
-        return Layout(
-            sample[0][0],
-            width,
-            [labels[source.choose(list(labels), "column")]],
-            True,
-            id_column,
-            ".",
+
+def _keyed(key: str, fields: Sequence[Field]) -> int | None:
+    """The field of that name or position, or the only one with vectors inside it."""
+    if (position := position_of(key, [field.name for field in fields])) is not None:
+        return position
+    inside = [c for c, f in enumerate(fields) if f.kind == VECTOR and f.name.startswith(f"{key}.")]
+    return inside[0] if len(inside) == 1 else None
+
+
+def _cell_column(
+    source: Source, free: dict[int, Field], numbers: _Numbers, what: str
+) -> int | None:
+    """None if the vector is in the columns of numbers."""
+    candidates = {c: field for c, field in free.items() if field.kind == VECTOR}
+    if not candidates:  # one that has the name of a vector is read, and its first bad cell is named
+        named = [c for c, f in free.items() if f.kind == TEXT and named_as_vector(f.name)]
+        return named[0] if named and not numbers.series else None
+    if not (rival := numbers.as_rival(candidates.values())):
+        many = len(candidates) > 2 and len({field.width for field in candidates.values()}) == 1
+        each = ", or set it to * if each is a row" * (many and what == "field")
+        return choose_vectors(source, candidates, what, each)
+    others = ",".join(field.name or str(c) for c, field in candidates.items())
+    fix = f", or read the {rival.width} {what}s with {option('skip_columns')} set to {others}"
+    chosen = choose_vectors(source, candidates | {-1: rival}, what, fix)
+    return None if chosen == -1 else chosen
+
+
+def _refuse_sparse(source: Source, fields: Sequence[Field], name: str) -> None:
+    parent, _, last = name.rpartition(".")
+    indices = f"{parent}.indices".lstrip(".")
+    if last == "values" and any(f.name == indices and any(f.cells) for f in fields):
+        raise source.error(
+            f"{name!r} goes with {indices!r}, so its vectors are sparse. Save them as dense lists."
         )
 
-    ignored |= {c for c, name in enumerate(names) if c < 3 and INDEX_NAME.fullmatch(name.lower())}
-    numeric = [
-        c for c in range(width) if kinds[c] == "number" and c not in ignored and any(columns[c])
-    ]
-    if not numeric:
-        raise source.error(f"no column holds numbers. Check the file and {option('delimiter')}.")
-    if source.options.skip_columns is None and (odd := _odd_columns(numeric, names, columns)):
-        rest_is_decimal = any(not INTEGER.fullmatch(columns[c][0]) for c in numeric[1:])
-        if odd != [0] or not (_counts_up(columns[0], (0,)) and rest_is_decimal):
-            listed = ",".join(names[c] if names else str(c) for c in odd[:10])
+
+class _Numbers:
+    """The columns of single numbers, without those of ids."""
+
+    def __init__(
+        self, source: Source, fields: Sequence[Field], free: dict[int, Field], what: str, index: str
+    ) -> None:
+        self.source, self.fields, self.what = source, fields, what
+        self.named = any(field.name for field in fields)
+        self.ids = choose_ids(free, "", index)[0] if source.options.id_column is None else None
+        if not self.named and self.ids is not None and fields[self.ids].kind == NUMBER:
+            self.ids = None  # `_odd` sees whether it is an index
+        self.free = [
+            c
+            for c, field in free.items()
+            if c != self.ids
+            and field.name.lower() not in ("id", "_id", index.lower() or "id")
+            and not (self.named and c < 3 and INDEX_NAME.fullmatch(field.name))
+        ]
+        self.numeric = [
+            c for c in self.free if fields[c].kind == NUMBER and set(fields[c].cells) != {""}
+        ]
+        stems = Counter(stem_of(fields[c].name) for c in self.numeric)
+        self.stem = next((s for s, n in stems.most_common(1) if "#" in s and n > 1), None)
+        self.series = [c for c in self.free if stem_of(fields[c].name) == self.stem]
+
+    def as_rival(self, cells: Collection[Field]) -> Field | None:
+        """As a vector that could be meant instead of one in a cell."""
+        columns = [self.fields[c] for c in self.series or self.numeric]
+        whole = all(column.whole for column in columns)
+        marked = any(named_as_vector(f.name) or (whole and not f.loose) for f in cells)
+        if len(columns) < 2 or (marked and not self.series):
+            return None
+        name = f"{columns[0].name or self.numeric[0]} to {columns[-1].name or self.numeric[-1]}"
+        return Field(name, VECTOR, len(columns), whole, True)
+
+    def vector(self) -> list[int]:
+        source, fields, numeric, what = self.source, self.fields, self.numeric, self.what
+        if not numeric:
             raise source.error(
-                f"column {listed} holds numbers but may not be part of the vector. Set "
-                f"{option('skip_columns')} to {listed} or to none, or {option('id_column')}."
+                f"no {what} holds numbers. It has {listed([field.name for field in fields])}. "
+                f"Check the file, or name the vectors with {option('key')}."
             )
-        numeric = numeric[1:]  # the index that pandas writes, without its header
-    # A gap or a sibling that is not numeric is a broken part of the vector: read it, and fail.
-    stem = re.sub(r"\d+", "#", names[numeric[0]]) if names else ""
-    vector = [
-        c
-        for c in range(width)
-        if c not in ignored
-        and (
-            c in numeric
-            or (
-                re.sub(r"\d+", "#", names[c]) == stem
-                if "#" in stem
-                else numeric[0] < c < numeric[-1]
-            )
+        if source.options.skip_columns is None and (odd := self._odd()):
+            if odd != [0] or not counts_up(fields[0].cells, (0,)) or self._whole(numeric[1:]):
+                shown = ",".join(fields[c].name or str(c) for c in odd[:10])
+                raise source.error(
+                    f"{what} {shown} holds numbers but may not be part of the vector. Set "
+                    f"{option('skip_columns')} to {shown} or to none, or {option('id_column')}."
+                )
+            numeric = numeric[1:]  # the index that pandas writes, without its header
+        # A gap or a sibling that is not numeric is a broken part of the vector: read it, and fail.
+        between = [c for c in self.free if numeric[0] < c < numeric[-1]]
+        vector = sorted({*numeric, *(self.series or between)})
+        if vector == self.series:  # d2 before d10
+            vector.sort(key=lambda c: [int(n) for n in re.findall(r"\d+", fields[c].name)])
+        if not self.series and source.options.skip_columns is None:
+            self._refuse_joined(vector)
+        return vector
+
+    def _whole(self, columns: Sequence[int]) -> bool:
+        return all(self.fields[c].whole for c in columns)
+
+    def _odd(self) -> list[int]:
+        """Those that do not look like part of the vector."""
+        fields, numeric = self.fields, self.numeric
+        if self.series:
+            return [c for c in numeric if c not in self.series]
+        has_text = any(fields[c].kind == TEXT for c in self.free)
+        if len(fields) > 1 == len(numeric) or (self.named and has_text and self._whole(numeric)):
+            return numeric  # counts and years beside a text
+        first = fields[numeric[0]].cells
+        if len(numeric) < 2 or len(first) < LEAST_ROWS:
+            return []
+        if self._whole(numeric):
+            return numeric[:1] if counts_up(first) and len(first) > LEAST_ROWS else []
+        ends = [
+            c
+            for side in (numeric, numeric[::-1])
+            for c in itertools.takewhile(lambda c: fields[c].whole, side)
+            if set(map(as_whole, fields[c].cells)) not in ({0}, {1})  # a dead output, or a bias
+        ]
+        return sorted(ends)
+
+    def _refuse_joined(self, vector: list[int]) -> None:
+        values = [cell for c in vector for cell in self.fields[c].cells]
+        for c, at_end in ((min(vector) - 1, True), (max(vector) + 1, False)):
+            if 0 <= c < len(self.fields) and (field := self.fields[c]).kind != NUMBER:
+                if c == self.ids or c in self.free:
+                    refuse_joined(self.source, field.cells, values, at_end)
+
+
+def holds_values(texts: Sequence[object], values: Sequence[object], at_end: bool = True) -> bool:
+    """Whether most of the `texts` beside a vector end, or start, with a value like its own."""
+    sizes = [abs(float(value)) for value in values if is_number(value)]  # type: ignore[arg-type]
+    largest, joined = LIKE_THE_VALUES * max(sizes, default=0), 0
+    for text in (text.strip("[](){}\"';,| ") for text in map(str, texts)):
+        joined += any(
+            (found.end() == len(text) if at_end else found.start() == 0)
+            and abs(float(found[0].replace("−", "-"))) <= largest
+            for found in FRACTION.finditer(text)
         )
-    ]
-    if "#" in stem and all(re.sub(r"\d+", "#", names[c]) == stem for c in vector):
-        vector.sort(key=lambda c: [int(n) for n in re.findall(r"\d+", names[c])])  # d2 before d10
-    decimal = _decimal(source, [cell for c in vector for cell in columns[c]], delimiter)
-    return Layout(sample[0][0], width, vector, False, id_column, decimal)
+    return 2 * joined > sum(not is_missing(text) for text in texts)
+
+
+def refuse_joined(
+    source: Source, texts: Sequence[object], values: Sequence[object], at_end: bool = True
+) -> None:
+    if holds_values(texts, values, at_end):
+        raise source.error(
+            f"{str(texts[0])[:40]!r} seems to hold one of the vector's values. Set "
+            f"{option('delimiter')} or, if it does not, {option('skip_columns')} to none."
+        )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from catalyst_lit.vectors.arrays import MAX_WIDTH, collect
 
 FREE_EXPANSION = 1 << 28  # bytes that any compressed file may unpack to,
 MAX_RATIO = 200  # and this many more for each of its own
-ID_NAMES = ("id", "ids", "_id", "uid", "uuid", "key", "word", "token")
+SAMPLE_ROWS, SAMPLE_VALUES = 300, 1 << 16  # from the start, to work out a layout
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class ReadOptions:
     """Settings for files that are ambiguous. None means: work it out from the file."""
 
     format: str | None = None  # a suffix without its dot, in place of the file's own
-    key: str | None = None  # the array, column or field that holds the vectors
+    key: str | None = None  # the array, column or dotted field that holds the vectors
     id_column: str | None = None  # a name, a position from 0, or "none"
     skip_columns: str | None = None  # names or positions, with commas between, or "none"
     header: bool | None = None
@@ -52,10 +52,26 @@ class ReadOptions:
                 f"delimiter={self.delimiter!r} is not possible: give one character."
             )
 
+    def demands(self) -> set[str]:
+        """Those that are given, less those that any file can meet."""
+        given = {name for name, value in vars(self).items() if value is not None}
+        nothing = {name for name in ("id_column", "skip_columns") if getattr(self, name) == "none"}
+        return given - nothing - {"format", "rows"}
+
 
 class Rows(NamedTuple):
     vectors: np.ndarray
     ids: list[Any] | None = None
+
+
+@dataclass
+class Account:
+    """What a reader made of a file, in words for the user."""
+
+    vectors: str = ""  # such as "the column 'embedding'"; empty if the file holds nothing else
+    ids: str = ""
+    ids_guessed: bool = False  # they then count only if each row has its own
+    used: set[str] | None = None  # the options that it used; None until the layout is settled
 
 
 @dataclass(frozen=True)
@@ -64,6 +80,9 @@ class Source:
     name: str  # what the user calls it
     format: str
     options: ReadOptions
+    wants_ids: bool = True
+    shared: Collection[str] = ()  # options that may be meant for another file of the command
+    account: Account = field(default_factory=Account)
 
     @property
     def size(self) -> int:
@@ -86,31 +105,23 @@ class Source:
         if not 0 < width <= MAX_WIDTH:
             raise self.error(f"its vectors are {width} wide. Give widths from 1 to {MAX_WIDTH}.")
 
-    def choose(self, candidates: Sequence[str], what: str, usual: str | None = None) -> str:
-        """The `key` option, or else the only candidate."""
-        key, listed = self.options.key, ", ".join(map(repr, candidates[:20]))
-        if not candidates:
-            raise self.error(f"it has no {what} of vectors. Give a file with one vector a row.")
-        if key is None and (len(candidates) == 1 or usual in candidates):
-            return usual if usual and usual in candidates else candidates[0]
-        if key is None or key not in candidates:
-            problem = f"more than one {what}" if key is None else f"no {what} {key!r} that"
-            raise self.error(
-                f"{problem} holds vectors. Choose among {listed} with {option('key')}."
-            )
-        return key
+    def settle(
+        self, uses: Collection[str] = (), vectors: str = "", ids: str = "", guessed: bool = False
+    ) -> None:
+        """Record a reading, before its rows are read. Options that it does not use are refused."""
+        demands, account = self.options.demands(), self.account
+        if unused := sorted(demands - {*uses, *self.shared}):
+            raise unused_option(self.name, unused[0], self.options, vectors)
+        account.vectors, account.ids, account.ids_guessed = vectors, ids, guessed
+        account.used = demands & set(uses)
 
-    def id_name(self, names: Sequence[str]) -> str | None:
-        """The `id_column` option, or else the first of `names` that is usual for ids."""
-        asked = self.options.id_column
-        if asked is None:
-            return next((n for usual in ID_NAMES for n in names if n.lower() == usual), None)
-        if asked != "none" and asked not in names:
-            raise self.error(
-                f"it has no column {asked!r}. Set {option('id_column')} to one of "
-                f"{', '.join(map(repr, names[:20]))}, or to none."
-            )
-        return None if asked == "none" else asked
+
+def unused_option(files: str, name: str, options: ReadOptions, read: str = "") -> CatalystError:
+    found = f", where the vectors are {read}" if read else ""
+    return CatalystError(
+        f"{files}: {name}={getattr(options, name)!r} has no meaning here{found}. "
+        f"Correct or leave out {option(name)}."
+    )
 
 
 def option(name: str) -> str:
@@ -118,27 +129,27 @@ def option(name: str) -> str:
     return f"the option {name} (--{name.replace('_', '-')}, dataset.read.{name})"
 
 
-def gather(source: Source, records: Iterable[tuple[int, Sequence[Any], Any]]) -> Rows:
-    """Rows from (line number, values, id or None). Values are numbers or their text."""
+def gather(source: Source, records: Iterable[tuple[str, Any, Any]]) -> Rows:
+    """Rows from (place, such as "line 3"; values; id or None). Values are numbers or their text."""
     ids: list[Any] = []
 
     def parts() -> Iterator[np.ndarray]:
         block: list[np.ndarray] = []
         width = 0
-        for count, (line, values, row_id) in enumerate(records, 1):
+        for count, (place, values, row_id) in enumerate(records, 1):
             if not width:
                 source.check_width(width := len(values))
             if len(values) != width:
                 raise source.error(
-                    f"line {line} has {len(values)} values where earlier ones have {width}. "
-                    "Repair the line; if it is the last, the file is cut off."
+                    f"{place} has {len(values)} values where earlier ones have {width}. "
+                    "Repair it; if it is the last, the file is cut off."
                 )
-            block.append(_numbers(source, line, values))
-            if row_id is not None:
+            block.append(_numbers(source, place, values))
+            if row_id is not None or source.account.ids_guessed:
                 ids.append(row_id)
-            if len(ids) not in (0, count):
+            if source.wants_ids and len(ids) not in (0, count):
                 raise source.error(
-                    f"only some rows up to line {line} have an id. Give all of them one, "
+                    f"only some rows up to {place} have an id. Give all of them one, "
                     f"or set {option('id_column')} to none."
                 )
             if count == source.options.rows:
@@ -152,14 +163,14 @@ def gather(source: Source, records: Iterable[tuple[int, Sequence[Any], Any]]) ->
     return Rows(collect(parts()), ids or None)
 
 
-def _numbers(source: Source, line: int, values: Sequence[Any]) -> np.ndarray:
+def _numbers(source: Source, place: str, values: Any) -> np.ndarray:
     try:
         with np.errstate(over="ignore"):
             return np.array(values, np.float64).astype(np.float32)
     except (ValueError, TypeError, OverflowError):
         bad = next((value for value in values if not is_number(value)), values[0])
         raise source.error(
-            f"line {line} has {str(bad)[:40]!r} where a number should be. Repair it, or set "
+            f"{place} has {str(bad)[:40]!r} where a number should be. Repair it, or set "
             f"{option('decimal')} or {option('skip_columns')}."
         ) from None
 

@@ -1,4 +1,4 @@
-"""Files that describe their own arrays: NumPy, safetensors, torch, HDF5 and Parquet."""
+"""Files that describe their own arrays: NumPy, safetensors, torch and HDF5."""
 
 from __future__ import annotations
 
@@ -8,21 +8,71 @@ import pickle
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from catalyst_lit.errors import import_extra
 from catalyst_lit.vectors.arrays import BLOCK_VALUES, as_matrix, collect, raw_blocks
-from catalyst_lit.vectors.formats.common import Rows, Source
+from catalyst_lit.vectors.formats.common import Rows, Source, option
+from catalyst_lit.vectors.formats.fields import (
+    TEXT,
+    VECTOR,
+    Field,
+    choose_ids,
+    choose_vectors,
+    no_such_key,
+    positions,
+)
 
 SAFETENSORS_TYPES = {
     "F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "I64": "<i8", "I32": "<i4",
     "I16": "<i2", "I8": "i1", "U64": "<u8", "U32": "<u4", "U16": "<u2", "U8": "u1", "BOOL": "?",
 }  # fmt: skip
+
+
+class Stored(NamedTuple):
+    """One of a file's arrays, before it is read."""
+
+    shape: tuple[int, ...]
+    whole: bool = False  # its type is one of integers
+
+    @property
+    def is_matrix(self) -> bool:
+        return len(self.shape) == 2 or (len(self.shape) == 3 and self.shape[1] == 1)
+
+
+def _chosen(
+    source: Source, arrays: dict[str, Stored], what: str, load: Callable[[str], Any],
+    usual: str | None = None,
+) -> Rows:  # fmt: skip
+    """The vectors and the ids among a file's arrays."""
+    matrices = [name for name, array in arrays.items() if array.is_matrix]
+    if not matrices:
+        shapes = ", ".join(f"{name!r} {array.shape}" for name, array in list(arrays.items())[:20])
+        raise source.error(
+            f"it has no {what} of vectors{f', only {shapes}' * bool(shapes)}. "
+            "Give a file with one vector a row."
+        )
+    if (key := source.options.key) is None:
+        fields = [Field(n, VECTOR, arrays[n].shape[-1], arrays[n].whole) for n in matrices]
+        key = usual or matrices[choose_vectors(source, dict(enumerate(fields)), what)]
+    elif (key := key if key in matrices else key.lstrip("/")) not in matrices:
+        raise no_such_key(source, matrices, what)
+    count = arrays[key].shape[0]
+    names = [n for n, array in arrays.items() if array.shape in ((count,), (count, 1)) and n != key]
+    found, guessed = next(iter(positions(source, "id_column", names, what)), None), False
+    if source.options.id_column is None:  # HDF5's groups nest as objects do
+        fields = [Field(name.replace("/", "."), TEXT) for name in names]
+        found, guessed = choose_ids(dict(enumerate(fields)), key.replace("/", "."))
+    ids = "" if found is None else f"the {what} {names[found]!r}"
+    source.settle(["key", "id_column"], f"the {what} {key!r}", ids, guessed)
+    if found is None or not source.wants_ids:
+        return Rows(load(key))
+    return Rows(load(key), np.asarray(load(names[found]), object).ravel().tolist())
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -50,18 +100,27 @@ def read_npy(source: Source) -> Rows:
 
 def read_npz(source: Source) -> Rows:
     with zipfile.ZipFile(source.path) as archive:
-        shapes = {}
+        arrays, pickled = {}, set()
         for entry in archive.infolist():
             source.check_expansion(entry.file_size, source.size)
             with archive.open(entry) as file:
-                shapes[entry.filename.removesuffix(".npy")] = _npy_header(file)[0]
-        key = source.choose([name for name, shape in shapes.items() if len(shape) == 2], "array")
-        ids = None
-        if id_name := source.id_name(
-            [n for n, shape in shapes.items() if shape == shapes[key][:1]]
-        ):
-            ids = _npz_member(source, archive, id_name).tolist()
-        return Rows(_npz_member(source, archive, key), ids)
+                shape, _, dtype = _npy_header(file)
+            arrays[name := entry.filename.removesuffix(".npy")] = Stored(shape, dtype.kind in "iub")
+            pickled |= {name} if dtype.hasobject else set()
+        if {"data", "indices", "indptr"} <= arrays.keys():
+            raise source.error("it is a sparse matrix. Save a dense one: matrix.toarray().")
+
+        def load(name: str) -> np.ndarray | list[None]:
+            if name in pickled and repr(name) in source.account.ids:
+                if source.account.ids_guessed:
+                    return [None] * arrays[name].shape[0]
+                raise source.error(
+                    f"its ids, {name!r}, are pickled Python objects, which are never loaded. "
+                    f"Save ids.astype(str), or set {option('id_column')} to none."
+                )
+            return _npz_member(source, archive, name)
+
+        return _chosen(source, arrays, "array", load)
 
 
 def _npz_member(source: Source, archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -84,16 +143,22 @@ def read_safetensors(source: Source) -> Rows:
     from safetensors import safe_open
 
     with safe_open(source.path, "numpy") as file:  # checks the header against the file
-        names = [name for name in file.keys() if len(file.get_slice(name).get_shape()) == 2]  # noqa: SIM118
+        names = list(file.keys())
     header, start = safetensors_header(np.memmap(source.path, np.uint8, "r"))
-    entry = header[source.choose(names, "tensor")]
-    if entry["dtype"] not in SAFETENSORS_TYPES:
-        raise source.error(f"its tensor is {entry['dtype']}. Save it as float32 or float16.")
-    dtype, offset = SAFETENSORS_TYPES[entry["dtype"]], start + entry["data_offsets"][0]
-    array = np.memmap(source.path, dtype, "r", offset, tuple(entry["shape"]))
-    if entry["dtype"] != "BF16":
-        return Rows(array)
-    return Rows(collect((b.astype(np.uint32) << 16).view(np.float32) for b in raw_blocks(array)))
+
+    def load(name: str) -> np.ndarray:
+        entry = header[name]
+        if entry["dtype"] not in SAFETENSORS_TYPES:
+            raise source.error(f"its tensor is {entry['dtype']}. Save it as float32 or float16.")
+        dtype, offset = SAFETENSORS_TYPES[entry["dtype"]], start + entry["data_offsets"][0]
+        array = np.memmap(source.path, dtype, "r", offset, tuple(entry["shape"]))
+        if entry["dtype"] != "BF16":
+            return array
+        blocks = raw_blocks(array.reshape(len(array), -1))
+        return collect((block.astype(np.uint32) << 16).view(np.float32) for block in blocks)
+
+    arrays = {n: Stored(tuple(header[n]["shape"]), "F" not in header[n]["dtype"]) for n in names}
+    return _chosen(source, arrays, "tensor", load)
 
 
 def read_torch(source: Source) -> Rows:
@@ -110,12 +175,21 @@ def read_torch(source: Source) -> Rows:
             "it holds Python objects besides tensors, which are never loaded. "
             "Save the tensor alone: torch.save(tensor, path)."
         ) from error
-    if isinstance(stored, dict):
-        tensors = {str(k): t for k, t in stored.items() if torch.is_tensor(t) and t.ndim == 2}
-        stored = tensors[source.choose(list(tensors), "tensor")]
-    if torch.is_tensor(stored):
-        source.check_expansion(stored.numel() * stored.element_size(), source.size)
-    return Rows(as_matrix(stored, source.name))
+
+    def checked(value: Any) -> Any:
+        if torch.is_tensor(value):
+            source.check_expansion(value.numel() * value.element_size(), source.size)
+        return value
+
+    if not isinstance(stored, dict):
+        return Rows(as_matrix(checked(stored), source.name))
+    values, arrays = {str(name): value for name, value in stored.items()}, {}
+    for name, value in values.items():
+        if torch.is_tensor(value):
+            arrays[name] = Stored(tuple(value.shape), not value.is_floating_point())
+        elif isinstance(value, list | tuple) and all(isinstance(v, str | int) for v in value):
+            arrays[name] = Stored((len(value),))
+    return _chosen(source, arrays, "tensor", lambda name: checked(values[name]))
 
 
 def open_hdf5(path: Path) -> Any:
@@ -124,53 +198,26 @@ def open_hdf5(path: Path) -> Any:
 
 def read_hdf5(source: Source) -> Rows:
     with open_hdf5(source.path) as file:
-        names: list[str] = []
-        # visititems follows no links, so nothing outside this file is opened.
-        file.visititems(lambda n, item: names.append(n) if getattr(item, "ndim", 0) == 2 else None)
-        data = file[source.choose(names, "data set", usual="train" if "test" in names else None)]
-        if data.external or data.is_virtual:
-            raise source.error("its data set lives in other files. Copy the rows into this one.")
-        source.check_width(data.shape[1])
-        source.check_expansion(data.size * data.dtype.itemsize, source.size)
-        count, step = (
-            min(len(data), source.options.rows or len(data)),
-            BLOCK_VALUES // data.shape[1],
-        )
-        return Rows(collect(data[i : min(i + step, count)] for i in range(0, count, step)))
+        arrays: dict[str, Stored] = {}
 
+        def note(name: str, item: Any) -> None:
+            if getattr(item, "shape", None):
+                arrays[name] = Stored(item.shape, item.dtype.kind in "iub")
 
-def read_parquet(source: Source) -> Rows:
-    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {source.name}")
-    from pyarrow import compute, types
+        def load(name: str) -> np.ndarray:
+            data = file[name]
+            if data.external or data.is_virtual:
+                raise source.error(
+                    "its data set lives in other files. Copy the rows into this one."
+                )
+            source.check_expansion(data.size * data.dtype.itemsize, source.size)
+            count = min(len(data), source.options.rows or len(data))
+            if data.ndim == 1 or data.dtype.kind in "OS":
+                return data[:count]
+            source.check_width(width := data.shape[-1])
+            starts = range(0, count, step := BLOCK_VALUES // width)
+            return collect(data[i : min(i + step, count)].reshape(-1, width) for i in starts)
 
-    def holds_vectors(kind: Any) -> bool:
-        is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
-        return is_list and (types.is_floating(kind.value_type) or types.is_integer(kind.value_type))
-
-    with parquet.ParquetFile(source.path) as file:
-        key = source.choose(
-            [f.name for f in file.schema_arrow if holds_vectors(f.type)], "list column"
-        )
-        id_name = source.id_name([name for name in file.schema_arrow.names if name != key])
-        groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
-        values = sum(g.column(c).num_values for g in groups for c in range(g.num_columns))
-        source.check_expansion(max(4 * values, sum(g.total_byte_size for g in groups)), source.size)
-        ids: list[Any] = []
-
-        def parts() -> Iterator[np.ndarray]:
-            done, width = 0, 0
-            for batch in file.iter_batches(2048, columns=[key, *filter(None, [id_name])]):
-                lengths = compute.list_value_length(batch[key]).fill_null(0).to_numpy()
-                source.check_width(width := width or int(lengths.max()))
-                if (lengths != width).any():
-                    raise source.error(
-                        f"row {done + (lengths != width).argmax()} of {key!r} is missing or not "
-                        f"{width} wide like the others. Remove or repair it."
-                    )
-                if batch[key].flatten().null_count:
-                    raise source.error(f"{key!r} has null values. Remove or repair those rows.")
-                yield batch[key].flatten().to_numpy().reshape(-1, width)
-                ids.extend(batch[id_name].to_pylist() if id_name else [])
-                done += len(batch)
-
-        return Rows(collect(parts()), ids or None)
+        file.visititems(note)  # it follows no links, so nothing outside this file is opened
+        published = all(name in arrays and arrays[name].is_matrix for name in ("train", "test"))
+        return _chosen(source, arrays, "data set", load, "train" if published else None)

@@ -1,15 +1,13 @@
-"""Text files as lines, whatever their encoding and line ends; and JSON lines."""
+"""Text files as lines, whatever their encoding and line ends."""
 
 from __future__ import annotations
 
 import codecs
-import json
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-from catalyst_lit.vectors.formats.common import Rows, Source, gather, option
+from catalyst_lit.vectors.formats.common import SAMPLE_ROWS, Source, option
 
-MAX_LINE = 1 << 24  # characters
+MAX_LINE, SAMPLE_CHARACTERS = 1 << 24, 1 << 19
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,7 +27,7 @@ def guess_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def read_lines(source: Source) -> Iterator[str]:
+def read_lines(source: Source, longest: int = MAX_LINE) -> Iterator[str]:
     """Every line, ending in \\n. Bytes outside the encoding survive as lone surrogates: they do no
     harm in a column that is not read, and they are refused in ids."""
     with source.path.open("rb") as raw:
@@ -39,42 +37,21 @@ def read_lines(source: Source) -> Iterator[str]:
     except LookupError:
         raise source.error(f"{option('encoding')} is {encoding!r}. Try utf-8 or cp1252.") from None
     with source.path.open(encoding=encoding, errors="surrogateescape") as file:
-        while line := file.readline(MAX_LINE + 1):
-            if len(line) > MAX_LINE:
-                raise source.error(f"a line is over {MAX_LINE} characters. Put one vector on each.")
+        while line := file.readline(longest + 1):
+            if len(line) > longest:
+                raise source.error(f"a line is over {longest} characters. Put one vector on each.")
             if "\0" in line:
                 raise source.error(f"it is not text. Check its suffix, or set {option('format')}.")
             yield line.removeprefix("\ufeff")
 
 
-def _is_vector(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and set(map(type, value)) <= {int, float}
-
-
-def read_json_lines(source: Source) -> Rows:
-    """Each line is a list of numbers, or an object with one."""
-
-    def records() -> Iterator[tuple[int, list[float], Any]]:
-        key = id_name = None
-        value: Any
-        for number, line in enumerate(read_lines(source), 1):
-            if not line.strip():
-                continue
-            try:
-                value, row_id = json.loads(line), None
-            except ValueError as error:
-                if not line.endswith("\n") and number > 1:
-                    raise source.cut_off(f"line {number} is incomplete") from error
-                raise source.error(
-                    f"line {number} is not JSON. Write one list or object on each line."
-                ) from error
-            if isinstance(value, dict):
-                if key is None:
-                    key = source.choose([k for k, v in value.items() if _is_vector(v)], "field")
-                    id_name = source.id_name([k for k in value if k != key])
-                value, row_id = value.get(key), value.get(id_name)
-            if not _is_vector(value):
-                raise source.error(f"line {number} has no list of numbers. Remove or repair it.")
-            yield number, value, row_id
-
-    return gather(source, records())
+def take_sample(lines: Iterable[str]) -> list[str]:
+    """The first lines, which the layout is worked out from."""
+    sample, size = [], 0
+    for line in lines:
+        if line.strip():
+            sample.append(line)
+            size += len(line)
+        if len(sample) >= SAMPLE_ROWS or (size > SAMPLE_CHARACTERS and len(sample) > 5):
+            break
+    return sample

@@ -1,138 +1,137 @@
-"""CSV and TSV: finding the delimiter and the first row of data, and reading the rows."""
+"""CSV and TSV."""
 
 from __future__ import annotations
 
+import contextlib
 import csv
-import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from catalyst_lit.vectors.formats.columns import (
-    Layout,
-    find_layout,
-    is_list,
-    looks_numeric,
-    split_list,
-)
-from catalyst_lit.vectors.formats.common import Rows, Source, gather, option
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.vectors.formats.cell import read_cell
+from catalyst_lit.vectors.formats.columns import find_layout
+from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
+from catalyst_lit.vectors.formats.dialects import UNQUOTED_TABS, Dialect, Record, choose_dialect
+from catalyst_lit.vectors.formats.fields import Field
+from catalyst_lit.vectors.formats.header import filled, split_header
 from catalyst_lit.vectors.formats.lines import MAX_LINE, read_lines
 
-DELIMITERS = ("\t", ";", "|", ",", " ")
-SAMPLE_LINES, SAMPLE_CHARACTERS = 300, 1 << 19
-
-Record = tuple[int, list[str]]  # line number, cells
+OWN_OPTIONS = ("header", "delimiter", "decimal", "encoding")
 
 
-def take_sample(lines: Iterable[str]) -> list[str]:
-    """The first lines, which the layout is worked out from."""
-    sample, size = [], 0
-    for line in lines:
-        if line.strip():
-            sample.append(line)
-            size += len(line)
-        if len(sample) >= SAMPLE_LINES or (size > SAMPLE_CHARACTERS and len(sample) > 5):
-            break
-    return sample
+class SwallowedRows(CatalystError):
+    """A quote in a text has opened a cell that runs over other rows."""
 
 
-def _records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
-    """The rows that are not empty. Spaces around cells mean nothing."""
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        cells = [cell.strip() for cell in cells]
-        if any(cell.strip(",;") for cell in cells):
-            if cells[0].startswith("[") and not is_list(cells[0]) and cells[-1].endswith("]"):
-                cells = [delimiter.join(cells)]  # a list that was written without quotes
-            yield reader.line_num, cells
+def _fields(source: Source, names: list[str], sample: list[Record]) -> list[Field]:
+    if not sample:
+        raise source.error("it has a header and no rows. Give a file with vectors.")
+    width = Counter(len(cells) for _, cells, _ in sample).most_common(1)[0][0]
+    rows = [cells for _, cells, _ in sample if len(cells) == width]
+    if names and len(names) == width - 1 and any(row[-1] for row in rows):
+        names = ["", *names]  # R leaves out the name of the row names
+    if any(names[width:]):
+        raise source.error(f"its header has {len(names)} cells, its rows {width}. Repair it.")
+    names = (names + [""] * width)[:width]
+    while not any(row[width - 1] for row in rows) and not names[width - 1]:
+        width -= 1
+    return [Field.of(names[c], [row[c] for row in rows], as_text=True) for c in range(width)]
 
 
-def _sample_records(source: Source, delimiter: str) -> list[Record]:
-    sample, size = [], 0
-    for record in itertools.islice(_records(read_lines(source), delimiter), SAMPLE_LINES):
-        sample.append(record)
-        if (size := size + sum(map(len, record[1]))) > SAMPLE_CHARACTERS and len(sample) > 5:
-            break
-    return sample
-
-
-def _values_in(cells: list[str]) -> int:
-    return sum(len(split_list(cell)) if is_list(cell) else looks_numeric(cell) for cell in cells)
-
-
-def _choose_delimiter(source: Source) -> str:
-    """The one that makes the most numbers appear."""
-    if source.options.delimiter:
-        return source.options.delimiter
-    lines = take_sample(read_lines(source))[:40]
-    if lines and (hint := re.fullmatch(r'sep=([^"\n])\n', lines[0])):
-        return hint[1]
-    return max(DELIMITERS, key=lambda d: sum(_values_in(cells) for _, cells in _records(lines, d)))
-
-
-def _filled(cells: list[str]) -> int:
-    """The length of a row without its empty cells at the end."""
-    return max(i for i, cell in enumerate(cells) if cell) + 1
-
-
-def _after_title(source: Source, sample: list[Record]) -> list[Record]:
-    """The sample without the lines above the header or the data."""
-    if not (counts := Counter(_values_in(cells) for _, cells in sample if _values_in(cells))):
+def _decimal(source: Source, cells: list[str], delimiter: str) -> str:
+    if source.options.decimal:
+        return source.options.decimal
+    marked = {mark: [cell for cell in cells if mark in cell] for mark in ".,"}
+    mark = max(marked, key=lambda m: len(marked[m]))
+    thousands = re.compile(rf"-?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+    unusual = (mark == ",") != (delimiter == ";")
+    if unusual and marked[mark] and all(map(thousands.fullmatch, marked[mark])):
         raise source.error(
-            f"it holds no numbers. Check the file, {option('delimiter')} and {option('encoding')}."
+            f"in {marked[mark][0]!r} the mark could be decimal or part the thousands. "
+            f"Set {option('decimal')}, or write the numbers without separators."
         )
-    usual = max(counts, key=lambda count: (counts[count], count))
-    first = next(i for i, (_, cells) in enumerate(sample) if 2 * _values_in(cells) > usual)
-    for _, cells in sample[:first]:
-        if all(looks_numeric(c) or is_list(c) for c in cells if c) and _values_in(cells) > 1:
-            raise source.error("its first rows have fewer numbers than the rest. Repair them.")
-    # The line just above the numbers is their header if it spans them.
-    width = _filled(sample[first][1])
-    above = sample[first - 1][1] if first else []
-    spans = sum(map(bool, above)) >= max(width - 1, min(width, 2)) or (
-        bool(above) and len(above) >= width > 1 and bool(above[width - 1])
-    )
-    return sample[first - spans :]
+    return mark
 
 
-def _vectors(
-    source: Source, layout: Layout, records: Iterable[Record]
-) -> Iterator[tuple[int, list[str], str | None]]:
-    for line, cells in records:
-        if line < layout.first_line:
-            continue
-        if len(cells) < layout.width or any(cells[layout.width :]):
+def _refuse_columns_in_cell(source: Source, fields: list[Field], column: int) -> None:
+    """A vector without brackets may be several columns, which a wrong delimiter left together."""
+    own, before = fields[column], fields[column - 1].cells if column else []
+    unsplit = len(fields) == 1 and source.options.delimiter and not own.name
+    for mark in (mark for mark in ",;|\t" if mark in own.cells[0]):
+        spills = before and not own.name and all(mark in c and c[-1].isdigit() for c in before)
+        if spills or own.name.count(mark) > 1 or unsplit:
             raise source.error(
-                f"line {line} has {_filled(cells)} cells where the others have {layout.width}. "
+                f"the cell {own.cells[0][:40]!r} may be several columns. Set "
+                f"{option('delimiter')}, and put no quotes around whole rows."
+            )
+
+
+class _Table:
+    def __init__(self, source: Source, dialect: Dialect) -> None:
+        self.source, self.dialect = source, dialect
+        names, sample = split_header(source, dialect, dialect.sample(source))
+        fields = _fields(source, names, sample)
+        self.first_line, self.width = sample[0].line, len(fields)
+        self.layout = layout = find_layout(source, fields, "column", OWN_OPTIONS)
+        if layout.in_cell and fields[layout.vector[0]].loose and not source.options.key:
+            _refuse_columns_in_cell(source, fields, layout.vector[0])
+        cells = [] if layout.in_cell else [cell for c in layout.vector for cell in fields[c].cells]
+        self.decimal = _decimal(source, cells, dialect.delimiter)
+
+    def rows(self) -> Iterator[tuple[str, Any, str | None]]:
+        ids = self.layout.ids
+        for line, cells, lines in self.dialect.records(read_lines(self.source)):
+            if line < self.first_line:
+                continue
+            start = line - len(lines) + 1
+            if len(lines) > 1 and sum(map(self._is_row, lines)) > 1:
+                raise SwallowedRows(
+                    f"{self.source.name}: a quote in line {start} swallows the rows up to line "
+                    f"{line}. Write such a text in quotes, with its own quotes doubled."
+                )
+            place = f"line {start}"
+            yield place, self._vector(place, cells), None if ids is None else cells[ids]
+
+    def _vector(self, place: str, cells: list[str]) -> Any:
+        if len(cells) < self.width or any(cells[self.width :]):
+            raise self.source.error(
+                f"{place} has {filled(cells)} cells where the others have {self.width}. "
                 "Repair the line; if it is the last, the file is cut off."
             )
-        values = [cells[column] for column in layout.vector_columns]
-        if layout.is_list:
-            if not is_list(values[0]) or "..." in values[0]:
-                raise source.error(
-                    f"line {line} has {values[0][:40]!r} where a whole list of numbers should be. "
-                    "The list or the file is cut off: write it again in full."
-                )
-            values = split_list(values[0])
-        elif layout.decimal == ",":  # swapped, so that a point among commas is refused
+        values = [cells[column] for column in self.layout.vector]
+        if self.layout.in_cell:
+            return read_cell(self.source, place, values[0])
+        if self.decimal == ",":  # swapped, so that a point among commas is refused
             values = [value.translate({44: ".", 46: ","}) for value in values]
-        if not "".join(values).isascii():
-            values = [value.replace("−", "-") for value in values]
-        yield line, values, None if layout.id_column is None else cells[layout.id_column]
+        return values if "".join(values).isascii() else [v.replace("−", "-") for v in values]
+
+    def _is_row(self, line: str) -> bool:
+        """Whether the line would be a row by itself, if quotes meant nothing."""
+        if line.count(self.dialect.delimiter) >= max(1, self.width - 1):
+            for _, cells, _ in self.dialect._replace(quoted=False).records([line]):
+                with contextlib.suppress(CatalystError):
+                    return all(map(is_number, self._vector("", cells)))
+        return False
+
+
+def _read(source: Source, dialect: Dialect) -> Rows:
+    try:
+        return gather(source, _Table(source, dialect).rows())
+    except SwallowedRows:
+        if dialect.delimiter == UNQUOTED_TABS.delimiter:
+            with contextlib.suppress(CatalystError):
+                return gather(source, _Table(source, UNQUOTED_TABS).rows())
+        raise
 
 
 def read_table(source: Source) -> Rows:
     limit = csv.field_size_limit(MAX_LINE)
     try:
-        delimiter = _choose_delimiter(source)
-        layout = find_layout(
-            source, _after_title(source, _sample_records(source, delimiter)), delimiter
-        )
-        rows = gather(source, _vectors(source, layout, _records(read_lines(source), delimiter)))
+        rows = _read(source, choose_dialect(source))
     finally:
         csv.field_size_limit(limit)
     if len(rows.vectors) > 2 and rows.ids and rows.ids[-1].lower().rstrip(":") in ("total", "sum"):

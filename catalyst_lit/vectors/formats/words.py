@@ -1,16 +1,23 @@
-"""word2vec, fastText and GloVe text: a word, which may hold spaces, then its numbers."""
+"""word2vec, fastText and GloVe: a word, then its numbers. In text, a word may hold spaces."""
 
 from __future__ import annotations
 
 import itertools
+import mmap
 import re
 from collections import Counter
 from collections.abc import Iterator
 
-from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number
-from catalyst_lit.vectors.formats.lines import read_lines
-from catalyst_lit.vectors.formats.table import read_table, take_sample
+import numpy as np
 
+from catalyst_lit.vectors.formats.columns import holds_values
+from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
+from catalyst_lit.vectors.formats.fields import LEAST_ROWS, as_whole
+from catalyst_lit.vectors.formats.lines import read_lines, take_sample
+from catalyst_lit.vectors.formats.raw import refuse_if_misnamed
+from catalyst_lit.vectors.formats.table import read_table
+
+LONGEST_WORD = 1 << 16  # bytes
 STRAY_VALUE = re.compile(r"-?\d+\.\d{3,}(e[-+]?\d+)?")
 
 
@@ -23,6 +30,24 @@ def _trailing_numbers(tokens: list[str]) -> int:
     return sum(1 for _ in itertools.takewhile(is_number, reversed(tokens[1:])))
 
 
+def _settle(source: Source) -> bool:
+    """Whether the words are wanted as ids."""
+    asked = source.options.id_column
+    source.settle(
+        ["encoding", *["id_column"] * (asked == "0")], ids="its words" * (asked != "none")
+    )
+    return asked != "none"
+
+
+def _is_mixed(body: list[list[str]], width: int) -> bool:
+    """Whether the words hold a value, or a column of counts stands before the vectors."""
+    rows = [tokens for tokens in body if len(tokens) > width]
+    values = [value for tokens in rows for value in tokens[-width:]]
+    counts = {as_whole(tokens[-width]) for tokens in rows}
+    has_counts = len(counts) >= LEAST_ROWS and None not in counts and None in map(as_whole, values)
+    return has_counts or holds_values([tokens[-width - 1] for tokens in rows], values)
+
+
 def read_words(source: Source) -> Rows:
     """A .txt file that turns out to hold no words is read as a table."""
     sample = [tokens for tokens in map(_tokens, take_sample(read_lines(source))) if tokens]
@@ -33,10 +58,11 @@ def read_words(source: Source) -> Rows:
     body = sample[len(top) :]
     declared = top[-1] if top and len(top[-1]) == 2 and "".join(top[-1]).isdecimal() else None
     worded = 2 * sum(not is_number(tokens[0]) for tokens in body) > len(body)
-    tabular = source.options.delimiter or any(
-        re.search(r"\d[,;|]$", t[-2]) for t in body[:2] if t[1:]
+    tabular = source.options.demands() - {"encoding", "id_column", *source.shared} or (
+        source.options.delimiter or any(re.search(r"\d[,;|]$", t[-2]) for t in body[:2] if t[1:])
     )
-    if source.format == "txt" and (not usual or tabular or not (declared or worded)):
+    as_table = not usual or tabular or not (declared or (worded and not _is_mixed(body, usual)))
+    if source.format == "txt" and as_table:
         return read_table(source)
     width = int(declared[1]) if declared else usual
     if not usual or width != usual:
@@ -45,7 +71,9 @@ def read_words(source: Source) -> Rows:
             "Each line should be a word and then its vector."
         )
 
-    def records() -> Iterator[tuple[int, list[str], str | None]]:
+    with_ids = _settle(source)
+
+    def records() -> Iterator[tuple[str, list[str], str | None]]:
         lines = ((n, line, _tokens(line)) for n, line in enumerate(read_lines(source), 1))
         filled = (entry for entry in lines if entry[2])
         for number, line, tokens in itertools.islice(filled, len(top), None):
@@ -54,11 +82,7 @@ def read_words(source: Source) -> Rows:
                 if not line.endswith("\n") and not word:
                     raise source.cut_off(f"line {number} is incomplete")
                 raise source.error(f"line {number} is not a word and {width} numbers. Repair it.")
-            yield (
-                number,
-                tokens[-width:],
-                None if source.options.id_column == "none" else " ".join(word),
-            )
+            yield f"line {number}", tokens[-width:], " ".join(word) if with_ids else None
 
     rows = gather(source, records())
     if declared and len(rows.vectors) != min(
@@ -69,3 +93,36 @@ def read_words(source: Source) -> Rows:
             raise source.cut_off(counted)
         raise source.error(f"{counted}. Correct or remove the first line.")
     return rows
+
+
+def read_binary_words(source: Source) -> Rows:
+    """word2vec's .bin: a line with the count and the width, then each word, a space and float32s."""
+    with source.path.open("rb") as file:
+        data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    if not (header := re.match(rb"(\d{1,12}) (\d{1,6}) ?\r?\n", data[:32])):
+        refuse_if_misnamed(source)
+        raise source.error(
+            "it is not word2vec's binary format, and other .bin files do not say what they hold. "
+            f"Save the vectors as .npy, or set {option('format')}."
+        )
+    count, width = int(header[1]), int(header[2])
+    source.check_width(width)
+    if re.match(rb"[^ ]+( [-+.\deE]+){%d} ?\r?\n" % width, data[header.end() : 1 << 22]):
+        return read_words(source)
+    with_ids, encoding = _settle(source), source.options.encoding or "utf-8"
+
+    def records() -> Iterator[tuple[str, np.ndarray, str | None]]:
+        at = header.end()
+        for number in range(1, count + 1):
+            start = data.find(b" ", at, at + LONGEST_WORD) + 1
+            if not start or start + 4 * width > len(data):
+                raise source.cut_off(f"it holds {number - 1} of its {count} words")
+            word = data[at : start - 1].removeprefix(b"\n").decode(encoding, "surrogateescape")
+            if "\0" in word:
+                raise ValueError(f"word {number} is not text")
+            at = start + 4 * width
+            yield f"word {number}", np.frombuffer(data[start:at], "<f4"), word if with_ids else None
+        if data[at : at + 2] not in (b"", b"\n"):
+            raise ValueError(f"more data follows its {count} words")
+
+    return gather(source, records())

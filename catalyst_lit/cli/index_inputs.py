@@ -1,0 +1,84 @@
+"""The files that one command of catalyst-index reads. They share its options for reading."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any, Self
+
+import numpy as np
+
+from catalyst_lit.console import note
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.search.ids import check_unique, parse_ids, typed_ids
+from catalyst_lit.search.index import Index
+from catalyst_lit.vectors.arrays import as_matrix, check_finite
+from catalyst_lit.vectors.formats.common import Rows
+from catalyst_lit.vectors.reading import Reader, Reading
+
+FILES = ("vectors", "queries", "base", "rerank", "ids", "rerank_ids")
+
+
+def id_kind_of(index: Index | None) -> str | None:
+    return index.info()["ids"] if index else None
+
+
+class Inputs:
+    """As a context, it refuses at its end any option that none of the files has used."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args = args
+        files = [name for name in FILES if getattr(args, name, None)]
+        self.reader = Reader(args.read, several=len(files) > 1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is None:
+            self.reader.finish()
+
+    def options_of(self, reading: Reading) -> dict[str, Any]:
+        """Without those that are meant for another file."""
+        others = self.reader.options.demands() - (reading.account.used or set())
+        return {name: value for name, value in self.args.read.items() if name not in others}
+
+    def queries(self, width: int | None = None) -> np.ndarray:
+        path = self.args.queries
+        check_finite(queries := as_matrix(self.reader.read(path).vectors, path, width), path)
+        return queries
+
+    def sample_queries(self, width: int) -> np.ndarray | None:
+        return None if self.args.queries is None else self.queries(width)
+
+    def rows(self, path: str, id_file: str | None, index: Index | None = None) -> Rows:
+        """The checked vectors with their ids, for `index`. It says what it has read."""
+        vectors, ids = self._with_ids(path, id_file, index)
+        check_finite(as_matrix(vectors, path, None if index is None else index.dim), path)
+        try:
+            if ids is not None:
+                check_unique(parse_ids(ids))
+        except CatalystError as error:
+            raise CatalystError(
+                f"{id_file or path}: {error} `--id-column none` numbers the rows instead."
+            ) from None
+        return Rows(vectors, ids)
+
+    def originals(self, index: Index) -> Rows:
+        """Those of --rerank. An index that numbered its rows has no use for the file's own ids."""
+        id_file = self.args.rerank_ids
+        vectors, ids = self._with_ids(self.args.rerank, id_file, index)
+        return Rows(vectors, ids if id_file or id_kind_of(index) != "auto" else None)
+
+    def _with_ids(self, path: str, id_file: str | None, index: Index | None) -> Rows:
+        reading = self.reader.read(path, ids=not id_file)
+        ids = self.reader.read_ids(id_file) if id_file else reading.ids
+        if ids is not None and len(ids) != len(reading.vectors):
+            raise CatalystError(
+                f"{id_file} has {len(ids)} ids for {len(reading.vectors)} vectors. "
+                "Give one on each line."
+            )
+        # Rows that were numbered stay so, whatever else in the file might tell them apart.
+        if not id_file and reading.account.ids_guessed and id_kind_of(index) == "auto":
+            ids, reading = None, reading._replace(ids=None)
+        note(reading.summary(path, f"from {id_file}" if id_file else ""))
+        return Rows(reading.vectors, ids and typed_ids(ids, id_kind_of(index)))

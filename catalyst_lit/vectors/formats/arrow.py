@@ -1,0 +1,212 @@
+"""Parquet and Arrow files. pyarrow reads them, and only the columns that are needed."""
+
+from __future__ import annotations
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.errors import import_extra
+from catalyst_lit.vectors.arrays import collect
+from catalyst_lit.vectors.formats.cell import read_cell, several_in_a_cell
+from catalyst_lit.vectors.formats.columns import find_layout
+from catalyst_lit.vectors.formats.common import Rows, Source
+from catalyst_lit.vectors.formats.fields import TEXT, VECTOR, Field
+
+BATCH_ROWS, SAMPLE_ROWS = 2048, 64
+Batches = Callable[[list[str] | None, int], Iterator[Any]]  # of some columns, and so many rows
+
+
+def read_parquet(source: Source) -> Rows:
+    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {source.name}")
+    with parquet.ParquetFile(source.path) as file:
+        groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
+        values = sum(g.column(c).num_values for g in groups for c in range(g.num_columns))
+        source.check_expansion(max(4 * values, sum(g.total_byte_size for g in groups)), source.size)
+        return _read(
+            source, file.schema_arrow, lambda names, rows: file.iter_batches(rows, columns=names)
+        )
+
+
+def read_arrow(source: Source) -> Rows:
+    """Arrow's file format, which Feather is too, or its stream format, which `datasets` writes."""
+    arrow = import_extra("pyarrow", "parquet", f"Reading {source.name}")
+    with arrow.memory_map(str(source.path)) as file:
+        is_stream = file.read(6) != b"ARROW1"
+
+        def opened() -> Any:
+            file.seek(0)
+            return (arrow.ipc.open_stream if is_stream else arrow.ipc.open_file)(file)
+
+        def batches(names: list[str] | None, rows: int) -> Iterator[Any]:
+            reader, unpacked = opened(), 0
+            whole = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            for batch in whole:
+                source.check_expansion(unpacked := unpacked + batch.nbytes, source.size)
+                batch = batch if names is None else batch.select(names)
+                yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
+            if is_stream and (file.tell() < source.size or not _ends_its_stream(file)):
+                raise source.cut_off("its stream does not end where the file does")
+
+        return _read(source, opened().schema, batches)
+
+
+def _ends_its_stream(file: Any) -> bool:
+    return file.read_at(8, file.size() - 8) == b"\xff\xff\xff\xff\0\0\0\0"
+
+
+def _leaves(name: str, array: Any) -> Iterator[tuple[str, Any]]:
+    """A column, or each of its parts under a dotted name."""
+    from pyarrow import types
+
+    if types.is_struct(kind := getattr(array.type, "storage_type", array.type)):
+        for field, part in zip(kind, getattr(array, "storage", array).flatten(), strict=True):
+            yield from _leaves(f"{name}.{field.name}", part)
+    else:
+        yield name, array.dictionary_decode() if types.is_dictionary(array.type) else array
+
+
+def _columns(batch: Any) -> list[tuple[str, str, Any]]:
+    """The name of each column in the file, its dotted name, and its values."""
+    pairs = zip(batch.schema.names, batch.columns, strict=True)
+    return [(top, *leaf) for top, array in pairs for leaf in _leaves(top, array)]
+
+
+def _depth_of_numbers(kind: Any) -> int | None:
+    """0 for a number, 1 for a list of them, and so on."""
+    from pyarrow import types
+
+    kind = getattr(kind, "storage_type", kind)
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        inner = _depth_of_numbers(kind.value_type)
+        return None if inner is None else inner + 1
+    return (
+        0 if types.is_floating(kind) or types.is_integer(kind) or types.is_decimal(kind) else None
+    )
+
+
+def _numbers(array: Any) -> np.ndarray:
+    values = array.to_numpy(zero_copy_only=False)
+    return values.astype(np.float64) if values.dtype == object else values  # decimals
+
+
+def _field(name: str, array: Any) -> Field:
+    depth = _depth_of_numbers(array.type)
+    if depth is None:
+        return Field.of(name, _plain(array))
+    if depth == 0:
+        return Field.of(name, _numbers(array.drop_null()).tolist())
+    array = getattr(array, "storage", array)
+    cells = array.to_pylist()
+    for _ in range(depth):
+        array = array.flatten()
+    values = _numbers(array.drop_null()).astype(np.float64)
+    whole = bool(len(values) and (values == values.round()).all())
+    field = Field(name, VECTOR, len(values) // max(1, sum(map(bool, cells))), whole, cells=cells)
+    # A list of whole numbers that is always empty or null is no rival for the vectors.
+    return replace(field, kind=TEXT) if values.size == 0 and "int" in str(array.type) else field
+
+
+def _plain(array: Any) -> list[Any]:
+    """Python's values, with UUIDs as text."""
+    array = getattr(array, "storage", array)
+    values = array.to_pylist()
+    if str(array.type) == "fixed_size_binary[16]":
+        return [value and str(uuid.UUID(bytes=value)) for value in values]
+    return values
+
+
+def _lists(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:
+    """A column of lists, nested or not, as rows `width` wide. With 0, the first row sets it."""
+    from pyarrow import compute
+
+    def place(row: Any) -> str:
+        return f"row {done + row} of {name!r}"
+
+    if sum(size > 1 for size in getattr(array.type, "shape", ())) > 1:
+        raise several_in_a_cell(source, place(0))
+    array, count = getattr(array, "storage", array), len(array)
+    for depth in reversed(range(_depth_of_numbers(array.type) or 0)):
+        lengths = compute.list_value_length(array).fill_null(0).to_numpy()
+        if depth and (lengths > 1).any():
+            raise several_in_a_cell(source, place((lengths > 1).argmax()))
+        source.check_width(wanted := 1 if depth else width or int(lengths.max()) or 1)
+        if (lengths != wanted).any():
+            raise source.error(
+                f"{place((lengths != wanted).argmax())} is missing or not as wide as the others. "
+                "Remove or repair it."
+            )
+        array = array.flatten()
+    return _whole(source, name, array).reshape(count, -1)
+
+
+def _whole(source: Source, name: str, array: Any) -> np.ndarray:
+    if array.null_count or _depth_of_numbers(array.type) != 0:
+        raise source.error(
+            f"{name!r} has null values, or others than numbers. Remove or repair those rows."
+        )
+    return _numbers(array)
+
+
+def _texts(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:
+    rows = []
+    for row, cell in enumerate(_plain(array), done):
+        rows.append(read_cell(source, place := f"row {row} of {name!r}", cell))
+        source.check_width(width := width or len(rows[0]))
+        if len(rows[-1]) != width:
+            raise source.error(f"{place} is not {width} wide like the others. Remove or repair it.")
+    with np.errstate(over="ignore"):
+        return np.array(rows, np.float32)
+
+
+def _pandas_index(schema: Any) -> tuple[str, range | None]:
+    """The column that holds it, or else the range that the metadata gives."""
+    with contextlib.suppress(TypeError, KeyError, ValueError):
+        (index,) = schema.pandas_metadata["index_columns"]
+        if isinstance(index, str):
+            return index, None
+        return "", range(index["start"], index["stop"], index["step"])
+    return "", None
+
+
+def _read(source: Source, schema: Any, batches: Batches) -> Rows:
+    if (first := next(filter(len, batches(None, SAMPLE_ROWS)), None)) is None:
+        source.settle(source.options.demands())
+        return Rows(np.empty((0, 1), np.float32))
+    columns, (index, counted) = _columns(first), _pandas_index(schema)
+    fields = [_field(name, array) for _, name, array in columns]
+    layout = find_layout(source, fields, "column", index=index)
+    with_ids = layout.ids is not None and source.wants_ids
+    wanted = [*layout.vector, *([layout.ids or 0] * with_ids)]
+    names, ids = [columns[c][1] for c in wanted], []
+    if len({name for _, name, _ in columns if name in names}) < sum(c[1] in names for c in columns):
+        raise source.error("two of its columns have the same name. Rename one.")
+
+    def parts() -> Iterator[np.ndarray]:
+        done = width = 0
+        for batch in batches(list(dict.fromkeys(columns[c][0] for c in wanted)), BATCH_ROWS):
+            batch = batch.slice(0, source.options.rows and source.options.rows - done)
+            own = {name: array for _, name, array in _columns(batch)}
+            if layout.in_cell:
+                read = _lists if _depth_of_numbers(own[names[0]].type) else _texts
+                part = read(source, names[0], own[names[0]], done, width)
+            else:
+                vector = names[: len(layout.vector)]
+                part = np.column_stack([_whole(source, name, own[name]) for name in vector])
+            ids.extend(_plain(own[names[-1]]) if with_ids else ())
+            yield part
+            done, width = done + len(part), part.shape[1]
+            if done == source.options.rows:
+                return
+
+    vectors = collect(parts())
+    if layout.ids is None and source.options.id_column is None and source.wants_ids and counted:
+        source.account.ids, source.account.ids_guessed = "pandas's index", True
+        # A file that was cut from a larger table may keep that table's metadata.
+        fits = len(counted) == len(vectors) or len(vectors) == source.options.rows
+        ids = list(counted[: len(vectors)]) if fits else [None] * len(vectors)
+    return Rows(vectors, ids or None)

@@ -1,0 +1,123 @@
+"""Where a table's rows start, and whether the line above them names the columns."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+from catalyst_lit.vectors.formats.cell import FRACTION, is_missing, looks_numeric, sketch
+from catalyst_lit.vectors.formats.columns import stem_of
+from catalyst_lit.vectors.formats.common import Source, option
+from catalyst_lit.vectors.formats.dialects import Dialect, Record
+from catalyst_lit.vectors.formats.fields import named_as_id, named_as_vector
+
+INTEGER = re.compile(r"[-+]?\d{1,30}")
+
+
+def filled(cells: list[str]) -> int:
+    """The length of a row without its empty cells at the end."""
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def split_header(
+    source: Source, dialect: Dialect, sample: list[Record]
+) -> tuple[list[str], list[Record]]:
+    """The names, if there are any, and the rows. Lines above them are a title."""
+    values = [0 if _is_comment(r) else dialect.values_in(r.cells) for r in sample]
+    if not (counts := Counter(filter(None, values))):
+        if not any(sketch(cell) for _, cells, _ in sample for cell in cells):
+            raise source.error(
+                f"it holds no numbers. Check the file, {option('delimiter')} and "
+                f"{option('encoding')}."
+            )
+        counts = Counter(values := [any(map(sketch, cells)) for _, cells, _ in sample])
+        del counts[False]
+    usual = max(counts, key=lambda count: (counts[count], count))
+    first = next(i for i, count in enumerate(values) if 2 * count > usual)
+    for (_, cells, _), count in zip(sample[:first], values, strict=False):
+        if count > 1 and all(looks_numeric(cell) or sketch(cell) for cell in cells if cell):
+            raise source.error("its first rows have fewer numbers than the rest. Repair them.")
+    start, row = _first_row(source, sample, first), sample[first].cells
+    if start and _is_comment(sample[start - 1]):  # as np.savetxt writes a header
+        names = sample[start - 1].cells
+        names = names[1:] if names[0] == "#" else [names[0][1:].strip(), *names[1:]]
+        is_header = len(names) == len(row) and source.options.header is not False
+        return names * is_header, sample[start:]
+    if start and _spans(sample[start - 1].cells, row):
+        start -= 1
+    elif start < first and not source.options.header:
+        return [], sample[start:]
+    rows = sample[start:]
+    if _has_header(source, [cells for _, cells, _ in rows]):
+        return rows[0].cells, rows[1:]
+    return [], rows
+
+
+def _is_comment(record: Record) -> bool:
+    return record.lines[0].startswith("# ") and not any(
+        FRACTION.fullmatch(cell) or sketch(cell) for cell in record.cells
+    )
+
+
+def _spans(names: list[str], row: list[str]) -> bool:
+    width = filled(row)
+    return sum(map(bool, names)) >= max(width - 1, min(width, 2)) or (
+        len(names) >= width > 1 and bool(names[width - 1])
+    )
+
+
+def _first_row(source: Source, sample: list[Record], first: int) -> int:
+    """Rows without a vector may stand above the `first` that has one. They are no title."""
+    row, above = sample[first].cells, [cells for _, cells, _ in sample[:first]]
+    places = [c for c, cell in enumerate(row) if sketch(cell, expected=True)]
+    places = places or [c for c, cell in enumerate(row) if looks_numeric(cell)][-1:]
+    stem = stem_of(row[0])
+    for at in reversed(range(first)):
+        if len(cells := above[at]) != len(row):
+            return at + 1
+        own = [cells[c] for c in places]
+        if any(named_as_vector(name) or name == source.options.key for name in own):
+            return at + 1
+        under_header = any(
+            len(names) == len(row) and names[-1] and (named_as_id(names[0]) or not all(own))
+            for names in above[:at]
+        ) or any(len(n) == len(row) and named_as_vector(n[c]) for n in above[:at] for c in places)
+        lacks_vector = any(map(is_missing, own)) and (filled(cells) > 1 or any(own))
+        like_an_id = "#" in stem and stem_of(cells[0]) == stem and not _counts_up(cells)
+        if not (under_header or lacks_vector or like_an_id or any(map(sketch, own))):
+            return at + 1
+    return 0
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+
+
+def _has_header(source: Source, rows: list[list[str]]) -> bool:
+    if source.options.header is not None:
+        return source.options.header
+    first, below = rows[0], rows[1:]
+    numbers = [cell for cell in first if looks_numeric(cell)]
+    vectors = [c for c, cell in enumerate(first) if sketch(cell, expected=True)]
+    if any(sketch(row[c], expected=True) for c in vectors for row in below if row[c:]):
+        return False
+    if not below:
+        return not (numbers or vectors)
+    if not numbers:
+        return not any(map(sketch, first))
+    # pandas names columns 0, 1, 2, ..., which could also be a vector.
+    if not _counts_up(numbers):
+        return False
+    pairs = list(zip(first, below[0], strict=False))
+    if any(name in numbers and sketch(cell) for name, cell in pairs):
+        return True
+    if len(numbers) < 2:
+        return False
+    if any(not looks_numeric(name) and looks_numeric(cell) for name, cell in pairs):
+        return True
+    if any(looks_numeric(cell) and not INTEGER.fullmatch(cell) for row in below for cell in row):
+        return True
+    raise source.error(
+        f"its first row, {','.join(first[:4])}..., could be column names or a vector. "
+        f"Set {option('header')} to true or false."
+    )

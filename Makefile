@@ -1,10 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet -c constraints.txt
+PIP := $(BIN)/python -m pip install --prefer-binary -c constraints.txt
+# TORCH=cpu takes torch from PyTorch's own index, without CUDA. What it depends on comes later.
+TORCH ?= default
+TORCH_default :=
+TORCH_cpu := --no-deps --index-url https://download.pytorch.org/whl/cpu
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard catalyst_lit/native/* catalyst_lit/search/native/* catalyst_lit/quantizers/*/native/*)
 
-.PHONY: train test test-kernels lint install
+.PHONY: train test test-kernels lint install python-checked
 
 train: $(VENV)/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -23,16 +27,24 @@ lint: $(VENV)/.installed-dev
 
 install: $(VENV)/.installed
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# This runs before every install. It is order-only, so it causes none.
+python-checked:
+	@$(if $(filter default cpu,$(TORCH)),,$(error TORCH=$(TORCH) is unknown: give TORCH=cpu or leave it out))
+	@sh scripts/make_venv.sh "$(PYTHON)" "$(VENV)" "$(origin PYTHON)"
 
-$(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
+define install_torch
+	@$(BIN)/python -c "import importlib.util as i, sys; i.find_spec('torch') or sys.platform != 'linux' or '$(TORCH)' == 'cpu' or \
+	print('On Linux, torch brings about 3 GB of CUDA packages. Without an NVIDIA GPU, stop now and add TORCH=cpu to the make command.')"
+	$(PIP) $(TORCH_$(TORCH)) torch
+endef
+
+$(VENV)/.installed: $(BUILD_INPUTS) | python-checked
 	@echo "Installing into $(VENV); the first time takes a few minutes."
-	$(PIP) torch
+	$(install_torch)
 	$(PIP) -e .
 	touch $@
 
-$(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
-	$(PIP) torch
+$(VENV)/.installed-dev: $(BUILD_INPUTS) | python-checked
+	$(install_torch)
 	$(PIP) -e ".[dev]"
 	touch $@ $(VENV)/.installed

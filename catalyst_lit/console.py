@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+LINE_SECONDS = 30.0
+
 _verbose: ContextVar[bool] = ContextVar("verbose", default=False)
-_display: ContextVar[Progress | None] = ContextVar("display", default=None)
+_display: ContextVar[Progress | _Log | None] = ContextVar("display", default=None)
 
 
 @contextlib.contextmanager
@@ -31,11 +37,54 @@ def note(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+@dataclass(eq=False)
+class _Step:
+    label: str
+    total: float | None
+    done: float = 0
+
+    def advance(self, amount: float) -> None:
+        self.done += amount
+
+    def __str__(self) -> str:
+        return f"{self.label}: {self.done / self.total:.0%}" if self.total else self.label
+
+
+class _Log:
+    """Progress for a file or a pipe: a line every so often, with all the steps that are open."""
+
+    def __init__(self) -> None:
+        self.steps: list[_Step] = []
+        self._ended, self._ticker = (
+            threading.Event(),
+            threading.Thread(target=self._tick, daemon=True),
+        )
+
+    def __enter__(self) -> Self:
+        self._ticker.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self._ticker.join()
+
+    def _tick(self) -> None:
+        start = time.monotonic()
+        while not self._ended.wait(LINE_SECONDS):
+            minutes, seconds = divmod(round(time.monotonic() - start), 60)
+            with contextlib.suppress(OSError, ValueError):  # the pipe is closed
+                sys.stderr.write(f"  {minutes}:{seconds:02} {'; '.join(map(str, self.steps))}\n")
+                sys.stderr.flush()
+
+
 @contextlib.contextmanager
-def progress(label: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
+def progress(
+    label: str, total: float | None = None, *, minor: bool = False
+) -> Iterator[Callable[[float], None]]:
     """A progress bar; the function that it yields advances it. Bars nest.
 
-    In a log file an outermost bar is one line, and inner ones are left out.
+    In a log file, an outermost step is announced by one line, unless it is `minor`: those come
+    again and again. Every half minute another line says how far the open steps are.
     """
     if not _verbose.get():
         yield lambda amount: None
@@ -47,21 +96,22 @@ def progress(label: str, total: float | None = None) -> Iterator[Callable[[float
     with contextlib.ExitStack() as stack:
         display = _display.get()
         if display is None:
-            terminal = Console(stderr=True)
-            if not terminal.is_terminal:
-                note(f"{label} ...")
-            display = stack.enter_context(
-                Progress(
-                    console=terminal,
-                    transient=True,
-                    refresh_per_second=4,
-                    disable=not terminal.is_terminal,
-                )
-            )
+            if (terminal := Console(stderr=True)).is_terminal:
+                bars = Progress(console=terminal, transient=True, refresh_per_second=4)
+                display = stack.enter_context(bars)
+            else:
+                display = stack.enter_context(_Log())
+                if not minor:
+                    note(f"{label} ...")
             stack.callback(_display.reset, _display.set(display))
-        bars, task = display, display.add_task(escape(label), total=total)
-        stack.callback(bars.remove_task, task)
-        yield lambda amount: bars.advance(task, amount)
+        if isinstance(display, _Log):
+            display.steps.append(step := _Step(label, total))
+            stack.callback(display.steps.remove, step)
+            yield step.advance
+        else:
+            task = display.add_task(escape(label), total=total)
+            stack.callback(display.remove_task, task)
+            yield functools.partial(display.advance, task)
 
 
 def table_text(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -16,10 +16,21 @@ from catalyst_lit.errors import CatalystError
 PathLike = str | os.PathLike[str]
 
 
+def expanded(path: PathLike) -> Path:
+    """With ~ as the home folder, as in a shell."""
+    return Path(os.path.expanduser(path))
+
+
+def existing(path: PathLike) -> Path:
+    """`expanded`, for reading. It also finds what earlier releases saved in a folder named ~."""
+    home = expanded(path)
+    return Path(path) if not os.path.exists(home) and os.path.exists(path) else home
+
+
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the name `path` only once the block has ended without an error."""
-    target = Path(os.path.realpath(path))  # a link keeps pointing at the file
+    target = Path(os.path.realpath(expanded(path)))  # a link keeps pointing at the file
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         if target.exists() and not target.is_file() and not target.is_dir():
@@ -42,15 +53,16 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_error(path: PathLike, error: OSError) -> CatalystError:
+    fix = "Close any program that has it open" if isinstance(error, PermissionError) else ""
     return CatalystError(
         f"Cannot write {os.fspath(path)}: {error.strerror or error}. "
-        "Free some space or choose another place."
+        f"{fix or 'Free some space'} or choose another place."
     )
 
 
 def check_writable(path: PathLike) -> None:
     """Refuse, before any long work, a place where a file cannot be written."""
-    target = Path(path).absolute()
+    target = expanded(path).absolute()
     folder = next(parent for parent in target.parents if parent.exists())
     if target.is_dir():
         raise CatalystError(f"Cannot write {os.fspath(path)}: it is a folder. Give a file name.")
@@ -75,7 +87,7 @@ def locked(path: PathLike) -> Iterator[None]:
     """Hold the lock that belongs to `path`. The system frees it when the process dies."""
     from filelock import FileLock
 
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(expanded(path)))
     lock = FileLock(target.with_name(f".{target.name}.lock"))
     try:
         lock.acquire()

@@ -10,6 +10,15 @@ from pathlib import Path
 
 from catalyst_lit.errors import whole_number
 
+# Keeps a Ray that we start on this machine. Even with its usage reports off, it would ask the
+# clouds' metadata addresses where it runs; a proxy without a host fails that before it connects.
+LOCAL_RAY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "http_proxy": "http://",
+    "no_proxy": "127.0.0.1,localhost",
+}
+
 _threads: int | None = None
 
 
@@ -31,18 +40,22 @@ def set_threads(threads: int | None) -> None:
 
 
 @contextlib.contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    """Set environment variables inside the block."""
+def environment(variables: Mapping[str, str | None]) -> Iterator[None]:
+    """Set environment variables inside the block. None takes one away."""
     before = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
+    _set(variables)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        _set(before)
+
+
+def _set(variables: Mapping[str, str | None]) -> None:
+    for name, value in variables.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 def cpu_facts() -> dict[str, str]:

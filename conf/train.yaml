@@ -45,6 +45,9 @@ figures: [curves, distances, angles, lattice, range] # experiment=figures draws 
 
 hydra:
   output_subdir: null # the run writes its own resolved config.yaml
+  callbacks:
+    guard_ray:
+      _target_: catalyst_lit.cli.ray_guard.GuardRay
   job:
     chdir: false
   run: # under Slurm the command sets the variable, so that a requeued job finds its folder

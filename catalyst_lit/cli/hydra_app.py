@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.errors import HydraException
@@ -16,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from catalyst_lit.cli.keys import dotted_keys, nearest, refuse_unread
 from catalyst_lit.cli.launch import run_name
+from catalyst_lit.cli.ray_guard import lift_guard
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.runtime import environment
 
@@ -68,15 +71,32 @@ def hydra_app(task: Callable[[DictConfig], Any], name: str) -> Callable[[], Any]
     return hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(task)
 
 
+def _help_as_text() -> contextlib.AbstractContextManager[Any]:
+    """Hydra 1.3 gives argparse an object as one option's help, and Python 3.14 takes only text."""
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def with_text(parser: Any, *names: str, **settings: Any) -> Any:
+        if settings.get("help") is not None:
+            settings["help"] = str(settings["help"])
+        return add_argument(parser, *names, **settings)
+
+    return mock.patch.object(argparse.ArgumentParser, "add_argument", with_text)
+
+
 @contextlib.contextmanager
 def command_line(arguments: Sequence[str]) -> Iterator[None]:
     """Inside the block Hydra reads `arguments`, and its errors become ours."""
     argv, sys.argv = sys.argv, [sys.argv[0], *arguments]
     # With HYDRA_FULL_ERROR, Hydra raises and leaves the message to us.
     try:
-        with environment({"HYDRA_FULL_ERROR": "1"} | run_name(arguments)), config_errors():
+        with (
+            environment({"HYDRA_FULL_ERROR": "1"} | run_name(arguments)),
+            _help_as_text(),
+            config_errors(),
+        ):
             yield
     finally:
+        lift_guard()
         sys.argv = argv
 
 

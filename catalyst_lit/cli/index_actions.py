@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.cli.index_inputs import Inputs, id_kind_of
+from catalyst_lit.cli.index_inputs import FILES, Inputs, id_kind_of
 from catalyst_lit.console import note, progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.comparison import check_same_rows, compare, describe
 from catalyst_lit.evaluation.tables import csv_text, results_table
-from catalyst_lit.files import atomic_write, check_writable, locked
+from catalyst_lit.files import atomic_write, check_writable, existing, expanded, locked
 from catalyst_lit.search import shards
 from catalyst_lit.search.cells import MAX_CELLS
 from catalyst_lit.search.index import Index
@@ -41,10 +41,13 @@ SAMPLED_SHARDS, SAMPLED_ROWS = 16, 200_000
 
 
 def run(args: Namespace) -> None:
+    for name in ("index", "output", *FILES):  # a shell leaves the ~ of --output=~/my.index
+        if (path := getattr(args, name, None)) and path.startswith("~"):
+            setattr(args, name, str(expanded(path) if name == "output" else existing(path)))
     if output := getattr(args, "output", None):
         if not getattr(args, "sharded", False):
             check_writable(output)
-        for name in ("index", "vectors", "queries", "base", "ids", "rerank", "rerank_ids"):
+        for name in ("index", *FILES):
             if (given := getattr(args, name, None)) and os.path.realpath(
                 given.partition("::")[0]
             ) == os.path.realpath(output):

@@ -21,6 +21,7 @@ from catalyst_lit.cli import run_folder
 from catalyst_lit.cli.errors import command
 from catalyst_lit.cli.hydra_app import Config, plain, program, refuse_unread_top_keys, run_hydra
 from catalyst_lit.cli.launch import leading
+from catalyst_lit.cli.ray_guard import users_proxy
 from catalyst_lit.cli.train import print_tables
 from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
 from catalyst_lit.console import note, print_table, verbosity
@@ -149,7 +150,8 @@ def trial(cfg: DictConfig) -> float:
     if "group" in (logger := config.get("logger") or {}):
         logger["group"] = logger["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
         logger["name"] = logger.get("name") or f"{sweep['name']}-{hydra.job.num}"
-    with verbosity(True), leading() as leads:  # a Hydra launcher may start the ranks here
+    # A Hydra launcher may start the ranks here.
+    with verbosity(True), users_proxy(), leading() as leads:
         if not leads:
             return 0.0
         note(f"\nTrial {hydra.job.num}: {' '.join(overrides)}")

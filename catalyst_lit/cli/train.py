@@ -24,6 +24,7 @@ from catalyst_lit.cli.hydra_app import (
     refuse_unread_top_keys,
 )
 from catalyst_lit.cli.launch import leading
+from catalyst_lit.cli.ray_guard import users_proxy
 from catalyst_lit.console import print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 
@@ -50,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def train(cfg: DictConfig, folder: Path | None = None, overrides: Sequence[str] = ()) -> float:
     """One run in `folder`, in Hydra's, or in `cfg.resume`. Returns the best validation recall."""
-    with leading() as leads:  # a Hydra launcher may start the ranks here
+    with users_proxy(), leading() as leads:  # a Hydra launcher may start the ranks here
         if not leads:
             return 0.0
         with _place(folder, overrides) as place, _opened(cfg, *place) as run:

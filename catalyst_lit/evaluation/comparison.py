@@ -61,6 +61,8 @@ def compare(
     space, peers = index.model.space, [one_of("peers", name, PEERS) for name in peers]
     queries = as_floats(queries, "queries", index.dim)
     train = as_floats(sample(train, peer_settings.get("train_rows", PEER_ROWS)), "vectors")
+    if space.metric == "ip":  # only rows up to `max_norm` keep their true order
+        space = max(space, Space.around(base, "ip"), key=lambda each: each.max_norm)
     stored = base if space.metric == "l2" else map_blocks(space.stored, base)
     task, results = RetrievalSet.of(stored, space.query(queries)), []
     for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:

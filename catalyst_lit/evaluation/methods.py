@@ -108,7 +108,7 @@ def score(
 
     Encoding and searching are timed with the transform.
     """
-    with progress(f"Scoring {method}", len(task.base)) as advance:
+    with progress(f"Scoring {method} at {quantizer.bits} bits", len(task.base)) as advance:
         start = time.perf_counter()
         quantizer.train(map_blocks(transform, train))
         trained, parts = time.perf_counter(), []

@@ -43,10 +43,11 @@ class RetrievalSet:
 
     @classmethod
     def of(
-        cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto"
-    ) -> RetrievalSet:
+        cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto",
+        device: str = "cpu",
+    ) -> RetrievalSet:  # fmt: skip
         queries = as_floats(queries, "queries")
-        nearest = true_neighbours(queries, base, TOP + 1, cache, backend)
+        nearest = true_neighbours(queries, base, TOP + 1, cache, backend, device)
         return cls(base, queries, nearest[:, 0], nearest)
 
     def smaller(self, queries: int) -> RetrievalSet:

@@ -15,6 +15,7 @@ from catalyst_lit.experiments import head_fit
 from catalyst_lit.experiments.choosing import Scored, index_of
 from catalyst_lit.experiments.fit_settings import CATALYZER, LINEAR, NetworkSettings
 from catalyst_lit.experiments.linear_fit import LinearFit
+from catalyst_lit.neighbours.faiss_search import squared_gaps
 from catalyst_lit.quantizers.trellis.head import KMEANS, LSQ
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.training_data import TrainingData
@@ -91,14 +92,12 @@ class Auto:
 
     def _kmeans(self) -> Iterator[Prospect]:
         """It takes seconds, and serves only rows in tight clusters. For those, it is fitted at once."""
-        import faiss
-
         linear = self.linear
         if not (count := head_fit.centres_for(linear, self.bits)):
             return
         rows = linear.standardized(sample(linear.rows, TRIAL_ROWS))
         new = linear.standardized(linear.task.base[: head_fit.NEW_ROWS])
-        if faiss.knn(new, head_fit.seeds_among(rows, count), 1)[0].mean() < CLUSTERED:
+        if squared_gaps(new, head_fit.seeds_among(rows, count)).mean() < CLUSTERED:
             with progress("Trying a head of k-means"):
                 scored = head_fit.fit_kmeans_head(linear, self.bits)
             yield Prospect(KMEANS, scored.overlap, lambda: scored)

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from pytorch_lightning.loggers import Logger
 
-from catalyst_lit.console import note
+from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import (
     PCA,
@@ -42,6 +43,7 @@ from catalyst_lit.experiments.storage import Storage
 from catalyst_lit.experiments.width import choose_dout, choose_trellis
 from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.model.space import Space
+from catalyst_lit.neighbours.devices import device_for
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, Quantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec
 from catalyst_lit.quantizers.trellis import Trellis
@@ -120,15 +122,19 @@ class Experiment(EarlierExperimentNames):
     def data(self) -> TrainingData:
         splits, recipe = self.splits, self.plan.recipe
         queries = splits.val_query[: recipe.evaluation.max_queries]
-        validation = RetrievalSet.of(splits.val_base, queries, self.cache, recipe.mining.backend)
+        validation = self._with_truth("validation", splits.val_base, queries)
         rows = as_floats(splits.train, splits.name)
         return TrainingData(rows, validation, self.cache, space=Space(splits.metric))
 
     @functools.cached_property
     def test(self) -> RetrievalSet:
-        return RetrievalSet.of(
-            self.splits.base, self.splits.query, self.cache, self.plan.recipe.mining.backend
-        )
+        return self._with_truth("test", self.splits.base, self.splits.query)
+
+    def _with_truth(self, split: str, base: np.ndarray, queries: np.ndarray) -> RetrievalSet:
+        recipe = self.plan.recipe
+        device = device_for(recipe.trainer.get("accelerator", "auto"))
+        with progress(f"Finding the true neighbours of the {split} queries"):
+            return RetrievalSet.of(base, queries, self.cache, recipe.mining.backend, device)
 
     def quantizer(self, codec: str, dim: int, bits: int, seed: int) -> Quantizer:
         return self.plan.build(codec, dim, bits, seed)

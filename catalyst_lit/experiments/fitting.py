@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.errors import whole_number
 from catalyst_lit.evaluation.comparison import PEER_ROWS, compare, describe
+from catalyst_lit.evaluation.methods import Result
 from catalyst_lit.experiments.auto import Auto
 from catalyst_lit.experiments.fit_settings import (
     AUTO,
@@ -23,10 +25,10 @@ from catalyst_lit.experiments.fit_settings import (
 from catalyst_lit.experiments.head_fit import fit_kmeans_head, fit_lsq_head
 from catalyst_lit.experiments.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
 from catalyst_lit.experiments.linear_fit import LinearFit
-from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.trellis.head import KMEANS, LSQ
 from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.long_rows import usual_space
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.training_data import MIN_ROWS, held_out_sizes
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
@@ -70,12 +72,23 @@ def _model(
         return (best if method == LINEAR else heads[method](linear, bits)).model
 
 
+def _results(model: Model, held: HeldOut, cells: int | None) -> list[Result]:
+    """Whatever fails here, the model is not lost."""
+    pq = {"scaled": None} | (quick_pq(model.dim) if model.method == LINEAR else {})
+    for peers, lost in ((["pq"], "The comparison with Faiss"), ([], "Measuring the recall")):
+        try:
+            with progress(f"Measuring the recall{' beside Faiss PQ' * bool(peers)}"):
+                index = Index(model)
+                index.add(held.base)
+                return compare(index, held.train, held.base, held.queries, peers, None, cells, **pq)
+        except Exception as error:
+            warnings.warn(f"{lost} failed, but the model is whole: {error}", stacklevel=4)
+    return []
+
+
 def _report(model: Model, held: HeldOut, cells: int | None) -> dict[str, Any]:
     """Measures the model beside Faiss PQ, and prints that."""
-    index = Index(model)
-    index.add(held.base)
-    pq = {"scaled": None} | (quick_pq(model.dim) if model.method == LINEAR else {})
-    results = compare(index, held.train, held.base, held.queries, ["pq"], nprobe=cells, **pq)
+    results = _results(model, held, cells)
     note(
         f"On {len(held.queries)} held-out queries{'' if held.sample is None else ' of your sample'} "
         f"among {len(held.base)} held-out rows, at {model.code_size} bytes"
@@ -140,7 +153,7 @@ def fit(
     if queries is not None:
         check_finite(queries := as_rows(queries, "queries", vectors.shape[1]), "queries")
     check_finite(vectors, "vectors")
-    space = Space.around(vectors, metric)
+    space = usual_space(vectors, metric)
 
     with verbosity(verbose):
         held = HeldOut.of(vectors, space, count, seed, queries)

@@ -10,6 +10,7 @@ import numpy as np
 from catalyst_lit.experiments.axes import Axes, along
 from catalyst_lit.experiments.choosing import Scored, best_model
 from catalyst_lit.experiments.linear_fit import LinearFit, fitted_trellis, steps_along
+from catalyst_lit.neighbours.faiss_search import squared_gaps
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.faiss_codecs import LSQ
 from catalyst_lit.quantizers.trellis import Trellis
@@ -52,14 +53,12 @@ def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
 
     Drawn at random, they would miss some clusters, and k-means would not mend that.
     """
-    import faiss
-
     random, gaps, seeds = np.random.default_rng(0), np.ones(len(rows)), []
     for turn in range(SEEDING_TURNS):
         chances = np.square(gaps) + 1e-30
         drawn = random.choice(len(rows), count // SEEDING_TURNS, False, chances / chances.sum())
         seeds.append(rows[drawn])
-        new = faiss.knn(rows, seeds[-1], 1)[0][:, 0].astype(np.float64)
+        new = squared_gaps(rows, seeds[-1]).astype(np.float64)
         gaps = np.minimum(gaps, new) if turn else new
     return np.vstack(seeds)
 

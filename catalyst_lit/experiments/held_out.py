@@ -8,6 +8,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.space import Space
+from catalyst_lit.search.long_rows import are_long
 from catalyst_lit.training.training_data import MOST_QUERIES, TrainingData, held_out_sizes
 from catalyst_lit.vectors.arrays import as_floats, sample
 
@@ -28,6 +29,11 @@ def training_rows(count: int) -> int:
 def shuffled_sample(vectors: np.ndarray, count: int, seed: int, name: str) -> np.ndarray:
     rows = as_floats(sample(vectors, count, seed), name)
     return rows[np.random.default_rng(seed).permutation(len(rows))]
+
+
+def without_long(rows: np.ndarray, space: Space) -> np.ndarray:
+    long = are_long(space, rows)
+    return rows[~long] if long.any() else rows
 
 
 def checked_queries(queries: np.ndarray, seed: int) -> np.ndarray:
@@ -57,6 +63,7 @@ class HeldOut(NamedTuple):
         """From `count` of the vectors. Both sets are of the user's `queries`, if there are any."""
         rows, weighing = shuffled_sample(vectors, count, seed, "vectors"), None
         n_queries, n_base = held_out_sizes(count)
+        rows = without_long(rows, space)
         first, second, base, train = np.split(rows, np.cumsum([n_queries, n_queries, n_base]))
         if queries is not None:
             queries = checked_queries(queries, seed)

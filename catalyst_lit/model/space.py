@@ -12,6 +12,10 @@ from catalyst_lit.vectors.arrays import blocks, unit_rows
 METRICS = ("l2", "cosine", "ip")
 
 
+def lengths_of(vectors: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.linalg.norm(block, axis=1) for block in blocks(vectors)])
+
+
 @dataclass(frozen=True)
 class Space:
     """Maps stored vectors and queries so that nearest in L2 means best by `metric`.
@@ -30,8 +34,7 @@ class Space:
     def around(cls, vectors: np.ndarray, metric: str) -> Space:
         if metric != "ip":
             return cls(metric)
-        norms = (np.linalg.norm(block, axis=1).max(initial=0) for block in blocks(vectors))
-        return cls(metric, float(max(norms)) or 1.0)
+        return cls(metric, float(lengths_of(vectors).max(initial=0)) or 1.0)
 
     @property
     def extra_width(self) -> int:

@@ -40,11 +40,15 @@ def cached(
 
 
 def true_neighbours(
-    queries: np.ndarray, base: np.ndarray, k: int, folder: Path | None = None, backend: str = "auto"
-) -> np.ndarray:
+    queries: np.ndarray, base: np.ndarray, k: int, folder: Path | None = None, backend: str = "auto",
+    device: str = "cpu",
+) -> np.ndarray:  # fmt: skip
     """(nq, k): each query's true nearest rows, or all rows if there are fewer."""
     return cached(
-        folder, f"truth{k}", [queries, base], lambda: nearest_rows(queries, base, k, backend)
+        folder,
+        f"truth{k}",
+        [queries, base],
+        lambda: nearest_rows(queries, base, k, backend, device),
     )
 
 

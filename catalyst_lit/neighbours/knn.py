@@ -2,90 +2,76 @@
 
 from __future__ import annotations
 
+import functools
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, one_of
-from catalyst_lit.vectors.arrays import blocks, raw_blocks, sample
+from catalyst_lit.faiss_process import faiss_is_apart
+from catalyst_lit.neighbours import faiss_search
+from catalyst_lit.neighbours.devices import usable
+from catalyst_lit.vectors.arrays import blocks, raw_blocks
 
 BACKENDS = ("auto", "faiss-cpu", "faiss-gpu", "torch")
 GPU_MAX_K = 2048
 EXACT_UP_TO = 10_000  # rows; inverted lists gain nothing below this
 CELL_ROWS = 256
-GRAPH_FROM_CELLS = 4096  # from here a graph finds the cells, which keeps the cost near linear
-
-Searcher = Callable[[np.ndarray, int], np.ndarray]
+QUERIES_AT_ONCE = 8192
 
 
-def choose_backend(name: str = "auto", k: int = 1) -> str:
-    if one_of("mining.backend", name, BACKENDS) == "torch":
+def choose_backend(name: str = "auto", k: int = 1, device: str = "cpu") -> str:
+    """`device` is torch's name for the Trainer's. A GPU is used only if it works."""
+    if one_of("mining.backend", name, BACKENDS) in ("torch", "faiss-cpu"):
         return name
-    if name == "auto" and sys.platform == "darwin":
-        return "torch"  # there, the OpenMP libraries of torch and Faiss crash each other
-    import faiss
-
-    faiss_gpu = faiss.get_num_gpus() > 0 and k <= GPU_MAX_K
-    if name == "faiss-gpu" and not faiss_gpu:
+    if name == "auto" and faiss_is_apart():  # torch must stay out where a user has Faiss loaded
+        return "faiss-cpu" if "faiss" in sys.modules and "torch" not in sys.modules else "torch"
+    if name == "auto" and not usable(device).startswith("cuda"):
+        return "faiss-cpu"
+    if faiss_search.gpu_count() > 0 and k <= GPU_MAX_K:
+        return "faiss-gpu"
+    if name == "faiss-gpu":
         raise CatalystError(
             f"mining.backend=faiss-gpu needs a GPU build of Faiss, a GPU, and k up to {GPU_MAX_K}. "
             "Use mining.backend=auto."
         )
-    if name != "auto":
-        return name
-    if faiss_gpu:
-        return "faiss-gpu"
-    torch = sys.modules.get("torch")
-    return "torch" if torch and torch.cuda.is_available() else "faiss-cpu"
+    return "torch"
 
 
-def _exact(base: np.ndarray, backend: str) -> Searcher:
-    if backend == "torch":
-        return _torch_searcher(base)
-    import faiss
+def _searcher(base: np.ndarray, backend: str, device: str, probes: int | None = None) -> Any:
+    """With `probes`, it looks only into so many cells."""
+    cells = len(base) // CELL_ROWS
+    if backend != "torch":
+        if probes:
+            return faiss_search.Lists(base, cells, probes)
+        return faiss_search.Exact(base, on_gpus=backend == "faiss-gpu")
+    from catalyst_lit.neighbours import torch_search
 
-    if backend == "faiss-cpu":
-        return lambda queries, k: faiss.knn(queries, base, k)[1]
-    index = faiss.index_cpu_to_all_gpus(faiss.IndexFlatL2(base.shape[1]))
-    index.add(base)
-    return lambda queries, k: index.search(queries, k)[1]
-
-
-def _torch_searcher(base: np.ndarray) -> Searcher:
-    import torch
-
-    rows = torch.tensor(base, device="cuda" if torch.cuda.is_available() else "cpu")
-    norms = rows.square().sum(dim=1)
-
-    def search(queries: np.ndarray, k: int) -> np.ndarray:
-        parts = torch.tensor(queries, device=rows.device).split(max(1, (1 << 25) // len(rows)))
-        found = [
-            torch.addmm(norms, part, rows.T, alpha=-2).topk(k, largest=False)[1] for part in parts
-        ]
-        return torch.cat(found).cpu().numpy()
-
-    return search
+    if probes:
+        return torch_search.Lists(base, cells, probes, usable(device))
+    return torch_search.Exact(base, usable(device))
 
 
 def nearest_rows(
-    queries: np.ndarray, base: np.ndarray, k: int, backend: str = "auto"
+    queries: np.ndarray, base: np.ndarray, k: int, backend: str = "auto", device: str = "cpu"
 ) -> np.ndarray:
     """(nq, k) ids of the exact nearest rows, ties by id. `base` may be larger than memory.
 
     Each block's shortlist is scored again in float64: the matrix product that finds it rounds.
     """
-    backend = choose_backend(backend, k + 8)
+    backend = choose_backend(backend, k + 8, device)
     queries = np.asarray(queries, np.float32)
     centre = queries.mean(axis=0)  # far from the origin, that rounding would swamp the distances
     best_ids: np.ndarray = np.empty((len(queries), 0), np.int64)
     best: np.ndarray = np.empty((len(queries), 0))
     start = 0
-    with progress("Finding true neighbours", len(base)) as advance:
+    with progress("Finding true neighbours", len(base), minor=True) as advance:
         for block in blocks(base, rows=max(1024, (1 << 24) // base.shape[1])):
-            ids = _exact(block - centre, backend)(queries - centre, min(k + 8, len(block)))
+            ids = _searcher(block - centre, backend, device).search(
+                queries - centre, min(k + 8, len(block))
+            )
             exact = [np.square(block[c] - queries, dtype=np.float64).sum(axis=1) for c in ids.T]
             best_ids, best = (
                 np.hstack([best_ids, ids + start]),
@@ -98,21 +84,6 @@ def nearest_rows(
     return best_ids
 
 
-def _inverted_lists(base: np.ndarray, probes: int) -> Any:
-    import faiss
-
-    cells = len(base) // CELL_ROWS
-    graph = "_HNSW32" if cells >= GRAPH_FROM_CELLS else ""
-    index = faiss.index_factory(base.shape[1], f"IVF{cells}{graph},Flat")
-    if graph:
-        faiss.downcast_index(index.quantizer).hnsw.efSearch = max(32, 2 * probes)
-        index.quantizer_trains_alone = 0  # k-means assigns through the graph too
-    index.cp.niter, index.cp.min_points_per_centroid, index.nprobe = 5, 1, probes
-    index.train(sample(base, 32 * cells))
-    index.add(base)
-    return index
-
-
 def other_rows(
     rows: np.ndarray,
     k: int,
@@ -121,32 +92,30 @@ def other_rows(
     part: slice = slice(None),
     probes: int | None = None,
     backend: str = "auto",
+    device: str = "cpu",
 ) -> np.ndarray:
     """(n, k) int32: for each row in `part`, its k nearest other rows, nearest first.
 
-    `queries`, if given, holds the form that each row takes as a query. With `probes`, Faiss on the
-    CPU looks only into that many cells of some 256 rows; otherwise the search is exact.
+    `queries`, if given, holds the form that each row takes as a query. With `probes`, it looks
+    only into that many cells of some 256 rows; otherwise, or with faiss-gpu, the search is exact.
     """
-    backend = choose_backend(backend, k + 1)
+    backend = choose_backend(backend, k + 1, device)
     own = np.arange(len(rows))[part]
     centre = rows.mean(axis=0)
     rows, queries = rows - centre, (rows if queries is None else queries)[part] - centre
-    search = exact = _exact(rows, backend)
-    order = np.arange(len(own))
-    if probes and backend == "faiss-cpu" and len(rows) > EXACT_UP_TO:
-        index = _inverted_lists(rows, max(probes, 4 * k // CELL_ROWS))
-        order = index.quantizer.assign(queries, 1)[:, 0].argsort(kind="stable")  # for the cache
-
-        def search(block: np.ndarray, count: int) -> np.ndarray:
-            ids = index.search(block, count)[1]
+    found, order, at_once = np.empty((len(own), k), np.int32), np.arange(len(own)), QUERIES_AT_ONCE
+    exact = functools.cache(lambda: _searcher(rows, backend, device))
+    with progress("Mining neighbours", len(own), minor=True) as advance:
+        if probes and backend != "faiss-gpu" and len(rows) > EXACT_UP_TO:
+            searcher = _searcher(rows, backend, device, max(probes, 4 * k // CELL_ROWS))
+            order = searcher.cells_of(queries).argsort(kind="stable")  # for the cache
+            at_once = searcher.queries_at_once
+        else:
+            searcher = exact()
+        for these in raw_blocks(order, at_once):
+            ids = searcher.search(queries[these], k + 1)
             if (short := ids[:, -1] < 0).any():  # the probed cells held too few rows
-                ids[short] = exact(block[short], count)
-            return ids
-
-    found = np.empty((len(own), k), np.int32)
-    with progress("Mining neighbours", len(own)) as advance:
-        for these in raw_blocks(order, 8192):
-            ids = search(queries[these], k + 1)
+                ids[short] = exact().search(queries[these[short]], k + 1)
             itself = ids == own[these, None]
             itself[:, -1] |= ~itself.any(axis=1)  # among duplicates a row may not find itself
             found[these] = ids[~itself].reshape(-1, k)

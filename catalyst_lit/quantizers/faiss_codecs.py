@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
+from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.sign import hamming_search
 from catalyst_lit.vectors.arrays import common_length, raw_blocks, sample, unit_rows
@@ -66,6 +67,7 @@ class FaissCodec:
     def build(self, faiss: Any) -> Any:
         raise NotImplementedError
 
+    @uses_faiss
     def train(self, x: np.ndarray) -> None:
         import faiss
 
@@ -79,9 +81,11 @@ class FaissCodec:
             self._train_rotation(faiss, x)
             self.index.train(self._prepared(x))
 
+    @uses_faiss
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.index.sa_encode(self._prepared(x))
 
+    @uses_faiss
     def search(
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +99,7 @@ class FaissCodec:
             self._held = codes
         return self._search(self._prepared(queries), k)
 
+    @uses_faiss
     def model_bytes(self) -> int:
         import faiss
 
@@ -304,6 +309,7 @@ class RQ(AdditiveCodec):
     def _new_index(self, faiss: Any) -> Any:
         return faiss.IndexResidualQuantizer(*self._arguments(faiss))
 
+    @uses_faiss
     def train(self, x: np.ndarray) -> None:
         super().train(x)
         for rq in self._quantizers():
@@ -347,6 +353,7 @@ class LSQ(AdditiveCodec):
     def _new_index(self, faiss: Any) -> Any:
         return faiss.IndexLocalSearchQuantizer(*self._arguments(faiss))
 
+    @uses_faiss
     def words(self) -> np.ndarray:
         """(256 for each byte, dim): the trained codewords."""
         import faiss
@@ -373,6 +380,7 @@ class LSH:
         self.dim, self.bits, self.seed = dim, bits, seed
         self.projection: Any = None
 
+    @uses_faiss
     def train(self, x: np.ndarray) -> None:
         import faiss
 
@@ -380,9 +388,11 @@ class LSH:
         self.projection = faiss.RandomRotationMatrix(self.dim, self.bits)
         self.projection.init(self.seed)
 
+    @uses_faiss
     def encode(self, x: np.ndarray) -> np.ndarray:
         return np.packbits(self.projection.apply(x - self.mean) > 0, axis=1)
 
+    @uses_faiss
     def search(
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -397,6 +407,7 @@ class ITQ(LSH):
             raise NotApplicable(f"itq has at most one bit a dimension: {dim}, not {bits}.")
         super().__init__(dim, bits, seed)
 
+    @uses_faiss
     def train(self, x: np.ndarray) -> None:
         import faiss
 

@@ -7,10 +7,23 @@ from typing import Any, ClassVar
 import numpy as np
 
 from catalyst_lit.errors import whole_number
+from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 
 MOST_BITS_PER_DIM, FACTOR_BITS = 4, 64
+
+
+@uses_faiss
+def _code_size(name: str, width: int, key: str) -> int:
+    import faiss
+
+    try:
+        return int(faiss.index_factory(width, key).sa_code_size())
+    except RuntimeError:
+        raise NotApplicable(
+            f"Faiss {faiss.__version__} has no {name}. Upgrade faiss-cpu."
+        ) from None
 
 
 class RotatedCodec(FaissCodec):
@@ -43,14 +56,7 @@ class RotatedCodec(FaissCodec):
     @classmethod
     def size(cls, width: int, bits_per_dim: int) -> int:
         """The bytes of a code of that many dimensions."""
-        import faiss
-
-        try:
-            return int(faiss.index_factory(width, cls.key.format(bits_per_dim)).sa_code_size())
-        except RuntimeError:
-            raise NotApplicable(
-                f"Faiss {faiss.__version__} has no {cls.__name__}. Upgrade faiss-cpu."
-            ) from None
+        return _code_size(cls.__name__, width, cls.key.format(bits_per_dim))
 
     def build(self, faiss: Any) -> Any:
         turn = "RR" if self.kept == self.dim else f"PCAR{self.kept}"

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.quantizers.base import FixedQuantizer
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 
+@uses_faiss
 def hamming_search(codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """(differing bits, ids) of the `k` codes nearest to each of the `queries`' codes."""
     import faiss

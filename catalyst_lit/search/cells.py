@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.vectors.arrays import raw_blocks
@@ -23,6 +24,7 @@ def default_cells(count: int) -> int:
     return max(1, min(round(2 * math.sqrt(count)), count // ROWS_PER_CELL))
 
 
+@uses_faiss
 def centres_of(
     rows: np.ndarray, count: int, rounds: int = 10, start: np.ndarray | None = None
 ) -> np.ndarray:

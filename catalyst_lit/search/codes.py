@@ -55,6 +55,15 @@ def decode(model: Model, codes: np.ndarray) -> np.ndarray:
     return np.concatenate([model.vectors_of(part) for part in raw_blocks(codes, DECODED_AT_ONCE)])
 
 
+def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
+    vectors = decode(now.model, stored_under(now, ids))
+    if now.long_rows:
+        rows = dict(zip(now.long_rows.labels.tolist(), now.long_rows.rows, strict=True))
+        for place, label in enumerate(labelling.labels_for(now, ids).tolist()):
+            vectors[place] = rows.get(label, vectors[place])
+    return vectors
+
+
 def stored_under(now: Snapshot, ids: Ids) -> np.ndarray:
     """The codes that have these ids."""
     labels = labelling.labels_for(now, ids)

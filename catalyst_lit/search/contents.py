@@ -14,13 +14,16 @@ from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index_file import (
     COMPACT_VERSION,
+    EXTRAS_VERSION,
     FORMAT_VERSION,
     PLANES_VERSION,
     read_index_file,
     write_index_file,
 )
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import Model, damaged
-from catalyst_lit.search.store import Store, as_stored
+from catalyst_lit.search.store import Store, as_stored, turn_type
+from catalyst_lit.vectors.arrays import as_floats
 
 ID_KINDS = ("auto", "int", "str")
 
@@ -31,10 +34,13 @@ class Contents(NamedTuple):
     id_kind: str
     names: Names
     next_id: int
+    long_rows: LongRows | None = None
 
 
-def version_of(store: Store) -> int:
+def version_of(store: Store, long_rows: LongRows | None = None) -> int:
     """The oldest that can hold it, so that earlier releases read as much as they can."""
+    if long_rows or store.turns is not None:
+        return EXTRAS_VERSION
     narrow = store.labels is not None and store.labels.itemsize == 4
     if narrow or (store.cells and store.cells.residual):
         return COMPACT_VERSION
@@ -46,18 +52,23 @@ def cells_of(model: Model) -> Cells | None:
     return Cells(model.residuals.centres, "output", residual=True) if model.residuals else None
 
 
-def closed_up(store: Store, names: Names) -> tuple[Store, Names]:
+def closed_up(contents: Contents) -> Contents:
     """Without the names that no row has, so that the labels count from 0 with no gap."""
-    if len(names.by_label) == len(store):
-        return store, names
+    _, store, id_kind, names, _, long_rows = contents
+    if id_kind != "str" or len(names.by_label) == len(store):
+        return contents
     kept, labels = np.unique(store.all_labels(), return_inverse=True)
-    return replace(store, labels=as_stored(labels)), Names(names.look_up(kept))
+    return contents._replace(
+        store=replace(store, labels=as_stored(labels)),
+        names=Names(names.look_up(kept)),
+        long_rows=long_rows and replace(long_rows, labels=kept.searchsorted(long_rows.labels)),
+    )
 
 
 def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
     size = model.code_size
     empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=cells_of(model))
-    if version not in (version_of(empty), COMPACT_VERSION):
+    if version not in (version_of(empty), COMPACT_VERSION, EXTRAS_VERSION):
         raise ValueError("its format version does not match its quantizer")
     planes = isinstance(empty.codes, Planes)
     codes = Planes.from_bytes(data, count, size) if planes else data.reshape(count, size)
@@ -65,24 +76,36 @@ def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store
 
 
 def save_contents(path: PathLike, contents: Contents) -> None:
-    model, store, id_kind, names, next_id = contents
+    model, store, id_kind, names, next_id, long_rows = closed_up(contents)
     codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
     sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": codes}
     if id_kind == "str":
-        store, names = closed_up(store, names)
         sections["names"] = "".join(f"{name}\0" for name in names.by_label).encode()
     if store.labels is not None:
         sections["labels"] = store.labels.astype(f"<i{store.labels.itemsize}", copy=False)
     if store.cells is not None and store.offsets is not None:
         sections |= {} if store.cells.residual else {"centroids": store.cells.centroids}
         sections["offsets"] = store.offsets.astype("<i8")
+    if store.turns is not None:
+        sections["turns"] = store.turns
+    if long_rows:
+        sections["long_labels"] = long_rows.labels.astype("<i8")
+        sections["long_rows"] = long_rows.rows.astype("<f4")
     header = {
         "count": len(store),
         "ids": id_kind,
         "next_id": next_id,
         "cell_space": store.cells.space if store.cells else None,
     }
-    write_index_file(path, header, sections, version_of(store))
+    write_index_file(path, header, sections, version_of(store, long_rows))
+
+
+def _long_rows_of(sections: dict[str, np.ndarray], dim: int) -> LongRows | None:
+    if "long_rows" not in sections:
+        return None
+    labels = sections["long_labels"].copy().view("<i8")
+    rows = sections["long_rows"].copy().view("<f4").reshape(len(labels), dim)
+    return LongRows(labels, as_floats(rows, "its long rows"))
 
 
 def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
@@ -97,7 +120,7 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
         )
         store, names = _store_of(sections["codes"], count, model, version), Names()
         if "labels" in sections:
-            narrow = version == COMPACT_VERSION and len(sections["labels"]) == 4 * count
+            narrow = version >= COMPACT_VERSION and len(sections["labels"]) == 4 * count
             store.labels = sections["labels"].view("<i4" if narrow else "<i8").reshape(count)
         if id_kind == "str":
             names = Names(sections["names"].tobytes().decode().split("\0")[:-1])
@@ -116,9 +139,13 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
                 or (np.diff(offsets) < 0).any()
             ):
                 raise ValueError("its cells do not match its codes")
-        if version == COMPACT_VERSION != version_of(store):  # no checksum covers the version
+            if "turns" in sections:
+                store.turns = sections["turns"].view(turn_type(len(store.cells))).reshape(count)
+        long_rows = _long_rows_of(sections, model.dim)
+        needed = version_of(store, long_rows)  # no checksum covers the version
+        if version != needed and (version >= COMPACT_VERSION or needed == EXTRAS_VERSION):
             raise ValueError("its format version does not match its sections")
         next_id = whole_number("next_id", header["next_id"], 0)
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error
-    return Contents(model, store, id_kind, names, next_id), version
+    return Contents(model, store, id_kind, names, next_id, long_rows), version

@@ -28,6 +28,9 @@ class IdFilter:
         self.strings = isinstance(self._ids, list) if len(self._ids) else None
         self._passing: WeakKeyDictionary[Store, Passing] = WeakKeyDictionary()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._ids,)
+
     def __repr__(self) -> str:
         return f"IdFilter({len(self._ids)} ids)"
 

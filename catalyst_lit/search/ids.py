@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 import threading
+import uuid
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -21,15 +22,21 @@ _listing = threading.Lock()  # a search and an update must not each make a table
 
 
 def parse_ids(ids: Any) -> np.ndarray | list[str]:
-    """One id or many, as an int64 array or a list of strings."""
+    """One id or many, as an int64 array or a list of strings. A UUID becomes its text."""
     if hasattr(ids, "detach"):
         ids = ids.detach().cpu().numpy()
+    elif hasattr(ids, "columns"):  # a table of pandas, Arrow or Polars
+        ids = _only_column(ids)
+    if hasattr(ids, "to_pylist"):  # Arrow's
+        ids = ids.to_pylist()
     if isinstance(ids, np.ndarray):
         if ids.dtype.kind == "i":
             return ids.astype(np.int64).ravel()
         ids = ids.ravel().tolist()
     items = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
-    if items and all(isinstance(item, str) for item in items):
+    if items and hasattr(items[0], "as_py"):
+        items = [item.as_py() if hasattr(item, "as_py") else item for item in items]
+    if items and all(isinstance(item, str | uuid.UUID) for item in items):
         return [str(item) for item in items]
     for item in items:
         if (
@@ -38,10 +45,19 @@ def parse_ids(ids: Any) -> np.ndarray | list[str]:
             or abs(int(item)) > LARGEST_ID
         ):
             raise CatalystError(
-                f"The id {item!r:.60} is not possible: ids must be all strings, or all integers "
+                f"The id {item!r:.60} is not possible: ids must be all strings or UUIDs, or all integers "
                 "that fit int64. Convert them, for example with str()."
             )
     return np.array(items, np.int64)
+
+
+def _only_column(table: Any) -> Any:
+    names = list(getattr(table, "column_names", table.columns))
+    if len(names) != 1:
+        raise CatalystError(
+            f"The ids are a table with {len(names)} columns. Give one, such as table['id']."
+        )
+    return table[names[0]]
 
 
 def repeated(row_id: Any) -> CatalystError:

@@ -12,7 +12,7 @@ import numpy as np
 
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, real_number, whole_number
-from catalyst_lit.files import PathLike
+from catalyst_lit.files import PathLike, existing, expanded
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.search import codes as own_codes
@@ -28,7 +28,8 @@ from catalyst_lit.search.contents import (
 )
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
-from catalyst_lit.search.ids import Ids, check_unique, parse_ids
+from catalyst_lit.search.ids import Ids, Names, check_unique, parse_ids
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import SHORTLIST, Model
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request
@@ -51,6 +52,7 @@ class Index:
         self._lock = threading.RLock()  # for one update at a time; no search takes it
         self._engine: Engine | None = None
         self._cache_decoded = False
+        self._mapped: str | None = None  # the file that it was loaded from
         self._format_version = version_of(self._snapshot.whole())
 
     @classmethod
@@ -63,21 +65,43 @@ class Index:
         """Open a saved index, memory-mapped. Without `verify`, codes and ids are not read now."""
         contents, version = load_contents(path, verify)
         index = cls(contents.model)
-        model, store, id_kind, names, next_id = contents
-        index._snapshot = Snapshot(model, (), None, id_kind, names, next_id).holding(store)
-        index._format_version = version
+        index._hold(contents)
+        index._format_version, index._mapped = version, os.path.realpath(existing(path))
         return index
 
     def save(self, path: PathLike) -> None:
         """Write one file. The space of removed rows is won back, there and in memory."""
         with self._lock:
-            now = self._snapshot
-            store, names = now.whole(), now.names
-            if now.id_kind == "str":
-                store, names = closed_up(store, names)
-            self._snapshot = replace(now.holding(store), names=names)
-            save_contents(path, Contents(now.model, store, now.id_kind, names, now.next_id))
-            self._format_version = version_of(store)
+            contents = self._contents()
+            if self._mapped == os.path.realpath(expanded(path)):  # Windows cannot replace that
+                contents, self._mapped = contents._replace(store=contents.store.in_memory()), None
+            self._hold(contents)
+            save_contents(path, contents)
+            self._format_version = version_of(contents.store, contents.long_rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
+        with self._lock:
+            contents = self._contents()
+            store, names = replace(contents.store, decoded=None), Names(contents.names.by_label)
+        own = {n: v for n, v in vars(self).items() if n not in ("_snapshot", "_lock", "_engine")}
+        return own | {"_contents": contents._replace(store=store, names=names)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock(), _engine=None)
+        self._hold(vars(self).pop("_contents"))
+
+    def _contents(self) -> Contents:
+        now = self._snapshot
+        return closed_up(
+            Contents(now.model, now.whole(), now.id_kind, now.names, now.next_id, now.long_rows)
+        )
+
+    def _hold(self, contents: Contents) -> None:
+        model, store, id_kind, names, next_id, long_rows = contents
+        self._snapshot = Snapshot(model, (), None, id_kind, names, next_id, long_rows).holding(
+            store
+        )
 
     def __len__(self) -> int:
         return self._snapshot.count
@@ -146,6 +170,7 @@ class Index:
             "cells": len(cells) if cells else 0,
             "nprobe": cells.default_nprobe if cells else None,
             "residuals": self.model.residuals is not None,
+            "long_rows": len(self._snapshot.long_rows or ()),
             **asdict(self.model.shortcuts),
         }
         return known | self.model.quantizer.facts() | known | {"report": self.report}
@@ -215,8 +240,13 @@ class Index:
                 trained = Cells.train(quantizer.reconstruct(rows), count, "output")
                 points = map(quantizer.reconstruct, raw_blocks(source, 1 << 16))
                 members = [trained.nearest(part, part, 1)[:, 0] for part in points]
-            batch = Batch(store.codes[:], store.all_labels(), np.concatenate(members))
-            self._snapshot = self._snapshot.holding(Store.of([batch], trained, quantizer.pack))
+            keep_order = self._snapshot.id_kind == "int"
+            order = store.in_order_of_adding() if keep_order else slice(None)
+            batch = Batch(
+                store.codes[order], store.all_labels()[order], np.concatenate(members)[order]
+            )
+            store = Store.of([batch], trained, quantizer.pack, keep_order)
+            self._snapshot = self._snapshot.holding(store)
 
     def search(
         self,
@@ -252,10 +282,12 @@ class Index:
         width = max(k, shortlist or ORIGINALS_SHORTLIST) if decode or rerank is not None else k
         width = min(width, now.count) or 1
         request = Request(k, width, nprobe, wanted, decode, early_stop, False, self._cache_decoded)
-        engine = self._engine_for(model)
+        engine, long_rows = self._engine_for(model), searching.long_rows_for(now, wanted)
         if rerank is None:
             distances, labels, _ = searching.nearest(engine, now, queries, request)
-            if len(queries) == 1 and wanted is ids and (repeat := engine.repeat(now, request)):
+            if long_rows:
+                distances, labels = long_rows.merged(model, queries, distances, labels, decode)
+            elif len(queries) == 1 and wanted is ids and (repeat := engine.repeat(now, request)):
                 now.last_search[0] = settings, repeat
             return distances, labelling.ids_of(now, labels)
         request = request._replace(k=check_k(width, len(queries)), places=True)
@@ -266,6 +298,8 @@ class Index:
         positions = labelling.positions(now, short.labels, len(originals), rerank_ids)
         distances = ranking.by_originals(model, queries, short, originals, positions)
         distances, labels = ranking.best_of(distances, short.labels, k)
+        if long_rows:
+            distances, labels = long_rows.merged(model, queries, distances, labels, False, True)
         return distances, labelling.ids_of(now, labels)
 
     def range_search(
@@ -311,7 +345,7 @@ class Index:
     def reconstruct(self, ids: Any) -> np.ndarray:
         """`decode` for the stored vectors that have these ids, in their order."""
         now = self._snapshot
-        return own_codes.decode(now.model, own_codes.stored_under(now, parse_ids(ids)))
+        return own_codes.reconstruct(now, parse_ids(ids))
 
     def distances(self, query: Any, codes: Any, *, decoder: bool = True) -> np.ndarray:
         """(n,): the distance that `search` would give from one query to each of n codes.
@@ -340,11 +374,14 @@ class Index:
         before = self._snapshot
         labelling.check_kind(before, isinstance(given, list))
         codes, members = _encoded(before, vectors)
+        long_rows = LongRows.among(before.model.space, vectors)
         with self._lock:
             now = self._snapshot
             if now.cells is not before.cells:  # another thread partitioned meanwhile
                 codes, members = _encoded(now, vectors)
-            self._snapshot, replaced = labelling.with_rows(now, codes, members, given, replacing)
+            self._snapshot, replaced = labelling.with_rows(
+                now, codes, members, given, replacing, long_rows
+            )
         return replaced
 
 

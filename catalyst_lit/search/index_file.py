@@ -5,19 +5,19 @@ from __future__ import annotations
 import json
 import struct
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.files import PathLike, atomic_write
+from catalyst_lit.files import PathLike, atomic_write, existing
 from catalyst_lit.search.model import check_version, damaged
 from catalyst_lit.vectors.arrays import raw_blocks
 
 MAGIC = b"\x89CATIDX\n"
 FORMAT_VERSION, PLANES_VERSION = 1, 2  # with its codes in rows, and in byte planes
 COMPACT_VERSION = 3  # either, and with labels of 4 bytes or cells that are the model's
+EXTRAS_VERSION = 4  # any of those, with long rows or with the order of adding
 PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
@@ -61,7 +61,7 @@ def read_index_file(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, with `format_version`, and each section as memory-mapped bytes."""
     try:
-        with Path(path).open("rb") as file:
+        with existing(path).open("rb") as file:
             prefix = file.read(PREFIX.size)
             if not prefix.startswith(MAGIC):
                 raise CatalystError(
@@ -73,7 +73,7 @@ def read_index_file(
         raise CatalystError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     try:
         _, version, length, crc = PREFIX.unpack(prefix)
-        check_version(path, version, COMPACT_VERSION)
+        check_version(path, version, EXTRAS_VERSION)
         at = PREFIX.size + length
         if version < 1 or length > MAX_HEADER or _crc(data[PREFIX.size : at]) != crc:
             raise ValueError("the header's checksum is wrong")

@@ -9,6 +9,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.search.ids import LARGEST_ID, Ids, parse_ids, repeated
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.store import Batch
 
@@ -30,9 +31,13 @@ def ids_of(now: Snapshot, labels: np.ndarray) -> np.ndarray:
 
 
 def with_rows(
-    now: Snapshot, codes: np.ndarray, cells: np.ndarray | None, ids: Ids | None, replacing: bool
-) -> tuple[Snapshot, int]:
-    """The snapshot that has these rows too, and how many of them took the place of another."""
+    now: Snapshot, codes: np.ndarray, cells: np.ndarray | None, ids: Ids | None, replacing: bool,
+    long_rows: LongRows | None = None,
+) -> tuple[Snapshot, int]:  # fmt: skip
+    """The snapshot that has these rows too, and how many of them took the place of another.
+
+    `long_rows` are some of them, labelled by their number.
+    """
     check_kind(now, isinstance(ids, list))
     if ids is None and now.next_id + len(codes) > LARGEST_ID:
         raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
@@ -45,31 +50,48 @@ def with_rows(
     if isinstance(ids, list):
         new = np.flatnonzero(labels == -1)
         labels[new] = len(now.names.by_label) + np.arange(len(new))
-        after = replace(now.updated(gone, Batch(codes, labels, cells)), id_kind="str")
-        now.names.add([ids[row] for row in new.tolist()])  # last, so that an error changes nothing
-        return after, len(gone)
-    numbered = now.id_kind == "auto" and (ids is None or len(gone) == len(codes))
-    return replace(
-        now.updated(gone, Batch(codes, labels, cells)),
-        id_kind="auto" if numbered else "int",
-        next_id=max(now.next_id, int(labels.max()) + 1),
-    ), len(gone)
+        kind, next_id = "str", now.next_id
+    else:
+        numbered = now.id_kind == "auto" and (ids is None or len(gone) == len(codes))
+        kind, next_id = "auto" if numbered else "int", max(now.next_id, int(labels.max()) + 1)
+    after = replace(now, id_kind=kind, next_id=next_id).updated(gone, Batch(codes, labels, cells))
+    if long_rows:
+        added = replace(long_rows, labels=labels[long_rows.labels])
+        after = replace(after, long_rows=LongRows.joined(after.long_rows, added))
+    if isinstance(ids, list):  # last, so that an error changes nothing
+        now.names.add([ids[row] for row in new.tolist()])
+    return after, len(gone)
 
 
 def positions(now: Snapshot, labels: np.ndarray, count: int, rerank_ids: Any) -> np.ndarray:
     """Where each label's vector is among `count` originals."""
-    if rerank_ids is None and now.id_kind == "auto" and labels.max(initial=-1) < count:
-        return labels
     if rerank_ids is not None:
-        order = labels_for(now, parse_ids(rerank_ids))
+        order = labels_for(now, given := parse_ids(rerank_ids))
+        if len(given) != count:
+            raise CatalystError(
+                f"rerank has {count} rows and rerank_ids {len(given)} ids. Give one for each row."
+            )
+    elif now.id_kind == "auto" and not (count == now.count < now.next_id):
+        if labels.max(initial=-1) < count:  # with the rows that were removed, if any
+            return labels
+        order = labels[:0]
     else:
-        order = np.sort(now.labels()) if now.id_kind == "str" else now.labels()
-    if len(order) == count > 0:
+        order = now.labels_as_added()
+    if len(order) != count:
+        raise CatalystError(
+            f"rerank has {count} rows, and the index {now.count} vectors. "
+            + ("If you have removed some, leave those out of rerank too" * (count > now.count))
+            + ("Give every added row in order" * (count <= now.count))
+            + ", or give the id of each of its rows with rerank_ids (--rerank-ids)."
+        )
+    found, lacking = labels, labels != -1
+    if count:
         sorter = order.argsort()
         found = sorter[np.searchsorted(order, labels, sorter=sorter).clip(max=count - 1)]
-        if ((order[found] == labels) | (labels == -1)).all():
-            return found
-    raise CatalystError(
-        f"rerank has {count} rows, which do not cover the index's {now.count} vectors. Give "
-        "every added row in order, or one id for each of its rows with rerank_ids."
-    )
+        lacking &= order[found] != labels
+    if lacking.any():
+        raise CatalystError(
+            f"rerank_ids lacks the id {ids_of(now, labels[lacking][:1]).tolist()[0]!r}. "
+            "Give a row and an id for every vector of the index."
+        )
+    return found

@@ -7,14 +7,13 @@ import math
 import os
 import zlib
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import safetensors.numpy
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number
-from catalyst_lit.files import PathLike, atomic_write
+from catalyst_lit.files import PathLike, atomic_write, existing
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import FixedQuantizer
@@ -240,8 +239,12 @@ class Model:
         step = max(1, 2048 // max(1, codes.shape[1]))
         for start in range(0, len(codes), step):
             part = codes[start : start + step]
-            points = self.quantizer.reconstruct(part.reshape(-1, self.quantizer.code_size))
-            error = self.decoded(points).reshape(*part.shape[:2], standard.shape[1])
+            # Each distinct code is decoded once: a product rounds by the row's place, and equal
+            # codes must tie.
+            size = self.quantizer.code_size
+            distinct, places = np.unique(np.ravel(part).view(f"V{size}"), return_inverse=True)
+            points = self.quantizer.reconstruct(distinct.view(np.uint8).reshape(-1, size))
+            error = self.decoded(points)[places].reshape(*part.shape[:2], standard.shape[1])
             error -= standard[start : start + step, None]
             distances[start : start + step] = (
                 np.einsum("qmd,qmd->qm", error, error) / error.shape[2]
@@ -366,7 +369,8 @@ class Model:
     @classmethod
     def load(cls, path: PathLike) -> Model:
         """From a model file, or from the folder of a finished run."""
-        file = Path(path, MODEL_FILE) if os.path.isdir(path) else Path(path)
+        file = existing(path)
+        file = file / MODEL_FILE if os.path.isdir(file) else file
         try:
             return cls.from_bytes(file.read_bytes(), file)
         except OSError as error:

@@ -140,5 +140,5 @@ def _check_alignment(
     if wrong.any():
         raise CatalystError(
             "The vectors in rerank are not those that were added, or not in their order. "
-            "Give the same rows, or say which id each one has with rerank_ids."
+            "Give the same rows, or say which id each one has with rerank_ids (--rerank-ids)."
         )

@@ -8,9 +8,11 @@ import numpy as np
 
 from catalyst_lit.errors import whole_number
 from catalyst_lit.quantizers.matches import NO_DISTANCE
+from catalyst_lit.quantizers.planes import bits_at
 from catalyst_lit.search import ranking
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import SHORTLIST
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
@@ -33,6 +35,13 @@ def probes_for(snapshot: Snapshot, nprobe: int | None, wanted: IdFilter | None) 
             passing += wanted.passing(store, snapshot.names).rows
         nprobe = max(nprobe, round(min(nprobe, len(cells)) * math.sqrt(stored / max(1, passing))))
     return min(nprobe, len(cells))
+
+
+def long_rows_for(snapshot: Snapshot, wanted: IdFilter | None) -> LongRows | None:
+    if not (long_rows := snapshot.long_rows) or wanted is None:
+        return long_rows
+    bitmap = wanted.passing(long_rows.store, snapshot.names).bitmap
+    return long_rows.only(bits_at(bitmap, np.arange(len(long_rows))))
 
 
 def nearest(engine: Engine, snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
@@ -81,5 +90,14 @@ def within(
             hits[q + 1] = near[keep][order], labels[keep][order]
         more = inside[:, width // 2 if decode else -1 :].any(axis=1) & (width < snapshot.count)
         open_queries, width = open_queries[more], min(WIDENING * width, snapshot.count)
+    if long_rows := long_rows_for(snapshot, request.wanted):
+        own = zip(*long_rows.nearest(model, queries, len(long_rows), decode), strict=True)
+        for at, (long_distances, long_labels) in enumerate(own, 1):
+            near, labels = hits[at]
+            coded, inside = ~np.isin(labels, long_labels), long_distances < bound
+            near = np.concatenate([near[coded], long_distances[inside]])
+            labels = np.concatenate([labels[coded], long_labels[inside]])
+            order = np.lexsort((labels, near))
+            hits[at] = near[order], labels[order]
     distances, labels = map(np.concatenate, zip(*hits, strict=True))
     return np.cumsum([len(near) for near, _ in hits]), distances, labels

@@ -15,13 +15,14 @@ import numpy as np
 
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError, import_extra, whole_number
-from catalyst_lit.files import PathLike, write_json
+from catalyst_lit.files import PathLike, existing, expanded, write_json
 from catalyst_lit.quantizers.base import FixedQuantizer, register
 from catalyst_lit.quantizers.matches import check_k
-from catalyst_lit.runtime import environment
+from catalyst_lit.runtime import LOCAL_RAY, environment
 from catalyst_lit.search import ranking
 from catalyst_lit.search.contents import load_contents
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import MODEL_FILE, SHORTLIST, Model, check_version, damaged
 from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats, as_matrix
@@ -29,14 +30,6 @@ from catalyst_lit.vectors.reading import find_shards, read_vectors
 
 MANIFEST, MANIFEST_VERSION = "shards.json", 1
 RETRIES = 3
-# Keeps a Ray that we start on this machine. Even with its usage reports off, it would ask the
-# clouds' metadata addresses where it runs; a proxy without a host fails that before it connects.
-LOCAL_RAY = {
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "http_proxy": "http://",
-    "no_proxy": "127.0.0.1,localhost",
-}
 
 
 def connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
@@ -102,7 +95,7 @@ def build_shards(
     """
     if model.residuals:
         raise CatalystError("Shards have no inverted lists. Fit a model without cells for them.")
-    folder, digest = Path(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
+    folder, digest = expanded(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
     jobs = []
     for path in (p.absolute() for p in find_shards(source)):
         stamp = repr(
@@ -145,7 +138,7 @@ def build_shards(
 
 def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
     """Each shard's file and row count."""
-    path = Path(folder, MANIFEST).absolute()
+    path = (existing(folder) / MANIFEST).absolute()
     try:
         manifest = json.loads(path.read_bytes())
         check_version(path, manifest["format_version"], MANIFEST_VERSION)
@@ -198,6 +191,11 @@ class ShardedIndex:
         self.model = Index.load(shards[0][0], verify=False).model
         starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
         self._count = starts[-1]
+        self._long_rows: LongRows | None = None
+        for (path, _), start in zip(shards, starts, strict=False):
+            if self.model.space.metric == "ip" and (own := load_contents(path, False)[0].long_rows):
+                own = LongRows(own.labels + start, own.rows)
+                self._long_rows = LongRows.joined(self._long_rows, own)
         self._ray, self._owned = connect(address, workers)
         # No CPU is reserved, or more shards than cores would wait for ever.
         actor = self._ray.remote(
@@ -246,7 +244,11 @@ class ShardedIndex:
                 [actor.shortlist.remote(*shared, width) for actor in self._actors]
             )
         short = ranking.Shortlist.merged(parts, width)
-        if not decoder:
-            return ranking.best_of(short.distances, short.labels, k, ordered=True)
-        early_stop = self.model.shortcuts.early_stop if shortlist is None else 0
-        return ranking.reranked(self.model, mapped, short, k, early_stop)
+        if decoder:
+            early_stop = self.model.shortcuts.early_stop if shortlist is None else 0
+            found = ranking.reranked(self.model, mapped, short, k, early_stop)
+        else:
+            found = ranking.best_of(short.distances, short.labels, k, ordered=True)
+        if self._long_rows:
+            return self._long_rows.merged(self.model, queries, *found, decoder)
+        return found

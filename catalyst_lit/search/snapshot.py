@@ -16,6 +16,7 @@ import numpy as np
 from catalyst_lit.quantizers.planes import as_bitmap, bits_at
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.store import Batch, Store
 
@@ -65,6 +66,10 @@ class Part(NamedTuple):
         count = len(self.store)
         return slice(None) if self.live == count else self.has(np.arange(count))
 
+    def in_order_of_adding(self) -> np.ndarray:
+        rows = self.store.in_order_of_adding()
+        return rows[self.has(rows)]
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
@@ -74,6 +79,7 @@ class Snapshot:
     id_kind: str = "auto"
     names: Names = field(default_factory=Names)  # shared with later ones, which only add to it
     next_id: int = 0
+    long_rows: LongRows | None = None
     # The settings of its last search, and an `engine.Repeat` for them. A new snapshot has none.
     last_search: list[Any] = field(default_factory=lambda: [None], init=False, repr=False)
 
@@ -87,6 +93,13 @@ class Snapshot:
         labels = np.concatenate([NO_ROWS, *(store.all_labels()[left] for store, left in pieces)])
         members = [own[left] for store, left in pieces if (own := store.members()) is not None]
         return labels[np.concatenate(members).argsort(kind="stable")] if members[1:] else labels
+
+    def labels_as_added(self) -> np.ndarray:
+        """Numbered rows and named ones keep their place through an upsert."""
+        if self.id_kind != "int":
+            return np.sort(self.labels())
+        each = (part.store.labels_of(part.in_order_of_adding()) for part in self.parts)
+        return np.concatenate([NO_ROWS, *each])
 
     def present(self, labels: np.ndarray) -> np.ndarray:
         """Those of `labels` that it has."""
@@ -120,7 +133,8 @@ class Snapshot:
                 first -= 1
                 size += parts[first].live
             parts[first:] = [Part.of(self._joined(parts[first:], new))]
-        return replace(self, parts=tuple(parts))
+        long_rows = self.long_rows and self.long_rows.only(~np.isin(self.long_rows.labels, gone))
+        return replace(self, parts=tuple(parts), long_rows=long_rows)
 
     def whole(self) -> Store:
         """All rows as one Store, which is a copy unless it has just that."""
@@ -134,5 +148,10 @@ class Snapshot:
         return replace(self, parts=(Part.of(store),) if len(store) else (), cells=store.cells)
 
     def _joined(self, parts: list[Part], new: Batch | None = None) -> Store:
-        batches = [part.store.batch(part.left()) for part in parts] + ([new] if new else [])
-        return Store.of(batches, self.cells, self.model.quantizer.pack)
+        keep_order = self.id_kind == "int" and self.cells is not None
+        batches = [
+            part.store.batch(part.in_order_of_adding() if keep_order else part.left())
+            for part in parts
+        ]
+        batches += [new] if new else []
+        return Store.of(batches, self.cells, self.model.quantizer.pack, keep_order)

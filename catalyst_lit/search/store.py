@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +31,10 @@ def as_stored(labels: np.ndarray) -> np.ndarray | None:
     return labels.astype(np.int32 if fits else np.int64, copy=False)
 
 
+def turn_type(cells: int) -> np.dtype:
+    return np.min_scalar_type(cells - 1).newbyteorder("<")
+
+
 @dataclass(eq=False)
 class Store:
     """Codes in the order of their addition or, with cells, grouped by cell."""
@@ -39,6 +44,8 @@ class Store:
     cells: Cells | None = None
     offsets: np.ndarray | None = None  # cell c is rows offsets[c]:offsets[c + 1]
     decoded: np.ndarray | None = field(default=None, repr=False)  # a cache, filled on first use
+    # Each row's cell, in the order of their adding. None if the labels rise in that order.
+    turns: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -78,6 +85,20 @@ class Store:
             return None
         return np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))
 
+    def in_order_of_adding(self) -> np.ndarray:
+        """Its rows. Within a cell they lie in that order already."""
+        if self.offsets is None:
+            return np.arange(len(self))
+        if self.turns is None:
+            return self.all_labels().argsort()
+        rows = np.empty(len(self), np.int64)
+        rows[self.turns.argsort(kind="stable")] = np.arange(len(self))
+        return rows
+
+    def in_memory(self) -> Store:
+        """With copies of its arrays, so that it needs no mapped file."""
+        return copy.deepcopy(replace(self, decoded=None), {id(self.cells): self.cells})
+
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
         cells = self.members()
         return Batch(
@@ -85,12 +106,18 @@ class Store:
         )
 
     @classmethod
-    def of(cls, batches: list[Batch], cells: Cells | None, pack: Pack = np.asarray) -> Store:
+    def of(
+        cls, batches: list[Batch], cells: Cells | None, pack: Pack = np.asarray,
+        keep_order: bool = False,
+    ) -> Store:  # fmt: skip
+        """With `keep_order`, the rows come in the order of their adding, which it remembers."""
         codes = np.concatenate([batch.codes for batch in batches])
-        labels, offsets = np.concatenate([batch.labels for batch in batches]), None
+        labels, offsets, turns = np.concatenate([batch.labels for batch in batches]), None, None
         if cells is not None:
             members = np.concatenate([b.cells for b in batches if b.cells is not None])
+            if keep_order and (labels[1:] < labels[:-1]).any():
+                turns = members.astype(turn_type(len(cells)))
             order = members.argsort(kind="stable")
             codes, labels = codes[order], labels[order]
             offsets = np.concatenate([[0], np.bincount(members, minlength=len(cells)).cumsum()])
-        return cls(pack(codes), as_stored(labels), cells, offsets)
+        return cls(pack(codes), as_stored(labels), cells, offsets, turns=turns)

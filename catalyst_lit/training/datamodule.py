@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
+from catalyst_lit.files import expanded
 from catalyst_lit.model.rank_losses import MAX_MINED, Groups, RankLoss
 from catalyst_lit.neighbours.cache import cached
 from catalyst_lit.neighbours.knn import BACKENDS, other_rows
@@ -79,7 +81,7 @@ class NeighbourDataModule(ShuffledRows):
         seed, data = whole_number("seed", seed, 0), vectors
         if not isinstance(data, TrainingData):
             rows = read_vectors(data) if isinstance(data, str | os.PathLike) else data
-            data = TrainingData.of(rows, metric or "l2", seed, Path(cache) if cache else None)
+            data = TrainingData.of(rows, metric or "l2", seed, expanded(cache) if cache else None)
         elif metric or cache:
             raise CatalystError("A TrainingData has its own metric and cache. Leave them out here.")
         self._follows_module = batch_size is None
@@ -117,7 +119,8 @@ class NeighbourDataModule(ShuffledRows):
         inputs = [self.rows] if self.queries is None else [self.rows, self.queries]
 
         def mine() -> np.ndarray:
-            self.positives = self.joined(self.mine(self.rows, self.queries, k, probes))
+            with progress("Mining positives"):
+                self.positives = self.joined(self.mine(self.rows, self.queries, k, probes))
             return self.positives
 
         def call_all_to_mine() -> np.ndarray:
@@ -146,9 +149,11 @@ class NeighbourDataModule(ShuffledRows):
     def mine(
         self, rows: np.ndarray, queries: np.ndarray | None, k: int, probes: int | None
     ) -> np.ndarray:
+        device = str(self.trainer.strategy.root_device) if self.trainer else "cpu"
         return other_rows(
-            rows, k, queries=queries, part=self.share, probes=probes, backend=self.mining.backend
-        )
+            rows, k, queries=queries, part=self.share, probes=probes, backend=self.mining.backend,
+            device=device,
+        )  # fmt: skip
 
     def joined(self, share: np.ndarray) -> np.ndarray:
         """Every rank's share of an array, in order."""

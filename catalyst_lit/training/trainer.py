@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+from unittest import mock
 
 import pytorch_lightning as pl
 import torch
@@ -18,6 +19,7 @@ from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.neighbours.devices import usable
 from catalyst_lit.training import cluster
 from catalyst_lit.training.callbacks.checkpoint import SafeCheckpointIO, SaveLast, limits_of
 from catalyst_lit.training.callbacks.history import History
@@ -43,6 +45,23 @@ DEFAULTS = {
 
 
 @contextlib.contextmanager
+def _without_broken_gpu(accelerator: Any) -> Iterator[None]:
+    """Hides a GPU that torch cannot use. Lightning and torch call on it even from the CPU."""
+    # Among several ranks, each would take memory on the first GPU to try it.
+    shared = cluster.current is not None and accelerator != "cpu"
+    if shared or not torch.cuda.is_available() or usable("cuda") == "cuda":
+        yield
+        return
+    if accelerator in ("gpu", "cuda"):
+        raise CatalystError(
+            f"trainer.accelerator={accelerator} is not possible: torch cannot use this GPU. "
+            "Install a torch that suits it and its driver, or set trainer.accelerator=cpu."
+        )
+    with mock.patch.multiple(torch.cuda, is_available=lambda: False, device_count=lambda: 0):
+        yield
+
+
+@contextlib.contextmanager
 def contained(settings: Mapping[str, Any]) -> Iterator[None]:
     """Undo what Lightning and we do to the process, and turn its refusals into our errors."""
     quiet = not any(settings.get(name) for name in PLUGGED_IN)
@@ -50,7 +69,12 @@ def contained(settings: Mapping[str, Any]) -> Iterator[None]:
     levels, variables = [logger.level for logger in loggers], dict(os.environ)
     handlers = {number: signal.getsignal(number) for number in cluster.stop_signals()}
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with (
+            warnings.catch_warnings(),
+            torch.random.fork_rng(devices=[]),
+            torch.enable_grad(),
+            _without_broken_gpu(settings.get("accelerator", "auto")),
+        ):
             warnings.filterwarnings("ignore", IDLE_WARNINGS)
             if quiet:
                 warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import email.utils
 import http.client
 import os
 import re
@@ -9,6 +11,7 @@ import struct
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,14 +22,53 @@ from catalyst_lit.files import locked, write_error
 from catalyst_lit.vectors.formats.raw import BINS
 from catalyst_lit.vectors.reading import WEB_PAGE
 
-CONNECT_SECONDS, READ_SECONDS = 4.0, 60.0
-RETRIES = 5  # in a row without a new byte
-BACK_OFF_SECONDS = 0.25
+# A machine without a network fails to connect, which is told at once. A server may be slow.
+CONNECT_SECONDS, ANSWER_SECONDS = 5.0, 30.0
+RETRIES = 6  # in a row without a new byte
+BACK_OFF_SECONDS = 1.0  # before the first, and then twice as long each time: a minute in all
+LONGEST_RETRY_AFTER = 600.0
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class DownloadError(CatalystError):
     """The server cannot be reached, or does not give the file."""
+
+
+class _NoConnection(OSError):
+    pass
+
+
+class _Http(http.client.HTTPConnection):
+    """Waits briefly for the connection, and long for all that follows."""
+
+    def connect(self) -> None:
+        self.timeout = CONNECT_SECONDS
+        try:
+            super().connect()
+        except OSError as error:
+            raise _NoConnection(str(error)) from error
+        self.sock.settimeout(ANSWER_SECONDS)
+
+
+class _Https(http.client.HTTPSConnection, _Http):
+    """Its handshake comes after `_Http.connect`."""
+
+
+class _Handler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
+    def http_open(self, request: urllib.request.Request) -> Any:
+        return self.do_open(_Http, request)
+
+    def https_open(self, request: urllib.request.Request) -> Any:
+        return self.do_open(_Https, request)
+
+
+def _retry_after(text: str) -> float:
+    """The seconds that the header asks for: it has a number or a date."""
+    if text.strip().isdecimal():
+        return float(text)
+    with contextlib.suppress(ValueError):
+        return email.utils.parsedate_to_datetime(text).timestamp() - time.time()
+    return 0.0
 
 
 @dataclass
@@ -37,40 +79,51 @@ class _Transfer:
     part: Path
     length: int | None
     connected: bool = False
+    shown: bool = True
+    _advance: Callable[[float], None] | None = None
 
     @property
     def have(self) -> int:
         return self.part.stat().st_size if self.part.exists() else 0
 
     def run(self) -> None:
-        failures = 0
-        while self.length is None or self.have < self.length:
-            before = self.have
-            try:
-                self._fetch()
-                problem = "the connection ended early"
-            except urllib.error.HTTPError as error:
-                problem = f"HTTP {error.code} {error.reason}"
-                if error.code == 416 and self.length is None:  # nothing is left to ask for
-                    self.part.unlink(missing_ok=True)
-                elif error.code < 500 and error.code not in (408, 429):
-                    raise DownloadError(f"{self.url} answers {problem}.") from error
-            except (OSError, ValueError, http.client.HTTPException) as error:
-                problem = str(getattr(error, "reason", error))
-                if not self.connected and not isinstance(error, ConnectionResetError):
-                    raise DownloadError(f"Cannot reach {self.url} ({problem}).") from error
-            failures = 0 if self.have > before else failures + 1
-            if failures > RETRIES:
-                raise DownloadError(f"{self.url} keeps failing ({problem}); a new run resumes it.")
-            time.sleep(BACK_OFF_SECONDS * (2**failures - 1) / 2)
+        failures, self._advance = 0, None
+        with contextlib.ExitStack() as self._bar:
+            while self.length is None or self.have < self.length:
+                before, (problem, asked) = self.have, self._attempt()
+                failures = 0 if self.have > before else failures + 1
+                if failures > RETRIES or asked > LONGEST_RETRY_AFTER:
+                    later = f" in {asked / 60:.0f} minutes" * (asked > 60)
+                    raise DownloadError(
+                        f"{self.url} keeps failing ({problem}); a new run{later} resumes it."
+                    )
+                if failures and (wait := max(asked, BACK_OFF_SECONDS * 2 ** (failures - 1))):
+                    note(f"  {problem}. Trying again in {wait:.0f} s.")
+                    time.sleep(wait)
+
+    def _attempt(self) -> tuple[str, float]:
+        """What ended it, and how long the server asks us to wait."""
+        try:
+            self._fetch()
+        except urllib.error.HTTPError as error:
+            problem, self.connected = f"HTTP {error.code} {error.reason}", True
+            if error.code == 416 and self.length is None:  # nothing is left to ask for
+                self.part.unlink(missing_ok=True)
+            elif error.code < 500 and error.code not in (408, 429):
+                raise DownloadError(f"{self.url} answers {problem}.") from error
+            return problem, _retry_after(error.headers.get("Retry-After", ""))
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            cause = error.reason if isinstance(error, urllib.error.URLError) else error
+            if not self.connected and not isinstance(cause, TimeoutError | ConnectionResetError):
+                raise DownloadError(f"Cannot reach {self.url} ({cause}).") from error
+            return str(cause), 0.0
+        return "the connection ended early", 0.0
 
     def _fetch(self) -> None:
         have, last = self.have, "" if self.length is None else self.length - 1
         headers = {"Range": f"bytes={have}-{last}", "User-Agent": "catalyst-lit"}
-        timeout = READ_SECONDS if self.connected else CONNECT_SECONDS
-        with urllib.request.urlopen(
-            urllib.request.Request(self.url, headers=headers), timeout=timeout
-        ) as reply:
+        request = urllib.request.Request(self.url, headers=headers)
+        with urllib.request.build_opener(_Handler).open(request) as reply:
             self.connected = True
             if reply.headers.get_content_type() == "text/html" or WEB_PAGE.match(reply.peek(64)):
                 raise DownloadError(f"{self.url} answers with an HTML page, not the data.")
@@ -79,16 +132,18 @@ class _Transfer:
                 if total is None:
                     raise DownloadError(f"{self.url} does not say how long it is.")
                 self.length = total
-                note(f"Downloading {total / 1e6:,.1f} MB from {self.url}")
             if position > have or (total is not None and total < self.length):
                 raise DownloadError(f"{self.url} is cut off: it lacks bytes that are needed.")
-            with progress(f"Downloading {self.url.rpartition('/')[2]}", self.length) as advance:
-                advance(have)
-                while chunk := reply.read1(min(1 << 20, self.length - position)):
-                    fresh = chunk[max(0, have - position) :]  # a server may ignore Range
-                    self._append(fresh)
-                    position += len(chunk)
-                    advance(len(fresh))
+            if self._advance is None:  # one bar for all attempts
+                label = f"Downloading {self.length / 1e6:,.1f} MB from {self.url}"
+                bar = progress(label, self.length, minor=not self.shown)
+                self._advance = self._bar.enter_context(bar)
+                self._advance(have)
+            while chunk := reply.read1(min(1 << 20, self.length - position)):
+                fresh = chunk[max(0, have - position) :]  # a server may ignore Range
+                self._append(fresh)
+                position += len(chunk)
+                self._advance(len(fresh))
 
     @staticmethod
     def _extent(reply: Any) -> tuple[int, int | None]:
@@ -136,8 +191,7 @@ def download_prefix(url: str, target: Path, rows: int, width: int) -> None:
         if target.exists():
             return
         part = target.with_name(f"{target.name}.part")
-        transfer = _Transfer(url, part, 8)
-        note(f"Downloading {(length - transfer.have) / 1e6:,.1f} MB from {url}")
+        transfer = _Transfer(url, part, 8, shown=False)
         transfer.run()
         with part.open("rb") as file:
             count, found_width = struct.unpack("<II", file.read(8))
@@ -147,6 +201,6 @@ def download_prefix(url: str, target: Path, rows: int, width: int) -> None:
                 f"{url} says it has {count} rows {found_width} wide; {rows} rows {width} wide are "
                 "needed. Check dataset.url and the sizes of the splits."
             )
-        transfer.length = length
+        transfer.length, transfer.shown = length, True
         transfer.run()
         _finish(part, target, struct.pack("<I", rows))

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
-from catalyst_lit.files import PathLike
+from catalyst_lit.files import PathLike, expanded
 from catalyst_lit.vectors.arrays import as_matrix, collect, no_scratch_space, raw_blocks
 from catalyst_lit.vectors.formats import arrow, containers, json_records, lines, raw, table, words
 from catalyst_lit.vectors.formats.common import (
@@ -73,7 +73,7 @@ def read_vectors_and_ids(path: PathLike, **options: Any) -> Rows:
 
 def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
     """The lines of a text file that are not empty."""
-    source = Source(Path(path), os.fspath(path), "txt", ReadOptions(encoding=encoding))
+    source = Source(expanded(path), os.fspath(path), "txt", ReadOptions(encoding=encoding))
     try:
         ids = [line.strip() for line in lines.read_lines(source) if line.strip()]
     except (OSError, UnicodeError) as error:
@@ -103,7 +103,7 @@ def _format_of(path: Path) -> str:
 
 def find_shards(location: PathLike) -> list[Path]:
     """The files that a path names, with shard-2 before shard-10."""
-    path = Path(location).expanduser()
+    path = expanded(location)
     if os.path.isfile(path):
         return [path]
     if os.path.isdir(path) and (saved := _saved_dataset(path)):

@@ -162,7 +162,7 @@ def records(random, stem, vectors, ids, beside, name):
 
 def arrow(random, stem, vectors, ids, beside, name):
     forms = [*VALUES.values(), lambda row: {"type": 1, "values": row.tolist()}] * 4
-    frame, options = frame_of(random, vectors, ids, beside, name, forms + [*TEXTS.values()])
+    frame, options = frame_of(random, vectors, ids, beside, name, [*forms, *TEXTS.values()])
     if ids is not None and random.random() < 0.3:
         frame = frame.set_index("id").rename_axis(pick(random, [None, "name"]))
     data = pa.Table.from_pandas(frame)

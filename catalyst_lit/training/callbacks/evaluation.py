@@ -9,9 +9,12 @@ import numpy as np
 import pytorch_lightning as pl
 from pytorch_lightning.trainer.states import TrainerFn
 
+from catalyst_lit.console import note
 from catalyst_lit.evaluation.recall import RANKS, RetrievalSet
 from catalyst_lit.evaluation.uniformity import neighbour_distances, overlap
 from catalyst_lit.quantizers.base import Quantizer
+from catalyst_lit.quantizers.faiss_codecs import FaissCodec
+from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.vectors.arrays import map_blocks
 
 CHOSEN_BY = "recall@10"
@@ -105,9 +108,17 @@ class ValidateRecall(pl.Callback):
         train = pl_module.embed(rows[:: max(1, len(rows) // TRAINING_ROWS)])
         base, queries = map_blocks(pl_module.embed, task.base), pl_module.embed(task.queries)
         figures: dict[str, float] = {}
-        for name, quantizer in quantizers.items():
-            quantizer.train(train)
-            found = quantizer.search(map_blocks(quantizer.encode, base), queries, max(RANKS))[1]
+        for place, (name, quantizer) in enumerate(quantizers.items()):
+            try:
+                quantizer.train(train)
+                found = quantizer.search(map_blocks(quantizer.encode, base), queries, max(RANKS))[1]
+            except Exception as error:
+                if not place or not isinstance(quantizer, FaissCodec | SignQuantizer):
+                    raise
+                note(
+                    f"  Training goes on without the figures of {name}, for which Faiss failed: {error}"
+                )
+                continue
             figures |= {f"val/{name}/{key}": v for key, v in task.figures(found).items()}
         return figures | {
             f"val/{CHOSEN_BY}": figures[f"val/{next(iter(quantizers))}/{CHOSEN_BY}"],

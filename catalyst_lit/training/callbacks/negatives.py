@@ -8,6 +8,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
+from catalyst_lit.console import progress
 from catalyst_lit.training.datamodule import NeighbourDataModule
 
 
@@ -40,13 +41,10 @@ class MineNegatives(pl.Callback):
         def outputs(rows: np.ndarray) -> np.ndarray:
             return data.joined(pl_module.embed(rows[data.share]))
 
-        queries = None if data.queries is None else outputs(data.queries)
-        found = data.mine(
-            outputs(data.rows),
-            queries,
-            mining.k_neg,
-            None if mining.exact else mining.negative_probes,
-        )
+        with progress("Mining negatives", minor=True):
+            queries = None if data.queries is None else outputs(data.queries)
+            probes = None if mining.exact else mining.negative_probes
+            found = data.mine(outputs(data.rows), queries, mining.k_neg, probes)
         last_only = data.rank_loss.last_negative
         data.negatives = data.joined(found[:, -1:].copy() if last_only else found)
 

@@ -182,7 +182,7 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
     layout = find_layout(source, fields, "column", index=index)
     with_ids = layout.ids is not None and source.wants_ids
     wanted = [*layout.vector, *([layout.ids or 0] * with_ids)]
-    names, ids = [columns[c][1] for c in wanted], []
+    names, ids = [columns[c][1] for c in wanted], list[Any]()
     if len({name for _, name, _ in columns if name in names}) < sum(c[1] in names for c in columns):
         raise source.error("two of its columns have the same name. Rename one.")
 

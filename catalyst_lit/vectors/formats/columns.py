@@ -195,9 +195,8 @@ class _Numbers:
     def _refuse_joined(self, vector: list[int]) -> None:
         values = [cell for c in vector for cell in self.fields[c].cells]
         for c, at_end in ((min(vector) - 1, True), (max(vector) + 1, False)):
-            if 0 <= c < len(self.fields) and (field := self.fields[c]).kind != NUMBER:
-                if c == self.ids or c in self.free:
-                    refuse_joined(self.source, field.cells, values, at_end)
+            if c in (self.ids, *self.free) and self.fields[c].kind != NUMBER:
+                refuse_joined(self.source, self.fields[c].cells, values, at_end)
 
 
 def holds_values(texts: Sequence[object], values: Sequence[object], at_end: bool = True) -> bool:

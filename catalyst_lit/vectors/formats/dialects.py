@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from catalyst_lit.vectors.formats.cell import NUMBER, looks_numeric, sketch, vector_in
 from catalyst_lit.vectors.formats.common import SAMPLE_ROWS, Source, is_number
@@ -34,7 +34,7 @@ class Dialect(NamedTuple):
                 taken.append(line)
                 yield line.strip() + "\n" if self.delimiter == " " else line
 
-        quoting = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
+        quoting: Any = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
         reader = csv.reader(
             taking(), delimiter=self.delimiter, skipinitialspace=True, quoting=quoting
         )

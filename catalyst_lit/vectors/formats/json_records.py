@@ -194,11 +194,12 @@ class _Rows:
             cells = [cell for each in found for cell in (each if _holds_cells(each) else [each])]
         else:
             cells = [list(row) for row in zip(*(_at(value, p) for p in self.vector), strict=True)]
-        if len(cells) > len(found) and len(ids) != len(cells):
-            if not self.matrices or (len(found) > 1 and not source.options.key):
-                whole = ".".join([*self.vector[0], EACH])
-                fix = f" If each is a row, set {option('key')} to {whole}."
-                raise several_in_a_cell(source, place, fix)
+        are_rows = self.matrices and len(found) == 1
+        if len(found) < len(cells) != len(ids) and not are_rows:
+            each = ".".join([*self.vector[0], EACH])
+            raise several_in_a_cell(
+                source, place, f" If each is a row, set {option('key')} to {each}."
+            )
         if ids and len(ids) != len(cells):
             if source.wants_ids and not source.account.ids_guessed:
                 raise source.error(

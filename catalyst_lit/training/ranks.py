@@ -55,7 +55,7 @@ class LocalRanks(LightningEnvironment):
 def count_ranks(settings: Mapping[str, Any]) -> int:
     """How many ranks these Trainer arguments give a machine. It is also their quick check."""
     job = Job("", lambda: NotImplemented, dict(settings), 0)
-    with contained({}):
+    with contained({"accelerator": settings.get("accelerator", "auto")}):
         return make_trainer(job, [], LocalRanks()).num_devices
 
 

@@ -143,3 +143,36 @@ def test_importing_the_package_imports_nothing_else():
     assert (
         python("-c", "import sys, catalyst_lit; print('numpy' in sys.modules)").stdout == "False\n"
     )
+
+
+def write_table(name, rows, ids):
+    lines = (f'{i},{len(row)},"{row}"\n' for i, row in zip(ids, rows.tolist(), strict=True))
+    Path(name).write_text("id,n_tokens,embedding\n" + "".join(lines))
+
+
+def test_build_and_add_say_what_they_read(sift, capsys):
+    write_table("a.csv", sift[:30], range(500, 530))
+    main(["build", "a.csv", "-o", "a.index", "--run", "model.safetensors"])
+    assert capsys.readouterr().err.splitlines()[0] == (
+        "Read a.csv: 30 rows, 128 wide, from the column 'embedding'. Ids: from the column 'id'."
+    )
+    main(["add", "a.index", "few.npy"])
+    assert "few.npy: 20 rows, 128 wide. Ids: the numbers of the rows." in capsys.readouterr().err
+
+
+def test_an_option_must_serve_one_of_the_files(sift, capsys):
+    write_table("a.csv", sift[:1000], range(1000))
+    assert output("search my.index few.npy --rerank a.csv --key embedding -k 1", capsys)
+    for command in ("add my.index few.npy", "search my.index few.npy --rerank base.npy"):
+        assert "leave out the option key" in refused(main, [*command.split(), "--key", "x"], capsys)
+
+
+def test_rerank_ids_from_a_file(sift, capsys, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path().absolute()))
+    np.save("turned.npy", sift[:1000][::-1])
+    Path("ids.txt").write_text("\n".join(map(str, reversed(range(1000)))))
+    search = "search ~/my.index few.npy -k 1 --json"
+    hits = json.loads(output(f"{search} --rerank turned.npy --rerank-ids ~/ids.txt", capsys))
+    assert [(hit["id"], hit["distance"]) for hit in hits] == [(i, 0) for i in range(20)]
+    assert "--rerank-ids" in refused(main, [*search.split(), "--rer", "turned.npy"], capsys)
+    assert "Give both" in refused(main, [*search.split(), "--rerank-ids", "ids.txt"], capsys)

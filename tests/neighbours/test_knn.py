@@ -2,7 +2,7 @@ import faiss
 import numpy as np
 import pytest
 
-from catalyst_lit.neighbours import knn
+from catalyst_lit.neighbours import faiss_search, knn, torch_search
 from catalyst_lit.neighbours.cache import cached, ground_truth
 from catalyst_lit.vectors.splits import SAMPLE
 
@@ -29,14 +29,28 @@ def test_a_duplicate_is_never_its_own_neighbour(backend):
     assert (found // 10 == np.arange(30)[:, None] // 10).all()
 
 
-@pytest.mark.parametrize("graph_from", [4096, 8])
-def test_probing_finds_most_true_neighbours(monkeypatch, graph_from):
-    monkeypatch.setattr(knn, "GRAPH_FROM_CELLS", graph_from)
+@pytest.mark.parametrize("backend", ["faiss-cpu", "torch"])
+@pytest.mark.parametrize("many_cells", [4096, 8])
+def test_probing_finds_most_true_neighbours(monkeypatch, backend, many_cells):
+    monkeypatch.setattr(faiss_search, "GRAPH_FROM_CELLS", many_cells)
+    monkeypatch.setattr(torch_search, "NESTED_FROM_CELLS", max(40, many_cells))
+    monkeypatch.setattr(torch_search, "CENTRES_PER_CELL", 4)
     rows = np.load(SAMPLE / "learn.npy")[:12_000].astype(np.float32)
-    found, exact = (
-        knn.other_rows(rows, 10, part=slice(500), probes=probes) for probes in (16, None)
+    one, many, exact = (
+        knn.other_rows(rows, 10, part=slice(500), probes=probes, backend=backend)
+        for probes in (1, 16, None)
     )
-    assert (found[:, :, None] == exact[:, None]).any(axis=2).mean() > 0.95
+    assert (many[:, :, None] == exact[:, None]).any(axis=2).mean() > 0.95
+    assert 0.3 < (one[:, :, None] == exact[:, None]).any(axis=2).mean() < 0.8
+
+
+@pytest.mark.parametrize("backend", ["faiss-cpu", "torch"])
+def test_probing_among_copies_and_strays(backend):
+    rows = np.zeros((10_100, 4), np.float32)
+    rows[:300] = 1000 * np.random.default_rng(0).normal(size=(300, 4))
+    found = knn.other_rows(rows, 50, part=slice(400), probes=1, backend=backend)
+    assert found.min() >= 0 and found[300:].min() >= 300
+    assert all(len({row, *ids}) == 51 for row, ids in enumerate(found.tolist()))
 
 
 def test_truth_over_several_blocks():

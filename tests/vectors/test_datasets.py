@@ -4,6 +4,8 @@ import re
 import socket
 import struct
 import threading
+import time
+from email.utils import formatdate
 from pathlib import Path
 
 import h5py
@@ -33,6 +35,12 @@ class Handler(http.server.BaseHTTPRequestHandler):
         data = server.files.get(self.path[1:])
         if data is None or fault == "busy":
             return self.send_error(404 if data is None else 503)
+        if fault.startswith("after "):
+            self.send_response(429)
+            self.send_header("Retry-After", fault.removeprefix("after "))
+            return self.end_headers()
+        if fault == "slow":
+            threading.Event().wait(0.5)
         if "html" in fault:
             data = b"<html><body>Sign in</body></html>"
         if "whole" in fault:
@@ -76,7 +84,8 @@ def test_deep1m_end_to_end_and_then_without_downloading(server, capsys):
     main([*command, "hydra.run.dir=one"])
     output = capsys.readouterr()
     assert (
-        "Downloading 0.3 MB" in output.err
+        output.err.count("Downloading 0.3 MB") == 1
+        and output.err.count("Downloading") == 3
         and "the paper's" in output.out
         and "22.6 / 66.9 / 95.2" in output.out
     )
@@ -142,6 +151,34 @@ def test_downloads_survive(server, faults, always):
     server.faults, server.always = list(faults), always
     fetch(server)
     assert Path("base.fbin").read_bytes() == fbin(ROWS[1500:1600], 100)
+
+
+def test_a_slow_server_is_waited_for_and_then_asked_again(server, monkeypatch):
+    monkeypatch.setattr(download, "CONNECT_SECONDS", 0.1)
+    server.faults = ["slow"]
+    fetch(server)
+    assert len(server.requests) == 2
+    Path("base.fbin").unlink()
+    monkeypatch.setattr(download, "ANSWER_SECONDS", 0.2)
+    server.faults, server.requests = ["slow"], []
+    fetch(server)
+    assert server.requests[:2] == ["bytes=0-7"] * 2
+    assert Path("base.fbin").read_bytes() == fbin(ROWS[1500:1600], 100)
+
+
+def test_waits_grow_and_follow_retry_after(server, monkeypatch):
+    waits = []
+    monkeypatch.setattr(download, "BACK_OFF_SECONDS", 1)
+    monkeypatch.setattr(download.time, "sleep", waits.append)
+    server.faults = ["after 7", f"after {formatdate(time.time() + 100, usegmt=True)}"]
+    fetch(server)
+    assert waits == pytest.approx([7, 100], rel=0.3)
+    Path("base.fbin").unlink()
+    for server.always, message in (("after 7200", "in 120 minutes"), ("busy", "503")):
+        waits.clear()
+        with pytest.raises(CatalystError, match=message):
+            fetch(server)
+    assert waits == [1, 2, 4, 8, 16, 32]
 
 
 def test_a_failed_download_resumes_in_the_next_run(server):

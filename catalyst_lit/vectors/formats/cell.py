@@ -49,6 +49,14 @@ def is_missing(cell: Any) -> bool:
     return cell is None or cell == [] or (isinstance(cell, str) and cell.lower() in MISSING)
 
 
+def has_values(cell: Any) -> bool:
+    """Whether it is a list of numbers, broken or not, and not one of vectors, objects or texts."""
+    return isinstance(cell, list) and any(
+        type(value) in (int, float) or (isinstance(value, str) and FRACTION.fullmatch(value))
+        for value in cell[:4]
+    )
+
+
 def _without_calls(text: str) -> str:
     text = text.strip()
     if "(" in text:
@@ -87,7 +95,8 @@ def vector_in(cell: Any, decimal: str | None = None) -> np.ndarray | None:
         cell = _split(cell, decimal)
     elif isinstance(cell, list):
         cell = cell[0] if len(cell) == 1 and isinstance(cell[0], list) else cell
-        if not set(map(type, cell)) <= {int, float}:
+        kinds = set(map(type, cell))
+        if not (kinds <= {int, float} or (kinds == {str} and has_values(cell))):
             return None
     else:
         return None
@@ -148,7 +157,7 @@ def _is_hex(text: str) -> bool:
 
 def _sketch_of_broken(cell: str | list[Any]) -> Sketch | None:
     text = _without_calls(str(cell))
-    if LIST_LIKE.fullmatch(text):
+    if LIST_LIKE.fullmatch(text) or has_values(cell):
         numbers = NUMBER.findall(text)
         return Sketch(len(numbers), "." not in "".join(numbers), False) if numbers else None
     fractions = FRACTION.findall(text)

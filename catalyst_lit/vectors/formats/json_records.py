@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from catalyst_lit.vectors.formats.cell import read_cell, several_in_a_cell, sketch
+from catalyst_lit.vectors.formats.cell import has_values, read_cell, several_in_a_cell, sketch
 from catalyst_lit.vectors.formats.columns import Layout, find_layout
 from catalyst_lit.vectors.formats.common import (
     SAMPLE_ROWS,
@@ -93,7 +93,7 @@ def _is_column_of_vectors(cells: list[Any]) -> bool:
 
 def _holds_cells(value: Any) -> bool:
     """A list of objects, vectors or texts, and not one vector."""
-    return isinstance(value, list) and bool(value) and type(value[0]) not in (int, float)
+    return isinstance(value, list) and bool(value) and not has_values(value)
 
 
 def _at(value: Any, path: Path) -> list[Any]:

@@ -36,7 +36,7 @@ def _fields(source: Source, names: list[str], sample: list[Record]) -> list[Fiel
         names = ["", *names]  # R leaves out the name of the row names
     if any(names[width:]):
         raise source.error(f"its header has {len(names)} cells, its rows {width}. Repair it.")
-    names = (names + [""] * width)[:width]
+    names = ([name.removeprefix("# ") for name in names] + [""] * width)[:width]
     while not any(row[width - 1] for row in rows) and not names[width - 1]:
         width -= 1
     return [Field.of(names[c], [row[c] for row in rows], as_text=True) for c in range(width)]

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.faiss_process import uses_faiss
-from catalyst_lit.vectors.arrays import sample
-
-GRAPH_FROM_CELLS = 1024  # from here a graph finds the cells, which keeps the cost near linear
-ROWS_PER_CENTRE, ROUNDS = 32, 5  # of k-means
 
 
 @uses_faiss
@@ -51,31 +48,49 @@ class Exact:
 
 
 class Lists:
-    """Looks into the `probes` nearest of so many `cells`. Results that it lacks are -1."""
+    """Rows in cells. `members` has each row's."""
 
     queries_at_once = 8192
 
-    def __init__(self, base: np.ndarray, cells: int, probes: int) -> None:
-        self.base, self.cells, self.probes = base, cells, probes
+    def __init__(self, base: np.ndarray, members: np.ndarray, cells: int) -> None:
+        self.base, self.members, self.cells = base, members, cells
 
     @cached_property
     def _index(self) -> Any:
         import faiss
+        from faiss.contrib.ivf_tools import add_preassigned
 
-        graph = "_HNSW32" if self.cells >= GRAPH_FROM_CELLS else ""
-        index = faiss.index_factory(self.base.shape[1], f"IVF{self.cells}{graph},Flat")
-        if graph:
-            faiss.downcast_index(index.quantizer).hnsw.efSearch = max(32, 2 * self.probes)
-            index.quantizer_trains_alone = 0  # k-means assigns through the graph too
-        index.cp.niter, index.cp.min_points_per_centroid, index.nprobe = ROUNDS, 1, self.probes
-        index.train(sample(self.base, ROWS_PER_CENTRE * self.cells))
-        index.add(self.base)
+        index = faiss.index_factory(self.base.shape[1], f"IVF{self.cells},Flat")
+        index.is_trained = True  # it never has to find a cell
+        add_preassigned(index, self.base, self.members.astype(np.int64))
         return index
 
     @uses_faiss
-    def cells_of(self, queries: np.ndarray) -> np.ndarray:
-        return self._index.quantizer.assign(queries, 1)[:, 0]
+    def search(self, queries: np.ndarray, probed: np.ndarray, k: int) -> np.ndarray:
+        """Each query looks into its `probed` cells. Results that it lacks are -1."""
+        self._index.nprobe = probed.shape[1]
+        gaps = np.zeros(probed.shape, np.float32)
+        return self._index.search_preassigned(queries, k, probed.astype(np.int64), gaps)[1]
 
-    @uses_faiss
-    def search(self, queries: np.ndarray, k: int) -> np.ndarray:
-        return self._index.search(queries, k)[1]
+
+@uses_faiss
+def centres_of(rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
+    import faiss
+
+    kmeans = faiss.Kmeans(rows.shape[1], count, niter=rounds, min_points_per_centroid=1)
+    kmeans.train(rows)
+    return kmeans.centroids
+
+
+@dataclass(frozen=True)
+class FaissBackend:
+    on_gpus: bool = False
+
+    def exact(self, base: np.ndarray) -> Exact:
+        return Exact(base, self.on_gpus)
+
+    def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> Lists:
+        return Lists(base, members, cells)
+
+    def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
+        return centres_of(rows, count, rounds)

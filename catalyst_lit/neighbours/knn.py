@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +11,12 @@ from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.faiss_process import faiss_is_apart
 from catalyst_lit.neighbours import faiss_search
 from catalyst_lit.neighbours.devices import usable
+from catalyst_lit.neighbours.probing import CELL_ROWS, Backend, Router
 from catalyst_lit.vectors.arrays import blocks, raw_blocks
 
 BACKENDS = ("auto", "faiss-cpu", "faiss-gpu", "torch")
 GPU_MAX_K = 2048
 EXACT_UP_TO = 10_000  # rows; inverted lists gain nothing below this
-CELL_ROWS = 256
 QUERIES_AT_ONCE = 8192
 
 
@@ -40,18 +38,12 @@ def choose_backend(name: str = "auto", k: int = 1, device: str = "cpu") -> str:
     return "torch"
 
 
-def _searcher(base: np.ndarray, backend: str, device: str, probes: int | None = None) -> Any:
-    """With `probes`, it looks only into so many cells."""
-    cells = len(base) // CELL_ROWS
-    if backend != "torch":
-        if probes:
-            return faiss_search.Lists(base, cells, probes)
-        return faiss_search.Exact(base, on_gpus=backend == "faiss-gpu")
-    from catalyst_lit.neighbours import torch_search
+def _backend(name: str, device: str) -> Backend:
+    if name != "torch":
+        return faiss_search.FaissBackend(on_gpus=name == "faiss-gpu")
+    from catalyst_lit.neighbours.torch_search import TorchBackend
 
-    if probes:
-        return torch_search.Lists(base, cells, probes, usable(device))
-    return torch_search.Exact(base, usable(device))
+    return TorchBackend(usable(device))
 
 
 def nearest_rows(
@@ -61,7 +53,7 @@ def nearest_rows(
 
     Each block's shortlist is scored again in float64: the matrix product that finds it rounds.
     """
-    backend = choose_backend(backend, k + 8, device)
+    chosen = _backend(choose_backend(backend, k + 8, device), device)
     queries = np.asarray(queries, np.float32)
     centre = queries.mean(axis=0)  # far from the origin, that rounding would swamp the distances
     best_ids: np.ndarray = np.empty((len(queries), 0), np.int64)
@@ -69,9 +61,7 @@ def nearest_rows(
     start = 0
     with progress("Finding true neighbours", len(base), minor=True) as advance:
         for block in blocks(base, rows=max(1024, (1 << 24) // base.shape[1])):
-            ids = _searcher(block - centre, backend, device).search(
-                queries - centre, min(k + 8, len(block))
-            )
+            ids = chosen.exact(block - centre).search(queries - centre, min(k + 8, len(block)))
             exact = [np.square(block[c] - queries, dtype=np.float64).sum(axis=1) for c in ids.T]
             best_ids, best = (
                 np.hstack([best_ids, ids + start]),
@@ -100,22 +90,28 @@ def other_rows(
     only into that many cells of some 256 rows; otherwise, or with faiss-gpu, the search is exact.
     """
     backend = choose_backend(backend, k + 1, device)
-    own = np.arange(len(rows))[part]
-    centre = rows.mean(axis=0)
+    own, chosen = np.arange(len(rows))[part], _backend(backend, device)
+    as_rows, centre = queries is None and len(own) == len(rows), rows.mean(axis=0)
     rows, queries = rows - centre, (rows if queries is None else queries)[part] - centre
-    found, order, at_once = np.empty((len(own), k), np.int32), np.arange(len(own)), QUERIES_AT_ONCE
-    exact = functools.cache(lambda: _searcher(rows, backend, device))
+    found, order, exact = np.empty((len(own), k), np.int32), np.arange(len(own)), chosen.exact(rows)
+    lists, at_once = None, QUERIES_AT_ONCE
     with progress("Mining neighbours", len(own), minor=True) as advance:
         if probes and backend != "faiss-gpu" and len(rows) > EXACT_UP_TO:
-            searcher = _searcher(rows, backend, device, max(probes, 4 * k // CELL_ROWS))
-            order = searcher.cells_of(queries).argsort(kind="stable")  # for the cache
-            at_once = searcher.queries_at_once
-        else:
-            searcher = exact()
+            router = Router(chosen, rows)
+            probed = router.nearest(queries, max(probes, 4 * k // CELL_ROWS))
+            members = (probed if as_rows else router.nearest(rows, 1))[:, 0]
+            lists = chosen.lists(rows, members, router.cells)
+            order, at_once = (
+                probed[:, 0].argsort(kind="stable"),
+                lists.queries_at_once,
+            )  # for caches
         for these in raw_blocks(order, at_once):
-            ids = searcher.search(queries[these], k + 1)
-            if (short := ids[:, -1] < 0).any():  # the probed cells held too few rows
-                ids[short] = exact().search(queries[these[short]], k + 1)
+            if lists is None:
+                ids = exact.search(queries[these], k + 1)
+            else:
+                ids = lists.search(queries[these], probed[these], k + 1)
+                if (short := ids[:, -1] < 0).any():  # the probed cells held too few rows
+                    ids[short] = exact.search(queries[these[short]], k + 1)
             itself = ids == own[these, None]
             itself[:, -1] |= ~itself.any(axis=1)  # among duplicates a row may not find itself
             found[these] = ids[~itself].reshape(-1, k)

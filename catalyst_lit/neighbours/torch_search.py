@@ -2,95 +2,92 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from catalyst_lit.neighbours.faiss_search import ROUNDS, ROWS_PER_CENTRE
-
-DISTANCES_AT_ONCE, RESULTS_AT_ONCE = 1 << 22, 1 << 23
-# So many centres are themselves searched through cells, which keeps the cost near linear.
-NESTED_FROM_CELLS, CENTRES_PER_CELL, NESTED_PROBES = 2048, 64, 8
+DISTANCES_AT_ONCE, RESULTS_AT_ONCE = 1 << 22, 1 << 22
+LEAST_QUERIES = 64  # of a product
 
 
 class Exact:
-    def __init__(self, base: np.ndarray | Tensor, device: str) -> None:
-        self.rows = _on(device, base)
-        self.norms = self.rows.square().sum(dim=1)
+    def __init__(self, base: np.ndarray, device: str) -> None:
+        self.base, self.device = base, device
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        rows = torch.tensor(self.base, device=self.device)
+        return rows, rows.square().sum(dim=1)
 
     def search(self, queries: np.ndarray, k: int) -> np.ndarray:
-        return self.nearest(_on(self.rows.device, queries), k).cpu().numpy()
-
-    def nearest(self, queries: Tensor, k: int) -> Tensor:
-        at_once = DISTANCES_AT_ONCE * (1 if queries.is_cpu else 8)
-        found = []
-        for part in queries.split(max(64, at_once // len(self.rows))):
-            distances = torch.addmm(self.norms, part, self.rows.T, alpha=-2)
-            found.append(distances.topk(k, largest=False)[1])
-        return torch.cat(found)
+        (rows, norms), at_once = self._rows, DISTANCES_AT_ONCE * (1 if self.device == "cpu" else 8)
+        parts = torch.tensor(queries, device=self.device).split(
+            max(LEAST_QUERIES, at_once // len(rows))
+        )
+        found = [torch.addmm(norms, p, rows.T, alpha=-2).topk(k, largest=False)[1] for p in parts]
+        return torch.cat(found).cpu().numpy()
 
 
-class Lists(Exact):
-    """Looks into the `probes` nearest of so many `cells`. Results that it lacks are -1.
-
-    Each cell is compared with all the queries that probe it, in one product.
-    """
+class Lists:
+    """Rows in cells. Each cell is compared with all the queries that probe it, in one product."""
 
     queries_at_once = 1 << 16
 
-    def __init__(self, base: np.ndarray | Tensor, cells: int, probes: int, device: str) -> None:
-        rows = _on(device, base)
-        self.router, self.probes = _router(_centres(rows, cells), probes), min(probes, cells)
-        members = self.router.nearest(rows, 1)[:, 0]
-        self.ids = members.argsort(stable=True)
-        self.ends = torch.bincount(members, minlength=cells).cumsum(0).tolist()
-        super().__init__(rows[self.ids], device)
-
-    def cells_of(self, queries: np.ndarray) -> np.ndarray:
-        return self.router.search(queries, 1)[:, 0]
-
-    def nearest(self, queries: Tensor, k: int) -> Tensor:
-        parts = queries.split(
-            max(1, min(self.queries_at_once, RESULTS_AT_ONCE // (self.probes * k)))
+    def __init__(self, base: np.ndarray, members: np.ndarray, cells: int, device: str) -> None:
+        self.device, order = device, members.argsort(kind="stable")
+        rows, sizes = (
+            torch.from_numpy(base[order]).to(device),
+            np.bincount(members, minlength=cells),
         )
-        return torch.cat([self._nearest(part, k) for part in parts])
+        each = rows, rows.square().sum(dim=1), torch.tensor(order, device=device)
+        self.cells = list(zip(*(tensor.split(sizes.tolist()) for tensor in each), strict=True))
 
-    def _nearest(self, queries: Tensor, k: int) -> Tensor:
-        cells, visits = self.router.nearest(queries, self.probes).ravel().sort(stable=True)
-        distances = queries.new_full((len(visits), k), torch.inf)
-        ids = visits.new_full((len(visits), k), -1)
-        probed, counts = cells.unique_consecutive(return_counts=True)
-        for cell, own in zip(probed.tolist(), visits.split(counts.tolist()), strict=True):
-            rows = slice(self.ends[cell - 1] if cell > 0 else 0, self.ends[cell] * (cell >= 0))
-            if count := min(k, rows.stop - rows.start):
-                # Copies of one vector all fall into one cell, which may thus be huge.
-                for some in own.split(max(64, DISTANCES_AT_ONCE // (rows.stop - rows.start))):
-                    asking = queries.index_select(0, some // self.probes)
-                    near = torch.addmm(self.norms[rows], asking, self.rows[rows].T, alpha=-2)
-                    near, places = near.topk(count, largest=False, sorted=False)
-                    distances[some, :count], ids[some, :count] = near, self.ids[rows][places]
-        best = distances.view(len(queries), -1).topk(k, largest=False)[1]
-        return ids.view(len(queries), -1).gather(1, best)
+    def search(self, queries: np.ndarray, probed: np.ndarray, k: int) -> np.ndarray:
+        """Each query looks into its `probed` cells. Results that it lacks are -1."""
+        at_once = max(1, RESULTS_AT_ONCE // (probed.shape[1] * k))
+        parts = (torch.tensor(a, device=self.device).split(at_once) for a in (queries, probed))
+        found = [self._search(*part, k) for part in zip(*parts, strict=True)]
+        return torch.cat(found).cpu().numpy()
+
+    def _search(self, queries: Tensor, probed: Tensor, k: int) -> Tensor:
+        cells, visits = probed.ravel().sort(stable=True)
+        cells, counts = cells.unique_consecutive(return_counts=True)
+        distances = queries.new_full((len(visits), k), torch.inf)  # in the order of `visits`
+        ids, askers, last = visits.new_full((len(visits), k), -1), visits // probed.shape[1], 0
+        for cell, count in zip(cells.tolist(), counts.tolist(), strict=True):
+            (rows, norms, own), last = self.cells[cell], last + count
+            if cell < 0 or not (kept := min(k, len(rows))):
+                continue
+            step = max(LEAST_QUERIES, DISTANCES_AT_ONCE // len(rows))  # copies make huge cells
+            for first in range(last - count, last, step):
+                these = slice(first, min(first + step, last))
+                near = torch.addmm(norms, queries.index_select(0, askers[these]), rows.T, alpha=-2)
+                near, places = near.topk(kept, largest=False, sorted=False)
+                distances[these, :kept], ids[these, :kept] = near, own.take(places)
+        places = visits.argsort().view(probed.shape)
+        best = distances[places].flatten(1).topk(k, largest=False)[1]
+        return ids[places.gather(1, best // k), best % k]
 
 
-def _on(device: str | torch.device, rows: np.ndarray | Tensor) -> Tensor:
-    return rows if isinstance(rows, Tensor) else torch.tensor(rows, device=device)
+@dataclass(frozen=True)
+class TorchBackend:
+    device: str
 
+    def exact(self, base: np.ndarray) -> Exact:
+        return Exact(base, self.device)
 
-def _router(centres: Tensor, probes: int) -> Exact:
-    if len(centres) < NESTED_FROM_CELLS:
-        return Exact(centres, "")
-    return Lists(centres, len(centres) // CENTRES_PER_CELL, max(NESTED_PROBES, probes // 2), "")
+    def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> Lists:
+        return Lists(base, members, cells, self.device)
 
-
-def _centres(rows: Tensor, count: int) -> Tensor:
-    """k-means on a sample. It leaves torch's own random numbers alone."""
-    drawn = np.random.default_rng(0).permutation(len(rows))[: ROWS_PER_CENTRE * count]
-    some = rows[_on(rows.device, drawn)]
-    centres = some[:count]
-    for _ in range(ROUNDS):
-        members = _router(centres, 1).nearest(some, 1)[:, 0].clamp(min=0)
-        sizes = torch.bincount(members, minlength=count)[:, None]
-        sums = torch.zeros_like(centres).index_add_(0, members, some)
-        centres = torch.where(sizes > 0, sums / sizes.clamp(min=1), centres)
-    return centres
+    def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
+        """k-means. It leaves torch's own random numbers alone."""
+        centres = rows[np.random.default_rng(0).choice(len(rows), count, replace=False)]
+        for _ in range(rounds):
+            members = self.exact(centres).search(rows, 1)[:, 0]
+            order = members.argsort(kind="stable")
+            used, starts, sizes = np.unique(members[order], return_index=True, return_counts=True)
+            centres[used] = np.add.reduceat(rows[order], starts) / sizes[:, None]
+        return centres

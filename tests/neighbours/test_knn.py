@@ -2,7 +2,7 @@ import faiss
 import numpy as np
 import pytest
 
-from catalyst_lit.neighbours import faiss_search, knn, torch_search
+from catalyst_lit.neighbours import knn, probing
 from catalyst_lit.neighbours.cache import cached, ground_truth
 from catalyst_lit.vectors.splits import SAMPLE
 
@@ -32,9 +32,7 @@ def test_a_duplicate_is_never_its_own_neighbour(backend):
 @pytest.mark.parametrize("backend", ["faiss-cpu", "torch"])
 @pytest.mark.parametrize("many_cells", [4096, 8])
 def test_probing_finds_most_true_neighbours(monkeypatch, backend, many_cells):
-    monkeypatch.setattr(faiss_search, "GRAPH_FROM_CELLS", many_cells)
-    monkeypatch.setattr(torch_search, "NESTED_FROM_CELLS", max(40, many_cells))
-    monkeypatch.setattr(torch_search, "CENTRES_PER_CELL", 4)
+    monkeypatch.setattr(probing, "GROUPED_FROM_CELLS", many_cells)
     rows = np.load(SAMPLE / "learn.npy")[:12_000].astype(np.float32)
     one, many, exact = (
         knn.other_rows(rows, 10, part=slice(500), probes=probes, backend=backend)
@@ -45,7 +43,9 @@ def test_probing_finds_most_true_neighbours(monkeypatch, backend, many_cells):
 
 
 @pytest.mark.parametrize("backend", ["faiss-cpu", "torch"])
-def test_probing_among_copies_and_strays(backend):
+@pytest.mark.parametrize("many_cells", [4096, 8])
+def test_probing_among_copies_and_strays(monkeypatch, backend, many_cells):
+    monkeypatch.setattr(probing, "GROUPED_FROM_CELLS", many_cells)
     rows = np.zeros((10_100, 4), np.float32)
     rows[:300] = 1000 * np.random.default_rng(0).normal(size=(300, 4))
     found = knn.other_rows(rows, 50, part=slice(400), probes=1, backend=backend)

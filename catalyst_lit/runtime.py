@@ -50,6 +50,19 @@ def environment(variables: Mapping[str, str | None]) -> Iterator[None]:
         _set(before)
 
 
+@contextlib.contextmanager
+def replaced(owner: object, **attributes: object) -> Iterator[None]:
+    """Give a library's module or class other attributes inside the block."""
+    before = {name: getattr(owner, name) for name in attributes}
+    try:
+        for name, value in attributes.items():
+            setattr(owner, name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(owner, name, value)
+
+
 def _set(variables: Mapping[str, str | None]) -> None:
     for name, value in variables.items():
         if value is None:

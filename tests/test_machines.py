@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 
 import pytest
-import ray
 import torch
 from hydra._internal.utils import get_args_parser
 from numpy.testing import assert_array_equal
@@ -22,7 +21,7 @@ from catalyst_lit.cli.ray_guard import users_proxy
 from catalyst_lit.evaluation.comparison import PEERS
 from catalyst_lit.neighbours import devices, knn
 from catalyst_lit.quantizers.faiss_codecs import ITQ, LSH, PQ, FaissCodec
-from catalyst_lit.runtime import LOCAL_RAY
+from catalyst_lit.runtime import LOCAL_RAY, environment
 from tests.helpers import ROOT, SIZES, TINY, logged, metrics, python, refused
 
 
@@ -168,7 +167,8 @@ def test_the_environment_of_the_launchers_ray(monkeypatch, command, address):
         with users_proxy():
             raise Reached(guarded, dict(os.environ))
 
-    monkeypatch.setattr(ray, "init", init)
+    with environment(LOCAL_RAY):  # Ray reads it once, on import, and other tests start one
+        monkeypatch.setattr("ray.init", init)
     monkeypatch.setenv("http_proxy", "http://127.0.0.1:9")
     monkeypatch.setattr("catalyst_lit.cli.ray_guard._cluster_is_noted", lambda: False)
     before, (main, argument) = dict(os.environ), command
@@ -177,6 +177,16 @@ def test_the_environment_of_the_launchers_ray(monkeypatch, command, address):
     guarded, in_a_trial = reached.value.args
     assert (guarded.items() >= LOCAL_RAY.items()) == (address == "null")
     assert in_a_trial["http_proxy"] == before["http_proxy"] and dict(os.environ) == before
+
+
+def test_the_guard_comes_before_ray_is_imported():
+    code = """
+import sys
+from catalyst_lit.cli import ray_guard, train
+ray_guard.GuardRay.on_multirun_start = lambda *_, **__: sys.exit(3 + ("ray" in sys.modules))
+train.main(["-m", "hydra/launcher=ray"])
+"""
+    assert python("-c", code, env=os.environ | LOCAL_RAY).returncode == 3
 
 
 def test_a_log_has_each_step_once(capsys):

@@ -9,7 +9,6 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.errors import HydraException
@@ -20,7 +19,7 @@ from catalyst_lit.cli.keys import dotted_keys, nearest, refuse_unread
 from catalyst_lit.cli.launch import run_name
 from catalyst_lit.cli.ray_guard import lift_guard
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.runtime import environment
+from catalyst_lit.runtime import environment, replaced
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -80,7 +79,7 @@ def _help_as_text() -> contextlib.AbstractContextManager[Any]:
             settings["help"] = str(settings["help"])
         return add_argument(parser, *names, **settings)
 
-    return mock.patch.object(argparse.ArgumentParser, "add_argument", with_text)
+    return replaced(argparse.ArgumentParser, add_argument=with_text)
 
 
 @contextlib.contextmanager

@@ -5,20 +5,22 @@ from __future__ import annotations
 import functools
 import warnings
 
+import numpy as np
+
 from catalyst_lit.console import note
 
 
 @functools.cache
 def usable(device: str) -> str:
-    """`device` if a product works there, and else "cpu", with one note."""
+    """`device` if a small search works there, and else "cpu", with one note."""
     if device == "cpu":
         return device
-    import torch
+    from catalyst_lit.neighbours.torch_search import TorchBackend
 
+    rows, cells = np.eye(32, dtype=np.float32), np.zeros((32, 1), np.int32)
     try:
         with warnings.catch_warnings(action="ignore"):
-            rows = torch.ones(2, 2, device=device)
-            (rows @ rows).topk(1)[0].cpu()
+            TorchBackend(device).lists(rows, cells[:, 0], 1).search(rows, cells, 20)
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).strip().partition("\n")[0][:120]
         note(f"torch cannot use the device {device} ({reason}). Going on with the CPU.")

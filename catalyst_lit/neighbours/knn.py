@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,13 +12,16 @@ from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.faiss_process import faiss_is_apart
 from catalyst_lit.neighbours import faiss_search
 from catalyst_lit.neighbours.devices import usable
-from catalyst_lit.neighbours.probing import CELL_ROWS, Backend, Router
+from catalyst_lit.neighbours.probing import CELL_ROWS, GROUPED_FROM_CELLS, Backend, Router
 from catalyst_lit.vectors.arrays import blocks, raw_blocks
 
 BACKENDS = ("auto", "faiss-cpu", "faiss-gpu", "torch")
 GPU_MAX_K = 2048
 EXACT_UP_TO = 10_000  # rows; inverted lists gain nothing below this
 QUERIES_AT_ONCE = 8192
+# Names from earlier releases.
+GRAPH_FROM_CELLS = GROUPED_FROM_CELLS
+Searcher = Callable[[np.ndarray, int], np.ndarray]
 
 
 def choose_backend(name: str = "auto", k: int = 1, device: str = "cpu") -> str:

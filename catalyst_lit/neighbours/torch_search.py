@@ -49,7 +49,7 @@ class Lists:
         """Each query looks into its `probed` cells. Results that it lacks are -1."""
         at_once = max(1, RESULTS_AT_ONCE // (probed.shape[1] * k))
         parts = (torch.tensor(a, device=self.device).split(at_once) for a in (queries, probed))
-        found = [self._search(*part, k) for part in zip(*parts, strict=True)]
+        found = [self._search(some, cells, k) for some, cells in zip(*parts, strict=True)]
         return torch.cat(found).cpu().numpy()
 
     def _search(self, queries: Tensor, probed: Tensor, k: int) -> Tensor:
@@ -66,7 +66,7 @@ class Lists:
                 these = slice(first, min(first + step, last))
                 near = torch.addmm(norms, queries.index_select(0, askers[these]), rows.T, alpha=-2)
                 near, places = near.topk(kept, largest=False, sorted=False)
-                distances[these, :kept], ids[these, :kept] = near, own.take(places)
+                distances[these, :kept], ids[these, :kept] = near, own[places]
         places = visits.argsort().view(probed.shape)
         best = distances[places].flatten(1).topk(k, largest=False)[1]
         return ids[places.gather(1, best // k), best % k]

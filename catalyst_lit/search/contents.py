@@ -34,12 +34,11 @@ class Contents(NamedTuple):
     id_kind: str
     names: Names
     next_id: int
-    long_rows: LongRows | None = None
 
 
-def version_of(store: Store, long_rows: LongRows | None = None) -> int:
+def version_of(store: Store) -> int:
     """The oldest that can hold it, so that earlier releases read as much as they can."""
-    if long_rows or store.turns is not None:
+    if store.long_rows or store.turns is not None:
         return EXTRAS_VERSION
     narrow = store.labels is not None and store.labels.itemsize == 4
     if narrow or (store.cells and store.cells.residual):
@@ -54,15 +53,14 @@ def cells_of(model: Model) -> Cells | None:
 
 def closed_up(contents: Contents) -> Contents:
     """Without the names that no row has, so that the labels count from 0 with no gap."""
-    _, store, id_kind, names, _, long_rows = contents
-    if id_kind != "str" or len(names.by_label) == len(store):
+    store, names = contents.store, contents.names
+    if contents.id_kind != "str" or len(names.by_label) == len(store):
         return contents
     kept, labels = np.unique(store.all_labels(), return_inverse=True)
-    return contents._replace(
-        store=replace(store, labels=as_stored(labels)),
-        names=Names(names.look_up(kept)),
-        long_rows=long_rows and replace(long_rows, labels=kept.searchsorted(long_rows.labels)),
-    )
+    long_rows = store.long_rows
+    long_rows = long_rows and replace(long_rows, labels=kept.searchsorted(long_rows.labels))
+    store = replace(store, labels=as_stored(labels), long_rows=long_rows)
+    return contents._replace(store=store, names=Names(names.look_up(kept)))
 
 
 def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
@@ -76,7 +74,7 @@ def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store
 
 
 def save_contents(path: PathLike, contents: Contents) -> None:
-    model, store, id_kind, names, next_id, long_rows = closed_up(contents)
+    model, store, id_kind, names, next_id = closed_up(contents)
     codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
     sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": codes}
     if id_kind == "str":
@@ -88,7 +86,7 @@ def save_contents(path: PathLike, contents: Contents) -> None:
         sections["offsets"] = store.offsets.astype("<i8")
     if store.turns is not None:
         sections["turns"] = store.turns
-    if long_rows:
+    if long_rows := store.long_rows:
         sections["long_labels"] = long_rows.labels.astype("<i8")
         sections["long_rows"] = long_rows.rows.astype("<f4")
     header = {
@@ -97,7 +95,7 @@ def save_contents(path: PathLike, contents: Contents) -> None:
         "next_id": next_id,
         "cell_space": store.cells.space if store.cells else None,
     }
-    write_index_file(path, header, sections, version_of(store, long_rows))
+    write_index_file(path, header, sections, version_of(store))
 
 
 def _long_rows_of(sections: dict[str, np.ndarray], dim: int) -> LongRows | None:
@@ -141,11 +139,11 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
                 raise ValueError("its cells do not match its codes")
             if "turns" in sections:
                 store.turns = sections["turns"].view(turn_type(len(store.cells))).reshape(count)
-        long_rows = _long_rows_of(sections, model.dim)
-        needed = version_of(store, long_rows)  # no checksum covers the version
+        store.long_rows = _long_rows_of(sections, model.dim)
+        needed = version_of(store)  # no checksum covers the version
         if version != needed and (version >= COMPACT_VERSION or needed == EXTRAS_VERSION):
             raise ValueError("its format version does not match its sections")
         next_id = whole_number("next_id", header["next_id"], 0)
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error
-    return Contents(model, store, id_kind, names, next_id, long_rows), version
+    return Contents(model, store, id_kind, names, next_id), version

@@ -77,7 +77,7 @@ class Index:
                 contents, self._mapped = contents._replace(store=contents.store.in_memory()), None
             self._hold(contents)
             save_contents(path, contents)
-            self._format_version = version_of(contents.store, contents.long_rows)
+            self._format_version = version_of(contents.store)
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
@@ -93,15 +93,14 @@ class Index:
 
     def _contents(self) -> Contents:
         now = self._snapshot
-        return closed_up(
-            Contents(now.model, now.whole(), now.id_kind, now.names, now.next_id, now.long_rows)
-        )
+        if (store := now.whole()).long_rows is not now.long_rows:
+            store = replace(store, long_rows=now.long_rows)
+        return closed_up(Contents(now.model, store, now.id_kind, now.names, now.next_id))
 
     def _hold(self, contents: Contents) -> None:
-        model, store, id_kind, names, next_id, long_rows = contents
-        self._snapshot = Snapshot(model, (), None, id_kind, names, next_id, long_rows).holding(
-            store
-        )
+        model, store, id_kind, names, next_id = contents
+        empty = Snapshot(model, (), None, id_kind, names, next_id, store.long_rows)
+        self._snapshot = empty.holding(store)
 
     def __len__(self) -> int:
         return self._snapshot.count

@@ -192,8 +192,10 @@ class ShardedIndex:
         starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
         self._count = starts[-1]
         self._long_rows: LongRows | None = None
-        for (path, _), start in zip(shards, starts, strict=False):
-            if self.model.space.metric == "ip" and (own := load_contents(path, False)[0].long_rows):
+        for (path, _), start in zip(
+            shards * (self.model.space.metric == "ip"), starts, strict=False
+        ):
+            if own := load_contents(path, verify=False)[0].store.long_rows:
                 own = LongRows(own.labels + start, own.rows)
                 self._long_rows = LongRows.joined(self._long_rows, own)
         self._ray, self._owned = connect(address, workers)

@@ -55,7 +55,9 @@ class LocalRanks(LightningEnvironment):
 def count_ranks(settings: Mapping[str, Any]) -> int:
     """How many ranks these Trainer arguments give a machine. It is also their quick check."""
     job = Job("", lambda: NotImplemented, dict(settings), 0)
-    with contained({"accelerator": settings.get("accelerator", "auto")}):
+    with contained(
+        {name: settings[name] for name in ("accelerator", "devices") if name in settings}
+    ):
         return make_trainer(job, [], LocalRanks()).num_devices
 
 

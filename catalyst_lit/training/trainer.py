@@ -10,7 +10,6 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
-from unittest import mock
 
 import pytorch_lightning as pl
 import torch
@@ -20,6 +19,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.neighbours.devices import usable
+from catalyst_lit.runtime import replaced
 from catalyst_lit.training import cluster
 from catalyst_lit.training.callbacks.checkpoint import SafeCheckpointIO, SaveLast, limits_of
 from catalyst_lit.training.callbacks.history import History
@@ -45,11 +45,14 @@ DEFAULTS = {
 
 
 @contextlib.contextmanager
-def _without_broken_gpu(accelerator: Any) -> Iterator[None]:
+def _without_broken_gpu(settings: Mapping[str, Any]) -> Iterator[None]:
     """Hides a GPU that torch cannot use. Lightning and torch call on it even from the CPU."""
-    # Among several ranks, each would take memory on the first GPU to try it.
-    shared = cluster.current is not None and accelerator != "cpu"
-    if shared or not torch.cuda.is_available() or usable("cuda") == "cuda":
+    accelerator, one_rank = settings.get("accelerator", "auto"), settings.get("devices", 1) == 1
+    # Ranks on several GPUs would each take memory on the first, just to try it.
+    tried = (
+        accelerator == "cpu" or torch.cuda.device_count() == 1 or (one_rank and not cluster.current)
+    )
+    if not (tried and torch.cuda.is_available()) or usable("cuda") == "cuda":
         yield
         return
     if accelerator in ("gpu", "cuda"):
@@ -57,7 +60,7 @@ def _without_broken_gpu(accelerator: Any) -> Iterator[None]:
             f"trainer.accelerator={accelerator} is not possible: torch cannot use this GPU. "
             "Install a torch that suits it and its driver, or set trainer.accelerator=cpu."
         )
-    with mock.patch.multiple(torch.cuda, is_available=lambda: False, device_count=lambda: 0):
+    with replaced(torch.cuda, is_available=lambda: False, device_count=lambda: 0):
         yield
 
 
@@ -73,7 +76,7 @@ def contained(settings: Mapping[str, Any]) -> Iterator[None]:
             warnings.catch_warnings(),
             torch.random.fork_rng(devices=[]),
             torch.enable_grad(),
-            _without_broken_gpu(settings.get("accelerator", "auto")),
+            _without_broken_gpu(settings),
         ):
             warnings.filterwarnings("ignore", IDLE_WARNINGS)
             if quiet:

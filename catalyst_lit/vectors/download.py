@@ -23,7 +23,7 @@ from catalyst_lit.vectors.formats.raw import BINS
 from catalyst_lit.vectors.reading import WEB_PAGE
 
 # A machine without a network fails to connect, which is told at once. A server may be slow.
-CONNECT_SECONDS, ANSWER_SECONDS = 5.0, 30.0
+CONNECT_SECONDS, READ_SECONDS = 5.0, 30.0
 RETRIES = 6  # in a row without a new byte
 BACK_OFF_SECONDS = 1.0  # before the first, and then twice as long each time: a minute in all
 LONGEST_RETRY_AFTER = 600.0
@@ -47,7 +47,7 @@ class _Http(http.client.HTTPConnection):
             super().connect()
         except OSError as error:
             raise _NoConnection(str(error)) from error
-        self.sock.settimeout(ANSWER_SECONDS)
+        self.sock.settimeout(READ_SECONDS)
 
 
 class _Https(http.client.HTTPSConnection, _Http):

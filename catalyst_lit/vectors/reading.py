@@ -20,7 +20,15 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.files import PathLike, expanded
 from catalyst_lit.vectors.arrays import as_matrix, collect, no_scratch_space, raw_blocks
-from catalyst_lit.vectors.formats import arrow, containers, json_records, lines, raw, table, words
+from catalyst_lit.vectors.formats import (
+    arrow,
+    containers,
+    delimited,
+    json_records,
+    raw,
+    text,
+    words,
+)
 from catalyst_lit.vectors.formats.common import (
     Account,
     ReadOptions,
@@ -44,7 +52,7 @@ READERS: dict[str, Callable[[Source], Rows]] = {
     **dict.fromkeys(["jsonl", "ndjson", "json"], json_records.read_json),
     **dict.fromkeys(["vec", "w2v", "glove", "txt"], words.read_words),
     "bin": words.read_binary_words,
-    **dict.fromkeys(["csv", "tsv"], table.read_table),
+    **dict.fromkeys(["csv", "tsv"], delimited.read_table),
 }
 SIGNATURES = {
     b"\x93NUMPY": ("npy",),
@@ -75,7 +83,7 @@ def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
     """The lines of a text file that are not empty."""
     source = Source(expanded(path), os.fspath(path), "txt", ReadOptions(encoding=encoding))
     try:
-        ids = [line.strip() for line in lines.read_lines(source) if line.strip()]
+        ids = [line.strip() for line in text.read_lines(source) if line.strip()]
     except (OSError, UnicodeError) as error:
         raise source.error(
             f"it cannot be read ({error}). Give a text file with one id a line."
@@ -281,8 +289,9 @@ def _read_file(source: Source) -> Rows:
         raise source.error(
             f"it is cut off, damaged or not .{source.format} ({detail}). Download or write it again."
         ) from error
-    if source.account.used is None:  # a format with nothing to choose
-        source.settle()
+    if source.account.used is None:  # a format with nothing to choose, or a user's own reader
+        ours = getattr(READERS[source.format], "__module__", "").startswith("catalyst_lit.")
+        source.settle(() if ours else source.options.demands(), ids="the file" * bool(rows.ids))
     return Rows(as_matrix(rows.vectors, source.name), rows.ids)
 
 

@@ -136,7 +136,7 @@ def test_a_repeated_search_checks_as_much_as_the_first(residual_model, sift):
         assert_same(index.search(same, 1), first)
     for bad, k in (
         (query, True), (query, 1.0), (query[1:], 1), (query * np.nan, 1), (query[:, None], 1),
-        (query.reshape(2, -1), 1), (query[None, None], 1),
+        (query.reshape(2, -1), 1), (query[None, None, None], 1),
     ):  # fmt: skip
         with pytest.raises(CatalystError):
             index.search(bad, k)

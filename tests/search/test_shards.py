@@ -57,6 +57,19 @@ def test_shards_of_codes_with_a_head_leave_the_workers_fit_for_others(sift):
             assert_alike(sharded.search(rows[:30] + 9), single.search(rows[:30] + 9))
 
 
+def test_very_long_rows_are_found_in_shards(sift):
+    single = Index(Index.load(DATA / "v7/both.index").model)
+    rows = sift[:200, : single.dim].copy()
+    rows[150] *= 100
+    for number, part in enumerate(np.split(rows, 2)):
+        np.save(f"{number}.npy", part)
+    shards.build_shards(single.model, "*.npy", "out")
+    single.add(rows)
+    with shards.ShardedIndex("out") as sharded:
+        assert_alike(found := sharded.search(rows[:30]), single.search(rows[:30]))
+    assert (found[1][:, 0] == 150).mean() > 0.9
+
+
 def test_a_restarted_build_skips_finished_shards_and_redoes_changed_ones(
     model, sift, parts, capsys
 ):

@@ -159,7 +159,7 @@ def test_a_slow_server_is_waited_for_and_then_asked_again(server, monkeypatch):
     fetch(server)
     assert len(server.requests) == 2
     Path("base.fbin").unlink()
-    monkeypatch.setattr(download, "ANSWER_SECONDS", 0.2)
+    monkeypatch.setattr(download, "READ_SECONDS", 0.2)
     server.faults, server.requests = ["slow"], []
     fetch(server)
     assert server.requests[:2] == ["bytes=0-7"] * 2

@@ -214,6 +214,7 @@ REFUSED = {
     "error first.csv": (first_broken("timed out", "name,embedding"), "line 2 has 'timed out'"),
     "empty first, no header.csv": (lines(lambda i, r: f"{IDS[i]}," + f'"{r}"' * bool(i)), "line 1"),
     "only counts.csv": (lines(lambda i, r: f"{IDS[i]},tea,{9 * i},{2000 + i}", "id,text,n,year"), "n,year"),
+    "only facts.parquet": (parquet(text=IDS, price=X[:, 0], rating=X[:, 1]), "price,rating"),
     "unknown form.csv": (lines(lambda i, r: f"{IDS[i]},{9 * i},{joined(r, '/')}", "id,n,data"), "unknown form"),
     "value in the id.csv": (lines(lambda i, r: f"{IDS[i]}={joined(r)}"), "holds? one of the vector's"),
     "stray quotes.csv": (lines(lambda i, r: f"{joined(r)},{SPEECH.get(i, 'plain')}"), "line 5 swallows"),

@@ -13,9 +13,9 @@ import numpy as np
 from catalyst_lit.errors import import_extra
 from catalyst_lit.vectors.arrays import collect
 from catalyst_lit.vectors.formats.cell import read_cell, several_in_a_cell
-from catalyst_lit.vectors.formats.columns import find_layout
 from catalyst_lit.vectors.formats.common import Rows, Source
 from catalyst_lit.vectors.formats.fields import TEXT, VECTOR, Field
+from catalyst_lit.vectors.formats.layout import find_layout
 
 BATCH_ROWS, SAMPLE_ROWS = 2048, 64
 Batches = Callable[[list[str] | None, int], Iterator[Any]]  # of some columns, and so many rows
@@ -96,8 +96,9 @@ def _numbers(array: Any) -> np.ndarray:
 
 def _field(name: str, array: Any) -> Field:
     depth = _depth_of_numbers(array.type)
-    if depth is None:
-        return Field.of(name, _plain(array))
+    if depth is None:  # Python has no value for some times and dates
+        is_text = str(array.type) in ("string", "large_string", "string_view")
+        return Field.of(name, array.to_pylist()) if is_text else Field(name, TEXT)
     if depth == 0:
         return Field.of(name, _numbers(array.drop_null()).tolist())
     array = getattr(array, "storage", array)

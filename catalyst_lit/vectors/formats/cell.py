@@ -64,7 +64,7 @@ def _without_calls(text: str) -> str:
     return text if text.isascii() else text.replace("−", "-")
 
 
-def _split(text: str, decimal: str | None) -> list[str]:
+def split_vector(text: str, decimal: str | None = None) -> list[str]:
     text, bare = _without_calls(text), True
     for _ in range(2):  # nested once
         if text[1:] and BRACKETS.get(text[0]) == text[-1]:
@@ -92,7 +92,7 @@ def vector_in(cell: Any, decimal: str | None = None) -> np.ndarray | None:
         if BASE64.fullmatch(cell):
             values = _from_base64(cell)
             return values if values is not None and _are_real(values) else None
-        cell = _split(cell, decimal)
+        cell = split_vector(cell, decimal)
     elif isinstance(cell, list):
         cell = cell[0] if len(cell) == 1 and isinstance(cell[0], list) else cell
         kinds = set(map(type, cell))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from catalyst_lit.vectors.arrays import MAX_WIDTH, collect
 
 FREE_EXPANSION = 1 << 28  # bytes that any compressed file may unpack to,
 MAX_RATIO = 200  # and this many more for each of its own
+ID_NAMES = ("custom_id", "id", "ids", "_id", "uid", "uuid", "key", "word", "token")
 SAMPLE_ROWS, SAMPLE_VALUES = 300, 1 << 16  # from the start, to work out a layout
 
 
@@ -115,6 +116,19 @@ class Source:
         account.vectors, account.ids, account.ids_guessed = vectors, ids, guessed
         account.used = demands & set(uses)
 
+    def choose(self, candidates: Sequence[str], what: str, usual: str | None = None) -> str:
+        """For a user's own reader: the `key` option, or else the only candidate."""
+        key = self.options.key or (usual if usual in candidates else None)
+        if key in candidates or (key is None and len(candidates) == 1):
+            return key or candidates[0]
+        raise self.error(f"choose the {what} among {list(candidates)} with {option('key')}.")
+
+    def id_name(self, names: Sequence[str]) -> str | None:
+        """For a user's own reader: the `id_column` option, or else a name that is usual for ids."""
+        if (asked := self.options.id_column) is None:
+            return next((n for usual in ID_NAMES for n in names if n.lower() == usual), None)
+        return None if one_of("id_column", asked, [*names, "none"]) == "none" else asked
+
 
 def unused_option(files: str, name: str, options: ReadOptions, read: str = "") -> CatalystError:
     found = f", where the vectors are {read}" if read else ""
@@ -129,14 +143,15 @@ def option(name: str) -> str:
     return f"the option {name} (--{name.replace('_', '-')}, dataset.read.{name})"
 
 
-def gather(source: Source, records: Iterable[tuple[str, Any, Any]]) -> Rows:
-    """Rows from (place, such as "line 3"; values; id or None). Values are numbers or their text."""
+def gather(source: Source, records: Iterable[tuple[str | int, Any, Any]]) -> Rows:
+    """Rows from (a line's number or another place; values; id or None). Values are numbers or their text."""
     ids: list[Any] = []
 
     def parts() -> Iterator[np.ndarray]:
         block: list[np.ndarray] = []
         width = 0
-        for count, (place, values, row_id) in enumerate(records, 1):
+        for count, (at, values, row_id) in enumerate(records, 1):
+            place = f"line {at}" if isinstance(at, int) else at
             if not width:
                 source.check_width(width := len(values))
             if len(values) != width:

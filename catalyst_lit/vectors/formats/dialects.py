@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from catalyst_lit.vectors.formats.cell import NUMBER, looks_numeric, sketch, vector_in
 from catalyst_lit.vectors.formats.common import SAMPLE_ROWS, Source, is_number
-from catalyst_lit.vectors.formats.lines import SAMPLE_CHARACTERS, read_lines
+from catalyst_lit.vectors.formats.text import SAMPLE_CHARACTERS, read_lines
 
 TRIAL_ROWS = 40
 NAME = re.compile(r"(\w+([.-][a-zA-Z]\w*)*)?")

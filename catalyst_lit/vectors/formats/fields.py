@@ -13,11 +13,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from catalyst_lit.vectors.formats.cell import is_missing, looks_numeric, sketch
-from catalyst_lit.vectors.formats.common import Source, option
+from catalyst_lit.vectors.formats.common import ID_NAMES, Source, option
 
 LEAST_ROWS = 3  # what fewer cells of a column have in common may be chance
 VECTOR, NUMBER, TEXT = "vector", "number", "text"
-ID_NAMES = ("custom_id", "id", "ids", "_id", "uid", "uuid", "key", "word", "token")
 INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?|index|level_0|__index_level_0__", re.I)
 OTHER_ID_NAME = re.compile(r".+([_ -](id|ID)|[a-z]I[dD])")
 VECTOR_NAME = re.compile(r"(embeddings?|(?<![a-z])(embeds?|embs?|vecs?)|vectors?|features)$", re.I)

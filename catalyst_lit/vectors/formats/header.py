@@ -6,10 +6,10 @@ import re
 from collections import Counter
 
 from catalyst_lit.vectors.formats.cell import FRACTION, is_missing, looks_numeric, sketch
-from catalyst_lit.vectors.formats.columns import stem_of
 from catalyst_lit.vectors.formats.common import Source, option
 from catalyst_lit.vectors.formats.dialects import Dialect, Record
 from catalyst_lit.vectors.formats.fields import named_as_id, named_as_vector
+from catalyst_lit.vectors.formats.layout import stem_of
 
 INTEGER = re.compile(r"[-+]?\d{1,30}")
 

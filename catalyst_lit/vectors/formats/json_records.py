@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 from catalyst_lit.vectors.formats.cell import has_values, read_cell, several_in_a_cell, sketch
-from catalyst_lit.vectors.formats.columns import Layout, find_layout
 from catalyst_lit.vectors.formats.common import (
     SAMPLE_ROWS,
     SAMPLE_VALUES,
@@ -20,7 +19,8 @@ from catalyst_lit.vectors.formats.common import (
     option,
 )
 from catalyst_lit.vectors.formats.fields import Field, named_as_id, named_as_vector
-from catalyst_lit.vectors.formats.lines import MAX_LINE, read_lines
+from catalyst_lit.vectors.formats.layout import Layout, find_layout
+from catalyst_lit.vectors.formats.text import MAX_LINE, read_lines
 
 Document = tuple[str, Any]  # its place, such as "line 3", and its value
 Path = tuple[str, ...]
@@ -40,7 +40,6 @@ def _documents(source: Source) -> Iterator[Document]:
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
-        start = number
         try:
             try:
                 value = decoder.decode(line)
@@ -49,11 +48,11 @@ def _documents(source: Source) -> Iterator[Document]:
                     raise
                 value = decoder.decode(line := line + "".join(lines))  # it goes on below
         except json.JSONDecodeError as error:
-            number = start + error.lineno - 1 - (error.pos == len(line) and line.endswith("\n"))
+            broken = number + line[: min(error.pos, len(line) - 1)].count("\n")
             if "\n" not in line[error.pos :] and next(lines, None) is None:
-                raise source.cut_off(f"line {number} is incomplete") from error
+                raise source.cut_off(f"line {broken} is incomplete") from error
             raise source.error(
-                f"line {number} is not JSON. Write one document, or a list or object on each line."
+                f"line {broken} is not JSON. Write one document, or a list or object on each line."
             ) from error
         yield f"line {number}", value
         first = False
@@ -163,12 +162,6 @@ def read_json(source: Source) -> Rows:
         documents, first = ((f"item {n}", item) for n, item in enumerate(items, 1)), []
     first += _first(documents)
     sample = _sample(source, first)
-    if len(first) == 1 and any(map(_is_column_of_vectors, sample.values())):
-        sample = {  # one id for many rows is that of a request
-            path: cells
-            for path, cells in sample.items()
-            if cells[1:] or not named_as_id(".".join(path))
-        }
     paths = list(sample)
     fields = [Field.of(".".join(path), cells) for path, cells in sample.items()]
     layout = find_layout(source, fields, "field", uses)
@@ -201,7 +194,8 @@ class _Rows:
                 source, place, f" If each is a row, set {option('key')} to {each}."
             )
         if ids and len(ids) != len(cells):
-            if source.wants_ids and not source.account.ids_guessed:
+            of_a_request = self.matrices and len(ids) == 1 and source.options.id_column is None
+            if source.wants_ids and not (source.account.ids_guessed or of_a_request):
                 raise source.error(
                     f"{place} has {len(ids)} ids in {source.account.ids} for {len(cells)} vectors. "
                     f"Set {option('id_column')} to another field, or to none."

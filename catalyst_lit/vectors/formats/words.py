@@ -10,12 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from catalyst_lit.vectors.formats.columns import holds_values
 from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
+from catalyst_lit.vectors.formats.delimited import read_table
 from catalyst_lit.vectors.formats.fields import LEAST_ROWS, as_whole
-from catalyst_lit.vectors.formats.lines import read_lines, take_sample
+from catalyst_lit.vectors.formats.layout import holds_values
 from catalyst_lit.vectors.formats.raw import refuse_if_misnamed
-from catalyst_lit.vectors.formats.table import read_table
+from catalyst_lit.vectors.formats.text import read_lines, take_sample
 
 LONGEST_WORD = 1 << 16  # bytes
 STRAY_VALUE = re.compile(r"-?\d+\.\d{3,}(e[-+]?\d+)?")

@@ -177,8 +177,10 @@ class _Numbers:
         if self.series:
             return [c for c in numeric if c not in self.series]
         has_text = any(fields[c].kind == TEXT for c in self.free)
-        if len(fields) > 1 == len(numeric) or (self.named and has_text and self._whole(numeric)):
-            return numeric  # counts and years beside a text
+        typed = not any(isinstance(cell, str) for cell in fields[numeric[0]].cells)
+        counts = self.named and self._whole(numeric) and len(numeric) < len(fields)
+        if len(fields) > 1 == len(numeric) or counts or (typed and has_text):
+            return numeric  # they may be facts about a text whose vector is missing
         first = fields[numeric[0]].cells
         if len(numeric) < 2 or len(first) < LEAST_ROWS:
             return []

@@ -13,12 +13,12 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.vectors.formats.cell import read_cell
-from catalyst_lit.vectors.formats.columns import find_layout
 from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
 from catalyst_lit.vectors.formats.dialects import UNQUOTED_TABS, Dialect, Record, choose_dialect
 from catalyst_lit.vectors.formats.fields import Field
 from catalyst_lit.vectors.formats.header import filled, split_header
-from catalyst_lit.vectors.formats.lines import MAX_LINE, read_lines
+from catalyst_lit.vectors.formats.layout import find_layout
+from catalyst_lit.vectors.formats.text import MAX_LINE, read_lines
 
 OWN_OPTIONS = ("header", "delimiter", "decimal", "encoding")
 
@@ -70,10 +70,10 @@ def _refuse_columns_in_cell(source: Source, fields: list[Field], column: int) ->
             )
 
 
-class _Table:
-    def __init__(self, source: Source, dialect: Dialect) -> None:
+class Table:
+    def __init__(self, source: Source, dialect: Dialect, first: list[Record] | None = None) -> None:
         self.source, self.dialect = source, dialect
-        names, sample = split_header(source, dialect, dialect.sample(source))
+        names, sample = split_header(source, dialect, first or dialect.sample(source))
         fields = _fields(source, names, sample)
         self.first_line, self.width = sample[0].line, len(fields)
         self.layout = layout = find_layout(source, fields, "column", OWN_OPTIONS)
@@ -120,11 +120,11 @@ class _Table:
 
 def _read(source: Source, dialect: Dialect) -> Rows:
     try:
-        return gather(source, _Table(source, dialect).rows())
+        return gather(source, Table(source, dialect).rows())
     except SwallowedRows:
         if dialect.delimiter == UNQUOTED_TABS.delimiter:
             with contextlib.suppress(CatalystError):
-                return gather(source, _Table(source, UNQUOTED_TABS).rows())
+                return gather(source, Table(source, UNQUOTED_TABS).rows())
         raise
 
 

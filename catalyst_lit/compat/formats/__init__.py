@@ -1,0 +1,1 @@
+"""Earlier modules of `catalyst_lit.vectors.formats`."""

@@ -112,9 +112,9 @@ def table(random, stem, vectors, ids, beside, name):
         beside = {} if ids is None else {k: v for k, v in beside.items() if k != "score"}
     frame, options = frame_of(random, vectors, ids, beside, name, TEXTS.values(), header)
     path, separator = stem.with_suffix(".csv"), pick(random, ",,\t\t;|")
-    if header and ids is not None and random.random() < 0.2:
+    if index := header and ids is not None and random.random() < 0.2:
         frame = frame.set_index("id").rename_axis(None)
-    index = not isinstance(frame.index, pd.RangeIndex) or (header and random.random() < 0.2)
+    index = index or (header and random.random() < 0.2)
     if separator == "\t" and random.random() < 0.4:  # as a program writes it by hand
         rows = [frame.columns] * header + [
             list(map(str, row)) for row in frame.astype(object).values

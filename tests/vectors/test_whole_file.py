@@ -126,6 +126,7 @@ READ = {
     "batch.jsonl": (json_lines(batch_reply), IDS),
     "base64.jsonl": (json_lines(lambda i, r: {"id": IDS[i], "embedding": encoded(r)}), IDS),
     "quoted numbers.jsonl": (json_lines(lambda i, r: {"v": list(map(str, r))}), None),
+    "mongo.jsonl": (json_lines(lambda i, r: {"_id": {"$oid": IDS[i]}, "v": r}), IDS),
     "strings.jsonl": (json_lines(lambda i, r: {"input_ids": TOKENS[i], "vector": str(r)}), None),
     "tokens.parquet": (parquet(id=IDS, input_ids=TOKENS, embedding=[[r] for r in LISTS]), IDS),
     "spark.parquet": (parquet(id=IDS, features=[{"type": 1, "values": r} for r in LISTS]), IDS),
@@ -187,6 +188,7 @@ SETTLED = {
     "box.csv": (BESIDE_A_BOX.to_csv, "'box', 'd0 to d7'.*--skip-columns", {"skip_columns": "box"}),
     "box.parquet": (BESIDE_A_BOX.to_parquet, "--skip-columns", {"skip_columns": "box"}),
     "counts.csv": (lines(lambda i, r: f"{9 * i},{2000 + i},{joined(r)}"), "column 0,1", {"skip_columns": "0,1"}),
+    "short.csv": (lines(lambda i, r: f"a,0.{i},{joined(r)}", "id,score,vector"), "has 3 cells", {"skip_columns": 1}),
     "counts.txt": (lines(lambda i, r: f"{IDS[i]} {9 * i} {joined(r, ' ')}"), "column 1", {"skip_columns": 1}),
     "mapping.json": (document(dict(zip(IDS, LISTS, strict=True))), r"set it to \*", {"key": "*"}),
     "batches.jsonl": (lines(lambda i, r: json.dumps({"v": LISTS[6 * i :][:6]}), rows="ab"), r"v\.\*", {"key": "v.*"}),
@@ -203,10 +205,12 @@ def test_the_option_that_an_error_names_settles_it(name):
     assert_array_equal(np.float32(read_vectors_and_ids(name, **options).vectors), X)
 
 
+HALVES = np.random.default_rng(0).normal(size=384).astype(np.float16)
 SPARSE = [{"type": 0, "size": 99, "indices": t, "values": [0.5, 1.5, 2.5]} for t in TOKENS]
 REFUSED = {
     "null first.jsonl": (json_lines(lambda i, r: {"embedding": r if i else None}), "line 1 has no"),
     "null value.jsonl": (json_lines(lambda i, r: {"v": [None, *r]}), "line 1 has .* whole list"),
+    "float16.jsonl": (json_lines(lambda i, r: {"vector": encoded(HALVES.view("f4"))}), "unknown form"),
     "all null.jsonl": (json_lines(lambda i, r: {"embedding": None, "input_ids": TOKENS[i]}), "token ids"),
     "one lacks it.json": (document({"data": [*RECORDS, {"id": "x"}]}), "row 13, has no vector"),
     "twice.json": (lambda p: p.write_text('{"v": [1.5, 2], "v": [3.5, 4]}'), "'v' twice"),

@@ -27,6 +27,8 @@ DECIMAL_COMMAS = re.compile(r"-?\d+,\d+(, -?\d+,\d+)+")
 BASE64 = re.compile(r"[A-Za-z0-9+/]{10,}={0,2}")
 # A word or a hash can be valid base64 too. Its floats are then few, or of wild sizes.
 SURE_FLOATS, LARGEST_FLOAT, LEAST_USUAL_FLOAT = 8, 1e6, 1e-8
+# The low half of a float32 is noise. If so many halves are all small as float16, they are values.
+SURE_HALVES, LARGEST_HALF = 64, 32
 
 
 class Sketch(NamedTuple):
@@ -108,9 +110,12 @@ def vector_in(cell: Any, decimal: str | None = None) -> np.ndarray | None:
 
 def _are_real(values: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
-        sizes = np.abs(values[values != 0])
-        usual = (sizes > LEAST_USUAL_FLOAT).sum()
-        return bool((sizes < LARGEST_FLOAT).all() and 2 * usual >= len(sizes))
+        if not len(sizes := np.sort(np.abs(values[values != 0]))):
+            return True
+        halves = values.view("<f2")[::2]
+        if (np.abs(halves) < LARGEST_HALF).all() and len(np.unique(halves)) >= SURE_HALVES:
+            return False
+    return bool(sizes[len(sizes) // 2] > LEAST_USUAL_FLOAT and sizes[-1] < LARGEST_FLOAT)
 
 
 def read_cell(source: Source, place: str, cell: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from catalyst_lit.vectors.formats.cell import is_missing, looks_numeric, sketch
@@ -127,6 +127,8 @@ def choose_ids(fields: dict[int, Field], beside: str, index: str = "") -> tuple[
 
     They stand `beside` that field, or in an object around it. `index` names pandas's, if it is known.
     """
+    # MongoDB writes {"_id": {"$oid": ...}}.
+    fields = {c: replace(f, name=f.name.removesuffix(".$oid")) for c, f in fields.items()}
     near = {
         c: f.name.rpartition(".")[2]
         for c, f in sorted(fields.items(), key=lambda item: -item[1].name.count("."))

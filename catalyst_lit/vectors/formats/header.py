@@ -45,6 +45,11 @@ def split_header(
         return names * is_header, sample[start:]
     if start and _spans(sample[start - 1].cells, row):
         start -= 1
+    elif start and _names_too_few(sample[start - 1].cells) and not source.options.skip_columns:
+        raise source.error(
+            f"its header has {len(sample[start - 1].cells)} cells, its rows {len(row)}. Put each "
+            f"vector in quotes, or set {option('skip_columns')} to the other columns' positions."
+        )
     elif start < first and not source.options.header:
         return [], sample[start:]
     rows = sample[start:]
@@ -57,6 +62,11 @@ def _is_comment(record: Record) -> bool:
     return record.lines[0].startswith("# ") and not any(
         FRACTION.fullmatch(cell) or sketch(cell) for cell in record.cells
     )
+
+
+def _names_too_few(names: list[str]) -> bool:
+    """As id,score,embedding does above vectors without quotes: the score would join them."""
+    return len(names) > 2 and any(map(named_as_vector, names)) and all(map(str.isidentifier, names))
 
 
 def _spans(names: list[str], row: list[str]) -> bool:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import glob
 import gzip
-import json
 import os
 import re
 import tempfile
@@ -38,6 +36,7 @@ from catalyst_lit.vectors.formats.common import (
     unused_option,
 )
 from catalyst_lit.vectors.formats.fields import counts_up
+from catalyst_lit.vectors.locating import files_at, format_of
 
 READERS: dict[str, Callable[[Source], Rows]] = {
     "npy": containers.read_npy,
@@ -61,7 +60,6 @@ SIGNATURES = {
     b"PAR1": ("parquet", "pq"),
     b"ARROW1": ("arrow", "arrows", "feather"),
 }
-RARELY_SHARDS = ("bin", "arrow", "arrows", "feather")  # in a folder, they count only if alone
 WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html[ >]|\?xml|head>|body>|!--)", re.I)
 
 
@@ -101,64 +99,9 @@ def _check_ids(path: PathLike, ids: list[Any]) -> None:
             )
 
 
-def _natural(path: Path) -> list[int | str]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
-
-
-def _format_of(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix[1:]
-
-
 def find_shards(location: PathLike) -> list[Path]:
     """The files that a path names, with shard-2 before shard-10."""
-    path = expanded(location)
-    if os.path.isfile(path):
-        return [path]
-    if os.path.isdir(path) and (saved := _saved_dataset(path)):
-        return saved
-    if os.path.isdir(path):
-        found = [
-            p
-            for p in path.iterdir()
-            if _format_of(p) in READERS and not re.match(r"[._]|readme|licen[sc]e", p.name, re.I)
-        ]
-        found = [p for p in found if _format_of(p) not in RARELY_SHARDS] or found
-        if len(formats := sorted({_format_of(p) for p in found})) > 1:
-            raise CatalystError(
-                f"{location} holds {' and '.join(formats)} files. "
-                f"Choose with a pattern, such as '{path / '*'}.{formats[0]}'."
-            )
-    else:
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
-    if not (found := [p for p in found if p.is_file()]):
-        problem = "holds no vector files" if os.path.exists(path) else "does not exist"
-        raise CatalystError(
-            f"{location} {problem}. Check the path; the current folder is {Path.cwd()}."
-        )
-    return sorted(found, key=_natural)
-
-
-def _saved_dataset(folder: Path) -> list[Path]:
-    """The Arrow files of a folder that `datasets` wrote with save_to_disk; none for another."""
-    if (folder / "dataset_dict.json").is_file():
-        splits = sorted(state.parent for state in folder.glob("*/state.json"))
-        if len(splits) > 1:
-            raise CatalystError(
-                f"{folder} has the splits {', '.join(split.name for split in splits)}. "
-                f"Give one, such as {splits[0]}."
-            )
-        folder = splits[0] if splits else folder
-    if not (folder / "state.json").is_file():
-        return []
-    found = {p.name: p for p in folder.glob("*.arrow") if not p.name.startswith("cache-")}
-    try:
-        state = json.loads((folder / "state.json").read_bytes())
-        names = [entry["filename"] for entry in state["_data_files"]]
-    except (OSError, ValueError, KeyError, TypeError):
-        return sorted(found.values(), key=_natural)
-    if missing := [name for name in names if name not in found]:
-        raise CatalystError(f"{folder} lacks its file {missing[0]}. Copy or save it again.")
-    return [found[name] for name in names]
+    return files_at(location, READERS)
 
 
 class Reading(NamedTuple):
@@ -219,7 +162,7 @@ class Reader:
 
 
 def _format_for(path: Path, options: ReadOptions) -> str:
-    return str(options.format or _format_of(path)).lower().lstrip(".")
+    return str(options.format or format_of(path)).lower().lstrip(".")
 
 
 def _plain_ids(name: str, ids: list[Any], account: Account) -> list[Any] | None:

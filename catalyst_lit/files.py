@@ -53,10 +53,10 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_error(path: PathLike, error: OSError) -> CatalystError:
-    fix = "Close any program that has it open" if isinstance(error, PermissionError) else ""
+    denied = isinstance(error, PermissionError)
+    fix = "Close any program that has it open" if denied else "Free some space"
     return CatalystError(
-        f"Cannot write {os.fspath(path)}: {error.strerror or error}. "
-        f"{fix or 'Free some space'} or choose another place."
+        f"Cannot write {os.fspath(path)}: {error.strerror or error}. {fix} or choose another place."
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import sys
@@ -152,7 +153,8 @@ def _build_sharded(args: Namespace) -> None:
     paths, options = paths[:: -(-len(paths) // SAMPLED_SHARDS)], inputs.options_of(first)
 
     def rows() -> np.ndarray:
-        shards = (as_matrix(read_vectors(p, **options), str(p), width) for p in paths)
+        others = (as_matrix(read_vectors(p, **options), str(p), width) for p in paths[1:])
+        shards = itertools.chain([first.vectors], others)
         return collect(
             sample(shard, SAMPLED_ROWS // len(paths)).astype(np.float32) for shard in shards
         )

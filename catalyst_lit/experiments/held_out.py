@@ -8,7 +8,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.space import Space
-from catalyst_lit.search.long_rows import are_long
+from catalyst_lit.search.long_rows import without_long
 from catalyst_lit.training.training_data import MOST_QUERIES, TrainingData, held_out_sizes
 from catalyst_lit.vectors.arrays import as_floats, sample
 
@@ -29,11 +29,6 @@ def training_rows(count: int) -> int:
 def shuffled_sample(vectors: np.ndarray, count: int, seed: int, name: str) -> np.ndarray:
     rows = as_floats(sample(vectors, count, seed), name)
     return rows[np.random.default_rng(seed).permutation(len(rows))]
-
-
-def without_long(rows: np.ndarray, space: Space) -> np.ndarray:
-    long = are_long(space, rows)
-    return rows[~long] if long.any() else rows
 
 
 def checked_queries(queries: np.ndarray, seed: int) -> np.ndarray:

@@ -17,13 +17,13 @@ from catalyst_lit.evaluation.recall import OVERLAP, TOP, RetrievalSet
 from catalyst_lit.evaluation.tables import Table
 from catalyst_lit.experiments.choosing import index_of
 from catalyst_lit.experiments.fit_settings import LINEAR
-from catalyst_lit.experiments.held_out import checked_queries, shuffled_sample, without_long
+from catalyst_lit.experiments.held_out import checked_queries, shuffled_sample
 from catalyst_lit.experiments.linear_fit import LinearFit, linear_width
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, PQ, FaissCodec
 from catalyst_lit.quantizers.faiss_rotated import FACTOR_BITS, RaBitQ
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
-from catalyst_lit.search.long_rows import usual_space
+from catalyst_lit.search.long_rows import usual_space, without_long
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.training_data import held_out_sizes
 

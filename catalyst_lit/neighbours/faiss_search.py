@@ -74,11 +74,14 @@ class Lists:
 
 
 @uses_faiss
-def centres_of(rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
+def k_means(
+    rows: np.ndarray, count: int, rounds: int, start: np.ndarray | None = None, **settings: Any
+) -> np.ndarray:
+    """The centres. `settings` are those of faiss.Kmeans."""
     import faiss
 
-    kmeans = faiss.Kmeans(rows.shape[1], count, niter=rounds, min_points_per_centroid=1)
-    kmeans.train(rows)
+    kmeans = faiss.Kmeans(rows.shape[1], count, niter=rounds, min_points_per_centroid=1, **settings)
+    kmeans.train(rows, init_centroids=start)
     return kmeans.centroids
 
 
@@ -93,4 +96,4 @@ class FaissBackend:
         return Lists(base, members, cells)
 
     def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
-        return centres_of(rows, count, rounds)
+        return k_means(rows, count, rounds)

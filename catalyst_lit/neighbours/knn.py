@@ -105,10 +105,8 @@ def other_rows(
             probed = router.nearest(queries, max(probes, 4 * k // CELL_ROWS))
             members = (probed if as_rows else router.nearest(rows, 1))[:, 0]
             lists = chosen.lists(rows, members, router.cells)
-            order, at_once = (
-                probed[:, 0].argsort(kind="stable"),
-                lists.queries_at_once,
-            )  # for caches
+            order = probed[:, 0].argsort(kind="stable")  # for the CPU's caches
+            at_once = lists.queries_at_once
         for these in raw_blocks(order, at_once):
             if lists is None:
                 ids = exact.search(queries[these], k + 1)

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
-from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.model.frozen import Layer, Network
+from catalyst_lit.neighbours.faiss_search import k_means
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.vectors.arrays import raw_blocks
 
@@ -24,20 +24,15 @@ def default_cells(count: int) -> int:
     return max(1, min(round(2 * math.sqrt(count)), count // ROWS_PER_CELL))
 
 
-@uses_faiss
 def centres_of(
     rows: np.ndarray, count: int, rounds: int = 10, start: np.ndarray | None = None
 ) -> np.ndarray:
     """Faiss's k-means, from the centres `start` if there are any."""
-    import faiss
-
     if len(rows) < count:
         raise CatalystError(
             f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
         )
-    kmeans = faiss.Kmeans(rows.shape[1], count, niter=rounds, seed=0, min_points_per_centroid=1)
-    kmeans.train(rows, init_centroids=start)
-    return kmeans.centroids
+    return k_means(rows, count, rounds, start, seed=0)
 
 
 @dataclass(frozen=True)

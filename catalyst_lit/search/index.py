@@ -74,7 +74,10 @@ class Index:
         with self._lock:
             contents = self._contents()
             if self._mapped == os.path.realpath(expanded(path)):  # Windows cannot replace that
-                contents, self._mapped = contents._replace(store=contents.store.in_memory()), None
+                # Parts that were joined just now are a copy already.
+                if any(part.store.codes is contents.store.codes for part in self._snapshot.parts):
+                    contents = contents._replace(store=contents.store.in_memory())
+                self._mapped = None
             self._hold(contents)
             save_contents(path, contents)
             self._format_version = version_of(contents.store)

@@ -78,11 +78,11 @@ def positions(now: Snapshot, labels: np.ndarray, count: int, rerank_ids: Any) ->
     else:
         order = now.labels_as_added()
     if len(order) != count:
+        removed = "If you have removed some, leave those out of rerank too"
         raise CatalystError(
             f"rerank has {count} rows, and the index {now.count} vectors. "
-            + ("If you have removed some, leave those out of rerank too" * (count > now.count))
-            + ("Give every added row in order" * (count <= now.count))
-            + ", or give the id of each of its rows with rerank_ids (--rerank-ids)."
+            f"{removed if count > now.count else 'Give every added row in order'}, "
+            "or give the id of each of its rows with rerank_ids (--rerank-ids)."
         )
     found, lacking = labels, labels != -1
     if count:

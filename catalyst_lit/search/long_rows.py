@@ -32,10 +32,14 @@ def usual_space(vectors: np.ndarray, metric: str) -> Space:
     return Space(metric, float(lengths[lengths <= OUTLYING * usual][-1] or lengths[-1]) or 1.0)
 
 
-def are_long(space: Space, vectors: np.ndarray) -> np.ndarray:
-    if space.metric != "ip":
-        return np.zeros(len(vectors), bool)
-    return lengths_of(vectors) > TOO_LONG * space.max_norm
+def _are_long(space: Space, lengths: np.ndarray) -> np.ndarray:
+    return lengths > TOO_LONG * space.max_norm
+
+
+def without_long(rows: np.ndarray, space: Space) -> np.ndarray:
+    if space.metric == "ip" and (long := _are_long(space, lengths_of(rows))).any():
+        return rows[~long]
+    return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +53,13 @@ class LongRows:
     @classmethod
     def among(cls, space: Space, vectors: np.ndarray) -> LongRows | None:
         """Their labels are their numbers among `vectors`."""
-        if space.metric != "ip" or not len(found := np.flatnonzero(are_long(space, vectors))):
+        if space.metric != "ip":
             return None
-        kept = _longest(lengths_of(vectors)[found])
-        return cls(found[kept], as_floats(vectors[found[kept]], "vectors").copy())
+        lengths = lengths_of(vectors)
+        if not len(found := np.flatnonzero(_are_long(space, lengths))):
+            return None
+        kept = found[_longest(lengths[found])]
+        return cls(kept, as_floats(vectors[kept], "vectors"))
 
     @classmethod
     def joined(cls, *parts: LongRows | None) -> LongRows | None:
@@ -81,10 +88,7 @@ class LongRows:
         products = np.take_along_axis(products, best, axis=1)
         if exact or isinstance(model, LinearModel):
             return -products, self.labels[best]
-        distances = np.empty(products.shape, np.float32)
-        for rank in range(best.shape[1]):
-            rows = self.rows[best[:, rank]]
-            distances[:, rank] = _by_stand_in(model, queries, rows, products[:, rank], decode)
+        distances = _by_stand_ins(model, queries, self.rows, best, products, decode)
         return np.maximum.accumulate(distances, axis=1), self.labels[best]
 
     def merged(
@@ -107,23 +111,28 @@ def _longest(lengths: np.ndarray) -> np.ndarray:
     return np.sort((-lengths).argsort(kind="stable")[:MOST_KEPT])
 
 
-def _by_stand_in(
-    model: Model, queries: np.ndarray, rows: np.ndarray, products: np.ndarray, decode: bool
-) -> np.ndarray:
-    """A catalyzer's distance to a row of usual length that has the same product with the query.
+def _by_stand_ins(
+    model: Model, queries: np.ndarray, rows: np.ndarray, best: np.ndarray, products: np.ndarray,
+    decode: bool,
+) -> np.ndarray:  # fmt: skip
+    """A catalyzer's distances to rows of usual length with the same products as `rows[best]`.
 
-    That stand-in lies between the query and the row's direction. Where none can have so large a
+    Such a stand-in lies between the query and the row's direction. Where none can have so large a
     product, the distance goes on below 0.
     """
     space, mapped = model.space, model.space.query(queries)
-    cosines = products / np.maximum(lengths_of(queries) * space.max_norm, 1e-30)
-    along = cosines.clip(-1, 1)[:, None].astype(np.float32)
+    outputs, standard = model.embed(mapped), model.standardized(mapped)
+    cosines = products / np.maximum(lengths_of(queries) * space.max_norm, 1e-30)[:, None]
     lift = float(np.clip(model.catalyzer.mean[-1], 0, 1))  # as the training rows have it
-    usual = np.pad(unit_rows(rows) * np.sqrt(1 - lift**2), [(0, 0), (0, 1)], constant_values=lift)
-    across = unit_rows(usual - mapped * np.einsum("qd,qd->q", usual, mapped)[:, None])
-    stand_ins = (along * mapped + np.sqrt(1 - along**2) * across).astype(np.float32)
-    distances = np.square(model.embed(stand_ins) - model.embed(mapped)).sum(axis=1)
-    if decode:
-        apart = model.standardized(stand_ins) - model.standardized(mapped)
-        distances = model.blend(distances, np.square(apart).mean(axis=1))
+    distances = np.empty(products.shape, np.float32)
+    for rank in range(best.shape[1]):
+        along = cosines[:, rank, None].clip(-1, 1).astype(np.float32)
+        usual = unit_rows(rows[best[:, rank]]) * np.sqrt(1 - lift**2)
+        usual = np.pad(usual, [(0, 0), (0, 1)], constant_values=lift)
+        across = unit_rows(usual - mapped * np.einsum("qd,qd->q", usual, mapped)[:, None])
+        stand_ins = (along * mapped + np.sqrt(1 - along**2) * across).astype(np.float32)
+        own = np.square(model.embed(stand_ins) - outputs).sum(axis=1)
+        if decode:
+            own = model.blend(own, np.square(model.standardized(stand_ins) - standard).mean(axis=1))
+        distances[:, rank] = own
     return np.where(cosines < 1, distances, np.maximum(1 - cosines, -NO_DISTANCE))

@@ -181,6 +181,14 @@ class _Shard:
         return os.getpid()
 
 
+def _long_rows_in(shards: list[tuple[Path, int]], starts: list[int]) -> LongRows | None:
+    found = None
+    for (path, _), start in zip(shards, starts, strict=False):
+        if own := load_contents(path, verify=False)[0].store.long_rows:
+            found = LongRows.joined(found, LongRows(own.labels + start, own.rows))
+    return found
+
+
 class ShardedIndex:
     """Searches a folder from `build_shards`, with the results of one Index of all its rows."""
 
@@ -191,13 +199,7 @@ class ShardedIndex:
         self.model = Index.load(shards[0][0], verify=False).model
         starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
         self._count = starts[-1]
-        self._long_rows: LongRows | None = None
-        for (path, _), start in zip(
-            shards * (self.model.space.metric == "ip"), starts, strict=False
-        ):
-            if own := load_contents(path, verify=False)[0].store.long_rows:
-                own = LongRows(own.labels + start, own.rows)
-                self._long_rows = LongRows.joined(self._long_rows, own)
+        self._long_rows = _long_rows_in(shards, starts) if self.model.space.metric == "ip" else None
         self._ray, self._owned = connect(address, workers)
         # No CPU is reserved, or more shards than cores would wait for ever.
         actor = self._ray.remote(

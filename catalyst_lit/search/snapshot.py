@@ -148,10 +148,19 @@ class Snapshot:
         return replace(self, parts=(Part.of(store),) if len(store) else (), cells=store.cells)
 
     def _joined(self, parts: list[Part], new: Batch | None = None) -> Store:
-        keep_order = self.id_kind == "int" and self.cells is not None
+        keep_order = self.id_kind == "int" and self.cells is not None and not _rise(parts, new)
         batches = [
             part.store.batch(part.in_order_of_adding() if keep_order else part.left())
             for part in parts
         ]
         batches += [new] if new else []
         return Store.of(batches, self.cells, self.model.quantizer.pack, keep_order)
+
+
+def _rise(parts: list[Part], new: Batch | None) -> bool:
+    """Whether the labels surely rise in the order of adding, so that nothing need be sorted."""
+    if any(part.store.turns is not None for part in parts):
+        return False
+    ends = [(labels.min(), labels.max()) for labels in (p.store.all_labels() for p in parts)]
+    labels = np.concatenate([np.array(ends, np.int64).ravel(), new.labels if new else NO_ROWS])
+    return bool((labels[1:] >= labels[:-1]).all())

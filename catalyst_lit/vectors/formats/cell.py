@@ -10,6 +10,8 @@ import numpy as np
 
 from catalyst_lit.vectors.formats.common import Source, is_number
 
+# For decimal commas. They are swapped, so that a point among commas is refused.
+SWAPPED_MARKS = str.maketrans(",.", ".,")
 BRACKETS = {"[": "]", "(": ")", "{": "}"}
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "?", "-"}
 # What Python prints around values: np.float32(1.5), or tensor([1.5], device='cuda:0').
@@ -72,8 +74,8 @@ def split_vector(text: str, decimal: str | None = None) -> list[str]:
         if text[1:] and BRACKETS.get(text[0]) == text[-1]:
             text, bare = text[1:-1].strip(), False
     separator = next((s for s in (";|" if decimal == "," else ";|,") if s in text), None)
-    if decimal == ",":  # swapped, so that a point among commas is refused
-        text = text.translate({44: ".", 46: ","})
+    if decimal == ",":
+        text = text.translate(SWAPPED_MARKS)
     elif separator != "," and decimal is None:
         text = text.replace(",", ".")
     elif DECIMAL_COMMAS.fullmatch(text):  # two readings

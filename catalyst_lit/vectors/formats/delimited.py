@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.vectors.formats.cell import read_cell
+from catalyst_lit.vectors.formats.cell import SWAPPED_MARKS, read_cell
 from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
 from catalyst_lit.vectors.formats.dialects import UNQUOTED_TABS, Dialect, Record, choose_dialect
 from catalyst_lit.vectors.formats.fields import Field
@@ -105,8 +105,8 @@ class Table:
         values = [cells[column] for column in self.layout.vector]
         if self.layout.in_cell:
             return read_cell(self.source, place, values[0])
-        if self.decimal == ",":  # swapped, so that a point among commas is refused
-            values = [value.translate({44: ".", 46: ","}) for value in values]
+        if self.decimal == ",":
+            values = [value.translate(SWAPPED_MARKS) for value in values]
         return values if "".join(values).isascii() else [v.replace("−", "-") for v in values]
 
     def _is_row(self, line: str) -> bool:

@@ -24,14 +24,12 @@ def split_header(
 ) -> tuple[list[str], list[Record]]:
     """The names, if there are any, and the rows. Lines above them are a title."""
     values = [0 if _is_comment(r) else dialect.values_in(r.cells) for r in sample]
+    if not any(values):  # broken vectors still show where the rows start
+        values = [any(map(sketch, cells)) for _, cells, _ in sample]
     if not (counts := Counter(filter(None, values))):
-        if not any(sketch(cell) for _, cells, _ in sample for cell in cells):
-            raise source.error(
-                f"it holds no numbers. Check the file, {option('delimiter')} and "
-                f"{option('encoding')}."
-            )
-        counts = Counter(values := [any(map(sketch, cells)) for _, cells, _ in sample])
-        del counts[False]
+        raise source.error(
+            f"it holds no numbers. Check the file, {option('delimiter')} and {option('encoding')}."
+        )
     usual = max(counts, key=lambda count: (counts[count], count))
     first = next(i for i, count in enumerate(values) if 2 * count > usual)
     for (_, cells, _), count in zip(sample[:first], values, strict=False):

@@ -131,8 +131,8 @@ class _Numbers:
             c for c in self.free if fields[c].kind == NUMBER and set(fields[c].cells) != {""}
         ]
         stems = Counter(stem_of(fields[c].name) for c in self.numeric)
-        self.stem = next((s for s, n in stems.most_common(1) if "#" in s and n > 1), None)
-        self.series = [c for c in self.free if stem_of(fields[c].name) == self.stem]
+        stem = next((s for s, n in stems.most_common(1) if "#" in s and n > 1), None)
+        self.series = [c for c in self.free if stem_of(fields[c].name) == stem]
 
     def as_rival(self, cells: Collection[Field]) -> Field | None:
         """As a vector that could be meant instead of one in a cell."""
@@ -197,8 +197,13 @@ class _Numbers:
     def _refuse_joined(self, vector: list[int]) -> None:
         values = [cell for c in vector for cell in self.fields[c].cells]
         for c, at_end in ((min(vector) - 1, True), (max(vector) + 1, False)):
-            if c in (self.ids, *self.free) and self.fields[c].kind != NUMBER:
-                refuse_joined(self.source, self.fields[c].cells, values, at_end)
+            if c not in (self.ids, *self.free) or self.fields[c].kind == NUMBER:
+                continue
+            if holds_values(texts := self.fields[c].cells, values, at_end):
+                raise self.source.error(
+                    f"{str(texts[0])[:40]!r} seems to hold one of the vector's values. Set "
+                    f"{option('delimiter')} or, if it does not, {option('skip_columns')} to none."
+                )
 
 
 def holds_values(texts: Sequence[object], values: Sequence[object], at_end: bool = True) -> bool:
@@ -212,13 +217,3 @@ def holds_values(texts: Sequence[object], values: Sequence[object], at_end: bool
             for found in FRACTION.finditer(text)
         )
     return 2 * joined > sum(not is_missing(text) for text in texts)
-
-
-def refuse_joined(
-    source: Source, texts: Sequence[object], values: Sequence[object], at_end: bool = True
-) -> None:
-    if holds_values(texts, values, at_end):
-        raise source.error(
-            f"{str(texts[0])[:40]!r} seems to hold one of the vector's values. Set "
-            f"{option('delimiter')} or, if it does not, {option('skip_columns')} to none."
-        )

@@ -8,13 +8,17 @@ TORCH_default :=
 TORCH_cpu := --no-deps --index-url https://download.pytorch.org/whl/cpu
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard catalyst_lit/native/* catalyst_lit/search/native/* catalyst_lit/quantizers/*/native/*)
 
-.PHONY: train test test-kernels lint install python-checked
+.PHONY: train test test-all test-kernels lint install python-checked
 
 train: $(VENV)/.installed
 	$(BIN)/python train.py $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+
+# Then the tests that start fresh interpreters, Ray or launchers.
+test-all: test
+	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
 
 test-kernels:
 	tests/native/run

@@ -82,6 +82,31 @@ def write_json(path: PathLike, value: Any) -> None:
     write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
 
 
+def check_version(name: PathLike, found: int, known: int) -> None:
+    if found > known:
+        raise CatalystError(
+            f"{name} has format version {found}, and this catalyst-lit reads up to {known}. "
+            "Upgrade catalyst-lit."
+        )
+
+
+def damaged(name: PathLike, detail: object) -> CatalystError:
+    return CatalystError(
+        f"{name} is cut off or damaged ({str(detail)[:120]}). Restore it from a copy, or make it again."
+    )
+
+
+@contextlib.contextmanager
+def versioned_json(path: Path, known: int) -> Iterator[Any]:
+    """A JSON file of a format version up to `known`. A key that the block misses means damage."""
+    try:
+        value = json.loads(path.read_bytes())
+        check_version(path, value["format_version"], known)
+        yield value
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise damaged(path, error) from error
+
+
 @contextlib.contextmanager
 def locked(path: PathLike) -> Iterator[None]:
     """Hold the lock that belongs to `path`. The system frees it when the process dies."""

@@ -20,17 +20,9 @@ seed: 0
 resume: null # a run's folder
 cache: null # for downloads and neighbour lists; null: $CATALYST_CACHE, else ~/.cache/catalyst-lit
 
-# The rows of the results table: [catalyst+ or pca+] and a name from quantizer/codecs/.
-methods:
-  - catalyst+lattice
-  - catalyst+lattice+rerank
-  - catalyst+trellis
-  - catalyst+opq
-  - catalyst+sign
-  - pca+lattice
-  - pca+trellis
-  - pq
-  - opq
+# The rows of the results table: any method of fit, or a name from quantizer/codecs/ (docs/training.md).
+methods: [catalyst+lattice, catalyst+lattice+rerank, pca+lattice, pca+trellis, pq, opq]
+cells: null # inverted lists for the methods with a trellis, which then code residuals
 
 # catalyst+sign trains a second network, with one output a bit.
 sign:

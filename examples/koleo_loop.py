@@ -2,7 +2,7 @@
 
 import torch
 
-from catalyst_lit.model.losses import koleo_loss
+from catalyst_lit import koleo_loss
 
 torch.manual_seed(0)
 inputs = 3 + torch.randn(256, 16)

@@ -7,7 +7,7 @@ python train.py +model._target_=examples.own_network.Linear
 import torch
 from torch import Tensor, nn
 
-from catalyst_lit.model.frozen import Layer, Network
+from catalyst_lit import Layer, Network
 
 
 class Gated(nn.Module):

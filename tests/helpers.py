@@ -7,7 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.numpy
 
+from catalyst_lit.search import model_file
+from catalyst_lit.vectors.formats.containers import safetensors_header
 from catalyst_lit.vectors.splits import SAMPLE
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -139,3 +142,13 @@ def assert_recorded_results(index, folder, name):
     distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4, : index.dim], 3)
     assert ids.tolist() == expected["ids"]
     np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
+
+
+def rewritten(model, tensors=None, **settings):
+    """A model's file with other values under a valid checksum, which `to_bytes` would refuse."""
+    data = model.to_bytes()
+    stored = json.loads(safetensors_header(data)[0]["__metadata__"][model_file.METADATA_KEY])
+    stored = {key: value for key, value in stored.items() if key != "crc32"} | settings
+    tensors = safetensors.numpy.load(data) | (tensors or {})
+    stored["crc32"] = model_file._checksum(stored, tensors)
+    return safetensors.numpy.save(tensors, {model_file.METADATA_KEY: json.dumps(stored)})

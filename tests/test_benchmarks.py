@@ -1,6 +1,9 @@
+import re
+import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from benchmarks.serving import changing, curves
 from catalyst_lit import Index
@@ -8,6 +11,7 @@ from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, ROOT, SIZES, python
 
 
+@pytest.mark.slow
 def test_the_recall_benchmark_keeps_finished_runs():
     out = Path("out").absolute()
     command = [
@@ -22,6 +26,7 @@ def test_the_recall_benchmark_keeps_finished_runs():
     assert python(*command, cwd=ROOT).stdout == first.stdout  # with the same times
 
 
+@pytest.mark.slow
 def test_the_overlap_benchmark_keeps_finished_rows_of_the_same_data():
     out = Path("out").absolute()
     command = [
@@ -40,11 +45,33 @@ def test_the_overlap_benchmark_keeps_finished_rows_of_the_same_data():
     assert len(written) == 3 and all(p.stat().st_mtime_ns == t for p, t in written.items())
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_measures_every_case():
     arguments = ["--codes", 3000, "--queries", 20, "--bytes", 8, "--parts", "trellis"]
     done = python("-m", "benchmarks.speed", *arguments, cwd=ROOT)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("holds") + done.stdout.count("MISSED") == 5
+    rows = [
+        line.split() for line in done.stdout.splitlines() if re.search(": (holds|MISSED)", line)
+    ]
+    searches, encodings = rows[:2], rows[2:]
+    assert [row[1] for row in searches] == ["pca+trellis", "catalyst+trellis"] and len(
+        encodings
+    ) == 3
+    for _, _, _, _, single, _, _, batch, target, verdict, recall, exact in searches:
+        slowest, most = max(float(single), float(batch)), float(target[:-1])
+        assert slowest == most or (verdict == "holds") == (slowest < most)
+        assert float(recall) == pytest.approx(float(exact), abs=5) and float(recall) > 0
+    for *_, ours, theirs, ratio, target, verdict in (
+        [r[0], _first_number(r), *r[-4:]] for r in encodings
+    ):
+        assert float(ratio) == pytest.approx(float(theirs) / ours, rel=0.1, abs=0.1)
+        assert float(ratio) == float(target[:-1]) or (verdict == "holds") == (
+            float(ratio) > float(target[:-1])
+        )
+
+
+def _first_number(row):
+    return next(float(cell) for cell in row if re.fullmatch(r"\d+\.\d+", cell))
 
 
 def test_the_serving_benchmark_compares_at_equal_accuracy_or_better():
@@ -55,9 +82,17 @@ def test_the_serving_benchmark_compares_at_equal_accuracy_or_better():
     assert curves.leads(ours, peers, "single") == [(60, 0.5), (61, 2), (71, 0)]
 
 
-def test_the_serving_benchmark_measures_a_changing_index():
+def test_the_serving_benchmark_times_the_calls_that_it_names(monkeypatch):
     base = np.load(SAMPLE / "base.npy")[:200].astype(np.float32)
-    index = Index.load(DATA / "v5/pca.index")
+    index, searched = Index.load(DATA / "v5/pca.index"), []
+
+    def search(self, query, k, ids=None, **settings):
+        """On this clock a search takes a µs for each row that it may find."""
+        searched.append(int((real(self, query, 1000, ids=ids, nprobe=99)[1] != -1).sum()))
+
+    real = Index.search
+    monkeypatch.setattr(Index, "search", search)
+    monkeypatch.setattr(time, "perf_counter", lambda: sum(searched) / 1e6)
     times = changing.update_times(index.model, base, base, [100, 500], str)
-    assert np.shape(times) == (2, 2) and np.min(times) > 0
-    assert min(changing.filter_times(index, base, decoder=False)) > 0
+    assert np.allclose(times, [(101, 101), (501, 501)])
+    assert np.allclose(changing.filter_times(index, base[:3], decoder=False), (100, 50))

@@ -50,6 +50,7 @@ def fake_python(path, version):
     Path(path).chmod(0o755)
 
 
+@pytest.mark.slow
 def test_make_checks_python_first():
     fake_python("old", "3.9")
     code, output = make("install", "PYTHON=./old")
@@ -62,6 +63,7 @@ def test_make_checks_python_first():
     assert code and "has Python 3.99, unlike" in output
 
 
+@pytest.mark.slow
 def test_make_says_what_it_downloads():
     fake_python(".venv/bin/python", "3.12")
     code, output = make("install")
@@ -100,6 +102,7 @@ def test_a_gpu_that_torch_cannot_use(broken_gpu, capsys, accelerator):
         assert "cannot use this GPU" in refused(train.main, [*TINY, "trainer=gpu"], capsys)
 
 
+@pytest.mark.slow
 def test_as_on_macos_faiss_never_meets_torch():
     code = f"""
 import sys, numpy as np
@@ -159,6 +162,7 @@ class Reached(BaseException):
     """Ray's start, which this test never lets happen."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [[train.main, "-m"], [sweep.main, "sweep=dout"]])
 @pytest.mark.parametrize("address", ["null", "127.0.0.1:1"])
 def test_the_environment_of_the_launchers_ray(monkeypatch, command, address):
@@ -179,6 +183,7 @@ def test_the_environment_of_the_launchers_ray(monkeypatch, command, address):
     assert in_a_trial["http_proxy"] == before["http_proxy"] and dict(os.environ) == before
 
 
+@pytest.mark.slow
 def test_the_guard_comes_before_ray_is_imported():
     code = """
 import sys

@@ -90,6 +90,7 @@ def test_an_index_with_string_ids_and_cells():
     assert Path("again.index").read_bytes() == (RELEASE / "named.index").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_sharded_index():
     with ShardedIndex(RELEASE / "shards", workers=1) as shards:
         assert_found(shards.search(QUERIES, 3), EXPECTED["shards"])

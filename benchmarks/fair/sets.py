@@ -10,14 +10,14 @@ import numpy as np
 import yaml
 
 from benchmarks.common import ROOT
+from catalyst_lit.building.held_out import HeldOut, sample_size
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.recall import RetrievalSet
-from catalyst_lit.experiments.fit_settings import AUTO, LATTICE, LINEAR
-from catalyst_lit.experiments.held_out import HeldOut, sample_size
 from catalyst_lit.files import cache_folder
 from catalyst_lit.model.space import Space
 from catalyst_lit.vectors.arrays import fingerprint
 
+AUTO, LATTICE, LINEAR = "auto", "catalyst+lattice", "pca+trellis"
 WITH_QUERIES = " with sample queries"
 CLUSTERS, CLUSTER_WIDTH, CLUSTER_SPREAD = 2000, 128, 0.3  # the centres' own spread is 1
 HEADWORD_BYTES = 32  # only there are the headwords searched too

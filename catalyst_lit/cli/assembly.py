@@ -5,13 +5,20 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import importlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 
+from catalyst_lit.building.recipe import (
+    DecoderSettings,
+    EvaluationSettings,
+    ModelSettings,
+    Recipe,
+    SignSettings,
+)
+from catalyst_lit.building.storage import Storage
 from catalyst_lit.cli import targets
 from catalyst_lit.cli.hydra_app import Config
 from catalyst_lit.cli.keys import refuse_unread
@@ -20,23 +27,15 @@ from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.experiments.figures import check_figures
-from catalyst_lit.experiments.plan import DEFAULT_CODEC, Plan, fixed_class, parse_method
-from catalyst_lit.experiments.recipe import (
-    DecoderSettings,
-    EvaluationSettings,
-    ModelSettings,
-    Recipe,
-    SignSettings,
-)
-from catalyst_lit.experiments.storage import Storage
+from catalyst_lit.experiments.plan import Plan, fixed_class
 from catalyst_lit.files import cache_folder
-from catalyst_lit.model.rank_losses import LossSettings
 from catalyst_lit.quantizers.base import QuantizerFactory
+from catalyst_lit.spec import LATTICE, parts_of
 from catalyst_lit.training import loggers, wandb_run
-from catalyst_lit.training.datamodule import MiningSettings
-from catalyst_lit.training.job import Factory
-from catalyst_lit.training.optimizing import OptimSettings
+from catalyst_lit.training.settings import Factory, LossSettings, MiningSettings, OptimSettings
+from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.formats.common import ReadOptions
+from catalyst_lit.vectors.reading import Reader
 from catalyst_lit.vectors.splits import Sizes, from_files
 
 QUANTIZER_KEYS = ("bits", "r2", "codecs")
@@ -114,7 +113,7 @@ def _trainer(config: Config) -> dict[str, Any]:
     arguments = {
         key: _with_factories(f"trainer.{key}", value, config)
         for key, value in node.items()
-        if key not in ("logger", "callbacks")
+        if key not in ("logger", "callbacks") and (key, value) != ("enable_checkpointing", None)
     }
     nodes = _listed("callbacks", config.get("callbacks"))
     nodes |= _listed("trainer.callbacks", node.get("callbacks"))
@@ -176,24 +175,32 @@ def plan_of(config: Config) -> Plan:
         for name, node in quantizer["codecs"].items()
     }
     own = _own_codec(config)
-    default = next(iter(own), DEFAULT_CODEC)
-    if isinstance(methods, list) and all(parse_method(str(m))[1] != default for m in methods):
-        methods = [str(m).replace(f"+{DEFAULT_CODEC}", f"+{default}") for m in methods]
+    default = next(iter(own), LATTICE)
+    if isinstance(methods, list) and all(
+        (parts_of(m) or {}).get("code") != default for m in methods
+    ):
+        methods = [str(m).replace(f"+{LATTICE}", f"+{default}") for m in methods]
     return Plan(
         recipe_of(config), methods, {**codecs, **own}, quantizer["bits"], quantizer["r2"],
-        config["seed"], repeat["bits"], repeat["seeds"], default,
+        config["seed"], repeat["bits"], repeat["seeds"], default, config.get("cells"),
     )  # fmt: skip
 
 
 def _splits(config: Config) -> Any:
-    node = config["dataset"]
+    node = dict(config["dataset"])
+    queries = node.pop("train_queries", None)  # any data set may have them, so no loader reads them
     load, further = targets.target_of("dataset", node), None
     if getattr(load, "__module__", "").startswith("catalyst_lit."):
         further = _field_names(Sizes) if targets.arguments_of(load)[1] else []
         further += targets.arguments_of(from_files)[0] if load.__name__ == "from_folder" else []
         refuse_unread("dataset.read", node.get("read") or {}, _field_names(ReadOptions), config)
     targets.check_keys("dataset", node, config, further)
-    return load(**{key: value for key, value in node.items() if key != "_target_"})
+    splits = load(**{key: value for key, value in node.items() if key != "_target_"})
+    if queries is None:
+        return splits
+    rows = Reader(node.get("read") or {}, several=True).read(queries).vectors
+    check_finite(as_matrix(rows, queries, splits.dim), queries)
+    return dataclasses.replace(splits, train_queries=rows)
 
 
 def experiment_of(config: Config, checkpoints: Storage) -> Experiment:
@@ -213,28 +220,23 @@ def _logger_nodes(config: Config) -> dict[str, Config]:
     return nodes
 
 
+def loggers_of(config: Config) -> list[functools.partial[Any]]:
+    """Each logger's class with its settings. A trial run of the code has none."""
+    nodes = {} if config["trainer"].get("fast_dev_run") else _logger_nodes(config)
+    return [targets.bound(name, node) for name, node in nodes.items()]
+
+
 @contextlib.contextmanager
 def logging_to(
     experiment: Experiment, config: Config, folder: Path, run_id: str
 ) -> Iterator[Config]:
     """Give `experiment` the config's loggers inside the block. It yields the config as they show it."""
-    plan, config = experiment.plan, with_current_targets(config)
+    config = with_current_targets(config)
     experiment.data  # noqa: B018  its checks come before a logger starts
     if dout := experiment.main_dout():
         config = config | {"model": config["model"] | {"dout": dout}}  # not null, for dashboards
-    nodes = {} if plan.recipe.trainer.get("fast_dev_run") else _logger_nodes(config)
-    if not nodes:
+    if not (makers := loggers_of(config)):
         note("This run has no logger.")
-    starts = [
-        functools.partial(loggers.start_logger, targets.bound(name, node), folder, run_id, config)
-        for name, node in nodes.items()
-    ]
+    starts = [functools.partial(loggers.start_logger, m, folder, run_id, config) for m in makers]
     with loggers.opened(starts) as experiment.loggers:
         yield config
-
-
-def tracker_of(config: Config, folder: Path, run_id: str) -> Any:
-    """The config's logger in its earlier form, as a Tracker. Use `logging_to`."""
-    tracking = importlib.import_module("catalyst_lit.training.tracking")
-    make = targets.bound("logger", with_current_targets(config)["logger"])
-    return tracking.LoggerTracker(loggers.start_logger(make, folder, run_id, config))

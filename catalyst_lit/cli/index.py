@@ -95,8 +95,8 @@ def make_parser() -> argparse.ArgumentParser:
     build.add_argument(
         "--method",
         help="auto chooses for your vectors, among pca+trellis (fits in seconds), lsq+trellis, "
-        "kmeans+trellis and catalyst+trellis. Default: the paper's catalyst+lattice, or auto with "
-        "--queries or above 512 bits",
+        "kmeans+trellis and the catalyzers. Default: the paper's catalyst+lattice, or auto with "
+        "--queries or above 512 bits. With --run: a row of that run's table",
     )
     build.add_argument("--queries", help=queries_help)
     build.add_argument("--dout", type=int, help="the quantizer's width (default: from the data)")

@@ -21,9 +21,10 @@ from catalyst_lit.evaluation.comparison import check_same_rows, compare, describ
 from catalyst_lit.evaluation.tables import csv_text, results_table
 from catalyst_lit.files import atomic_write, check_writable, existing, expanded, locked
 from catalyst_lit.search import shards
-from catalyst_lit.search.cells import MAX_CELLS
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import MODEL_FILE, Model
+from catalyst_lit.search.runs import model_of_run
+from catalyst_lit.spec import AUTO, MAX_CELLS, TRELLIS, Spec, parts_of, refusal
 from catalyst_lit.vectors.arrays import as_matrix, blocks, check_finite, collect, sample
 from catalyst_lit.vectors.reading import find_shards, read_vectors
 
@@ -70,7 +71,7 @@ def _writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[s
 
 
 def plan(args: Namespace) -> None:
-    from catalyst_lit.experiments.planning import Planner, plan_table
+    from catalyst_lit.building.forecast import Planner, plan_table
 
     with Inputs(args) as inputs:
         vectors = inputs.reader.read(args.vectors).vectors
@@ -96,19 +97,20 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray], queries: Any) -> Mod
         name: value for name in TRAINING_FLAGS if (value := getattr(args, name)) is not None
     }
     if args.run:
-        if settings:
+        if unused := [name for name in settings if name != "method"]:
             raise CatalystError(
-                f"--run brings a trained model. Leave out its setting for {', '.join(settings)}."
+                f"--run brings a trained model. Leave out its setting for {', '.join(unused)}."
             )
-        return Model.load(args.run)
+        return model_of_run(args.run, args.method)
     vectors, settings["queries"] = rows(), queries
-    from catalyst_lit.experiments.fit_settings import default_method, takes_cells
-    from catalyst_lit.experiments.fitting import cells_for, fit
+    from catalyst_lit.building.fitting import cells_for, default_method, fit
 
     try:
-        method = args.method or default_method(settings.get("bits", 64), args.queries)
-        if (args.ivf or args.cells) and takes_cells(method):
-            settings["cells"] = args.cells or cells_for(vectors)
+        spec = Spec.parse(args.method or default_method(args.bits, args.queries), args.bits)
+        if spec.code == TRELLIS and (args.ivf or args.cells):
+            settings["cells"] = args.cells or spec.cells or cells_for(vectors)
+        elif args.ivf or args.cells:
+            note(f"{spec.method} gets plain lists. With --method auto, cells also add recall.")
         return fit(vectors, **settings, verbose=not args.quiet).model
     except CatalystError as error:
         raise CatalystError(f"Cannot train on {args.vectors}. {error}") from None
@@ -123,10 +125,10 @@ def build(args: Namespace) -> None:
     if args.cells is not None:
         whole_number("--cells", args.cells, 1, min(MAX_CELLS, len(vectors)))
     index = Index(_model(args, lambda: vectors, queries))
-    if index.model.residuals:
+    if index.model.cells:
         index.partition(args.cells)  # refuses other cells than the model's
     index.add(as_matrix(vectors, args.vectors, index.dim), ids)
-    if (args.ivf or args.cells) and not index.model.residuals:
+    if (args.ivf or args.cells) and not index.model.cells:
         with progress("Grouping the codes into inverted lists"):
             index.partition(args.cells)
     check_writable(args.output)
@@ -139,10 +141,8 @@ def build(args: Namespace) -> None:
 
 
 def _build_sharded(args: Namespace) -> None:
-    if args.ids or args.ivf or args.cells:
-        raise CatalystError(
-            "--sharded numbers the rows and scans them all. Leave out --ids, --ivf and --cells."
-        )
+    if args.ids or args.ivf or args.cells or "cells" in (parts_of(args.method) or {}):
+        raise refusal("shards with cells or ids", "--sharded with --ids, --ivf or --cells")
     paths, earlier = find_shards(args.vectors), Path(args.output, MODEL_FILE)
     check_writable(earlier)
     with Inputs(args) as inputs:
@@ -162,12 +162,14 @@ def _build_sharded(args: Namespace) -> None:
     if earlier.exists() and not args.run:
         note(f"Going on with the model in {earlier}; delete it to train again.")
         model = Model.load(earlier)
-        size = -(-(args.bits or model.quantizer.bits) // 8)
-        method = (args.method or "auto").removesuffix("+rerank")
-        if method in ("auto", f"{model.method}+trellis"):  # a short code's head stands alone
-            method = model.method
-        asked = args.metric or model.space.metric, size, method
-        if asked != (model.space.metric, model.quantizer.code_size, model.method):
+        spec = Spec.parse(args.method or AUTO)
+        bits = args.bits or (parts_of(args.method) or {}).get("bits", model.quantizer.bits)
+        # A short code's head stands alone, and its model's name then lacks the trellis.
+        same_method = spec.method in (AUTO, model.method, f"{model.method}+{TRELLIS}")
+        if not same_method or (args.metric or model.space.metric, -(-bits // 8)) != (
+            model.space.metric,
+            model.code_size,
+        ):
             raise CatalystError(
                 f"{earlier} has other bits, another metric or another method. "
                 "Choose another folder with -o."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import json
 import os
 import secrets
 from collections.abc import Sequence
@@ -15,17 +14,16 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from catalyst_lit.cli.hydra_app import Config, config_errors, plain
-from catalyst_lit.cli.upgrade import from_version_1, same_run
+from catalyst_lit.cli.upgrade import same_run, upgraded
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.files import write_json, write_text
-from catalyst_lit.search.model import check_version, damaged
+from catalyst_lit.files import versioned_json, write_json, write_text
 
-CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 2
+CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 3
 PRODUCTS = (
     RUN_FILE, CONFIG_FILE, "checkpoints", "csv", "figures", "metrics.json", "validation.json",
-    "model.safetensors", "report.html", "wandb", "tensorboard",
+    "model.safetensors", "models", "report.html", "wandb", "tensorboard",
 )  # fmt: skip
-DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache")
+DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache", "train_queries")
 
 
 def anchored(config: Config) -> Config:
@@ -46,19 +44,15 @@ def anchored(config: Config) -> Config:
 
 def read_run(folder: Path) -> dict[str, Any]:
     """The run's `id` and the `config` that it started with; `stored` is that config as written."""
-    path = folder / RUN_FILE
     try:
-        run = json.loads(path.read_bytes())
-        check_version(path, run["format_version"], RUN_VERSION)
-        stored = dict(run["config"])
-        config = from_version_1(stored) if run["format_version"] == 1 else stored
-        return {"id": str(run["id"]), "config": config, "stored": stored}
+        with versioned_json(folder / RUN_FILE, RUN_VERSION) as run:
+            stored = dict(run["config"])
+            config = upgraded(stored, run["format_version"])
+            return {"id": str(run["id"]), "config": config, "stored": stored}
     except OSError as error:
         raise CatalystError(
             f"{folder} is not a run's folder: it has no {RUN_FILE}. Give a folder under outputs/."
         ) from error
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise damaged(path, error) from error
 
 
 def record_run(folder: Path, config: Config, run_id: str) -> None:

@@ -9,7 +9,8 @@ import secrets
 import shlex
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,11 +31,10 @@ from catalyst_lit.files import write_json, write_text
 from catalyst_lit.vectors.arrays import fingerprint
 
 if TYPE_CHECKING:
+    from catalyst_lit.evaluation.tables import Table
     from catalyst_lit.evaluation.trials import Trial
-    from catalyst_lit.experiments.experiment import Experiment
 
 TRIAL_FILE, TRIAL_VERSION = "trial.json", 1
-SWEPT_METHOD = "catalyst+lattice"  # a released name; trials score catalyst+ the main quantizer
 
 
 class FindFolder(Callback):
@@ -74,19 +74,18 @@ def _run_once(
     folder: Path,
     sweep: Path,
     lengths: Sequence[int] = (),
-    before_closing: Callable[[Experiment, dict[str, Any]], None] | None = None,
 ) -> dict[str, Any]:
-    """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead.
-
-    `before_closing` gets the outcome while the loggers are still open.
-    """
+    """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead."""
+    from catalyst_lit.building.storage import Storage
     from catalyst_lit.cli.assembly import experiment_of, logging_to
     from catalyst_lit.experiments.figures import peer_curves
     from catalyst_lit.experiments.run import run_and_log
-    from catalyst_lit.experiments.storage import Storage
 
     experiment = experiment_of(config, Storage(sweep / "networks", shared=True))
-    data = fingerprint(*experiment.splits.arrays().values())
+    splits = experiment.splits
+    data = fingerprint(
+        *splits.arrays().values(), *([] if splits.train_queries is None else [splits.train_queries])
+    )
 
     def key_of(settings: Config) -> str:
         return _digest([settings | {"logger": None}, data, lengths])
@@ -102,36 +101,45 @@ def _run_once(
     with logging_to(experiment, config, folder, run_folder.start_run(folder, config)) as shown:
         metrics = run_and_log(experiment, folder, shown["figures"], shown, test=bool(lengths))
         peers = peer_curves(experiment, lengths) if lengths else {}
-        outcome = {"key": keys[0], "metrics": metrics, "peers": peers}
-        if before_closing:
-            before_closing(experiment, outcome)
     print_tables(metrics)
-    return outcome
+    return {"key": keys[0], "metrics": metrics, "peers": peers}
 
 
-def _log_sweep_so_far(experiment: Experiment, trials: Sequence[Trial], folder: Path) -> None:
-    """A sweep has no W&B run of its own, so each trial's run gets the plots up to that trial."""
-    from catalyst_lit.evaluation.report import write_figures
-    from catalyst_lit.evaluation.sweep_plots import sweep_figures
-    from catalyst_lit.training.loggers import is_wandb, publish
-
-    if dashboards := [logger for logger in experiment.loggers if is_wandb(type(logger))]:
-        publish(dashboards, {}, images=write_figures(folder, sweep_figures(trials)))
-
-
-def _validate(cfg: DictConfig, record: dict[str, Any], folder: Path, sweep: Path) -> dict[str, Any]:
-    """A trial scores one method: the catalyzer with the run's main quantizer, or pca+trellis."""
+def _validate(cfg: DictConfig, config: Config, folder: Path, sweep: Path) -> dict[str, Any]:
+    """A trial scores one method: the run's main one."""
     from catalyst_lit.cli.assembly import plan_of
 
-    def log_plots(experiment: Experiment, outcome: dict[str, Any]) -> None:
-        write_json(folder / TRIAL_FILE, record | outcome)
-        _log_sweep_so_far(experiment, _trials(sweep, record["stamp"]), folder)
-
     refuse_unread_top_keys(cfg)
-    config = record["config"]
     methods = [plan_of(config).main_method]
-    validated = config | {"methods": methods, "repeat": {"bits": None, "seeds": 1}}
-    return _run_once(validated, folder, sweep, before_closing=log_plots)
+    return _run_once(
+        config | {"methods": methods, "repeat": {"bits": None, "seeds": 1}}, folder, sweep
+    )
+
+
+def _log_sweep(
+    folder: Path, trials: Sequence[Trial], table: Table, images: dict[str, Path]
+) -> None:
+    """One W&B run for the whole sweep, in its trials' group. Trials that were logged so are not again."""
+    from catalyst_lit.cli.assembly import loggers_of
+    from catalyst_lit.evaluation.sweep_plots import swept_values
+    from catalyst_lit.training import loggers
+
+    config, run_id = (
+        trials[0].config,
+        _digest([str(folder), [[t.config, t.recalls] for t in trials]]),
+    )
+    if any(folder.glob(f"wandb/*-{run_id}*")):
+        return
+    shown = {"swept": swept_values(trials), "winner": trials[0].overrides}
+    named = {"name": folder.name, "job_type": "sweep"}
+    makers = [partial(make.func, **make.keywords | named) for make in loggers_of(config)]
+    starts = [
+        partial(loggers.start_logger, make, folder, run_id, shown)
+        for make in makers
+        if loggers.is_wandb(make.func)
+    ]
+    with loggers.opened(starts) as dashboards:
+        loggers.publish(dashboards, {"best_val_recall": trials[0].recalls[1]}, table, images)
 
 
 def trial(cfg: DictConfig) -> float:
@@ -156,7 +164,7 @@ def trial(cfg: DictConfig) -> float:
             return 0.0
         note(f"\nTrial {hydra.job.num}: {' '.join(overrides)}")
         try:
-            record |= _validate(cfg, record, folder, Path(hydra.runtime.cwd, hydra.sweep.dir))
+            record |= _validate(cfg, config, folder, Path(hydra.runtime.cwd, hydra.sweep.dir))
         except Exception as error:  # one trial must not lose the others
             if not isinstance(error, CatalystError):
                 write_text(folder / "error.txt", traceback.format_exc())
@@ -213,13 +221,14 @@ def conclude(folder: Path, stamp: str) -> None:
         "Machine": tested["metrics"]["machine"],
         "The winner's config": winner.config,
     }
-    write_report(
+    images = write_report(
         folder,
         f"catalyst-lit sweep on {tested['metrics']['dataset']['name']}",
         tables,
         figures,
         facts,
     )
+    _log_sweep(folder, trials, table, images)
     for each in of_sweep:
         print_table(*each)
     print(f"Reproduce the winner:\n  {again}\nSweep folder: {folder}")

@@ -14,7 +14,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from catalyst_lit.cli.hydra_app import Config
 from catalyst_lit.cli.keys import refuse_unread
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.training.job import Factory
+from catalyst_lit.training.settings import Factory
 
 HYDRAS_KEYS = ("_target_", "_partial_", "_convert_", "_recursive_", "_args_")
 REFUSALS = (HydraException, MisconfigurationException, ImportError, TypeError, ValueError)

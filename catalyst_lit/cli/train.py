@@ -103,6 +103,10 @@ def _opened(cfg: DictConfig, folder: Path, overrides: Sequence[str]) -> Iterator
             raise CatalystError(
                 "trainer.fast_dev_run would replace the run's results. Drop resume=."
             )
+        if not _keeps_checkpoints(config):
+            raise CatalystError(
+                "With trainer.enable_checkpointing=false there is nothing to resume. Start a new run."
+            )
     else:
         config = run_folder.anchored(config)
         folder.mkdir(parents=True, exist_ok=True)
@@ -110,8 +114,8 @@ def _opened(cfg: DictConfig, folder: Path, overrides: Sequence[str]) -> Iterator
         used = (folder / run_folder.RUN_FILE).exists()
         run_id = "" if used else run_folder.start_run(folder, config)
     try:
+        from catalyst_lit.building.storage import Storage
         from catalyst_lit.cli.assembly import experiment_of  # torch takes seconds to import
-        from catalyst_lit.experiments.storage import Storage
 
         experiment = experiment_of(config, Storage(folder / "checkpoints"))
         run_id = run_id or run_folder.start_run(folder, config)
@@ -122,6 +126,8 @@ def _opened(cfg: DictConfig, folder: Path, overrides: Sequence[str]) -> Iterator
             run_folder.discard_run(folder)
         raise
     except (KeyboardInterrupt, Stopped):
+        if not _keeps_checkpoints(config):
+            raise
         changes = [o for o in overrides if resuming and not o.startswith("resume=")]
         resume = shlex.join([override("resume", str(folder)), *changes])
         print(
@@ -131,23 +137,11 @@ def _opened(cfg: DictConfig, folder: Path, overrides: Sequence[str]) -> Iterator
         raise
 
 
+def _keeps_checkpoints(config: Config) -> bool:
+    return config["trainer"].get("enable_checkpointing") is not False
+
+
 def override(key: str, text: str) -> str:
     """key=text, quoted where Hydra's grammar needs it."""
     simple = text.isascii() and all(c.isalnum() or c in "/_-.+" for c in text)
     return f"{key}={text}" if simple else '{}="{}"'.format(key, text.replace('"', '\\"'))
-
-
-def carry_out(
-    experiment: Experiment, config: Config, folder: Path, run_id: str, test: bool = True
-) -> dict[str, Any]:
-    """The earlier form of `run_and_log`: it also starts the config's loggers and prints the tables."""
-    from catalyst_lit.cli.assembly import logging_to
-    from catalyst_lit.experiments.run import run_and_log
-
-    with logging_to(experiment, config, folder, run_id) as shown:
-        metrics = run_and_log(experiment, folder, shown["figures"], shown, test)
-    print_tables(metrics)
-    return metrics
-
-
-task = train  # its earlier name as Hydra's task

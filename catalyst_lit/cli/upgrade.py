@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from catalyst_lit.cli.hydra_app import Config
@@ -42,16 +43,36 @@ def from_version_1(config: Config) -> Config:
     }
 
 
+def upgraded(config: Config, version: int) -> Config:
+    """The config of a run.json of any version, with the meaning that it had then."""
+    config = from_version_1(config) if version == 1 else config
+    if version > 2:
+        return config
+    return config | {
+        "trainer": config["trainer"] | {"enable_checkpointing": None},  # it was ignored
+        "decoder": config["decoder"] | {"tried_for": []},
+    }
+
+
 def same_run(stored: Config, config: Config) -> bool:
     """Whether two configs give the same results.
 
-    The logger does not matter, nor does a codec that only one of them offers.
+    The logger does not matter, nor does a codec that no method names, nor a later key at its default.
     """
-    shared = stored["quantizer"]["codecs"].keys() & config["quantizer"]["codecs"].keys()
+    named = {"lattice", *re.split(r"\W+", str(config["methods"]))}
+    shared = stored["quantizer"]["codecs"].keys() & config["quantizer"]["codecs"].keys() & named
 
     def compared(each: Config) -> Config:
+        tried = [
+            c for c in each["decoder"].get("tried_for", []) if f"catalyst+{c}" in each["methods"]
+        ]
         codecs = {name: each["quantizer"]["codecs"][name] for name in shared}
-        quantizer = each["quantizer"] | {"codecs": codecs}
-        return with_current_targets(each | {"logger": None, "quantizer": quantizer})
+        return with_current_targets({"cells": None} | each | {
+            "logger": None,
+            "quantizer": each["quantizer"] | {"codecs": codecs},
+            "decoder": each["decoder"] | {"tried_for": tried},
+            "dataset": {"train_queries": None, "metric": "l2"} | each["dataset"],
+            "trainer": {"enable_checkpointing": None} | each["trainer"],
+        })  # fmt: skip
 
     return compared(stored) == compared(config)

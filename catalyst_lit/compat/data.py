@@ -1,4 +1,4 @@
-"""Now `catalyst_lit.training.datamodule` and `batches`."""
+"""The data module with its earlier arguments."""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.evaluation.recall import RetrievalSet
-from catalyst_lit.model.rank_losses import Groups, LossSettings
 from catalyst_lit.training import datamodule
-from catalyst_lit.training.batches import PairDataModule, ShuffledRows
-from catalyst_lit.training.datamodule import MiningSettings, as_ip_queries
+from catalyst_lit.training.settings import LossSettings, MiningSettings
 from catalyst_lit.training.training_data import TrainingData
 
 

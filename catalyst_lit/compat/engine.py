@@ -1,4 +1,4 @@
-"""Now `catalyst_lit.training.train`, `job`, `trainer` and `ranks`."""
+"""Running a job, as it was called earlier."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any
 import pytorch_lightning as pl
 
 from catalyst_lit.training import trainer
-from catalyst_lit.training.job import Job, Log, Parts, States
-from catalyst_lit.training.ranks import LocalRanks, count_ranks
+from catalyst_lit.training.job import Job, Log, States
+from catalyst_lit.training.ranks import LocalRanks
 from catalyst_lit.training.train import train
 
 OWN_TRAINER_SETTINGS = trainer.DEFAULTS | {

@@ -1,18 +1,21 @@
-"""Now `catalyst_lit.experiments.plan` and `experiment`."""
+"""A plan and its experiment, with their earlier arguments."""
 
 from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
 
+from catalyst_lit.building.run import TrainedModel
+from catalyst_lit.building.storage import Storage
+from catalyst_lit.cli.assembly import logging_to
+from catalyst_lit.cli.train import print_tables
+from catalyst_lit.compat.quantizers import LatticeQuantizer
 from catalyst_lit.experiments import experiment, plan
-from catalyst_lit.experiments.experiment import QUANTIZER_ROWS, TrainedModel
-from catalyst_lit.experiments.plan import parse_method
-from catalyst_lit.experiments.storage import Storage
-from catalyst_lit.quantizers.fixed import LatticeQuantizer
+from catalyst_lit.experiments.run import run_and_log
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.vectors.splits import Splits
 
+SWEPT_METHOD = "catalyst+lattice"
 RERANK, END_TO_END, SIGN = "catalyst+lattice+rerank", "catalyst+lattice+e2e", "catalyst+sign"
 Catalyst = TrainedModel
 
@@ -35,3 +38,13 @@ class Experiment(experiment.Experiment):
         tracker: Any = None,
     ) -> None:  # fmt: skip
         super().__init__(plan, splits, checkpoints, cache, [tracker] if tracker else [])
+
+
+def carry_out(
+    experiment: Any, config: dict[str, Any], folder: Path, run_id: str, test: bool = True
+) -> dict[str, Any]:
+    """`run_and_log`, which here also starts the config's loggers and prints the tables."""
+    with logging_to(experiment, config, folder, run_id) as shown:
+        metrics = run_and_log(experiment, folder, shown["figures"], shown, test)
+    print_tables(metrics)
+    return metrics

@@ -1,26 +1,19 @@
-"""Now `catalyst_lit.experiments.catalyzer_job`, `decoder_job`, `storage` and `width`."""
+"""Training one network, as it was called earlier."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from catalyst_lit.experiments import width
-from catalyst_lit.experiments.catalyzer_job import TrainingResult, catalyzer_job, catalyzer_result
-from catalyst_lit.experiments.decoder_job import (
-    DECODER_OPTIM,
-    DECODER_WEIGHTS,
-    REFINEMENTS,
-    decoder_job,
-    decoder_result,
-)
-from catalyst_lit.experiments.recipe import Recipe
-from catalyst_lit.experiments.storage import Storage
-from catalyst_lit.experiments.width import FINE_DIMS_PER_BIT, usable_douts
+from catalyst_lit.building import width
+from catalyst_lit.building.catalyzer import catalyzer_job, catalyzer_result
+from catalyst_lit.building.decoder import decoder_job, decoder_result
+from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.building.run import TrainingResult
+from catalyst_lit.building.storage import Storage
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.job import Log
-from catalyst_lit.training.module import STATISTICS_ROWS
 from catalyst_lit.training.train import train
 from catalyst_lit.training.training_data import TrainingData
 

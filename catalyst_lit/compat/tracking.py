@@ -9,6 +9,8 @@ from typing import Any
 
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
+from catalyst_lit.cli import targets
+from catalyst_lit.cli.upgrade import with_current_targets
 from catalyst_lit.evaluation.tables import Table
 from catalyst_lit.training import loggers, wandb_run
 
@@ -88,3 +90,8 @@ class WandbTracker(LoggerTracker):
 
 def has_wandb_key() -> bool:
     return wandb_run.destination("online").mode == "online"
+
+
+def tracker_of(config: dict[str, Any], folder: Path, run_id: str) -> Tracker:
+    make = targets.bound("logger", with_current_targets(config)["logger"])
+    return LoggerTracker(loggers.start_logger(make, folder, run_id, config))

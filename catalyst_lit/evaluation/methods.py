@@ -1,4 +1,4 @@
-"""A method is a transform followed by a quantizer. One function scores them all."""
+"""Scoring a row of a table: a model through its Index, or one of Faiss's codecs after a transform."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from catalyst_lit.console import progress
 from catalyst_lit.evaluation.recall import RANKS, RetrievalSet
+from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.quantizers.base import Quantizer
-from catalyst_lit.quantizers.matches import NO_DISTANCE
-from catalyst_lit.search.model import SHORTLIST, Model
-from catalyst_lit.search.ranking import best_of
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.model import Model
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample, unit_rows
 
 Transform = Callable[[np.ndarray], np.ndarray]
@@ -53,47 +53,9 @@ class PCA:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return unit_rows((x - self.mean) @ self.axes @ self.rotation)
 
-
-class WholeModel:
-    """A Model as a quantizer of inputs."""
-
-    def __init__(self, model: Model, bits: int | None = None) -> None:
-        self.model, self.bits = model, bits or model.quantizer.bits
-
-    def train(self, x: np.ndarray) -> None:
-        """The model is already trained."""
-
-    def encode(self, x: np.ndarray) -> np.ndarray:
-        return self.model.encode(x)
-
-    def search(
-        self, codes: np.ndarray, queries: np.ndarray, k: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`queries` are mapped, so for "ip" they count as of length 1."""
-        found = self.model.scan(codes, queries[:, : self.model.dim], self.model.embed(queries), k=k)
-        return found.padded(found.distances, k, NO_DISTANCE), found.padded(found.rows, k, -1)
-
-
-class Reranked(WholeModel):
-    """The same with its decoder, which needs the queries themselves."""
-
-    def candidates(
-        self, codes: np.ndarray, queries: np.ndarray, k: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The shortlist's code distances, decoder distances and ids."""
-        distances, ids = self.model.quantizer.search(
-            codes, self.model.embed(queries), min(max(k, SHORTLIST), len(codes))
-        )
-        return distances, self.model.decoder_distances(queries, codes[ids]), ids
-
-    def search(
-        self, codes: np.ndarray, queries: np.ndarray, k: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        code_distances, decoder_distances, ids = self.candidates(codes, queries, k)
-        return best_of(self.model.blend(code_distances, decoder_distances), ids, k)
-
-
-RerankedLattice = Reranked  # its earlier name
+    def network(self) -> Network:
+        weight = np.ascontiguousarray((self.axes @ self.rotation).T)
+        return Network(self.mean, 1.0, [Layer(weight, np.zeros(len(weight), np.float32))])
 
 
 def score(
@@ -125,3 +87,25 @@ def score(
         "encode_s": encoded - trained,
         "search_s": time.perf_counter() - encoded,
     }
+
+
+def score_model(
+    method: str, model: Model, base: np.ndarray, task: RetrievalSet, train_s: float = 0.0
+) -> Result:
+    """What an Index of `base` finds with its default settings. `task` has those rows mapped."""
+    index = Index(model)
+    with progress(f"Scoring {method} at {index.bits} bits"):
+        start = time.perf_counter()
+        index.add(base)
+        encoded, found = (
+            time.perf_counter(),
+            index.search(task.queries[:, : index.dim], max(RANKS))[1],
+        )
+    return {
+        "method": method,
+        "bits": index.bits,
+        "train_s": train_s,
+        "encode_s": encoded - start,
+        "search_s": time.perf_counter() - encoded,
+        **task.figures(found),
+    } | {name: value for name in ("cells", "nprobe") if (value := index.info()[name])}

@@ -96,9 +96,6 @@ class RetrievalSet:
         return np.where(rows < 0, np.inf, np.square(differences, dtype=np.float64).sum(axis=1))
 
 
-Task = RetrievalSet  # its earlier name
-
-
 def tuning_score(ids: np.ndarray, truth: np.ndarray) -> float:
     """recall@1 + recall@10, by which `fit` compares its choices."""
     found = recalls(ids, truth)

@@ -62,6 +62,10 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
         ]
         rows.append([method, str(bits), *(_percent(group, key) for key in MEASURES), *times])
         papers.append(PAPER_TABLE_1.get(method, {}).get(dataset, "") if bits == 64 else "")
+    if any("cells" in result for result in results):
+        header.append("cells probed")
+        for row, (first, *_) in zip(rows, _grouped(results).values(), strict=True):
+            row.append(f"{first['nprobe']} of {first['cells']}" if "cells" in first else "no cells")
     if any(papers):
         header.append("the paper's recall, on its full splits")
         rows = [[*row, paper] for row, paper in zip(rows, papers, strict=True)]

@@ -1,325 +1,209 @@
-"""A plan on a data set: which networks its methods need, and each method's score."""
+"""A plan on a data set: each row's model, from `build`, and its score."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from pytorch_lightning.loggers import Logger
 
+from catalyst_lit.building.build import build, is_linear
+from catalyst_lit.building.held_out import split_queries
+from catalyst_lit.building.run import Run, TrainedModel
+from catalyst_lit.building.storage import Storage
+from catalyst_lit.building.width import code_of
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.evaluation.methods import (
-    PCA,
-    Reranked,
-    Result,
-    Transform,
-    WholeModel,
-    identity,
-    score,
-)
+from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, score, score_model
 from catalyst_lit.evaluation.recall import RetrievalSet
-from catalyst_lit.experiments.catalyzer_job import TrainingResult, catalyzer_job, catalyzer_result
-from catalyst_lit.experiments.decoder_job import decoder_job, decoder_result, needs_draft
 from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
-from catalyst_lit.experiments.linear_fit import fit_linear
-from catalyst_lit.experiments.plan import (
-    DEFAULT_CODEC,
-    END_TO_END,
-    RERANK,
-    SIGN_CODEC,
-    Plan,
-    fixed_class,
-    parse_method,
-    variant_of,
-)
-from catalyst_lit.experiments.recipe import Recipe
-from catalyst_lit.experiments.storage import Storage
-from catalyst_lit.experiments.width import choose_dout, choose_trellis
-from catalyst_lit.model.freezing import Unfrozen
+from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.model.space import Space
 from catalyst_lit.neighbours.devices import device_for
-from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, Quantizer
+from catalyst_lit.quantizers.base import NotApplicable, Quantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec
-from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.search.model import Model
-from catalyst_lit.training.job import Job, States
-from catalyst_lit.training.loggers import Prefixed
-from catalyst_lit.training.train import train
+from catalyst_lit.search.long_rows import usual_space, without_long
+from catalyst_lit.spec import AUTO, CATALYST
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import as_floats, sample
+from catalyst_lit.vectors.arrays import as_floats, map_blocks, sample
 from catalyst_lit.vectors.splits import Splits
 
 QUANTIZER_ROWS = 100_000  # to train a quantizer that learns, unless it has its own `train_rows`
 
-
-class NetworkId(NamedTuple):
-    """One network of a run: a catalyzer for `codec` or, with `decoder`, that catalyzer's decoder."""
-
-    codec: str
-    bits: int
-    seed: int
-    end_to_end: bool
-    decoder: bool = False
-    draft: bool = False  # of the decoder
-
-    @property
-    def name(self) -> str:
-        """Of its checkpoint's folder, and in front of its logged figures."""
-        role = "decoder" if self.decoder else END_TO_END if self.end_to_end else ""
-        role += "-draft" * self.draft
-        if self.codec == SIGN_CODEC or not role:
-            role = self.codec
-        elif self.codec != DEFAULT_CODEC:
-            role = f"{self.codec}-{role}"
-        return f"{role}{self.bits}-seed{self.seed}"
-
-
-class TrainedModel(NamedTuple):
-    model: Model
-    trained: TrainingResult  # of its catalyzer; the seconds include the decoder's
+Case = tuple[str, int, int]  # a method, its bits and its seed
 
 
 @dataclass
 class Experiment(EarlierExperimentNames):
-    """A plan on a data set. Each network is trained once, at the latest when a method needs it."""
+    """A plan on a data set. Each part of a model is trained once, when a row first needs it."""
 
     plan: Plan
     splits: Splits
     checkpoints: Storage
     cache: Path | None = None
     loggers: Sequence[Logger] = ()
-    models: dict[NetworkId, TrainedModel] = field(default_factory=dict, init=False)
-    _fixed: dict[tuple[str, int], FixedQuantizer] = field(default_factory=dict, init=False)
-    _linear: dict[int, TrainedModel] = field(default_factory=dict, init=False)
+    _run: Run = field(default_factory=Run, init=False)
+    _built: dict[Case, TrainedModel] = field(default_factory=dict, init=False)
     _left_out: dict[tuple[str, int], str | None] = field(default_factory=dict, init=False)
-    _first_name: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        rows, plan = len(self.splits.train), self.plan
+        (rows, dim), plan = self.splits.train.shape, self.plan
         plan.recipe.mining.check_rows(rows, self.splits.name)
-        for method in plan.methods:
-            for bits in plan.lengths:
-                self._left_out[method, bits] = plan.why_left_out(method, bits, self.splits.dim)
-            codec = parse_method(method)[1]
-            if not fixed_class(plan.codecs[codec]):
-                try:
-                    quantizer = self.quantizer(codec, self.splits.dim, plan.lengths[0], plan.seed)
-                except NotApplicable:
-                    continue
-                if isinstance(quantizer, FaissCodec) and rows < CENTROIDS:
-                    raise CatalystError(
-                        f"{self.splits.name} leaves {rows} training rows, and {method} needs "
-                        f"{CENTROIDS}. Give more rows, or set 'methods=[catalyst+lattice]'."
-                    )
+        for method, bits, seed in self.cases():
+            self._left_out[method, bits] = why = plan.why_left_out(method, bits, dim, rows)
+            if not why and (peer := plan.row(method, bits).peer):
+                with contextlib.suppress(NotApplicable):
+                    if (
+                        isinstance(self.quantizer(peer, dim, bits, seed), FaissCodec)
+                        and rows < CENTROIDS
+                    ):
+                        raise CatalystError(
+                            f"{self.splits.name} leaves {rows} training rows, and {method} needs "
+                            f"{CENTROIDS}. Give more rows, or set 'methods=[catalyst+lattice]'."
+                        )
+
+    @property
+    def run(self) -> Run:
+        self._run.checkpoints, self._run.loggers = self.checkpoints, self.loggers
+        return self._run
 
     @functools.cached_property
     def data(self) -> TrainingData:
-        splits, recipe = self.splits, self.plan.recipe
-        queries = splits.val_query[: recipe.evaluation.max_queries]
-        validation = self._with_truth("validation", splits.val_base, queries)
-        rows = as_floats(splits.train, splits.name)
-        return TrainingData(rows, validation, self.cache, space=Space(splits.metric))
+        """As in `fit`, very long rows are left out, and sample queries validate and weigh."""
+        splits, queries, weighing = self.splits, self.splits.val_query, None
+        space = usual_space(splits.train, splits.metric)
+        if splits.train_queries is not None:
+            queries, unused, weighing = split_queries(splits.train_queries, self.plan.seed)
+            queries, weighing = np.vstack([queries, unused]), space.query(weighing)
+        queries = queries[: self.plan.recipe.evaluation.max_queries]
+        base, rows = (without_long(part, space) for part in (splits.val_base, splits.train))
+        validation = self._with_truth("validation", base, queries, space)
+        rows = as_floats(self._lifted(rows, space), splits.name)
+        return TrainingData(rows, validation, self.cache, space.metric == "ip", space, weighing)
 
     @functools.cached_property
     def test(self) -> RetrievalSet:
-        return self._with_truth("test", self.splits.base, self.splits.query)
+        """Its truth comes from a space that keeps the order of all rows, however long."""
+        splits, space = self.splits, self.data.space
+        whole = max(space, Space.around(splits.base, splits.metric), key=lambda s: s.max_norm)
+        task = self._with_truth("test", splits.base, splits.query, whole)
+        return task if whole is space else replace(task, base=self._lifted(splits.base, space))
 
-    def _with_truth(self, split: str, base: np.ndarray, queries: np.ndarray) -> RetrievalSet:
+    @staticmethod
+    def _lifted(rows: np.ndarray, space: Space) -> np.ndarray:
+        """The splits are scaled for "cosine" already, so only "ip" is left to map."""
+        return map_blocks(space.stored, rows) if space.extra_width else rows
+
+    def _with_truth(
+        self, split: str, base: np.ndarray, queries: np.ndarray, space: Space
+    ) -> RetrievalSet:
         recipe = self.plan.recipe
         device = device_for(recipe.trainer.get("accelerator", "auto"))
+        queries = space.query(as_floats(queries, "queries")) if space.extra_width else queries
         with progress(f"Finding the true neighbours of the {split} queries"):
+            base = self._lifted(base, space)
             return RetrievalSet.of(base, queries, self.cache, recipe.mining.backend, device)
 
     def quantizer(self, codec: str, dim: int, bits: int, seed: int) -> Quantizer:
         return self.plan.build(codec, dim, bits, seed)
 
-    def fixed_quantizer(self, codec: str, bits: int) -> FixedQuantizer:
-        """At the width that the plan sets, or else at the one that suits the data."""
-        if (codec, bits) not in self._fixed:
-            self._fixed[codec, bits] = self._choose_quantizer(codec, bits)
-        return self._fixed[codec, bits]
+    def cases(self) -> list[Case]:
+        return self.plan.cases()
 
-    def _choose_quantizer(self, codec: str, bits: int) -> FixedQuantizer:
-        plan, make = self.plan, functools.partial(self.plan.build, codec)
-        if codec == SIGN_CODEC:
-            return make(bits, bits)  # one bit a coordinate, so as wide as the code is long
-        if getattr(plan.codecs[codec], "func", plan.codecs[codec]) == Trellis.for_bits:
-            return choose_trellis(self.data, bits, plan.recipe.model.dout)
-        return plan.set_quantizer(codec, bits) or make(choose_dout(self.data, bits, make), bits)
+    def built(self, method: str, bits: int, seed: int) -> TrainedModel:
+        """The row's model or, for one of Faiss's codecs, the one whose catalyzer it follows."""
+        if (case := (method, bits, seed)) not in self._built:
+            spec, recipe, _ = self.plan.row(*case)
+            assert spec is not None
+            self._built[case] = build(spec, self.data, recipe, self.run)
+        return self._built[case]
 
-    def linear(self, bits: int) -> TrainedModel:
-        """The model of pca+trellis."""
-        if bits not in self._linear:
-            data, start = self.data, time.perf_counter()
-            model = fit_linear(
-                data.rows, data.validation, data.space, bits, self.plan.recipe.model.dout
-            )
-            trained = TrainingResult(model.catalyzer, [], time.perf_counter() - start)
-            self._linear[bits] = TrainedModel(model, trained)
-        return self._linear[bits]
+    def with_models(self) -> list[Case]:
+        """The cases that need a model, in the order of training: the main codec's catalyzers first."""
+        plan, ranks = self.plan, {}
+        for case in self.cases():
+            if not self._left_out[case[:2]] and (row := plan.row(*case)).spec:
+                catalyzer = row.spec.transform == CATALYST
+                if catalyzer or not row.peer:
+                    ranks[case] = not catalyzer, plan.parts(case[0])["code"] != plan.main_codec
+        return sorted(ranks, key=ranks.__getitem__)
 
-    def main_dout(self) -> int | None:
-        """The width of the model that the run keeps, if it has one length."""
-        plan = self.plan
-        if len(plan.lengths) > 1:
-            return None
-        if plan.is_linear(plan.main_method):
-            return self.linear(plan.lengths[0]).model.quantizer.dim
-        if plan.main_codec in plan.trained_codecs:
-            return self.fixed_quantizer(plan.main_codec, plan.lengths[0]).dim
-        return None
+    def _main_cases(self) -> list[Case]:
+        """Those that have the main method's transform, head and code, whatever their decoder."""
+        plan, cases = self.plan, self.with_models()
 
-    def cases(self) -> list[tuple[str, int, int]]:
-        """(method, bits, seed). Only methods that use a seed are repeated over seeds."""
-        plan = self.plan
+        def body(method: str) -> list[object]:
+            parts = plan.parts(method)
+            return [parts["transform"], parts.get("head"), plan.network_codec(parts["code"])]
 
-        def seeds(method: str) -> range:
-            transform, codec = parse_method(method)
-            seeded = transform == "catalyst" or plan.takes(codec, "seed")
-            return range(plan.seed, plan.seed + (plan.repeat_seeds if seeded else 1))
-
-        return [
-            (m, bits, seed)
-            for bits in plan.lengths
-            for m in dict.fromkeys(plan.methods)
-            for seed in seeds(m)
-        ]
-
-    def network_of(self, method: str, bits: int, seed: int) -> NetworkId:
-        """The last network of a catalyst+ method. A decoder goes on the end-to-end catalyzer, if
-        the run has one."""
-        plan, variant = self.plan, variant_of(method)
-        codec, recipe = plan.network_codec(parse_method(method)[1]), plan.recipe
-        if codec == SIGN_CODEC:  # the paper's loss ignores the sign
-            through = recipe.loss.rank == "listwise"
-        else:
-            asked = variant != "" and f"catalyst+{codec}+{END_TO_END}" in plan.methods
-            through = recipe.loss.end_to_end or variant == END_TO_END or asked
-        return NetworkId(codec, bits, seed, through, variant == RERANK)
-
-    def networks(self) -> list[NetworkId]:
-        """All that the methods need, in the order of training: the main quantizer's come first."""
-        cases = [case for case in self.cases() if parse_method(case[0])[0] == "catalyst"]
-        cases = [case for case in cases if not self._left_out[case[:2]]]
-        cases.sort(key=lambda case: parse_method(case[0])[1] != self.plan.main_codec)
-        last = [self.network_of(*case) for case in cases]
-        return list(dict.fromkeys(n for each in last for n in self.leading_to(each)))
-
-    def leading_to(self, network: NetworkId) -> list[NetworkId]:
-        """Each of these networks is trained on the model of the one before; the last is `network`."""
-        kind = fixed_class(self.plan.codecs[network.codec]) or FixedQuantizer
-        steps = [network._replace(decoder=False, draft=False)]
-        if network.decoder and needs_draft(kind, self.plan.recipe):
-            steps.append(network._replace(draft=True))
-        return list(dict.fromkeys([*steps, network]))
-
-    def place_of(self, name: str) -> tuple[Storage, Sequence[Logger]]:
-        """The run's first network has checkpoints/ and the plain metric names; others go below."""
-        self._first_name = self._first_name or name
-        if name == self._first_name:
-            return self.checkpoints, self.loggers
-        folder, shared = self.checkpoints
-        loggers = [Prefixed(logger, f"{name}/") for logger in self.loggers]
-        return Storage(folder if shared else folder / name, shared), loggers
-
-    def recipe_for(self, network: NetworkId) -> Recipe:
-        recipe, all_networks = self.plan.recipe, self.networks()
-        recipe = replace(recipe, loss=replace(recipe.loss, end_to_end=network.end_to_end))
-        if network.codec == SIGN_CODEC:
-            loss = replace(recipe.loss, lambda_koleo=recipe.sign.lambda_koleo)
-            trainer = recipe.trainer_for(recipe.sign.epochs_ratio)
-            recipe = replace(recipe, loss=loss, trainer=trainer)
-        watched = not all_networks or network.codec == all_networks[0].codec
-        return recipe if watched else recipe.without_callbacks()
-
-    def job(self, network: NetworkId) -> Job:
-        data, recipe, seed = self.data, self.recipe_for(network), network.seed
-        if network.decoder:
-            model = self.trained(self.leading_to(network)[-2]).model
-            storage, loggers = self.place_of(network.name)
-            job = decoder_job(data, recipe, model, seed, storage, network.draft)
-            return replace(job, loggers=loggers)
-        quantizer = self.fixed_quantizer(network.codec, network.bits)
-        storage, loggers = self.place_of(network.name)
-        return replace(catalyzer_job(data, recipe, quantizer, seed, storage), loggers=loggers)
-
-    def keep(self, network: NetworkId, states: States) -> None:
-        """Take what training the network's job gave."""
-        recipe = self.recipe_for(network)
-        if network.decoder:
-            model, trained = self.trained(self.leading_to(network)[-2])
-            model, decoder = decoder_result(self.data, recipe, model, states, network.draft)
-            trained = trained._replace(seconds=trained.seconds + decoder.seconds)
-        else:
-            quantizer = self.fixed_quantizer(network.codec, network.bits)
-            trained = catalyzer_result(self.data, recipe, quantizer, states)
-            model = Model(trained.network, quantizer)
-        self.models[network] = TrainedModel(model, trained)
-
-    def trained(self, network: NetworkId) -> TrainedModel:
-        if network not in self.models:
-            self.keep(network, train(self.job(network)))
-        return self.models[network]
+        main = [case for case in cases if body(case[0]) == body(plan.main_method)]
+        return main or [case for case in cases if not plan.row(*case).peer]
 
     def kept(self) -> TrainedModel | None:
-        """The model that the run stores: the main quantizer's first, with a decoder if any has."""
-        if self.plan.is_linear(self.plan.main_method):
-            return self.linear(self.plan.lengths[0])
-        main = [
-            network
-            for network in self.models
-            if network.codec == self.plan.main_codec and not network.draft
-        ]
-        return self.models[max(main, key=lambda network: network.decoder)] if main else None
+        """The run's main model: the main method's first, with a decoder if any row has one."""
+        models = [self.built(*case) for case in self._main_cases()]
+        return max(models, key=lambda each: each.model.decoder is not None, default=None)
+
+    def main_dout(self) -> int | None:
+        """The width of the main model, if it has one length and no network must be trained to tell."""
+        if len(self.plan.lengths) > 1 or not (cases := self._main_cases()):
+            return None
+        spec, recipe, _ = self.plan.row(*cases[0])
+        if spec is None or spec.transform == AUTO:
+            return None
+        if is_linear(spec, recipe):
+            return self.built(*cases[0]).model.quantizer.dim
+        return code_of(spec, self.data, recipe, self.run).dim
 
     def prepare(self, method: str, bits: int, seed: int) -> tuple[Transform, int, float]:
         """The method's transform, the width of its output, and the seconds that training it took."""
-        transform, codec = parse_method(method)
-        if transform == "catalyst":
-            model, trained = self.trained(self.network_of(method, bits, seed))
-            if variant_of(method) == RERANK:
-                return identity, self.splits.dim, trained.seconds
-            return model.embed, model.quantizer.dim, trained.seconds
-        if self.plan.is_linear(method):
-            return identity, self.splits.dim, self.linear(bits).trained.seconds
-        if transform == "pca":
-            width = self.fixed_quantizer(self.plan.network_codec(codec), bits).dim
-            rows, start = self.data.rows, time.perf_counter()
+        (spec, recipe, peer), rows = self.plan.row(method, bits, seed), self.data.rows
+        if spec is None:
+            return identity, rows.shape[1], 0.0
+        if peer and spec.transform != CATALYST:
+            width, start = code_of(spec, self.data, recipe, self.run).dim, time.perf_counter()
             return PCA.train(rows, width), width, time.perf_counter() - start
-        return identity, self.splits.dim, 0.0
+        model, trained = self.built(method, bits, seed)
+        return model.embed, model.quantizer.dim, trained.seconds
 
     def score(self, method: str, bits: int, seed: int, task: RetrievalSet) -> Result | None:
         """None where the method does not exist at this length."""
-        if why := self._left_out.get((method, bits)):
-            note(f"Left out {method}: {why}")
+        try:
+            if why := self._left_out.get((method, bits)):
+                raise NotApplicable(why)
+            if peer := self.plan.row(method, bits, seed).peer:
+                return self._score_peer(peer, (method, bits, seed), task) | {"seed": seed}
+        except NotApplicable as reason:
+            note(f"Left out {method}: {reason}")
             return None
-        transform, width, seconds = self.prepare(method, bits, seed)
-        front, codec = parse_method(method)
-        fixed, model = fixed_class(self.plan.codecs[codec]), None
-        quantizer: Quantizer
-        if fixed and front == "catalyst":
-            model = self.trained(self.network_of(method, bits, seed)).model
-            quantizer = Reranked(model) if variant_of(method) == RERANK else model.quantizer
-        elif self.plan.is_linear(method):
-            quantizer = WholeModel(model := self.linear(bits).model)
+        model, trained = self.built(method, bits, seed)
+        if model.quantizer.quantizes_queries and not model.decoder:  # as binary codes are searched
+            result = score(
+                method, model.embed, model.quantizer, task.queries, task, trained.seconds
+            )
         else:
-            try:
-                quantizer = self.quantizer(codec, width, bits, seed)
-            except NotApplicable as reason:
-                note(f"Left out: {reason}")
-                return None
+            is_test = task is vars(self).get("test")
+            base = self.splits.base if is_test else model.space.original(task.base)
+            result = score_model(method, model, base, task, trained.seconds)
+        # With a set radius it has its own length. Otherwise it stands with the others of its size.
+        return result | {"bits": model.quantizer.bits if self.plan.r2 else bits, "seed": seed}
+
+    def _score_peer(self, codec: str, case: Case, task: RetrievalSet) -> Result:
+        (method, bits, seed), space = case, self.data.space
+        transform, width, seconds = self.prepare(*case)
+        plain = transform is identity
+        if plain and space.metric == "ip" and self.plan.takes(codec, "inner_product"):
+            transform = space.original
+            quantizer = self.plan.build(codec, width - 1, bits, seed, inner_product=True)
+        else:
+            quantizer = self.quantizer(codec, width, bits, seed)
         rows = sample(self.data.rows, getattr(quantizer, "train_rows", QUANTIZER_ROWS))
         result = score(method, transform, quantizer, rows, task, seconds)
-        if fixed and not self.plan.r2:  # its row stands with the others of the length asked for
-            result["bits"] = bits
-        if model and not isinstance(model.catalyzer, Unfrozen):
-            result["model_bytes"] = len(model.to_bytes())
-        elif isinstance(quantizer, FaissCodec) and transform is identity:
+        if plain and isinstance(quantizer, FaissCodec):
             result["model_bytes"] = quantizer.model_bytes()
-        return result | {"seed": seed}
+        return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from catalyst_lit.building.catalyzer import catalyzer_job, catalyzer_result
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation import plots, uniformity
 from catalyst_lit.evaluation.methods import identity, score
 from catalyst_lit.evaluation.recall import RetrievalSet
-from catalyst_lit.experiments.catalyzer_job import catalyzer_job, catalyzer_result
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.model.catalyzer import Perceptron
 from catalyst_lit.model.losses import koleo_loss, rank_loss
@@ -23,9 +24,7 @@ from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS
 from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.search.linear import LinearModel
-from catalyst_lit.training.callbacks.checkpoint import limits_of
-from catalyst_lit.training.train import train
+from catalyst_lit.training.settings import limits_of
 from catalyst_lit.vectors.arrays import map_blocks, unit_rows
 
 FIGURES = ("curves", "moons", "distances", "angles", "angles_by_lambda", "bits", "lattice", "range")
@@ -82,7 +81,8 @@ def two_moons(count: int = 1000) -> bytes:
 
 def angles_by_lambda(experiment: Experiment) -> bytes:
     """As in the paper: the triplet loss at dout 8, here for two epochs each."""
-    recipe, data, sets = experiment.plan.recipe.without_callbacks(), experiment.data, {}
+    data, seed, sets = experiment.data, experiment.plan.seed, {}
+    recipe = experiment.plan.recipe.for_rows(*data.rows.shape)
     lattice, epochs = SphereLattice(8, 10), min(2, limits_of(recipe.trainer)["max_epochs"] or 2)
     for weight in (0.0, 0.02, 1.0):
         brief = replace(
@@ -92,10 +92,10 @@ def angles_by_lambda(experiment: Experiment) -> bytes:
             evaluation=replace(recipe.evaluation, quantizers=[], every_n_epochs=2, bits=None),
             trainer=recipe.trainer | {"max_epochs": epochs},
         )
-        storage, loggers = experiment.place_of(f"angles-{weight:g}")
-        job = catalyzer_job(data, brief, lattice, experiment.plan.seed, storage)
-        network = catalyzer_result(
-            data, brief, lattice, train(replace(job, loggers=loggers))
+        network = experiment.run.train(
+            f"angles-{weight:g}",
+            functools.partial(catalyzer_job, data, brief, lattice, seed),
+            functools.partial(catalyzer_result, data, brief, lattice),
         ).network
         sets[f"λ = {weight:g}"] = unit_rows(network(data.rows[:50_000]))
     return plots.angle_histograms(sets)
@@ -143,7 +143,7 @@ def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes]
             images["moons"] = two_moons()
         if "lattice" in names and (not kept or isinstance(kept.model.quantizer, SphereLattice)):
             images["lattice"] = plots.lattice_size(kept.model.quantizer.dim if kept else 24)
-        if kept is None or isinstance(kept.model, LinearModel):  # the rest show a catalyzer
+        if kept is None or not kept.trained.records:  # the rest show a catalyzer
             return images, {}
         model, task = kept.model, experiment.data.validation
         kind = model.quantizer.kind

@@ -1,4 +1,4 @@
-"""What a run is to measure: its methods, and the quantizers that they name."""
+"""What a run is to measure: its methods as specs, and the codecs that they name."""
 
 from __future__ import annotations
 
@@ -7,35 +7,35 @@ import inspect
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from catalyst_lit.errors import CatalystError, one_of, whole_number
+from catalyst_lit.building.build import check, is_linear
+from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.experiments.earlier_names import EarlierPlanNames
-from catalyst_lit.experiments.fit_settings import check_length
-from catalyst_lit.experiments.linear_fit import linear_width
-from catalyst_lit.experiments.recipe import Recipe
-from catalyst_lit.experiments.width import usable_douts
 from catalyst_lit.neighbours.knn import choose_backend
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, QuantizerFactory
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM, MAX_R2
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.spec import (
+    AUTO,
+    CATALYST,
+    LATTICE,
+    MAX_CELLS,
+    PCA,
+    SIGN,
+    TRELLIS,
+    USUAL_METHODS,
+    Spec,
+    parts_of,
+)
 from catalyst_lit.training.ranks import count_ranks
+from catalyst_lit.training.settings import Factory
 
-DEFAULT_CODEC, SIGN_CODEC = "lattice", "sign"
-RERANK, END_TO_END = "rerank", "e2e"  # a method's third part
-
-
-def parse_method(method: str) -> tuple[str, str]:
-    """(transform, codec); the transform is "catalyst", "pca" or ""."""
-    parts = method.split("+")
-    return (parts[0], parts[1]) if len(parts) > 1 else ("", method)
-
-
-def variant_of(method: str) -> str:
-    """RERANK, END_TO_END or ""."""
-    return "".join(method.split("+")[2:])
+PEER_PARTS = {"transform", "code", "bits"}  # that the name of one of Faiss's codecs may state
+ANY_ROWS = 10**9  # until the data is read
 
 
 def fixed_class(factory: Any) -> type[FixedQuantizer] | None:
@@ -43,6 +43,14 @@ def fixed_class(factory: Any) -> type[FixedQuantizer] | None:
     target = getattr(factory, "func", factory)
     owner = getattr(target, "__self__", target)
     return owner if isinstance(owner, type) and issubclass(owner, FixedQuantizer) else None
+
+
+class Row(NamedTuple):
+    """A row of the table: a model or, with `peer`, one of Faiss's codecs after any transform of one."""
+
+    spec: Spec | None
+    recipe: Recipe
+    peer: str | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,8 @@ class Plan(EarlierPlanNames):
     seed: int = 0
     repeat_bits: Sequence[int] | None = None
     repeat_seeds: int = 1
-    default_codec: str = DEFAULT_CODEC  # the main one, if no method names a fixed quantizer
+    default_codec: str = LATTICE  # the main one, if no method names a fixed quantizer
+    cells: int | None = None  # for the methods with a trellis
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, 0, 2**31 - 1024)
@@ -70,93 +79,133 @@ class Plan(EarlierPlanNames):
             raise CatalystError(
                 "repeat.bits must be a list, such as [32,64], and quantizer.r2 must then be null."
             )
-        for method in self.methods:
-            one_of("methods", method, self._possible_methods())
-        main = fixed_class(
-            self.codecs[one_of("the main quantizer", self.main_codec, self.trainable)]
-        )
-        assert main is not None
-        check_length("quantizer.bits", self.bits, 1, main)
+        whole_number("quantizer.bits", self.bits, 1, Trellis.max_bits)
         for bits in self.repeat_bits or []:
-            check_length("repeat.bits", bits, 2, main)
-        self._check_quantizers()
-        count_ranks(self.recipe.trainer)
-        choose_backend(self.recipe.mining.backend)
-        get_kernel()
-
-    def _possible_methods(self) -> list[str]:
-        return [
-            *(f"{transform}+{codec}" for transform in ("catalyst", "pca") for codec in self.codecs),
-            *(f"catalyst+{c}+{v}" for c in self.trainable for v in (RERANK, END_TO_END)),
-            *(codec for codec, factory in self.codecs.items() if not fixed_class(factory)),
-        ]
-
-    def _check_quantizers(self) -> None:
+            whole_number("repeat.bits", bits, 2, Trellis.max_bits)
+        if self.recipe.model.dout is not None:
+            whole_number("model.dout", self.recipe.model.dout, 2)
         if self.r2 is not None:
             whole_number("quantizer.r2", self.r2, 1, MAX_R2)
             if not self.takes(self.main_codec, "r2"):
                 raise CatalystError(
                     f"quantizer.r2 is not a setting of {self.main_codec}. Use quantizer.bits."
                 )
-        for method, bits in itertools.product(self.methods, self.lengths):
+        if self.cells is not None:
+            whole_number("cells", self.cells, 1, MAX_CELLS)
+            if not any(self.parts(method)["code"] == TRELLIS for method in self.methods):
+                Spec(code=self._kind(self.main_codec), cells=self.cells)  # it says why not
+        for method, bits, _ in self.cases():
             self.why_left_out(method, bits)
-        method = f"catalyst+{SIGN_CODEC}"
-        if method in self.methods and not all(2 <= bits <= MAX_DIM for bits in self.lengths):
-            raise CatalystError(f"{method} takes 2 to {MAX_DIM} bits. Leave it out of methods.")
+        count_ranks(self.recipe.for_rows(1, 1).trainer)
+        choose_backend(self.recipe.mining.backend)
+        get_kernel()
 
-    def why_left_out(self, method: str, bits: int, din: int = Trellis.max_dim) -> str | None:
-        """If its fixed quantizer has no code of that length. For the main one, that is an error."""
-        front, codec = parse_method(method)
-        if not front or (codec := self.network_codec(codec)) == SIGN_CODEC:
-            return None
+    def parts(self, method: str) -> dict[str, Any]:
+        """What its name states. Its `code` is one of `codecs`."""
+        parts = parts_of(method) or {"code": None}
+        if (codec := parts["code"]) in self.codecs and (
+            "transform" in parts if fixed_class(self.codecs[codec]) else parts.keys() <= PEER_PARTS
+        ):
+            return parts
+        raise CatalystError(
+            f"methods={method!r} is unknown: choose from {USUAL_METHODS}, or from "
+            f"{', '.join(self.codecs)} after catalyst+ or pca+. Faiss's may also stand alone."
+        )
+
+    def cases(self) -> list[tuple[str, int, int]]:
+        """(method, bits, seed). Only methods that use a seed are repeated over seeds."""
+        cases = []
+        for bits, method in itertools.product(self.lengths, self.methods):
+            parts = self.parts(method)
+            seeded = parts.get("transform") in (CATALYST, AUTO) or self.takes(parts["code"], "seed")
+            seeds = range(self.seed, self.seed + (self.repeat_seeds if seeded else 1))
+            cases += [(method, parts.get("bits", bits), seed) for seed in seeds]
+        return list(dict.fromkeys(cases))
+
+    def row(self, method: str, bits: int, seed: int = 0) -> Row:
+        parts, recipe = self.parts(method), replace(self.recipe, seed=seed)
+        peer = None if fixed_class(self.codecs[parts["code"]]) else parts["code"]
+        if "transform" not in parts:
+            return Row(None, recipe, peer)
+        codec = self.network_codec(parts["code"])
+        sizes: dict[str, Any] = {
+            "bits": bits,
+            "cells": self.cells if codec == TRELLIS else None,
+        }
+        spec = self._in_this_table(Spec(**sizes | parts | {"code": self._kind(codec)}), codec, peer)
+        if getattr(self.codecs[codec], "func", self.codecs[codec]) != Trellis.for_bits:
+            make = Factory(functools.partial(self.build, codec), {"_target_": codec})
+            recipe = replace(recipe, quantizer=make)
+        dout = recipe.model.dout
+        if not is_linear(spec, recipe) or peer:
+            given = None if spec.code == SIGN else self.set_quantizer(codec, bits)
+            dout = given.dim if given else None
+        elif (spec.head or spec.transform == AUTO) and method != self.main_method:
+            dout = None  # it chooses its width, and model.dout is meant for another row
+        return Row(spec, replace(recipe, model=replace(recipe.model, dout=dout)), peer)
+
+    def _in_this_table(self, spec: Spec, codec: str, peer: str | None) -> Spec:
+        """A decoder goes on the table's end-to-end catalyzer, if it has one. A catalyzer that
+        states no decoder gets none if another row shows it with one, or if its code is not tried."""
+        if spec.transform != CATALYST:
+            return spec
+        alike = [p for p in map(self.parts, self.methods) if p["code"] == codec]
+        if spec.decoder and any("end_to_end" in parts for parts in alike):
+            return replace(spec, end_to_end=True)
+        twin = {"decoder": True, "head": spec.head, "bits": spec.bits, "cells": spec.cells}
+        unstated = {"head": None, "bits": spec.bits, "cells": spec.cells and self.cells}
+        shown = any((unstated | parts).items() >= twin.items() for parts in alike)
+        if spec.decoder is None and (peer or shown or codec not in self.recipe.decoder.tried_for):
+            return replace(spec, decoder=False)
+        return spec
+
+    def why_left_out(
+        self, method: str, bits: int, din: int = Trellis.max_dim, rows: int = ANY_ROWS
+    ) -> str | None:
+        """If its code does not exist at that size. For the main method, that is an error."""
         try:
-            if self.is_linear(method):
-                linear_width(din, bits, self.recipe.model.dout)
-            elif not self.set_quantizer(codec, bits):
-                usable_douts(bits, din, functools.partial(self.build, codec), self.max_dim(codec))
+            spec, recipe, _ = self.row(method, bits)
+            if spec:
+                check(spec, recipe, din, rows)
         except NotApplicable as reason:
-            if codec == self.main_codec and (
-                method == self.main_method or not self.is_linear(method)
+            parts = self.parts(method)
+            shares_network = parts.get("transform") == CATALYST and "head" not in parts
+            if method == self.main_method or (
+                shares_network and self.network_codec(parts["code"]) == self.main_codec
             ):
                 raise
             return str(reason)
         return None
 
-    def max_dim(self, codec: str) -> int:
-        return (fixed_class(self.codecs[codec]) or FixedQuantizer).max_dim
-
-    def is_linear(self, method: str) -> bool:
-        """pca+trellis is a model of its own. Other pca+ methods only stand in for a catalyzer."""
-        front, codec = parse_method(method)
-        return front == "pca" and fixed_class(self.codecs[codec]) is Trellis
-
-    @property
-    def main_method(self) -> str:
-        """What a sweep's trials score: the main quantizer's catalyzer, unless it has only pca+trellis."""
-        own = [m for m in self.methods if parse_method(m)[1] == self.main_codec]
-        return own[0] if own and all(map(self.is_linear, own)) else f"catalyst+{self.main_codec}"
+    def _kind(self, codec: str) -> str:
+        return getattr(fixed_class(self.codecs[codec]), "kind", codec)
 
     @property
     def trainable(self) -> list[str]:
-        """The codecs whose catalyzer a run can keep as a model: the fixed ones but the sign."""
-        return [c for c, factory in self.codecs.items() if fixed_class(factory) and c != SIGN_CODEC]
+        """The codecs whose catalyzer can be a run's main one: the fixed ones but the sign."""
+        return [c for c, factory in self.codecs.items() if fixed_class(factory) and c != SIGN]
+
+    @functools.cached_property
+    def main_method(self) -> str:
+        """The first with a catalyzer and a trainable codec, or else the first with such a codec.
+
+        The run keeps its model, and a sweep ranks it. It states no decoder and no end-to-end training.
+        """
+        named = [m for m in self.methods if self.parts(m)["code"] in self.trainable]
+        named.sort(key=lambda method: self.parts(method)["transform"] != CATALYST)
+        first = next(iter(named), f"{CATALYST}+{self.default_codec}")
+        if self.parts(first)["transform"] == PCA and self.parts(first)["code"] != TRELLIS:
+            return f"{CATALYST}+{self.parts(first)['code']}"
+        return first.replace("+rerank", "").replace("+e2e", "")
 
     @property
     def main_codec(self) -> str:
-        """The one whose model the run keeps, and whose catalyzer Faiss's codecs use."""
-        in_order = sorted(map(parse_method, self.methods), key=lambda m: m[0] != "catalyst")
-        return next((codec for _, codec in in_order if codec in self.trainable), self.default_codec)
+        """That of the main method. Faiss's codecs use its catalyzer."""
+        return self.parts(self.main_method)["code"]
 
     def network_codec(self, codec: str) -> str:
         """The fixed quantizer that the network in front of `codec` is trained for."""
         return codec if fixed_class(self.codecs[codec]) else self.main_codec
-
-    @property
-    def trained_codecs(self) -> list[str]:
-        """The fixed quantizers, other than the sign, whose width some method needs."""
-        parts = (parse_method(method) for method in self.methods if not self.is_linear(method))
-        used = (self.network_codec(codec) for front, codec in parts if front)
-        return [codec for codec in dict.fromkeys(used) if codec != SIGN_CODEC]
 
     @property
     def lengths(self) -> list[int]:
@@ -168,14 +217,14 @@ class Plan(EarlierPlanNames):
     def takes(self, codec: str, argument: str) -> bool:
         return argument in inspect.signature(self.codecs[codec]).parameters
 
-    def build(self, codec: str, dim: int, bits: int, seed: int = 0) -> Any:
+    def build(self, codec: str, dim: int, bits: int, seed: int = 0, **more: Any) -> Any:
         """The quantizer that `codec` names. It gets those of our arguments that it takes."""
         factory, offered = self.codecs[codec], {"seed": seed, "r2": self.r2}
         arguments = {name: value for name, value in offered.items() if self.takes(codec, name)}
         if self.takes(codec, "bits") or not fixed_class(factory):
             arguments["bits"] = bits
         try:
-            quantizer = factory(dim=dim, **arguments)
+            quantizer = factory(dim=dim, **arguments, **more)
         except (TypeError, ValueError) as error:
             raise CatalystError(f"quantizer.codecs.{codec} has a wrong setting: {error}") from error
         if fixed_class(factory) and arguments.get("r2") is None and quantizer.bits > bits:

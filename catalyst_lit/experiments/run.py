@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from catalyst_lit.console import note
-from catalyst_lit.evaluation.methods import Result
+from catalyst_lit.evaluation.methods import Result, score_model
 from catalyst_lit.evaluation.report import write_report
 from catalyst_lit.evaluation.tables import MEASURES, Table, bits_table, results_table
 from catalyst_lit.experiments import figures
@@ -18,10 +17,8 @@ from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.runtime import describe_machine
 from catalyst_lit.search.model import MODEL_FILE
+from catalyst_lit.search.runs import METRICS_FILE, METRICS_VERSION, MODELS_FOLDER, VALIDATION_FILE
 from catalyst_lit.training.loggers import publish
-from catalyst_lit.training.train import train
-
-METRICS_FILE, VALIDATION_FILE, METRICS_VERSION = "metrics.json", "validation.json", 1
 
 
 def tables_of(metrics: dict[str, Any]) -> list[Table]:
@@ -48,18 +45,24 @@ def run_and_log(
     experiment: Experiment, folder: Path, figure_names: Sequence[str], config: dict[str, Any],
     test: bool = True,
 ) -> dict[str, Any]:  # fmt: skip
-    """Train the experiment's networks, score its methods, and fill `folder` and the loggers.
+    """Build the experiment's models, score its methods, and fill `folder` and the loggers.
 
     Returns what it writes to metrics.json or, without `test`, to validation.json. `config` is
     only shown.
     """
-    for network in experiment.networks():  # not `trained`, so that `fit` is one call from here
-        if network not in experiment.models:
-            experiment.keep(network, train(experiment.job(network)))
-    model_file = _save_model(experiment, folder)
+    files = {}
+    for case in experiment.with_models():
+        model = experiment.built(*case).model
+        if not (experiment.plan.row(*case).peer or isinstance(model.catalyzer, Unfrozen)):
+            model.save(
+                folder / (name := "{}/{}-{}-seed{}.safetensors".format(MODELS_FOLDER, *case))
+            )
+            files[case] = {"model": name, "model_bytes": (folder / name).stat().st_size}
+    model_file = _save_main_model(experiment, folder)
 
     task = experiment.test if test else experiment.data.validation
-    results = [result for case in experiment.cases() if (result := experiment.score(*case, task))]
+    scored = {case: experiment.score(*case, task) for case in experiment.cases()}
+    results = [result | files.get(case, {}) for case, result in scored.items() if result]
     images, measured = figures.draw(experiment, figure_names)
     metrics = _metrics(experiment, "test" if test else "validation", results, measured)
 
@@ -76,13 +79,13 @@ def run_and_log(
     return metrics
 
 
-def _save_model(experiment: Experiment, folder: Path) -> Path | None:
+def _save_main_model(experiment: Experiment, folder: Path) -> Path | None:
     if (kept := experiment.kept()) is None:
         return None
     if isinstance(kept.model.catalyzer, Unfrozen):
         note(f"This run gives no index, only scores. {kept.model.catalyzer.reason}")
         return None
-    replace(kept.model, space=experiment.data.space).save(folder / MODEL_FILE)
+    kept.model.save(folder / MODEL_FILE)
     return folder / MODEL_FILE
 
 
@@ -98,9 +101,13 @@ def _metrics(
             "quantizer": quantizer.kind,
             f"{quantizer.kind}_bits": quantizer.bits,
         }
-    if first := kept or next(iter(experiment.models.values()), None):
-        trained = first.trained
+        trained, task = kept.trained, experiment.data.validation
         summary |= {"best_val_recall": trained.best_recall, "best_epoch": trained.best_epoch}
+        if not trained.records:  # no training has validated it
+            base = kept.model.space.original(task.base)
+            summary["best_val_recall"] = score_model("the model", kept.model, base, task)[
+                "recall@10"
+            ]
     sizes = {part: len(rows) for part, rows in experiment.splits.arrays().items()}
     return {
         "format_version": METRICS_VERSION,
@@ -108,7 +115,7 @@ def _metrics(
         "results": results,
         "lengths": experiment.plan.lengths,
         "summary": summary | measured,
-        "best_epoch_figures": dict(first.trained.best_figures) if first else {},
+        "best_epoch_figures": dict(kept.trained.best_figures) if kept else {},
         "dataset": {
             "name": experiment.splits.name,
             **sizes,

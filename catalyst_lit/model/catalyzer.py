@@ -9,11 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from catalyst_lit.errors import whole_number
-from catalyst_lit.model.frozen import Layer, Network
+from catalyst_lit.model.frozen import MAX_DEPTH, MAX_HIDDEN, Layer, Network
 from catalyst_lit.runtime import cpu_facts
-
-MAX_HIDDEN = 16_384
-MAX_DEPTH = 16
 
 
 @functools.cache

@@ -69,6 +69,9 @@ class Unfrozen(Network):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return embed(self.network, x)
 
+    def check(self) -> None:
+        """Training has run it."""
+
     def fingerprint(self) -> str:
         tensors = (t for t in self.network.state_dict().values() if isinstance(t, torch.Tensor))
         return fingerprint(

@@ -9,6 +9,7 @@ import numpy as np
 
 from catalyst_lit.vectors.arrays import fingerprint, raw_blocks
 
+MAX_HIDDEN, MAX_DEPTH = 16_384, 16
 ROWS_AT_ONCE = 1024  # keeps the hidden activations in cache
 
 
@@ -46,8 +47,8 @@ class Network:
 
     def tensors(self, prefix: str) -> dict[str, np.ndarray]:
         named = {"mean": self.mean, "scale": np.array([self.scale], np.float32)}
-        for number, layer in enumerate(self.layers):
-            named |= {f"{number}.weight": layer.weight, f"{number}.bias": layer.bias}
+        for number, (weight, bias) in enumerate(self.layers):
+            named |= {f"{number}.weight": weight, f"{number}.bias": bias}
         if self.skip is not None:
             named["skip"] = self.skip
         return {
@@ -62,17 +63,21 @@ class Network:
     def from_tensors(cls, tensors: dict[str, np.ndarray], prefix: str) -> Network:
         """The inverse of `tensors`. Raises KeyError or ValueError if they make no network."""
         own = {k.removeprefix(f"{prefix}."): t for k, t in tensors.items() if k.startswith(prefix)}
-        if any(t.dtype != np.float32 or not np.isfinite(t).all() for t in own.values()):
-            raise ValueError("the weights are not finite float32 values")
+        if any(t.dtype != np.float32 for t in own.values()):
+            raise ValueError("the weights are not float32 values")
         depth = sum(name.endswith(".weight") for name in own)
-        layers = [Layer(own[f"{n}.weight"], own[f"{n}.bias"]) for n in range(max(1, depth))]
-        network = cls(own["mean"], own["scale"].item(), layers, own.get("skip"))
-        shape = network.mean.shape
-        for weight, bias in layers:
+        layers = [Layer(own[f"{n}.weight"], own[f"{n}.bias"]) for n in range(depth)]
+        (network := cls(own["mean"], own["scale"].item(), layers, own.get("skip"))).check()
+        return network
+
+    def check(self) -> None:
+        """Raises ValueError unless its arrays are finite and fit each other."""
+        if not (self.layers and all(np.isfinite(t).all() for t in self.tensors("").values())):
+            raise ValueError("a network needs layers of finite weights")
+        shape = self.mean.shape
+        for weight, bias in self.layers:
             if weight.ndim != 2 or bias.ndim != 1 or weight.shape != bias.shape + shape:
                 raise ValueError("the layers' shapes do not match")
             shape = bias.shape
-        skip_fits = network.skip is None or network.skip.shape == (network.dout, network.din)
-        if not skip_fits or network.scale <= 0:
+        if (self.skip is not None and self.skip.shape != (self.dout, self.din)) or self.scale <= 0:
             raise ValueError("the skip path or the scale does not match the layers")
-        return network

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from catalyst_lit.errors import check_flags, one_of, real_number, whole_number
 from catalyst_lit.model import losses
 
-MAX_MINED = 4096
 # Where the logarithm of the listwise loss's sharpness starts. Codes that are compared with codes
 # give coarser dot products, which suit a softer start.
 LOG_SHARPNESS, LOG_SHARPNESS_BETWEEN_CODES = 3.5, 2.0
@@ -106,41 +103,3 @@ class ListwiseLoss(RankLoss):
         sharpness = self.log_sharpness.exp()
         loss = losses.listwise_loss(listed(queries), listed(keys), targets, same, sharpness)
         return loss, figures
-
-
-@dataclass(frozen=True)
-class LossSettings:
-    """The whole objective, as plain checked values. conf/loss/listwise.yaml explains them."""
-
-    rank: str = "listwise"
-    lambda_koleo: float = 0.02
-    end_to_end: bool = True
-    temperature: float = 0.08
-    positives: int = 3
-    negatives: int = 4
-    anchors_per_list: int = 16
-
-    def __post_init__(self) -> None:
-        one_of("loss.rank", self.rank, ("listwise", "triplet"))
-        real_number("loss.lambda_koleo", self.lambda_koleo)
-        real_number("loss.temperature", self.temperature, 1e-3)
-        check_flags("loss", end_to_end=self.end_to_end)
-        for name in ("positives", "negatives", "anchors_per_list"):
-            whole_number(f"loss.{name}", getattr(self, name), 1, MAX_MINED)
-
-    @classmethod
-    def of(cls, loss: Any) -> LossSettings | None:
-        """The settings of a built-in rank loss; None for any other."""
-        if type(loss) is ListwiseLoss:
-            names = ("temperature", "positives", "negatives", "anchors_per_list")
-            return cls(**{name: getattr(loss, name) for name in names})
-        return cls("triplet") if type(loss) is TripletLoss else None
-
-    def rank_loss(self, between_codes: bool = False) -> RankLoss:
-        """`between_codes` says that queries are quantized too."""
-        if self.rank == "triplet":
-            return TripletLoss()
-        start = LOG_SHARPNESS_BETWEEN_CODES if between_codes else LOG_SHARPNESS
-        return ListwiseLoss(
-            self.temperature, self.positives, self.negatives, self.anchors_per_list, start
-        )

@@ -70,6 +70,7 @@ class FixedQuantizer(ABC):
     max_dim: ClassVar[int] = 256  # a run refuses a wider output or a longer code
     max_bits: ClassVar[int] = 512
     _registered: ClassVar[bool]  # false for a variant that files store under another class's kind
+    cell_centres: np.ndarray | None = None  # if its codes hold what the centre of a cell leaves
     dim: int
     bits: int
 
@@ -161,6 +162,14 @@ class FixedQuantizer(ABC):
             radius = real_number("radius", radius, 0, float(NO_DISTANCE))
         queries = self.quantize(queries) if self.quantizes_queries else queries
         return scan_by_decoding(self.reconstruct, codes, queries, k, radius, labels, spans)
+
+    def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """What an Index stores of each code and, with `cell_centres`, the cell that it names."""
+        return codes, None
+
+    def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The inverse of `split_cells`."""
+        return codes
 
     def pack(self, codes: np.ndarray) -> np.ndarray | Planes:
         """The codes as an Index holds them, and gives them to `scan`."""

@@ -11,13 +11,15 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.neighbours.faiss_search import k_means
+from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.heads import Centres, fair_residuals
 from catalyst_lit.quantizers.trellis.projection import Projection
+from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.vectors.arrays import raw_blocks
 
-MAX_CELLS = 1 << 20
 ROWS_PER_CELL = 40  # k-means trains on this many
 # Where codes hold residuals, better centres also mean better codes.
-RESIDUAL_ROWS_PER_CELL, RESIDUAL_ROUNDS = 128, 15
+RESIDUAL_ROWS_PER_CELL, RESIDUAL_ROUNDS, TRIAL_ROUNDS = 128, 15, 5
 
 
 def default_cells(count: int) -> int:
@@ -33,6 +35,19 @@ def centres_of(
             f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
         )
     return k_means(rows, count, rounds, start, seed=0)
+
+
+def fit_centres(
+    rows: np.ndarray, count: int, rounds: int = RESIDUAL_ROUNDS, start: np.ndarray | None = None
+) -> tuple[Centres, np.ndarray]:
+    """Centres as a head, and what they would leave of `rows` if those were new to them."""
+    centres = centres_of(rows, count, rounds, start)
+    return Centres(centres, rows.shape[1]), fair_residuals(centres, rows)
+
+
+def quick_code(steps: np.ndarray, centres: Centres, residuals: np.ndarray) -> SummedCode:
+    """For what `fit_centres` gave. Its trellis knows only the variances, which serves a trial."""
+    return SummedCode([centres], Trellis.for_steps(steps, residuals.var(axis=0)))
 
 
 @dataclass(frozen=True)

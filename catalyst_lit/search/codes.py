@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.search import labelling
-from catalyst_lit.search.contents import cells_of
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.ids import Ids
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.stepwise import Request
+from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.store import Batch, Store
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks
 
@@ -96,18 +96,31 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
     return found[0] if one else found
 
 
+def _as_index(model: Model, codes: np.ndarray) -> Snapshot:
+    """The codes become an index of their own for a moment, so no second formula can drift."""
+    stored, cells = model.quantizer.split_cells(codes)
+    batch = Batch(stored, np.arange(len(codes)), cells)
+    return Snapshot(model).holding(Store.of([batch], model.cells, model.quantizer.pack))
+
+
+def nearest_codes(model: Model, queries: np.ndarray, codes: np.ndarray, k: int) -> Results:
+    """Each query's best k, in every cell and without the decoder. A label is a code's number."""
+    request = Request(k, min(k, len(codes)), len(model.cells or ()))
+    return Engine(model, get_kernel()).find(
+        _as_index(model, codes), as_floats(queries, "queries"), request
+    )
+
+
 def _by_searching(
     engine: Engine, model: Model, queries: np.ndarray, codes: np.ndarray, decoder: bool
 ) -> np.ndarray:
-    """The codes become an index of their own for a moment, so no second formula can drift."""
-    count, cells = len(codes), cells_of(model)
+    count = len(codes)
     table = np.empty((len(queries), count), np.float32)
     if not table.size:
         return table
-    own, members = model.residuals.split(codes) if model.residuals else (codes, None)
-    store = Store.of([Batch(own, np.arange(count), members)], cells, model.quantizer.pack)
-    snapshot, step = Snapshot(model).holding(store), max(1, DISTANCES_AT_ONCE // count)
-    request = Request(count, count, len(cells or ()), decode=decoder and model.decoder is not None)
+    snapshot, step = _as_index(model, codes), max(1, DISTANCES_AT_ONCE // count)
+    decode = decoder and model.decoder is not None
+    request = Request(count, count, len(snapshot.cells or ()), decode=decode)
     for start in range(0, len(queries), step):
         found = engine.find(snapshot, queries[start : start + step], request)
         np.put_along_axis(table[start : start + step], found.labels, found.distances, axis=1)

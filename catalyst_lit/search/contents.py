@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
-from catalyst_lit.files import PathLike
+from catalyst_lit.files import PathLike, damaged
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names
@@ -21,7 +21,7 @@ from catalyst_lit.search.index_file import (
     write_index_file,
 )
 from catalyst_lit.search.long_rows import LongRows
-from catalyst_lit.search.model import Model, damaged
+from catalyst_lit.search.model import ImpossibleModel, Model
 from catalyst_lit.search.store import Store, as_stored, turn_type
 from catalyst_lit.vectors.arrays import as_floats
 
@@ -46,9 +46,28 @@ def version_of(store: Store) -> int:
     return PLANES_VERSION if isinstance(store.codes, Planes) else FORMAT_VERSION
 
 
-def cells_of(model: Model) -> Cells | None:
-    """Those that a model with residual codes brings."""
-    return Cells(model.residuals.centres, "output", residual=True) if model.residuals else None
+def check_serves(model: Model, store: Store, dim: int) -> None:
+    """Refuse a model that cannot read `store`, which holds the codes of vectors `dim` wide."""
+    cells, own = store.cells, model.cells
+    packed = model.quantizer.pack(np.empty((0, model.code_size), np.uint8))
+    if own or (cells and cells.residual):
+        same_cells = bool(
+            own and cells and cells.residual and np.array_equal(own.centroids, cells.centroids)
+        )
+    else:
+        same_cells = not cells or cells.centroids.shape[1] == _width_of(model, cells.space)
+    same_codes = isinstance(packed, Planes) == isinstance(store.codes, Planes)
+    if not (
+        same_cells and same_codes and (model.dim, model.code_size) == (dim, store.codes.shape[1])
+    ):
+        raise ImpossibleModel(
+            f"This {model.method} model cannot read the index's codes: its width, its kind of code, "
+            "its bits or its cells differ. Make a new Index(model), and add the vectors to that."
+        )
+
+
+def _width_of(model: Model, space: str) -> int:
+    return model.catalyzer.din if space == "input" else model.quantizer.dim
 
 
 def closed_up(contents: Contents) -> Contents:
@@ -65,7 +84,7 @@ def closed_up(contents: Contents) -> Contents:
 
 def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
     size = model.code_size
-    empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=cells_of(model))
+    empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=model.cells)
     if version not in (version_of(empty), COMPACT_VERSION, EXTRAS_VERSION):
         raise ValueError("its format version does not match its quantizer")
     planes = isinstance(empty.codes, Planes)
@@ -75,6 +94,7 @@ def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store
 
 def save_contents(path: PathLike, contents: Contents) -> None:
     model, store, id_kind, names, next_id = closed_up(contents)
+    check_serves(model, store, store.long_rows.rows.shape[1] if store.long_rows else model.dim)
     codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
     sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": codes}
     if id_kind == "str":
@@ -126,7 +146,7 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
             if len(names.by_label) != count or ((labels < 0) | (labels >= count)).any():
                 raise ValueError("its names do not match its codes")
         if (space := header["cell_space"]) and not store.cells:
-            width = model.catalyzer.din if space == "input" else model.quantizer.dim
+            width = _width_of(model, space)
             store.cells = Cells(sections["centroids"].copy().view("<f4").reshape(-1, width), space)
         if store.cells is not None:
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)

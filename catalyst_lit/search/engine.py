@@ -4,42 +4,37 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.model.frozen import Network
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.integer_network import packed
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.quantizers.trellis.head import HeadTrellis
 from catalyst_lit.quantizers.trellis.projection import Projection
-from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
+from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.runtime import get_threads
 from catalyst_lit.search import stepwise
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.filters import IdFilter
-from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.snapshot import Part, Snapshot
 from catalyst_lit.search.stepwise import Request, Results
+from catalyst_lit.search.transforms import native_network
 
 FLOAT, LABEL = np.dtype(np.float32), np.dtype(np.int64)
-NATIVE_QUANTIZERS = (SphereLattice, Trellis, ResidualTrellis, HeadTrellis)
+NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode)
 
 
 def _is_native(model: Model) -> bool:
-    """A subclass may do anything, so it goes step by step."""
-    networks = filter(None, (model.catalyzer, model.decoder))
-    return (
-        type(model) in (Model, LinearModel)
-        and type(model.quantizer) in NATIVE_QUANTIZERS
-        and all(type(network) is Network for network in networks)
-    )
+    """A user's subclass may do anything, so it goes step by step."""
+    parts = filter(None, (model, model.quantizer, model.catalyzer, model.decoder))
+    ours = all(type(part).__module__.startswith("catalyst_lit.") for part in parts)
+    return ours and isinstance(model.quantizer, NATIVE_QUANTIZERS) and bool(model.catalyzer.layers)
 
 
 class Repeat:
@@ -80,17 +75,15 @@ class Engine:
         self._views: WeakKeyDictionary[Snapshot, WeakKeyDictionary[Any, Any]] = WeakKeyDictionary()
         if self._module is None:
             return
-        linear, quantizer, shortcuts = (
-            isinstance(model, LinearModel),
-            model.quantizer,
-            model.shortcuts,
-        )
+        extension, quantizer, decoder = self._module, model.quantizer, model.decoder
         assert isinstance(quantizer, NATIVE_QUANTIZERS)
-        self._scanner = quantizer.native_scanner(linear and model.space.metric == "ip")
-        self._native = self._module.Engine(
-            self._network(model.catalyzer, shortcuts.integer_catalyzer, linear),
-            model.decoder and self._network(model.decoder, shortcuts.integer_decoder),
-            self._scanner, model.space.metric, model.space.max_norm, linear, model.decoder_weight,
+        self._scanner = quantizer.native_scanner(model.by_products)
+        in_8_bits = packed(decoder) if decoder and model.shortcuts.integer_decoder else None
+        self._native = extension.Engine(
+            model.front.native(extension, model.shortcuts.integer_catalyzer),
+            decoder and native_network(extension, decoder, in_8_bits),
+            self._scanner, model.space.metric, model.space.max_norm, model.front.keeps_distances,
+            model.decoder_weight,
         )  # fmt: skip
 
     def serves(self, model: Model, kernel: str) -> bool:
@@ -125,16 +118,6 @@ class Engine:
         settings = request.width, request.nprobe, request.decode, request.early_stop, self._kernel
         return functools.partial(self._native.search, view, *settings)
 
-    def _network(self, network: Network, in_integers: bool, linear: bool = False) -> Any:
-        """Integers have 16 bits in a linear network, and 8 in any other."""
-        integers, projected = packed(network) if in_integers and not linear else None, None
-        if in_integers and linear:
-            own = Projection(network.mean, network.layers[0].weight, network.scale)
-            projected = own.panels, own.top, own.unit
-        return self._module.Network(
-            network.mean, network.scale, network.layers, network.skip, integers, projected
-        )
-
     def _new_view(self, snapshot: Snapshot, request: Request) -> Any:
         known, router = self._router
         if (cells := snapshot.cells) is None:
@@ -145,24 +128,42 @@ class Engine:
             for store, *_ in snapshot.parts:
                 if store.decoded is None:
                     store.decoded = self._model.quantizer.unpack(store.codes)
-        parts = [_arrays(snapshot, part, request.wanted) for part in snapshot.parts]
+        parts = [_PartArrays.of(snapshot, part, request.wanted) for part in snapshot.parts]
         view = self._module.View(self._scanner, router, parts)
         self._views.setdefault(snapshot, WeakKeyDictionary())[request.wanted or snapshot] = view
         return view
 
     def _new_router(self, cells: Cells) -> Any:
         unit, products = self._model.routing(cells, queries=True)
-        network = self._network(cells.ordering(products), cells.residual, linear=True)
+        ordering = cells.ordering(products)
+        rough = (
+            Projection(ordering.mean, ordering.layers[0].weight, 1.0) if cells.residual else None
+        )
+        network = native_network(self._module, ordering, in_16_bits=rough)
         return self._module.Router(network, cells.space == "input", unit)
 
 
-def _arrays(snapshot: Snapshot, part: Part, wanted: IdFilter | None) -> tuple[Any, ...]:
-    """As the extension's View takes them. None of them is a copy."""
-    store, labels = part.store, part.store.labels
-    codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
-    narrow = labels is not None and labels.itemsize == 4
-    return (
-        codes.reshape(-1), len(store), None if narrow else labels, labels if narrow else None,
-        wanted and wanted.passing(store, snapshot.names).bitmap, part.removed, part.recent,
-        store.offsets, None if store.decoded is None else store.decoded.reshape(-1),
-    )  # fmt: skip
+class _PartArrays(NamedTuple):
+    """A part as the extension's View takes it. None of the arrays is a copy."""
+
+    codes: np.ndarray
+    rows: int
+    wide_labels: np.ndarray | None
+    narrow_labels: np.ndarray | None
+    allowed: np.ndarray | None
+    removed: np.ndarray | None
+    recent: np.ndarray
+    offsets: np.ndarray | None
+    decoded: np.ndarray | None
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, part: Part, wanted: IdFilter | None) -> _PartArrays:
+        store, labels = part.store, part.store.labels
+        codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
+        wide, narrow = (
+            (None, labels) if labels is not None and labels.itemsize == 4 else (labels, None)
+        )
+        allowed = wanted.passing(store, snapshot.names).bitmap if wanted else None
+        decoded = None if store.decoded is None else store.decoded.reshape(-1)
+        rows = wide, narrow, allowed, part.removed, part.recent
+        return cls(codes.reshape(-1), len(store), *rows, store.offsets, decoded)

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from catalyst_lit.errors import CatalystError, import_extra
 from catalyst_lit.files import PathLike, atomic_write
-from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model
 
 TOLERANCE = 1e-3  # on the entries of outputs
@@ -28,7 +27,7 @@ class FrozenCatalyzer(nn.Module):
         network = model.catalyzer
         self.metric, self.max_norm = model.space.metric, model.space.max_norm
         self.queries, self.scale = queries, network.scale
-        self.unit_outputs = not isinstance(model, LinearModel)
+        self.unit_outputs = not model.front.keeps_distances
         self.register_buffer("mean", torch.tensor(network.mean))
         layers = [
             m for weight, bias in network.layers for m in (self._linear(weight, bias), nn.ReLU())

@@ -15,12 +15,12 @@ from catalyst_lit.errors import CatalystError, real_number, whole_number
 from catalyst_lit.files import PathLike, existing, expanded
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
-from catalyst_lit.search import codes as own_codes
+from catalyst_lit.search import codes as coding
 from catalyst_lit.search import labelling, ranking, searching
-from catalyst_lit.search.cells import MAX_CELLS, ROWS_PER_CELL, Cells, default_cells
+from catalyst_lit.search.cells import ROWS_PER_CELL, Cells, default_cells
 from catalyst_lit.search.contents import (
     Contents,
-    cells_of,
+    check_serves,
     closed_up,
     load_contents,
     save_contents,
@@ -31,9 +31,11 @@ from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.ids import Ids, Names, check_unique, parse_ids
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import SHORTLIST, Model
+from catalyst_lit.search.runs import model_of_run
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request
 from catalyst_lit.search.store import Batch, Store
+from catalyst_lit.spec import MAX_CELLS, Spec
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks, sample
 from catalyst_lit.vectors.reading import read_vectors
 
@@ -48,7 +50,7 @@ class Index:
     """
 
     def __init__(self, model: Model) -> None:
-        self._snapshot = Snapshot(model, cells=cells_of(model))  # a search reads it once
+        self._snapshot = Snapshot(model, cells=model.cells)  # a search reads it once
         self._lock = threading.RLock()  # for one update at a time; no search takes it
         self._engine: Engine | None = None
         self._cache_decoded = False
@@ -56,9 +58,12 @@ class Index:
         self._format_version = version_of(self._snapshot.whole())
 
     @classmethod
-    def from_run(cls, path: PathLike) -> Index:
-        """An empty index from the folder of a finished train.py run, or from its model file."""
-        return cls(Model.load(path))
+    def from_run(cls, path: PathLike, method: str | Spec | None = None) -> Index:
+        """An empty index from the folder of a finished train.py run, or from a model's file.
+
+        `method` names a row of the run's table. Without it you get the run's main model.
+        """
+        return cls(model_of_run(path, method))
 
     @classmethod
     def load(cls, path: PathLike, *, verify: bool = True) -> Index:
@@ -120,7 +125,12 @@ class Index:
     @model.setter
     def model(self, model: Model) -> None:
         with self._lock:
-            self._snapshot = replace(self._snapshot, model=model)
+            now = self._snapshot
+            if now.parts or (now.cells and not now.cells.residual):
+                check_serves(model, now.parts[0].store if now.parts else now.whole(), self.dim)
+            else:
+                now = replace(now, cells=model.cells)
+            self._snapshot = replace(now, model=model)
 
     @property
     def cache_decoded(self) -> bool:
@@ -128,7 +138,8 @@ class Index:
 
     @cache_decoded.setter
     def cache_decoded(self, wanted: bool) -> None:
-        self._cache_decoded, self._engine, self._snapshot.last_search[0] = wanted, None, None
+        self._cache_decoded, self._engine = wanted, None
+        self._snapshot.last_search.ready = (), None
         for store, *_ in () if wanted else self._snapshot.parts:
             store.decoded = None
 
@@ -171,7 +182,7 @@ class Index:
             "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
             "nprobe": cells.default_nprobe if cells else None,
-            "residuals": self.model.residuals is not None,
+            "residuals": self.model.cells is not None,
             "long_rows": len(self._snapshot.long_rows or ()),
             **asdict(self.model.shortcuts),
         }
@@ -213,11 +224,11 @@ class Index:
         index can instead take `vectors`, and then has its cells in input space. An index from
         `fit(cells=n)` has its lists already, and keeps them.
         """
-        if residuals := self.model.residuals:
-            if vectors is None and cells in (None, len(residuals.centres)):
+        if fitted := self.model.cells:
+            if vectors is None and cells in (None, len(fitted)):
                 return
             raise CatalystError(
-                f"This index's codes are residuals from the {len(residuals.centres)} cells that it "
+                f"This index's codes are residuals from the {len(fitted)} cells that it "
                 "was fitted with. For other cells, call fit(cells=...) and add the vectors again."
             )
         with self._lock:
@@ -270,8 +281,8 @@ class Index:
         of `rerank`'s rows, for when those are not simply the added rows in order.
         """
         now, settings = self._snapshot, (k, ids, nprobe, decoder, rerank, shortlist)
-        last = now.last_search[0]
-        if last and all(map(operator.is_, settings, last[0])) and (same := last[1](queries)):
+        earlier, repeat = now.last_search.ready
+        if repeat and all(map(operator.is_, settings, earlier)) and (same := repeat(queries)):
             return same[0], labelling.ids_of(now, same[1])
         model, queries = now.model, _as_queries(queries, now.model.dim)
         k, early_stop = check_k(k, len(queries)), 0.0
@@ -290,7 +301,7 @@ class Index:
             if long_rows:
                 distances, labels = long_rows.merged(model, queries, distances, labels, decode)
             elif len(queries) == 1 and wanted is ids and (repeat := engine.repeat(now, request)):
-                now.last_search[0] = settings, repeat
+                now.last_search.ready = settings, repeat
             return distances, labelling.ids_of(now, labels)
         request = request._replace(k=check_k(width, len(queries)), places=True)
         found = searching.nearest(engine, now, queries, request)
@@ -335,19 +346,19 @@ class Index:
         Only this index's model can read them. After `fit(cells=n)`, each ends in 4 more bytes that
         name its cell.
         """
-        return own_codes.encode(self.model, vectors)
+        return coding.encode(self.model, vectors)
 
     def decode(self, codes: Any) -> np.ndarray:
         """(n, dim) float32: the vectors that those codes stand for, as nearly as they tell.
 
         `codes` is what `encode` gave, or a list with each code as `bytes`.
         """
-        return own_codes.decode(self.model, own_codes.as_codes(self.model, codes))
+        return coding.decode(self.model, coding.as_codes(self.model, codes))
 
     def reconstruct(self, ids: Any) -> np.ndarray:
         """`decode` for the stored vectors that have these ids, in their order."""
         now = self._snapshot
-        return own_codes.reconstruct(now, parse_ids(ids))
+        return coding.reconstruct(now, parse_ids(ids))
 
     def distances(self, query: Any, codes: Any, *, decoder: bool = True) -> np.ndarray:
         """(n,): the distance that `search` would give from one query to each of n codes.
@@ -355,7 +366,7 @@ class Index:
         A matrix of queries gives (nq, n). `codes` are then shared, or of shape (nq, n, bytes).
         """
         model = self.model
-        return own_codes.distances(self._engine_for(model), model, query, codes, bool(decoder))
+        return coding.distances(self._engine_for(model), model, query, codes, bool(decoder))
 
     def _engine_for(self, model: Model) -> Engine:
         engine, kernel = self._engine, get_kernel()
@@ -413,14 +424,12 @@ def _encoded(now: Snapshot, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray
     with progress("Encoding", len(vectors)) as advance:
         for block in blocks(vectors):
             mapped = model.space.stored(block)
-            if model.residuals:
-                own, nearest = model.residuals.split(model.encode(mapped))
-                members.append(nearest)
-            elif cells:
-                own = model.encode(mapped, outputs := model.embed(mapped))
-                members.append(model.nearest_cells(cells, mapped, outputs, 1, queries=False)[:, 0])
+            if cells and not cells.residual:
+                stored = model.encode(mapped, outputs := model.embed(mapped))
+                nearest: Any = model.nearest_cells(cells, mapped, outputs, 1, queries=False)[:, 0]
             else:
-                own = model.encode(mapped)
-            codes.append(own)
+                stored, nearest = model.quantizer.split_cells(model.encode(mapped))
+            codes.append(stored)
+            members.append(nearest)
             advance(len(block))
     return np.concatenate(codes), np.concatenate(members) if cells else None

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.files import PathLike, atomic_write, existing
-from catalyst_lit.search.model import check_version, damaged
+from catalyst_lit.files import PathLike, atomic_write, check_version, damaged, existing
 from catalyst_lit.vectors.arrays import raw_blocks
 
 MAGIC = b"\x89CATIDX\n"

@@ -11,7 +11,6 @@ import numpy as np
 
 from catalyst_lit.model.space import Space, lengths_of
 from catalyst_lit.quantizers.matches import NO_DISTANCE
-from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import best_of
 from catalyst_lit.search.store import Store
@@ -86,7 +85,7 @@ class LongRows:
         products = np.einsum("qd,nd->qn", queries, self.rows)  # the same for equal rows
         best = np.lexsort((np.broadcast_to(self.labels, products.shape), -products))[:, :k]
         products = np.take_along_axis(products, best, axis=1)
-        if exact or isinstance(model, LinearModel):
+        if exact or model.by_products:
             return -products, self.labels[best]
         distances = _by_stand_ins(model, queries, self.rows, best, products, decode)
         return np.maximum.accumulate(distances, axis=1), self.labels[best]

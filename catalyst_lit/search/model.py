@@ -1,88 +1,41 @@
-"""Everything that training produces, and its file, model.safetensors (docs/formats.md)."""
+"""Model: everything that training produces, as a transform, a quantizer and a decoder."""
 
 from __future__ import annotations
 
-import json
+import dataclasses
 import math
 import os
-import zlib
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import safetensors.numpy
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number
-from catalyst_lit.files import PathLike, atomic_write, existing
+from catalyst_lit.files import PathLike, atomic_write, damaged, existing
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.integer_network import in_integers
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
-from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
-from catalyst_lit.quantizers.trellis.head import HeadTrellis
-from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
+from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.cells import Cells
-from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, blocks, unit_rows
-from catalyst_lit.vectors.formats.containers import safetensors_header
+from catalyst_lit.search.model_file import MALFORMED, pack_model, unpack_model
+from catalyst_lit.search.transforms import Pca, Transform, UnitPca
+from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
 
-# Version 2 knows one kind of quantizer. That kind is still written so, because shards are named
-# by a hash of the model's bytes. Version 3 names its kind. Version 4, which a trellis is written as,
-# also says what comes before the quantizer. Version 5 is for a model with cells or shortcuts,
-# and version 6 for one whose codes have a head.
-MODEL_VERSION, MODEL_VERSION_KIND = 2, "lattice"
-ANY_KIND_VERSION = 3
-TRELLIS_VERSION, TRELLIS_VERSION_KIND = 4, "trellis"
-SHORTCUTS_VERSION, HEAD_VERSION = 5, 6
-LATEST_VERSION = HEAD_VERSION
 MODEL_FILE = "model.safetensors"
-METADATA_KEY = "catalyst_lit"
 MAX_REFINEMENT = 10
 SHORTLIST = 32  # results that the decoder re-ranks, unless k is larger
-MALFORMED = (CatalystError, ValueError, KeyError, TypeError, safetensors.SafetensorError)
 
 
-def check_version(name: PathLike, found: int, known: int) -> None:
-    if found > known:
-        raise CatalystError(
-            f"{name} has format version {found}, and this catalyst-lit reads up to {known}. "
-            "Upgrade catalyst-lit."
-        )
-
-
-def damaged(name: PathLike, detail: object) -> CatalystError:
-    return CatalystError(
-        f"{name} is cut off or damaged ({str(detail)[:120]}). Restore it from a copy, or make it again."
-    )
-
-
-def _checksum(settings: dict[str, Any], tensors: dict[str, np.ndarray]) -> int:
-    crc = zlib.crc32(json.dumps(settings, sort_keys=True).encode())
-    for name, tensor in sorted(tensors.items()):
-        crc = zlib.crc32(tensor.tobytes(), zlib.crc32(f"{name}{list(tensor.shape)}".encode(), crc))
-    return crc
-
-
-def refuse_overflow(outputs: np.ndarray) -> np.ndarray:
-    if outputs.size and not -MAX_MAGNITUDE <= outputs.min() <= outputs.max() <= MAX_MAGNITUDE:
-        raise CatalystError(
-            "Some vectors are so much larger than the training rows that the network "
-            "overflows. Scale them as the training rows were."
-        )
-    return outputs
-
-
-def _model_class(transform: object) -> type[Model]:
-    from catalyst_lit.search.linear import LinearModel  # it builds on this module
-
-    classes = {each.transform_name: each for each in (Model, LinearModel)}
-    return classes[one_of("transform", transform, classes)]
+class ImpossibleModel(CatalystError, ValueError):
+    """Its parts do not fit each other, or a file could not hold it."""
 
 
 @dataclass(frozen=True)
 class Shortcuts:
-    """What a search does to save time. `fit` turns on those that cost no recall on validation."""
+    """What a search does to save time. Those for a decoder do nothing in a model without one."""
 
     integer_catalyzer: bool = False  # queries go through it in 8 bits, or 16 if it is linear
     integer_decoder: bool = False
@@ -99,15 +52,17 @@ class Shortcuts:
 
 @dataclass(init=False)
 class Model:
-    """A frozen catalyzer with its quantizer and, optionally, a decoder that re-ranks.
+    """A transform, a quantizer with its heads and, optionally, a decoder that re-ranks.
 
-    `lattice` is another name for `quantizer`, as an argument and as an attribute.
+    It is checked when it is made, and again before it is written. `lattice` is another name for
+    `quantizer`, as an argument and as an attribute.
     """
 
-    transform_name: ClassVar[str] = "catalyst"  # the first part of its method's name
+    transform_kind: ClassVar[type[Transform]] = Transform
+    transform_name: ClassVar[str] = Transform.name
     # Counts changes to its attributes, of which a search keeps copies. A slot stays out of `vars`.
     revision: ClassVar[int]
-    __slots__ = ("__dict__", "__weakref__", "revision")
+    __slots__ = ("__dict__", "__weakref__", "_front", "revision")
 
     catalyzer: Network
     quantizer: FixedQuantizer
@@ -136,10 +91,20 @@ class Model:
         self.catalyzer, self.quantizer, self.space = catalyzer, chosen, space or Space()
         self.decoder, self.decoder_weight, self.refinement = decoder, decoder_weight, refinement
         self.report, self.shortcuts = {} if report is None else report, shortcuts or Shortcuts()
+        self.check()
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         super().__setattr__("revision", getattr(self, "revision", 0) + 1)
+        super().__setattr__("_front", None)
+
+    @property
+    def front(self) -> Transform:
+        """Its transform: the part in front of the quantizer."""
+        if (front := getattr(self, "_front", None)) is None:
+            front = self.transform_kind(self.catalyzer, self.space, self.quantizer)
+            super().__setattr__("_front", front)
+        return front
 
     @property
     def lattice(self) -> Any:
@@ -155,42 +120,67 @@ class Model:
 
     @property
     def method(self) -> str:
-        """Such as "catalyst+lattice"."""
-        return f"{self.transform_name}+{self.quantizer.kind}"
+        """Such as "catalyst+lattice". A head's name leaves out "pca", as in "lsq+trellis"."""
+        code = self._summed.method if self._summed else self.quantizer.kind
+        implied = self.front.keeps_distances and code != self.quantizer.kind
+        return code if implied else f"{self.front.name}+{code}"
 
     @property
-    def residuals(self) -> ResidualTrellis | None:
-        """The quantizer, if its codes hold residuals from the centres of cells."""
-        return self.quantizer if isinstance(self.quantizer, ResidualTrellis) else None
+    def _summed(self) -> Any:
+        return self.quantizer if isinstance(self.quantizer, SummedCode) else None
+
+    @property
+    def cells(self) -> Cells | None:
+        """Those whose centres its codes hold the residuals from."""
+        centres = self.quantizer.cell_centres
+        return None if centres is None else Cells(centres, "output", residual=True)
+
+    @property
+    def residuals(self) -> SummedCode | None:
+        """The quantizer, if the model has `cells`."""
+        return self._summed if self.cells else None
 
     @property
     def code_size(self) -> int:
         """The bytes that an index stores of each code."""
-        return (self.residuals.trellis if self.residuals else self.quantizer).code_size
+        no_codes = np.empty((0, self.quantizer.code_size), np.uint8)
+        return self.quantizer.split_cells(no_codes)[0].shape[1]
+
+    @property
+    def by_products(self) -> bool:
+        """Whether a distance is minus the inner product itself."""
+        return self.front.keeps_distances and self.space.metric == "ip"
 
     @property
     def least_distance(self) -> float:
-        return 0.0
+        return -np.inf if self.by_products else 0.0
 
     def check(self) -> None:
-        """Raises ValueError if its parts do not fit each other."""
-        own, decoder = self.catalyzer, self.decoder
-        if decoder is not None and (decoder.din, decoder.dout) != (own.dout, own.din):
-            raise ValueError("its decoder does not fit its catalyzer")
+        """Raises CatalystError if its parts do not fit each other."""
+        network, decoder = self.catalyzer, self.decoder
+        try:
+            self.front.check(decoder is not None)
+            real_number("max_norm", self.space.max_norm, math.ulp(0))
+            real_number("decoder_weight", self.decoder_weight, 0, 1)
+            real_number("refinement", self.refinement, 0, MAX_REFINEMENT)
+            if decoder is not None:
+                decoder.check()
+                if (decoder.din, decoder.dout) != (network.dout, network.din):
+                    raise ValueError("its decoder does not fit its catalyzer")
+        except (ValueError, AttributeError) as error:
+            raise ImpossibleModel(
+                f"This model is not possible: {error}. Give parts that fit, or make it with fit()."
+            ) from error
 
     def embed(self, rows: np.ndarray) -> np.ndarray:
-        """The catalyzer's unit outputs, for rows that `space` has already mapped."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return refuse_overflow(unit_rows(self.catalyzer(rows)))
+        """The transform's outputs, for rows that `space` has already mapped."""
+        return self.front.embed(rows)
 
     def embed_queries(self, rows: np.ndarray) -> np.ndarray:
         """`embed` as a search does it."""
-        return self._rough(rows) if self.shortcuts.integer_catalyzer else self.embed(rows)
-
-    def _rough(self, rows: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            outputs = in_integers(self.catalyzer, refuse_overflow(self.standardized(rows)))
-            return refuse_overflow(unit_rows(outputs))
+        return (
+            self.front.embed(rows, True) if self.shortcuts.integer_catalyzer else self.embed(rows)
+        )
 
     def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
         """(n, dout) outputs for original vectors. `queries` matters only for metric "ip"."""
@@ -201,14 +191,14 @@ class Model:
 
     def standardized(self, rows: np.ndarray) -> np.ndarray:
         """Mapped rows as the decoder gives them."""
-        return (rows - self.catalyzer.mean) / np.float32(self.catalyzer.scale)
+        return self.front.standardized(rows)
 
     def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """The codes of mapped rows. `outputs` spares embedding them again."""
         if self.decoder is None or not self.refinement:
             return self.quantizer.encode(self.embed(rows) if outputs is None else outputs)
         if self.quantizer.refines_rough_outputs and self.catalyzer.layers:
-            outputs = self._rough(rows)  # the walk mends their rounding
+            outputs = self.front.embed(rows, integers=True)  # the walk mends their rounding
         elif outputs is None:
             outputs = self.embed(rows)
         refiner = refiner_for(self.quantizer, self.decoder)
@@ -216,7 +206,7 @@ class Model:
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
         """`quantizer.scan` with its options, for original queries and their outputs."""
-        return self.quantizer.scan(codes, outputs, **options)
+        return self.front.scan(codes, queries, outputs, **options)
 
     def nearest_cells(
         self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool
@@ -229,7 +219,7 @@ class Model:
 
     def routing(self, cells: Cells, *, queries: bool) -> tuple[bool, bool]:
         """For `nearest_cells`: whether outputs are scaled to length 1, and whether products count."""
-        return False, False
+        return self.front.routing(cells, queries)
 
     def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
@@ -253,16 +243,15 @@ class Model:
 
     def vectors_of(self, codes: np.ndarray) -> np.ndarray:
         """(n, dim): the model's estimate of the original vectors that have these codes."""
-        if self.decoder is None:
+        points = self.quantizer.reconstruct(codes)
+        standard = self.decoded(points) if self.decoder else self.front.inverse(points)
+        if standard is None:
             raise CatalystError(
                 f"This {self.method} index has no decoder, so its codes lead back to no vectors. "
-                f'Use distances(), or fit with method="{self.method}+rerank" or "pca+trellis".'
+                f'Use distances(), or fit with method="catalyst+{self.quantizer.kind}+rerank" or '
+                '"pca+trellis".'
             )
-        return self._originals(self.decoded(self.quantizer.reconstruct(codes)))
-
-    def _originals(self, standard: np.ndarray) -> np.ndarray:
-        mapped = standard * np.float32(self.catalyzer.scale) + self.catalyzer.mean
-        return self.space.original(mapped)
+        return self.front.original(standard)
 
     def decoded(self, points: np.ndarray) -> np.ndarray:
         """The decoder's outputs, as a search computes them."""
@@ -279,92 +268,35 @@ class Model:
         )
 
     def to_bytes(self) -> bytes:
-        tensors = self.catalyzer.tensors("catalyzer")
-        if self.decoder is not None:
-            tensors |= self.decoder.tensors("decoder")
-        quantizer, arrays = describe_quantizer(self.quantizer)
-        tensors |= {f"quantizer.{name}": array for name, array in arrays.items()}
-        settings = (
-            {"format_version": MODEL_VERSION, **quantizer["settings"]}
-            if quantizer["kind"] == MODEL_VERSION_KIND
-            else {"format_version": ANY_KIND_VERSION, "quantizer": quantizer}
-        )
-        head = isinstance(self.quantizer, HeadTrellis)
-        if head or self.residuals or self.shortcuts != Shortcuts():
-            settings = {
-                "format_version": HEAD_VERSION if head else SHORTCUTS_VERSION,
-                "quantizer": quantizer,
-                "transform": self.transform_name,
-                "shortcuts": asdict(self.shortcuts),
-            }
-        elif quantizer["kind"] == TRELLIS_VERSION_KIND:
-            settings |= {"format_version": TRELLIS_VERSION, "transform": self.transform_name}
-        settings |= {
-            "metric": self.space.metric,
-            "max_norm": self.space.max_norm,
-            "decoder_weight": self.decoder_weight,
-            "report": self.report,
-            "refinement": self.refinement,
-        }
-        stored = json.dumps(settings | {"crc32": _checksum(settings, tensors)})
-        return safetensors.numpy.save(tensors, {METADATA_KEY: stored})
+        """Its file. That is read back first, so nothing is written that would not load the same."""
+        self.check()
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Model)}
+        try:
+            data = pack_model(self.front.stored_as, fields | {"shortcuts": asdict(self.shortcuts)})
+            loaded = Model.from_bytes(data, "It").quantizer
+            if not _same_code(self.quantizer, loaded):
+                raise ValueError(f"the settings() of {self.quantizer} describe another quantizer")
+        except MALFORMED as error:
+            raise ImpossibleModel(
+                f"This model would not load again, so it was not written: {error.__cause__ or error}. "
+                "Check the parts that you have changed, and keep only JSON values in its report."
+            ) from error
+        return data
 
     @classmethod
     def from_bytes(cls, data: bytes, name: PathLike) -> Model:
+        transform, fields = unpack_model(data, name)
+        classes = {c.transform_kind.stored_as: c for c in (Model, UnitPcaModel, LinearModel, cls)}
         try:
-            settings = json.loads(safetensors_header(data)[0]["__metadata__"][METADATA_KEY])
-            check_version(name, version := settings["format_version"], LATEST_VERSION)
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
-            raise damaged(name, "it has no catalyst-lit model header") from error
-        try:
-            tensors = safetensors.numpy.load(data)
-            if settings.pop("crc32") != _checksum(settings, tensors):
-                raise ValueError("its checksum is wrong")
-            stored: dict[str, Any] = (
-                dict(settings.get("quantizer", {}))
-                if version >= ANY_KIND_VERSION
-                else {"kind": MODEL_VERSION_KIND, "settings": {"r2": settings["r2"]}}
-            )
+            fields["shortcuts"] = Shortcuts(**fields["shortcuts"])
+            return classes[one_of("transform", transform, classes)](**fields)
         except MALFORMED as error:
-            raise damaged(name, error) from error
-        kind = stored_kind(stored.get("kind"), f"{name}, of format version {version},")
-        try:
-            catalyzer, decoder = Network.from_tensors(tensors, "catalyzer"), None
-            if "decoder.mean" in tensors:
-                decoder = Network.from_tensors(tensors, "decoder")
-            arrays = {
-                key.removeprefix("quantizer."): array
-                for key, array in tensors.items()
-                if key.startswith("quantizer.")
-            }
-            transform = (
-                settings["transform"] if version >= TRELLIS_VERSION else Model.transform_name
-            )
-            shortcuts = settings["shortcuts"] if version >= SHORTCUTS_VERSION else {}
-            if version == SHORTCUTS_VERSION and kind.kind == ResidualTrellis.kind:
-                kind = ResidualTrellis if "centres" in arrays else kind
-            elif version == HEAD_VERSION:
-                kind = HeadTrellis
-            model = (cls if transform == cls.transform_name else _model_class(transform))(
-                catalyzer,
-                restore_quantizer(kind, catalyzer.dout, stored["settings"], arrays),
-                Space(
-                    settings["metric"], real_number("max_norm", settings["max_norm"], math.ulp(0))
-                ),
-                decoder,
-                real_number("decoder_weight", settings["decoder_weight"], 0, 1),
-                dict(settings["report"]),
-                real_number("refinement", settings.get("refinement", 0), 0, MAX_REFINEMENT),
-                shortcuts=Shortcuts(**shortcuts),
-            )
-            model.check()
-            return model
-        except MALFORMED as error:
-            raise damaged(name, error) from error
+            raise damaged(name, error.__cause__ or error) from error
 
     def save(self, path: PathLike) -> None:
+        data = self.to_bytes()
         with atomic_write(path) as file:
-            file.write(self.to_bytes())
+            file.write(data)
 
     @classmethod
     def load(cls, path: PathLike) -> Model:
@@ -379,3 +311,28 @@ class Model:
                 "a method such as catalyst+lattice; "
                 "`python train.py resume=FOLDER` finishes one that was stopped."
             ) from error
+
+
+class UnitPcaModel(Model):
+    """Such as pca+lattice."""
+
+    transform_kind, transform_name = UnitPca, UnitPca.name
+
+
+class LinearModel(Model):
+    """A trellis, with or without heads, on principal axes."""
+
+    transform_kind, transform_name = Pca, Pca.name
+
+    def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """It projects in integers, which is faster, and so has no use for `outputs`."""
+        return self.quantizer.encode(self.front.embed(rows, integers=True))
+
+
+def _same_code(quantizer: FixedQuantizer, loaded: FixedQuantizer) -> bool:
+    """Whether a few codes mean the same to both. A user's `settings()` may have left one out."""
+    rows = np.random.default_rng(0).standard_normal((4, quantizer.dim), np.float32)
+    codes = quantizer.encode(unit_rows(rows))
+    return loaded.code_size == quantizer.code_size and np.allclose(
+        loaded.reconstruct(codes), quantizer.reconstruct(codes), atol=1e-6
+    )

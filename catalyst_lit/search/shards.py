@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import json
 import logging
 import os
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ import numpy as np
 
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError, import_extra, whole_number
-from catalyst_lit.files import PathLike, existing, expanded, write_json
+from catalyst_lit.files import PathLike, damaged, existing, expanded, versioned_json, write_json
 from catalyst_lit.quantizers.base import FixedQuantizer, register
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.runtime import LOCAL_RAY, environment
@@ -23,8 +22,9 @@ from catalyst_lit.search import ranking
 from catalyst_lit.search.contents import load_contents
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.long_rows import LongRows
-from catalyst_lit.search.model import MODEL_FILE, SHORTLIST, Model, check_version, damaged
+from catalyst_lit.search.model import MODEL_FILE, SHORTLIST, Model
 from catalyst_lit.search.store import Store
+from catalyst_lit.spec import refusal
 from catalyst_lit.vectors.arrays import as_floats, as_matrix
 from catalyst_lit.vectors.reading import find_shards, read_vectors
 
@@ -93,23 +93,15 @@ def build_shards(
     restarted job skips what is finished and never reuses what is stale. All paths must be
     visible on every node.
     """
-    if model.residuals:
-        raise CatalystError("Shards have no inverted lists. Fit a model without cells for them.")
+    if model.cells:
+        raise refusal("shards with cells or ids", f"Sharding this {model.method} model")
     folder, digest = expanded(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
     jobs = []
     for path in (p.absolute() for p in find_shards(source)):
-        stamp = repr(
-            (
-                digest,
-                str(path),
-                path.stat().st_size,
-                path.stat().st_mtime_ns,
-                sorted(options.items()),
-            )
-        )
-        jobs.append(
-            (str(path), folder / f"{hashlib.sha256(stamp.encode()).hexdigest()[:24]}.index")
-        )
+        facts = path.stat()
+        stamp = repr((digest, str(path), facts.st_size, facts.st_mtime_ns, sorted(options.items())))
+        name = hashlib.sha256(stamp.encode()).hexdigest()[:24]
+        jobs.append((str(path), folder / f"{name}.index"))
     note(f"{sum(target.exists() for _, target in jobs)} of {len(jobs)} shards are already encoded.")
     if not (folder / MODEL_FILE).exists():  # lets a restarted command skip training too
         model.save(folder / MODEL_FILE)
@@ -140,18 +132,15 @@ def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
     """Each shard's file and row count."""
     path = (existing(folder) / MANIFEST).absolute()
     try:
-        manifest = json.loads(path.read_bytes())
-        check_version(path, manifest["format_version"], MANIFEST_VERSION)
-        shards = [
-            (path.with_name(s["file"]), whole_number("count", s["count"], 0))
-            for s in manifest["shards"]
-        ]
+        with versioned_json(path, MANIFEST_VERSION) as manifest:
+            shards = [
+                (path.with_name(shard["file"]), whole_number("count", shard["count"], 0))
+                for shard in manifest["shards"]
+            ]
     except OSError as error:
         raise CatalystError(
             f"{folder} has no {MANIFEST}. Give an index file, or finish `catalyst-index build --sharded`."
         ) from error
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise damaged(path, error) from error
     if not shards:
         raise damaged(path, "it lists no shards")
     return shards

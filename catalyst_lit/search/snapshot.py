@@ -71,6 +71,12 @@ class Part(NamedTuple):
         return rows[self.has(rows)]
 
 
+class LastSearch:
+    """The one thing in a snapshot that changes. Threads share it, so one value holds all of it."""
+
+    ready: tuple[Any, Any] = (), None  # the search's settings, and an `engine.Repeat` for them
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     model: Model
@@ -80,8 +86,7 @@ class Snapshot:
     names: Names = field(default_factory=Names)  # shared with later ones, which only add to it
     next_id: int = 0
     long_rows: LongRows | None = None
-    # The settings of its last search, and an `engine.Repeat` for them. A new snapshot has none.
-    last_search: list[Any] = field(default_factory=lambda: [None], init=False, repr=False)
+    last_search: LastSearch = field(default_factory=LastSearch, init=False, repr=False)
 
     @cached_property
     def count(self) -> int:
@@ -115,9 +120,10 @@ class Snapshot:
         return codes
 
     def codes_in(self, store: Store, rows: np.ndarray) -> np.ndarray:
-        if (residuals := self.model.residuals) is None or store.offsets is None:
+        if store.offsets is None:
             return store.codes[rows]
-        return residuals.join(store.codes[rows], store.offsets.searchsorted(rows, "right") - 1)
+        cells = store.offsets.searchsorted(rows, "right") - 1
+        return self.model.quantizer.join_cells(store.codes[rows], cells)
 
     def updated(self, gone: np.ndarray = NO_ROWS, new: Batch | None = None) -> Snapshot:
         """Without the rows of the distinct labels `gone`, and then with `new`."""

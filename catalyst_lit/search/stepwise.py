@@ -67,7 +67,7 @@ class _Scan:
     ) -> Shortlist:
         store, offsets = self.store, self.store.offsets
         spans = None if probed is None or offsets is None else offsets[probed[:, :, None] + (0, 1)]
-        if self.part.live == len(store) and not (self.request.wanted or self.model.residuals):
+        if self.part.live == len(store) and not (self.request.wanted or self.model.cells):
             if self.request.cache_decoded and store.decoded is None:
                 store.decoded = self.model.quantizer.unpack(store.codes)
             found = self.model.scan(

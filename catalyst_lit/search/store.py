@@ -6,15 +6,12 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.search.cells import Cells
-
-if TYPE_CHECKING:
-    from catalyst_lit.search.long_rows import LongRows
 
 Pack = Callable[[np.ndarray], np.ndarray | Planes]
 NARROW = np.iinfo(np.int32)
@@ -49,7 +46,7 @@ class Store:
     decoded: np.ndarray | None = field(default=None, repr=False)  # a cache, filled on first use
     # Each row's cell, in the order of their adding. None if the labels rise in that order.
     turns: np.ndarray | None = None
-    long_rows: LongRows | None = None  # only in the Store of a whole index, to save or load it
+    long_rows: Any = None  # the LongRows of a whole index, while it is saved or loaded
 
     def __len__(self) -> int:
         return len(self.codes)

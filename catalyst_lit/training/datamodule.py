@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,43 +10,17 @@ import numpy as np
 import torch
 
 from catalyst_lit.console import progress
-from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
+from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.files import expanded
-from catalyst_lit.model.rank_losses import MAX_MINED, Groups, RankLoss
+from catalyst_lit.model.rank_losses import Groups, RankLoss
 from catalyst_lit.neighbours.cache import cached
-from catalyst_lit.neighbours.knn import BACKENDS, other_rows
+from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.training.batches import ShuffledRows
 from catalyst_lit.training.hyperparameters import Plain, as_settings
-from catalyst_lit.training.optimizing import OptimSettings
+from catalyst_lit.training.settings import MiningSettings, OptimSettings
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import unit_rows
 from catalyst_lit.vectors.reading import read_vectors
-
-
-@dataclass(frozen=True)
-class MiningSettings:
-    """Plain checked values. conf/mining/default.yaml explains them."""
-
-    k_pos: int = 10
-    k_neg: int = 50
-    exact: bool = False
-    positive_probes: int = 16
-    negative_probes: int = 4
-    backend: str = "auto"
-
-    def __post_init__(self) -> None:
-        for name in ("k_pos", "k_neg", "positive_probes", "negative_probes"):
-            whole_number(f"mining.{name}", getattr(self, name), 1, MAX_MINED)
-        one_of("mining.backend", self.backend, BACKENDS)
-        check_flags("mining", exact=self.exact)
-
-    def check_rows(self, count: int, name: str) -> None:
-        key = "k_neg" if self.k_neg >= self.k_pos else "k_pos"
-        if count <= getattr(self, key):
-            raise CatalystError(
-                f"{name} leaves {count} training rows, and mining.{key}={getattr(self, key)} needs "
-                f"more than that. Give more rows, or lower mining.{key}."
-            )
 
 
 def as_ip_queries(rows: np.ndarray) -> np.ndarray:

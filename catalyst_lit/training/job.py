@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,27 +13,6 @@ from pytorch_lightning.plugins.environments import ClusterEnvironment
 
 Log = Callable[[dict[str, float]], None]
 States = dict[str, Any]  # a checkpoint, or its "state_dict" and "callbacks"
-
-
-@dataclass(frozen=True)
-class Factory:
-    """Builds a user's part anew for each network and on each rank.
-
-    `settings` say what it builds. They stand for it in the keys of checkpoints.
-    """
-
-    build: Callable[..., Any] = field(compare=False)
-    settings: Mapping[str, Any]
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.build(*arguments, **named)
-
-    def __str__(self) -> str:
-        return json.dumps(self.settings, sort_keys=True, default=str)
-
-    @property
-    def __name__(self) -> str:
-        return str(self.settings.get("_target_", "part"))
 
 
 class Parts(NamedTuple):
@@ -65,3 +43,6 @@ class Job:
     shared: bool = False  # other runs use the checkpoint too: lock it, and log its past epochs
     replaceable: bool = False  # a checkpoint with another key is put aside, and not refused
     follower: Follower | None = None
+    further: bool = (
+        False  # it is not the run's first network, which a user's callbacks are written for
+    )

@@ -12,15 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.files import check_version
 from catalyst_lit.model import freezing
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.model.losses import koleo_loss
-from catalyst_lit.model.rank_losses import Groups, LossSettings, RankLoss
+from catalyst_lit.model.rank_losses import Groups, RankLoss
 from catalyst_lit.model.space import METRICS, Space
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.model import Model, check_version
+from catalyst_lit.search.model import Model
 from catalyst_lit.training import hyperparameters as plain
 from catalyst_lit.training.callbacks.checkpoint import CHECKPOINT_VERSION, STAMP
 from catalyst_lit.training.callbacks.evaluation import ValidateRecall
@@ -28,8 +29,8 @@ from catalyst_lit.training.callbacks.guard import Guard
 from catalyst_lit.training.callbacks.negatives import MineNegatives
 from catalyst_lit.training.datamodule import NeighbourDataModule
 from catalyst_lit.training.hyperparameters import Plain
-from catalyst_lit.training.optimizing import OptimSettings
 from catalyst_lit.training.scheduled import DecoderModule, OptimizerFactory, ScheduledModule
+from catalyst_lit.training.settings import LossSettings, OptimSettings
 from catalyst_lit.vectors.arrays import sample
 
 __all__ = ["STATISTICS_ROWS", "CatalyzerModule", "DecoderModule", "ScheduledModule"]
@@ -86,7 +87,7 @@ class CatalyzerModule(ScheduledModule):
         given: dict[str, Any] = {"lambda_koleo": lambda_koleo, "end_to_end": end_to_end}
         self.loss = replace(
             settings or LossSettings(), **{k: v for k, v in given.items() if v is not None}
-        )
+        ).for_width(self.quantizer.dim)
         self.rank_loss = (
             loss
             if isinstance(loss, RankLoss)

@@ -1,69 +1,15 @@
-"""The optimiser's settings, and a learning rate that follows the Trainer's length."""
+"""A learning rate that follows the Trainer's length."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Timer
 
-from catalyst_lit.errors import CatalystError, one_of, real_number, whole_number
-
-FIRST_FACTOR = 0.01  # of the learning rate, at the start of the warm-up
-
-
-@dataclass(frozen=True)
-class OptimSettings:
-    """Plain checked values. conf/optim/adamw.yaml explains them."""
-
-    name: str = "adamw"
-    lr: float = 0.003
-    momentum: float = 0.9
-    weight_decay: float = 0.05
-    batch_size: int = 96
-    warmup: float = 0.05
-    steps: list[list[float]] | None = None
-
-    def __post_init__(self) -> None:
-        one_of("optim.name", self.name, ("adamw", "sgd"))
-        real_number("optim.lr", self.lr, 0, 1e30)
-        real_number("optim.momentum", self.momentum, 0, 0.9999)
-        real_number("optim.weight_decay", self.weight_decay)
-        real_number("optim.warmup", self.warmup, 0, 0.99)
-        whole_number("optim.batch_size", self.batch_size, 2)
-        for step in self.steps if isinstance(self.steps, list) else filter(None, [self.steps]):
-            if not isinstance(step, list) or len(step) != 2:
-                raise CatalystError(
-                    "optim.steps must be [epoch, factor] pairs, such as [[80,0.5]]."
-                )
-            for value in step:
-                real_number("optim.steps", value)
-
-    def optimizer(self, groups: list[dict[str, Any]], fused: bool) -> torch.optim.Optimizer:
-        if self.name == "sgd":
-            return torch.optim.SGD(groups, self.lr, self.momentum, weight_decay=self.weight_decay)
-        return torch.optim.AdamW(
-            groups, self.lr, (self.momentum, 0.999), weight_decay=self.weight_decay, fused=fused
-        )
-
-    def factor(self, epoch: float, done: float | None) -> float:
-        """The share of `lr` after `epoch` epochs, which are the share `done` of the run.
-
-        A run without an end has no such share. It warms up within its first epoch and stays there.
-        """
-        if self.steps is not None:
-            return max(((e, f) for e, f in self.steps if e <= epoch), default=(0, 1))[1]
-        position = epoch if done is None else done
-        rising = FIRST_FACTOR + position / self.warmup if self.warmup else 1
-        falling = 1 if done is None else (1 - done) / (1 - self.warmup)
-        return max(0, min(rising, falling, 1))
-
-    def rate(self, epoch: float, epochs: float) -> float:
-        """The learning rate `epoch` epochs into a run; a fraction counts."""
-        return self.lr * self.factor(epoch, epoch / epochs)
+from catalyst_lit.training.settings import OptimSettings
 
 
 class Schedule(torch.optim.lr_scheduler.LRScheduler):

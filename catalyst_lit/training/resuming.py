@@ -9,13 +9,9 @@ from pathlib import Path
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import locked, write_error
-from catalyst_lit.training.callbacks.checkpoint import (
-    STAMP,
-    is_finished,
-    limits_of,
-    read_checkpoint,
-)
+from catalyst_lit.training.callbacks.checkpoint import STAMP, is_finished, read_checkpoint
 from catalyst_lit.training.job import Job, States
+from catalyst_lit.training.settings import limits_of
 
 
 @contextlib.contextmanager

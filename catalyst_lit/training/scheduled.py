@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from catalyst_lit.model.catalyzer import Perceptron
-from catalyst_lit.training.optimizing import OptimSettings, Schedule
+from catalyst_lit.training.optimizing import Schedule
+from catalyst_lit.training.settings import OptimSettings
 
 OptimizerFactory = Callable[[list[dict[str, Any]]], torch.optim.Optimizer]
 

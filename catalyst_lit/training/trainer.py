@@ -21,9 +21,10 @@ from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.neighbours.devices import usable
 from catalyst_lit.runtime import replaced
 from catalyst_lit.training import cluster
-from catalyst_lit.training.callbacks.checkpoint import SafeCheckpointIO, SaveLast, limits_of
+from catalyst_lit.training.callbacks.checkpoint import SafeCheckpointIO, SaveLast
 from catalyst_lit.training.callbacks.history import History
-from catalyst_lit.training.job import Factory, Job, States
+from catalyst_lit.training.job import Job, States
+from catalyst_lit.training.settings import Factory, limits_of
 
 STRATEGIES = ("auto", "ddp", "ddp_spawn", "ddp_find_unused_parameters_true")
 # With one of these set, a user has plugged something in and wants to hear from Lightning.
@@ -139,7 +140,6 @@ def plain_trainer(
         *_listed(arguments.pop("plugins", None)),
     ]
     arguments.setdefault("enable_progress_bar", any(isinstance(c, ProgressBar) for c in callbacks))
-    # last.ckpt is written whatever this says: a run is read back from it.
     arguments["enable_checkpointing"] = any(isinstance(c, Checkpoint) for c in callbacks)
     try:
         return pl.Trainer(**arguments, callbacks=list(callbacks), plugins=plugins)
@@ -147,29 +147,43 @@ def plain_trainer(
         raise CatalystError(f"The trainer.* settings are not possible: {error}") from error
 
 
-def make_trainer(
-    job: Job,
-    callbacks: Sequence[pl.Callback],
-    environment: ClusterEnvironment,
-    resumed: States | None = None,
-) -> pl.Trainer:
-    """The job's Trainer: with `callbacks`, then the user's, then those that show and save the run."""
-    settings: dict[str, Any] = {"logger": list(job.loggers) or False} | job.trainer
-    users = _listed(_built(settings.pop("callbacks", None)))
+def users_callbacks(job: Job) -> list[pl.Callback]:
+    """New ones from their factories. One given as an object keeps its best score to one network."""
+    given = _listed(job.trainer.get("callbacks"))
+    users = _built([c for c in given if not (job.further and getattr(c, "monitor", None))])
     for callback in users:
         if not isinstance(callback, pl.Callback):
             raise CatalystError(
                 f"{type(callback).__name__} is not a Lightning Callback. Check callbacks.*._target_."
             )
+        if isinstance(callback, Checkpoint) and job.trainer.get("enable_checkpointing") is False:
+            raise CatalystError(
+                f"trainer.enable_checkpointing=false forbids {type(callback).__name__}. Leave one out."
+            )
+        if isinstance(callback, ModelCheckpoint) and job.checkpoint:
+            folder = job.checkpoint.absolute().parent
+            if not callback.dirpath:
+                callback.dirpath = str(folder / "kept")
+            elif job.further and callback not in given:  # or the networks' files would mix
+                callback.dirpath = os.path.join(callback.dirpath, folder.name)
+    return users
+
+
+def make_trainer(
+    job: Job,
+    callbacks: Sequence[pl.Callback],
+    environment: ClusterEnvironment,
+    resumed: States | None = None,
+    users: Sequence[pl.Callback] | None = None,
+) -> pl.Trainer:
+    """The job's Trainer: with `callbacks`, then the user's, then those that show and save the run."""
+    settings: dict[str, Any] = {"logger": list(job.loggers) or False} | job.trainer
+    settings.pop("callbacks", None)
+    users = users_callbacks(job) if users is None else users
     callbacks = [*callbacks, *users, History(job.label, job.log)]
     if job.checkpoint is None:
         return plain_trainer(settings, callbacks, environment)
-    folder = job.checkpoint.absolute().parent
-    for callback in users:
-        if isinstance(callback, ModelCheckpoint) and not callback.dirpath:
-            callback.dirpath = str(folder / "kept")
     save = SaveLast(job.checkpoint, job.key, limits_of(job.trainer), cluster.stop_signals())
     io = SafeCheckpointIO({job.checkpoint: resumed} if resumed else None)
-    return plain_trainer(
-        {"default_root_dir": folder} | settings, [*callbacks, save], environment, io
-    )
+    settings.setdefault("default_root_dir", job.checkpoint.absolute().parent)
+    return plain_trainer(settings, [*callbacks, save], environment, io)

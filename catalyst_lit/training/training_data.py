@@ -36,6 +36,7 @@ class TrainingData:
     cache: Path | None = None  # for the mined positives
     inner_product: bool = False  # queries then have another form than stored rows
     space: Space = field(default_factory=Space)
+    queries: np.ndarray | None = None  # mapped: a sample of real ones, for where the bits go
 
     def __post_init__(self) -> None:
         if (self.rows.min(axis=0) == self.rows.max(axis=0)).all():

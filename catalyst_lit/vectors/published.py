@@ -44,6 +44,7 @@ def big_ann(
     base: str | None = None,
     query: str | None = None,
     cache: str | None = None,
+    metric: str = "l2",
 ) -> Splits:
     """The paper's splits: the learn file opens with the validation base, then the validation
     queries, then the training rows. `learn`, `base` and `query` are files to use in place."""
@@ -84,7 +85,7 @@ def big_ann(
                 "file, or lower dataset.n_train, n_val_base, n_val_query, n_base or n_query."
             )
     val_base, val_query, train = np.split(sets["learn"], [n_val_base, n_val_base + n_val_query])
-    return Splits(name, train, val_base, val_query, sets["base"], sets["query"])
+    return Splits(name, train, val_base, val_query, sets["base"], sets["query"]).under(metric)
 
 
 def ann_benchmarks(

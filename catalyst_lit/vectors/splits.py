@@ -25,7 +25,8 @@ class Splits:
     val_query: np.ndarray
     base: np.ndarray  # these two are the test
     query: np.ndarray
-    metric: str = "l2"  # what the rows have been scaled for
+    metric: str = "l2"  # for "cosine", the five have length 1
+    train_queries: np.ndarray | None = None  # a sample of real ones, as `fit(queries=)` takes
 
     @property
     def dim(self) -> int:
@@ -35,9 +36,9 @@ class Splits:
         return {part: getattr(self, part) for part in PARTS}
 
     def under(self, metric: str) -> Splits:
-        """The same sets, scaled so that L2 ranks as `metric` does."""
-        if one_of("dataset.metric", metric, ("l2", "cosine")) == "l2":
-            return self
+        """The same sets, at length 1 if `metric` is "cosine"."""
+        if one_of("dataset.metric", metric, ("l2", "cosine", "ip")) != "cosine":
+            return replace(self, metric=metric)
         scaled: dict[str, Any] = {k: map_blocks(unit_rows, a) for k, a in self.arrays().items()}
         return replace(self, **scaled, metric=metric)
 

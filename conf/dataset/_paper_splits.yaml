@@ -1,6 +1,8 @@
 # Shared by Deep1M and BigANN1M. Only as many rows as these sizes need are downloaded.
 _target_: catalyst_lit.vectors.published.big_ann
 cache: ${cache}
+metric: l2 # cosine or ip
+train_queries: null # a file of real queries, if they differ from the rows; it validates and weighs
 n_train: 500000
 n_val_base: 1000000
 n_val_query: 100000

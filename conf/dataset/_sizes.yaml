@@ -1,5 +1,6 @@
 # Shared by the data sets whose validation rows are cut out of their learn rows.
-metric: l2 # or cosine
+metric: l2 # cosine or ip
+train_queries: null # a file of real queries, if they differ from the rows; it validates and weighs
 seed: ${seed}
 n_train: null # null: all that there are
 n_val_base: null # null: an eighth of the learn rows, at most 100,000

@@ -1,5 +1,5 @@
 rank: listwise # or triplet
-lambda_koleo: 0.02
+lambda_koleo: 0.02 # or auto: from the width, as in fit
 end_to_end: true # train through the quantizer, with a straight-through gradient
 # The rest is for the listwise term.
 temperature: 0.08 # of the target, relative to a row's smallest squared distance

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pytorch_lightning as pl
 import torch
 
@@ -59,6 +61,7 @@ def endings(outputs):
     return [line for output in outputs for line in output.splitlines() if "ended:" in line]
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_train_one_network_and_one_writes():
     port = free_port()
 
@@ -76,6 +79,7 @@ def test_two_torchrun_nodes_train_one_network_and_one_writes():
     assert not list(Path("node1").iterdir()) and "Recall in %" not in outputs[1]
 
 
+@pytest.mark.slow
 def test_a_slurm_job_requeues_itself_and_goes_on():
     """A script stands in for scontrol, and the variables are those that srun sets."""
     scontrol, port = Path("bin/scontrol").absolute(), free_port()

@@ -96,6 +96,7 @@ def test_eval(capsys):
     assert "queries/s" in output("eval my.index more.npy --base base.npy --peers pq4fs", capsys)
 
 
+@pytest.mark.slow
 def test_adds_at_once_lose_no_rows():
     with ThreadPoolExecutor(4) as pool:
         assert [
@@ -127,6 +128,7 @@ def test_refusals(command, message, capsys):
     assert len(Index.load("my.index")) == 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     ["--help", "build --help", "info my.index", "search my.index few.npy", "add my.index few.npy"],
@@ -139,6 +141,7 @@ def test_nothing_heavy_is_imported(arguments):
     assert "--help" not in arguments or "catalyst-index build vectors.npy" in done.stdout
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_nothing_else():
     assert (
         python("-c", "import sys, catalyst_lit; print('numpy' in sys.modules)").stdout == "False\n"

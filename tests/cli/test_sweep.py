@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import shlex
 from pathlib import Path
@@ -26,9 +27,14 @@ def test_a_two_trial_sweep(capsys):
     ]
     sweep.main(command)
     (folder, trials), printed = outcome(), capsys.readouterr().out
-    runs = wandb_runs(folder)
+    *runs, whole = wandb_runs(folder)
     assert [run["config"]["loss"]["lambda_koleo"] for run in runs] == [0.01, 3]
     assert len({run["id"] for run in runs}) == 2 and runs[0]["group"] == runs[1]["group"] != ""
+    shown = {key: value for row in whole["history"] for key, value in row.items()}
+    table = json.loads((whole["files"] / shown["results.path"]).read_text())
+    assert whole["group"] == runs[0]["group"] and whole["exit_code"] == 0
+    assert [row[1] for row in table["data"]] == [trial["trial"] for trial in trials]
+    assert "figures/by_loss.lambda_koleo.path" in shown
     for run in runs:
         logged = {key: value for row in run["history"] for key, value in row.items()}
         assert {
@@ -53,7 +59,7 @@ def test_a_two_trial_sweep(capsys):
     ).read_text()
 
     sweep.main(command)
-    assert capsys.readouterr().err.count("it is finished") == 3 and len(wandb_runs(folder)) == 2
+    assert capsys.readouterr().err.count("it is finished") == 3 and len(wandb_runs(folder)) == 3
     again = printed.split("Reproduce the winner:")[1].splitlines()[1]
     train.main([*shlex.split(again)[2:], "logger=csv", "hydra.run.dir=again"])
     assert (
@@ -82,6 +88,7 @@ def test_a_sweep_without_a_finished_trial_fails(capsys):
     assert len(outcome()[1]) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [

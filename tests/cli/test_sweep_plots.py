@@ -56,13 +56,13 @@ def test_table_3(capsys):
         (["16", "48"], "0.05"),
         (["40", "103"], "0.005"),
     ]
-    last, report = wandb_runs(folder)[-1], (folder / "report.html").read_text()
+    (*_, last, whole), report = wandb_runs(folder), (folder / "report.html").read_text()
     assert (last["config"]["loss"]["rank"], last["config"]["quantizer"]["r2"]) == ("triplet", 100)
     assert {"best/val/sign/recall@10", "best/val/overlap"} <= last["summary"].keys()
-    logged = {key: value for row in last["history"] for key, value in row.items()}
+    logged = {key: value for row in whole["history"] for key, value in row.items()}
     for key in ("loss.lambda_koleo", "model.dout"):
         image = (folder / f"figures/by_{key}.png").read_bytes()
-        assert (last["files"] / logged[f"figures/by_{key}.path"]).read_bytes() == image
+        assert (whole["files"] / logged[f"figures/by_{key}.path"]).read_bytes() == image
         assert f"overlap against {key}" in report
     trials = sweep._trials(folder, sweep._read_trial(folder / "0")["stamp"])
     assert list(trials[0].figures) == [RECALL, "sign, recall@10", "overlap"]

@@ -1,3 +1,4 @@
+import inspect
 import os
 import shlex
 import signal
@@ -7,16 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 import yaml
 from hydra import compose, initialize_config_dir
 
 from benchmarks import faults
-from catalyst_lit import Index
+from catalyst_lit import Index, Recipe
+from catalyst_lit.building.fitting import NetworkSettings
 from catalyst_lit.cli.assembly import plan_of, recipe_of
 from catalyst_lit.cli.hydra_app import CONF, plain
 from catalyst_lit.cli.train import main
-from catalyst_lit.training.recipe import Recipe
 from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
 OPTIONS = [
@@ -24,6 +26,8 @@ OPTIONS = [
     for path in sorted(CONF.glob("*/[!_]*.yaml"))
     if path.parent.name != "sweep" and path.stem != "gpu"
 ]
+LIGHTNINGS = {name: p.default for name, p in inspect.signature(pl.Trainer).parameters.items()}
+LIGHTNINGS |= {"devices": 1, "precision": "32-true"}
 
 
 def config(*overrides):
@@ -36,11 +40,15 @@ def test_every_config_makes_a_plan(option):
     assert plan_of(config(option)).methods
 
 
-def test_the_configs_defaults_are_those_of_fit():
-    assert (
-        replace(recipe_of(config()), trainer={"max_epochs": config()["trainer"]["max_epochs"]})
-        == Recipe()
-    )
+def test_the_configs_defaults_are_a_recipes_and_one_experiment_has_those_of_fit():
+    def without_lightnings_defaults(recipe):
+        changed = {k: v for k, v in recipe.trainer.items() if v != LIGHTNINGS.get(k, "none")}
+        return replace(recipe, trainer=changed)
+
+    assert without_lightnings_defaults(recipe_of(config())) == Recipe()
+    of_run = recipe_of(config("experiment=fit", "decoder.tried_for=[trellis]"))
+    of_fit = NetworkSettings().recipe(seed=0)
+    assert without_lightnings_defaults(of_run) == without_lightnings_defaults(of_fit) != Recipe()
     assert recipe_of(config("trainer=gpu")).trainer["accelerator"] == "gpu"
 
 
@@ -72,9 +80,10 @@ def test_the_papers_recipe():
     assert paper["trainer"]["max_epochs"] == 300
 
 
-def test_a_default_run_fills_its_folder(capsys):
+def test_a_run_of_every_kind_of_code_fills_its_folder(capsys):
     main(
         [
+            "experiment=overview",
             *SIZES,
             "trainer.max_epochs=1",
             "model.hidden=32",
@@ -86,7 +95,7 @@ def test_a_default_run_fills_its_folder(capsys):
     assert {r["method"] for r in results} == {
         "catalyst+lattice",
         "catalyst+lattice+rerank",
-        "catalyst+trellis",
+        "catalyst+trellis+plain",
         "catalyst+opq",
         "catalyst+sign",
         "pca+lattice",
@@ -173,6 +182,7 @@ def test_a_multirun_gives_two_folders_and_two_wandb_runs():
     assert runs[0]["id"] != runs[1]["id"]
 
 
+@pytest.mark.slow
 def test_ddp_inside_a_multirun():
     done = python(
         ROOT / "train.py",
@@ -212,6 +222,7 @@ def test_a_used_folder_keeps_its_earlier_run():
     assert [metrics(folder)["results"][0]["seed"] for folder in ("run/previous/1", "run")] == [0, 1]
 
 
+@pytest.mark.slow
 def test_sigterm_prints_the_command_that_resumes():
     process = faults.start_training(
         *TINY, "trainer.max_epochs=100", "evaluation.every_n_epochs=100", "hydra.run.dir='my run'"
@@ -224,13 +235,15 @@ def test_sigterm_prints_the_command_that_resumes():
     assert metrics("my run")["summary"]["best_epoch"] == 99
 
 
+@pytest.mark.slow
 def test_kills_lose_nothing(tmp_path):
-    assert faults.kill_training(tmp_path, kills=1, seed=0) in ((0, True), (1, True))
+    assert faults.kill_training(tmp_path, kills=1, seed=0) == (0, True)
     assert faults.kill_writes(tmp_path, tmp_path / "whole", kills=2, seed=0)[0] == 0
     Index.load(DATA / "v5/pca.index").model.save(residual := tmp_path / "residual.safetensors")
     assert faults.kill_writes(tmp_path, residual, kills=3, seed=0)[0] == 0
 
 
+@pytest.mark.slow
 def test_an_unreachable_wandb_does_not_stop_training():
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

@@ -11,12 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, FixedQuantizer, Index, available_kernels, set_kernel
 from catalyst_lit.quantizers import base, scanning
-from catalyst_lit.search import model as model_file
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import ShardedIndex, build_shards
 from catalyst_lit.vectors.arrays import unit_rows
 from examples.own_quantizer import Grid
-from tests.helpers import DATA, ROOT, assert_same, python
+from tests.helpers import DATA, ROOT, assert_same, python, rewritten
 
 ROWS = unit_rows(np.random.default_rng(0).standard_normal((300, 24), np.float32))
 QUERIES = unit_rows(np.random.default_rng(1).standard_normal((5, 24), np.float32))
@@ -139,6 +138,7 @@ def test_an_index_refines_partitions_saves_and_loads(quantizer, model, sift):
         loaded.search(rows[:50], rerank=rows[::-1])
 
 
+@pytest.mark.slow
 def test_shards_of_an_own_kind_give_the_results_of_one_index(model, sift, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     own = replace(model, quantizer=Grid.for_bits(24, 72))
@@ -158,6 +158,7 @@ def test_a_version_3_model_opens(sift):
     assert index.search(sift[:5], 1)[1][:, 0].tolist() == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_an_unknown_kind_is_named_and_an_installed_one_is_found():
     load = f"from catalyst_lit import Index; print(Index.load(r'{DATA}/v3/grid.index').bits)"
     assert "unknown kind 'grid'" in python("-c", load).stderr
@@ -169,12 +170,10 @@ def test_an_unknown_kind_is_named_and_an_installed_one_is_found():
     assert python("-c", load, env=os.environ | {"PYTHONPATH": str(ROOT)}).stdout == "40\n"
 
 
-def test_a_later_version_is_refused(model, monkeypatch):
-    with monkeypatch.context() as future:
-        future.setattr(model_file, "ANY_KIND_VERSION", 7)
-        replace(model, quantizer=Grid(24, 2)).save("new.safetensors")
-    with pytest.raises(CatalystError, match=r"version 7.*reads up to 6"):
-        Model.load("new.safetensors")
+def test_a_later_version_is_refused(model):
+    data = rewritten(replace(model, quantizer=Grid(24, 2)), format_version=8)
+    with pytest.raises(CatalystError, match=r"version 8.*reads up to 7"):
+        Model.from_bytes(data, "new.safetensors")
 
 
 def test_a_kind_cannot_be_taken_twice():

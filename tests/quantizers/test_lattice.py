@@ -66,8 +66,15 @@ def as_codes(numbers, size):
 )
 def test_exact_counts(dim, r2, atoms, size, bits):
     lattice = SphereLattice(dim, r2)
-    assert lattice.size == (size or lattice.size)
-    assert lattice.atoms.shape == (atoms or lattice.n_atoms, dim)
+    # Counted another way: each atom's arrangements, times the signs of its entries that are not 0.
+    arrangements = (
+        math.factorial(dim)
+        // math.prod(map(math.factorial, np.unique_counts(atom).counts.tolist()))
+        << int(np.count_nonzero(atom))
+        for atom in lattice.atoms
+    )
+    assert lattice.size == sum(arrangements) and size in (None, lattice.size)
+    assert lattice.atoms.shape == (lattice.n_atoms, dim) and atoms in (None, lattice.n_atoms)
     assert round(math.log2(lattice.size), 2) == bits
     assert (lattice.bits, lattice.code_size) == (math.ceil(bits), math.ceil(bits / 8))
 

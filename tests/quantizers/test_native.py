@@ -181,6 +181,7 @@ def test_ctrl_c_stops_a_long_search():
         signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 def test_without_the_extension_numpy_runs_after_one_warning():
     code = """
 import sys, numpy as np

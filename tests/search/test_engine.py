@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, available_kernels, set_kernel, set_threads
-from catalyst_lit.experiments.fitting import fit
+from catalyst_lit.building.fitting import fit
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.model import Model, Shortcuts
 from catalyst_lit.vectors.arrays import unit_rows
@@ -114,8 +114,12 @@ def test_the_early_stop_decodes_fewer_and_keeps_the_best(residual_model, sift):
     whole, stopped = index.search(queries, 1, shortlist=32), index.search(queries, 1)
     assert (whole[1] == stopped[1]).mean() > 0.95
     assert (stopped[0] >= whole[0]).all()
-    index.model = replace(residual_model, shortcuts=Shortcuts(True, True, 1.0), decoder_weight=1.0)
-    assert (index.search(queries, 1)[0] > index.search(queries, 1, shortlist=32)[0]).any()
+    # A decoder that is upside down prefers the far end of the shortlist, where the stop never gets.
+    decoder = residual_model.decoder
+    upside_down = replace(decoder, skip=-decoder.skip)
+    index.model = replace(residual_model, decoder=upside_down, shortcuts=Shortcuts(early_stop=1.0))
+    early, late = index.search(queries, 1)[0], index.search(queries, 1, shortlist=32)[0]
+    assert (early >= late).all() and (early > late).mean() > 0.1
 
 
 def test_integers_change_distances_only_a_little(residual_model, sift):

@@ -15,6 +15,7 @@ from catalyst_lit.vectors.splits import SAMPLE
 DATA = Path(__file__).parents[1] / "data"
 ROWS = np.load(SAMPLE / "base.npy")[:1400].astype(np.float32)
 FILES = ["v5/catalyst", "v5/pca", "v5/listed", "v4/catalyst", "v4/pca", "v1/flat"]
+FILES += ["v8/catalyst+lsq+trellis", "v8/lsq+trellis"]
 
 
 @pytest.fixture(params=FILES)

@@ -10,10 +10,9 @@ from catalyst_lit import CatalystError, Index
 from catalyst_lit.cli.run_folder import read_run
 from catalyst_lit.cli.train import main
 from catalyst_lit.search import index_file, shards
-from catalyst_lit.search import model as model_file
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, metrics, mutations, python
+from tests.helpers import DATA, assert_recorded_results, metrics, mutations, python, rewritten
 
 V1, V2 = DATA / "v1", DATA / "v2"
 
@@ -37,6 +36,30 @@ def test_a_version_2_model_gives_its_recorded_results():
     assert ids.tolist() == expected["ids"]
     np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
     assert index.model.refinement == expected["refinement"] > 0
+
+
+@pytest.mark.parametrize("name", ["catalyst+lsq+trellis", "lsq+trellis", "pca+lattice"])
+def test_version_7_models_give_their_recorded_results(name):
+    index = Index.load(DATA / "v8" / f"{name}.index")
+    assert index.info()["method"] == name and b'format_version\\": 7' in index.model.to_bytes()
+    assert_recorded_results(index, DATA / "v8", name)
+
+
+def test_a_version_3_run_resumes_through_its_cells():
+    shutil.copytree(DATA / "v8/run", "run")
+    assert read_checkpoint(Path("run/checkpoints/last.ckpt"))["global_step"] == 6
+    main(["resume=run"])
+    assert Index.from_run("run", "catalyst+trellis").info()["cells"] == 4
+    assert metrics("run")["results"][0]["recall@100"] > 0.9
+
+
+def test_a_version_2_run_keeps_the_meaning_of_its_config():
+    run = json.loads((V2 / "run/run.json").read_text())
+    run["config"]["methods"] = ["catalyst+trellis"]
+    run["config"]["trainer"]["enable_checkpointing"] = False
+    Path("run.json").write_text(json.dumps(run))
+    main(["resume=."])
+    assert [path.parent.name for path in Path().rglob("*.ckpt")] == ["checkpoints"]
 
 
 def test_a_version_1_run_loads_and_trains_on():
@@ -88,17 +111,16 @@ def test_nonsense_under_valid_checksums_is_refused(header, sections):
         Index.load("a.index")
 
 
-def test_newer_formats_are_refused(model, monkeypatch):
+def test_newer_formats_are_refused(model):
     data = (V1 / "flat.index").read_bytes()
-    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 6) + data[12:])
-    with monkeypatch.context() as future:
-        future.setattr(model_file, "MODEL_VERSION", 6)
-        model.save("new.safetensors")
+    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 9) + data[12:])
+    Path("new.safetensors").write_bytes(rewritten(model, format_version=9))
     for load, name in ((Index.load, "new.index"), (Index.from_run, "new.safetensors")):
-        with pytest.raises(CatalystError, match=r"version 6.*Upgrade"):
+        with pytest.raises(CatalystError, match=r"version 9.*Upgrade"):
             load(name)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_old_file():
     shutil.copy(V1 / "flat.index", "my.index")
     np.save("more.npy", np.load(SAMPLE / "query.npy"))

@@ -8,11 +8,12 @@ import pytest
 from catalyst_lit import CatalystError, Index, Trellis, available_kernels, set_kernel
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.trellis.head import HeadTrellis, sums_of
+from catalyst_lit.quantizers.trellis.head import HeadTrellis
 from catalyst_lit.quantizers.trellis.head_search import WordSearch
+from catalyst_lit.quantizers.trellis.heads import Centres, sums_of
 from catalyst_lit.quantizers.trellis.steps import steps_for
-from catalyst_lit.search.linear import LinearModel
-from catalyst_lit.search.model import Model
+from catalyst_lit.quantizers.trellis.summed import SummedCode
+from catalyst_lit.search.model import LinearModel, Model
 from tests.helpers import DATA, assert_alike, assert_recorded_results, assert_same, mutations
 
 DIM = 21
@@ -36,10 +37,13 @@ def head(books, count, bits, lengths=None):
     return HeadTrellis(words, trellis, lengths)
 
 
-def index_of(shape, metric="l2"):
+def index_of(shape, metric="l2", cells=0):
     extra = int(metric == "ip")
     layer = Layer(np.eye(DIM, DIM + extra, dtype="f"), np.zeros(DIM, "f"))
     quantizer = head(*shape, lengths=[0.7, 1.1] if metric == "cosine" else None)
+    if cells:
+        heads = [Centres(rows(cells, 5) / 2, DIM), *quantizer.heads]
+        quantizer = SummedCode(heads, quantizer.trellis, quantizer.lengths)
     network = Network(np.zeros(DIM + extra, "f"), 1.0, [layer])
     return Index(LinearModel(network, quantizer, Space(metric, 2.0)))
 
@@ -82,6 +86,26 @@ def test_the_scan_misses_nothing(shape, metric):
         found = index.search(queries, 5, ids=wanted)[0]
         expected = np.sort(every[:, ids[ids % 3 == 0]])[:, :5]
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("shape", SHAPES[:3])
+def test_the_scan_under_cells_misses_nothing(shape, metric):
+    index = index_of(shape, metric, cells=7)
+    queries = rows(20, 2) * np.geomspace(0.01, 30, 20, dtype="f")[:, None]
+    index.add(rows(900))
+    index.add(rows(70))
+    decoded = index.decode(codes := index.encode(np.vstack([rows(900), rows(70)])))
+    every = index.distances(queries, codes)
+    if metric != "cosine":  # there, points of an unusual length count as shorter
+        true = [index.model.space.true_distances(query, decoded) for query in queries]
+        np.testing.assert_allclose(every, true, rtol=1e-3, atol=1e-4)
+    for kernel in available_kernels()[:-1]:
+        set_kernel(kernel)
+        np.testing.assert_array_equal(index.search(queries, nprobe=7)[0], np.sort(every)[:, :10])
+    native = index.search(queries, nprobe=2)
+    set_kernel("numpy")
+    np.testing.assert_allclose(index.search(queries, nprobe=2)[0], native[0], rtol=1e-3, atol=1e-4)
 
 
 def test_inverted_lists_and_range_search():

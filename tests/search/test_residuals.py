@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, Index, fit
+from catalyst_lit.building import weighting
 from catalyst_lit.cli.index import main
-from catalyst_lit.experiments import weighting
 from catalyst_lit.search import index_file
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import build_shards
@@ -80,13 +80,13 @@ def test_what_residuals_cannot_do_is_refused(residual_model, sift):
         build_shards(residual_model, "rows.npy", "shards")
 
 
-@pytest.mark.parametrize(("flags", "cells"), [(["--ivf"], None), (["--cells", "12"], 12)])
+@pytest.mark.parametrize(("flags", "cells"), [(["--ivf"], 75), (["--cells", "12"], 12)])
 def test_the_command_codes_residuals_with_a_trellis(sift, flags, cells, capsys):
     np.save("rows.npy", sift[:3000])
     build = ["build", "rows.npy", "-o", "my.index", "--method", "pca+trellis", "-q"]
     main([*build, *flags])
     index = Index.load("my.index")
-    assert index.info()["residuals"] and index.info()["cells"] == (cells or index.info()["cells"])
+    assert index.info()["residuals"] and index.info()["cells"] == cells
     assert (index.search(sift[:50], 1)[1][:, 0] == np.arange(50)).mean() > 0.9
     assert "cells=2900" in refused(
         main, [*build[:3], "b.index", *build[4:], "--cells", 2900], capsys

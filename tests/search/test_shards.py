@@ -15,6 +15,8 @@ from catalyst_lit.runtime import environment
 from catalyst_lit.search import shards
 from tests.helpers import DATA, assert_alike
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", autouse=True)
 def local_ray():

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from catalyst_lit import CatalystError, Index, available_kernels, fit, set_kernel
 from catalyst_lit.search import index_file
 from catalyst_lit.search.export import export_onnx, export_torch
-from catalyst_lit.search.linear import LinearModel
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.shards import ShardedIndex, build_shards, connect
 from catalyst_lit.vectors.arrays import unit_rows
@@ -25,6 +24,7 @@ from tests.helpers import (
     assert_same,
     mutations,
     python,
+    rewritten,
 )
 
 V4 = DATA / "v4"
@@ -194,6 +194,7 @@ def test_a_loaded_index_is_searched_where_it_is_mapped(models, rows):
     assert os.path.getsize("big.index") < 32 * len(index) + len(index.model.to_bytes()) + 1000
 
 
+@pytest.mark.slow
 def test_shards_give_the_results_of_one_index(models, rows):
     os.mkdir("parts")
     np.save("parts/0.npy", rows[:200])
@@ -227,6 +228,7 @@ def test_version_4_models_in_version_2_indexes_give_their_recorded_results(name)
     assert b'format_version\\": 4' in index.model.to_bytes()
 
 
+@pytest.mark.slow
 def test_searching_imports_no_torch():
     code = f"""
 import sys
@@ -255,17 +257,18 @@ def test_nonsense_under_valid_checksums_is_refused(models):
     with pytest.raises(CatalystError, match="damaged"):
         Index.load("a.index")
 
-    trained, wrong = (
-        models["rerank"],
-        [LinearModel(models["plain"].catalyzer, models["plain"].quantizer)],
-    )
-    for name, value in (("steps", trained.quantizer.steps + 2), ("lengths", (2.0, 1.0)),
-                        ("boxes", trained.quantizer.boxes + 1), ("points", np.zeros(3))):  # fmt: skip
-        setattr(broken := trained.quantizer.with_settings(), name, value)
-        wrong.append(replace(trained, quantizer=broken))
-    for model in wrong:
+    trained, trellis = models["rerank"], models["rerank"].quantizer
+    settings = {"lengths": [2.0, 1.0], "gains": [1.0], "effort": [8, 1]}
+    assert Model.from_bytes(rewritten(trained), "m").to_bytes() == trained.to_bytes()
+    for data in (
+        rewritten(trained, transform="pca"),
+        rewritten(trained, quantizer={"kind": "trellis", "settings": settings}),
+        rewritten(trained, {"quantizer.steps": trellis.steps + 2}),
+        rewritten(trained, {"quantizer.boxes": trellis.boxes + 1}),
+        rewritten(trained, {"quantizer.points": np.zeros(3)}),
+    ):
         with pytest.raises(CatalystError, match=r"m\.safetensors is cut off or damaged"):
-            Model.from_bytes(model.to_bytes(), "m.safetensors")
+            Model.from_bytes(data, "m.safetensors")
 
 
 @pytest.mark.parametrize(

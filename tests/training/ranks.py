@@ -3,7 +3,7 @@
 import numpy as np
 import pytorch_lightning as pl
 
-from catalyst_lit.experiments.catalyzer_job import catalyzer_parts
+from catalyst_lit.building.catalyzer import catalyzer_parts
 
 
 class Record(pl.Callback):

@@ -199,6 +199,7 @@ def test_resuming_from_lightnings_own_checkpoints_is_exact(rows, when):
     assert Path("kept/step=6.ckpt").exists()
 
 
+@pytest.mark.slow
 def test_spawned_ranks_bring_back_the_weights_and_the_metric(rows):
     with environment(
         {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}

@@ -11,9 +11,9 @@ import pytorch_lightning as pl
 import torch
 
 from catalyst_lit import CatalystError, SphereLattice, fit
+from catalyst_lit.building.catalyzer import catalyzer_parts
 from catalyst_lit.errors import Stopped
 from catalyst_lit.evaluation.recall import Task, recall_at
-from catalyst_lit.experiments.catalyzer_job import catalyzer_parts
 from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.search.model import Model
 from catalyst_lit.training import networks
@@ -149,6 +149,7 @@ def test_the_papers_schedule():
     )
 
 
+@pytest.mark.slow
 def test_ranks_share_negatives_and_weights_but_not_batches(bench, tmp_path):
     from tests.training.ranks import recorded_parts
 

@@ -61,6 +61,7 @@ def logged_out(tmp_path):
     return kept | proxies | {"HOME": str(tmp_path), "WANDB_CONFIG_DIR": str(tmp_path / "config")}
 
 
+@pytest.mark.slow
 def test_wandbs_own_settings_hold(logged_out):
     done = python("-c", STEPS, env=logged_out, timeout=120)
     assert done.returncode == 0, done.stderr
@@ -81,6 +82,7 @@ def test_wandbs_own_settings_hold(logged_out):
     assert (found["login"]["project"], found["project"]["project"]) == ("catalyst-lit", "mine")
 
 
+@pytest.mark.slow
 def test_who_has_a_key_and_opted_out_uploads_nothing(logged_out):
     logged_out |= {"WANDB_BASE_URL": HOST, "WANDB_API_KEY": "1" * 40, "WANDB_PROJECT": "mine"}
     assert python("-m", "wandb", "offline", env=logged_out).returncode == 0

@@ -252,13 +252,10 @@ class Trellis(FixedQuantizer):
         np.negative(ordered, out=ordered, where=scores < 0)
         return Matches(limits, ordered, distances, rows).below(radius)
 
-    def native_scanner(self, products: bool, centres: Any = None, lengths: Any = None) -> Any:
-        """For search/engine.py. With `centres` its codes are residuals, as in ResidualTrellis."""
+    def native_scanner(self, products: bool) -> Any:
+        """For search/engine.py."""
         extension: Any = kernels.native()
-        ring, unit = self.native_ring()
-        if centres is None:
-            return extension.trellis_scanner(ring, unit, self._whole_lengths, products)
-        return extension.residual_scanner(ring, unit, centres, lengths, products)
+        return extension.trellis_scanner(*self.native_ring(), self._whole_lengths, products)
 
     def native_ring(self) -> tuple[Any, float]:
         """The extension's own form of it, and the unit of its points."""

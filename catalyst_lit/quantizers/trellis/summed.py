@@ -1,15 +1,24 @@
-"""What codes share whose point is a sum: of something learned, and of a trellis's point."""
+"""SummedCode: heads, and a trellis code for what they leave."""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
-from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.errors import CatalystError, real_number
+from catalyst_lit.quantizers import kernels
+from catalyst_lit.quantizers.base import FixedQuantizer, Judge, NotApplicable
 from catalyst_lit.quantizers.matches import Matches
+from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.scanning import GRID, scan_by_decoding
+from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.code import Trellis
+from catalyst_lit.quantizers.trellis.heads import Centres, Words, sums_of
+from catalyst_lit.vectors.arrays import as_floats
 
 UNUSUAL = 0.0005  # the share of points that may be shorter than the usual lengths, or longer
 
@@ -21,10 +30,137 @@ def usual_lengths(points: np.ndarray) -> list[float]:
 
 
 class SummedCode(FixedQuantizer, registered=False):
-    """Points of the usual `lengths` are scaled to length 1, and others to less. With None, none is."""
+    """A point is the sum of what each head picks and of a point of the trellis. `fit` makes one.
+
+    A code is the trellis's code, then the numbers of its words, then the number of its cell.
+
+    Args:
+        heads: Centres, Words, or both in that order. Each codes what the one before it leaves.
+        trellis: it does not scale its points. With None, the words stand alone.
+        lengths: the shortest and the longest usual length of a point. Such points are scaled to
+            length 1, and others to less. With None, points are not scaled.
+        resolution: the usual distance from a row to its point, if it was measured.
+    """
 
     kind = Trellis.kind
-    lengths: tuple[float, float] | None
+    refines_rough_outputs = decoder_learns_refined = True
+
+    def __init__(
+        self, heads: Sequence[Words], trellis: Trellis | None, lengths: Any = None,
+        resolution: float | None = None,
+    ) -> None:  # fmt: skip
+        self.heads, self.trellis, self.dim = list(heads), trellis, heads[0].words.shape[2]
+        if trellis and (trellis.lengths or trellis.dim != self.dim):
+            raise CatalystError("A head's trellis must be as wide as it, and not scale its points.")
+        self.lengths = tables.checked_lengths(lengths, 2.0**-20)
+        self._learned = {name: value for head in heads for name, value in head.settings().items()}
+        self.centres = self.cell_centres = self._learned.get("centres")
+        self.words, self.emphasis = self._learned.get("words"), self._learned.get("emphasis")
+        if resolution is not None or self.centres is not None:
+            self.resolution = real_number("resolution", resolution or 0.1, 1e-9, tables.MAX_POINT)
+            self._learned["resolution"] = self.resolution
+        self.bits = (trellis.bits if trellis else 0) + sum(head.bits for head in heads)
+        self.code_size = (trellis.code_size if trellis else 0) + sum(head.size for head in heads)
+
+    @classmethod
+    def for_bits(cls, dim: int, bits: int) -> Self:
+        raise NotApplicable('Heads come from data. Use fit(cells=n) or fit(method="lsq+trellis").')
+
+    def measured_on(self, rows: np.ndarray, scaled: bool) -> SummedCode:
+        """With the resolution and, if `scaled`, the usual lengths that `rows` have."""
+        points = self.quantize(rows)
+        error = math.sqrt(np.square(points - rows).sum(axis=1).mean())
+        lengths = usual_lengths(points) if scaled else None
+        return SummedCode(self.heads, self.trellis, lengths, max(float(f"{error:.3g}"), 1e-6))
+
+    def settings(self) -> dict[str, Any]:
+        lengths = {"lengths": self.lengths and list(self.lengths)}
+        return (self.trellis.settings() if self.trellis else {}) | lengths | self._learned
+
+    @classmethod
+    def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Any:
+        rest = dict(settings)
+        heads: list[Words] = [Centres(rest.pop("centres"), dim)] if "centres" in rest else []
+        heads += [Words(rest.pop("words"), rest.pop("emphasis"))] if "words" in rest else []
+        measured = rest.pop("lengths"), rest.pop("resolution", None)
+        return SummedCode(heads, Trellis.from_settings(dim, rest) if rest else None, *measured)
+
+    @property
+    def method(self) -> str:
+        names = [head.name for head in self.heads] + [self.kind] * bool(self.trellis)
+        return "+".join(filter(None, names))
+
+    def facts(self) -> dict[str, Any]:
+        """A head is such as "8 x 256": so many books of so many words."""
+        head = {} if self.words is None else {"head": "{} x {}".format(*self.words.shape)}
+        return head | (self.trellis.facts() if self.trellis else {})
+
+    def encode(self, y: Any) -> np.ndarray:
+        return self._encode(as_floats(y, "y", self.dim), self.trellis)
+
+    def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
+        """A row's candidates share the heads of the first. Each gets one quick search."""
+        count, each = tried.shape[:2]
+        codes = self._encode(tried.reshape(-1, self.dim), self._quick, each)
+        levels, one = self._as_levels(self.reconstruct(codes))
+        return codes[each * np.arange(count) + judge(levels.reshape(tried.shape), one)]
+
+    @functools.cached_property
+    def _quick(self) -> Trellis | None:
+        return self.trellis and self.trellis.with_settings(effort=[self.trellis.effort[0], 1])
+
+    def _encode(self, y: np.ndarray, trellis: Trellis | None, sharing: int = 1) -> np.ndarray:
+        """Each run of `sharing` rows gets the heads of its first, and differs in the last part."""
+        parts = []
+        for head in self.heads:
+            step = sharing if trellis or head is not self.heads[-1] else 1
+            chosen = head.choose(y[::step]).repeat(step, axis=0)
+            y = y - sums_of(head.words, chosen)
+            parts.append(head.to_bytes(chosen))
+        return np.hstack(([trellis.encode(y)] if trellis else []) + parts[::-1])
+
+    def _read(self, codes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The trellis's codes, and what each head has chosen."""
+        if codes.dtype != np.uint8 or codes.shape[1:] != (self.code_size,):
+            raise CatalystError(f"{self} takes uint8 codes of {self.code_size} bytes.")
+        chosen = []
+        for head in self.heads:
+            chosen.append(head.from_bytes(codes[:, -head.size :]))
+            codes = codes[:, : -head.size]
+        return codes, chosen
+
+    def reconstruct(self, codes: Any) -> np.ndarray:
+        tails, chosen = self._read(codes[:] if isinstance(codes, Planes) else np.atleast_2d(codes))
+        parts = [sums_of(head.words, each) for head, each in zip(self.heads, chosen, strict=True)]
+        parts += [self.trellis.reconstruct(tails)] if self.trellis else []
+        return self._scaled(functools.reduce(np.add, parts))
+
+    def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        cells = self._read(codes)[1][0][:, 0].astype(np.int32)
+        return (codes, None) if self.centres is None else (codes[:, : -self.heads[0].size], cells)
+
+    def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        if self.centres is None:
+            return codes
+        return np.hstack([codes, self.heads[0].to_bytes(cells[:, None])])
+
+    split, join = split_cells, join_cells  # their earlier names
+
+    def chosen_words(self, codes: np.ndarray) -> np.ndarray:
+        """(n, books): the numbers of each code's words."""
+        return self._read(codes)[1][-1]
+
+    def pack(self, codes: np.ndarray) -> Planes:
+        """Takes the first part of `split_cells`."""
+        return Planes.of(codes)
+
+    def native_scanner(self, products: bool) -> Any:
+        """For search/engine.py."""
+        extension: Any = kernels.native()
+        ring, unit = self.trellis.native_ring() if self.trellis else (None, 1.0)
+        if self.words is None:
+            return extension.residual_scanner(ring, unit, self.centres, self.lengths, products)
+        return extension.head_scanner(ring, unit, self.words, self.lengths, products, self.centres)
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         if self.lengths is None:

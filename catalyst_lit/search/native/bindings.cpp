@@ -123,10 +123,13 @@ void bind_engine(nb::module_& m) {
     require(centres.shape(0) && centres.shape(1) == std::size_t(ring.dim), "the centres have the wrong shape");
     return residual_scanner(ring, unit, centres.data(), centres.shape(0), lengths, products);
   }, "ring"_a, "unit"_a, "centres"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
-  m.def("head_scanner", [](const trellis::Ring* ring, double unit, Array<const float, 3> words, Lengths lengths, bool products) {
+  m.def("head_scanner", [](const trellis::Ring* ring, double unit, Array<const float, 3> words, Lengths lengths, bool products,
+                           std::optional<Floats> centres) {
     require_scales(unit, lengths);
-    return head_scanner(ring, unit, words.data(), words.shape(0), words.shape(1), words.shape(2), lengths, products);
-  }, "ring"_a.none(), "unit"_a, "words"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
+    require(!centres || centres->shape(1) == words.shape(2), "the centres have the wrong shape");
+    const std::span<const float> values(data_or_null(centres), centres ? centres->size() : 0);
+    return head_scanner(ring, unit, words.data(), words.shape(0), words.shape(1), words.shape(2), values, lengths, products);
+  }, "ring"_a.none(), "unit"_a, "words"_a, "lengths"_a.none(), "products"_a, "centres"_a.none(), nb::keep_alive<0, 1>());
   nb::class_<Network>(m, "Network")
       .def("__init__", make_network, "mean"_a, "scale"_a, "layers"_a, "skip"_a.none(), "integers"_a.none(),
            "projected"_a.none(), nb::keep_alive<1, 6>());

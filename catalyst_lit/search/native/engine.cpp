@@ -99,7 +99,7 @@ class Batch {
     }
   }
 
-  // A distance is first - second * score, as in `Trellis.scan` and `LinearModel.scan`.
+  // A distance is first - second * score, as in `Trellis.scan` and `Pca.scan`.
   std::pair<double, double> line(std::size_t q) const {
     if (!engine_.linear) return {squared(&outputs_[q * dout_], nullptr, dout_) + scanner_.one_length, 2};
     const Network& own = *engine_.catalyzer;

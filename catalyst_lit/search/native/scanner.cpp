@@ -79,27 +79,28 @@ class LatticeScanner : public Scanner {
 
 class PlanesScanner : public Scanner {
  public:
-  PlanesScanner(const trellis::Ring& ring, bool scaled, bool only_products) : ring_(ring), penalty_(only_products ? 0 : 0.5) {
-    dim = ring.dim, one_length = scaled, products = only_products;
+  PlanesScanner(std::size_t width, std::size_t code_size, bool scaled, bool only_products)
+      : size_(code_size), penalty_(only_products ? 0 : 0.5) {
+    dim = width, one_length = scaled, products = only_products;
   }
 
-  std::size_t code_bytes(std::size_t count) const override { return (count + kBlock - 1) / kBlock * kBlock * ring_.size; }
+  std::size_t code_bytes(std::size_t count) const override { return (count + kBlock - 1) / kBlock * kBlock * size_; }
 
  protected:
   static constexpr std::size_t kBlock = trellis::kBlock;
 
   const std::uint8_t* code_of(const Part& part, const Found& found) const {
-    return part.codes + found.row / kBlock * kBlock * ring_.size + found.row % kBlock;
+    return part.codes + found.row / kBlock * kBlock * size_ + found.row % kBlock;
   }
 
-  const trellis::Ring& ring_;
+  const std::size_t size_;
   const double penalty_;
 };
 
 class TrellisScanner : public PlanesScanner {
  public:
   TrellisScanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products)
-      : PlanesScanner(ring, lengths.has_value(), products), scoring_{std::nullopt, unit, penalty_} {
+      : PlanesScanner(ring.dim, ring.size, lengths.has_value(), products), ring_(ring), scoring_{std::nullopt, unit, penalty_} {
     if (lengths) scoring_.sphere.emplace(lengths->first, lengths->second);
   }
 
@@ -116,13 +117,14 @@ class TrellisScanner : public PlanesScanner {
   }
 
  private:
+  const trellis::Ring& ring_;
   trellis::Scoring scoring_;
 };
 
 class ResidualScanner : public PlanesScanner {
  public:
   ResidualScanner(const trellis::Ring& ring, double unit, const float* centres, std::size_t n_cells, Lengths lengths, bool products)
-      : PlanesScanner(ring, lengths.has_value(), products), codes_(ring, unit, centres, n_cells, lengths) {
+      : PlanesScanner(ring.dim, ring.size, lengths.has_value(), products), codes_(ring, unit, centres, n_cells, lengths) {
     own_cells = n_cells;
   }
 
@@ -139,10 +141,7 @@ class ResidualScanner : public PlanesScanner {
   void decode(const Part& part, const Found& found, float* point) const override {
     float values[trellis::kMaxDim + trellis::kMaxStepDims];
     codes_.point(code_of(part, found), found.cell, values);
-    double square = 0;
-    for (std::size_t j = 0; j < dim; ++j) square += double{values[j]} * values[j];
-    const double divisor = codes_.divisor(square);
-    for (std::size_t j = 0; j < dim; ++j) point[j] = static_cast<float>(values[j] / divisor);
+    trellis::scale_point(codes_.lengths, values, dim, point);
   }
 
  private:
@@ -150,31 +149,35 @@ class ResidualScanner : public PlanesScanner {
   const trellis::Residuals codes_;
 };
 
-class HeadScanner : public Scanner {
+class HeadScanner : public PlanesScanner {
  public:
-  HeadScanner(trellis::HeadCodes codes, bool only_products) : codes_(std::move(codes)) {
-    dim = codes_.dim, one_length = codes_.lengths.has_value(), products = only_products;
+  HeadScanner(trellis::HeadCodes codes, bool products)
+      : PlanesScanner(codes.dim, codes.size, codes.lengths.has_value(), products), codes_(std::move(codes)) {
+    own_cells = codes_.centres.size() / codes_.width;
   }
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     Shortlists lists(scan.n_queries);
     const std::size_t together = scan.cells ? 1 : std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, kQueriesPerTask);
     workers.run_parts(scan.n_queries, together, [&](std::size_t first, std::size_t last) {
-      trellis::HeadScan task(codes_, scan.isa, products ? 0 : 0.5, scan.queries + first * dim, last - first, scan.k);
+      trellis::HeadScan task(codes_, scan.isa, penalty_, scan.queries + first * dim, last - first, scan.k);
       for (std::size_t p = 0; p < scan.parts.size(); ++p) {
         const Part& part = scan.parts[p];
-        if (!scan.cells) task.scan(part, p, {0, part.count}, workers);
-        for (std::size_t c = 0; scan.cells && c < scan.n_probes; ++c)
-          task.scan(part, p, rows_of(part, scan.cells[first * scan.n_probes + c]), workers);
+        if (!scan.cells) task.scan(part, p, 0, {0, part.count}, workers);
+        for (std::size_t c = 0; scan.cells && c < scan.n_probes; ++c) {
+          const std::size_t cell = scan.cells[first * scan.n_probes + c];
+          task.scan(part, p, cell, rows_of(part, cell), workers);
+        }
       }
       for (std::size_t q = first; q < last; ++q) lists[q] = task.take(q - first);
     });
     return lists;
   }
 
-  void decode(const Part&, const Found&, float*) const override { throw std::invalid_argument("a head has no decoder"); }
-  std::size_t code_bytes(std::size_t count) const override {
-    return (count + trellis::kBlock - 1) / trellis::kBlock * trellis::kBlock * codes_.size;
+  void decode(const Part& part, const Found& found, float* point) const override {
+    float values[trellis::kMaxDim + trellis::kMaxStepDims];
+    codes_.point(code_of(part, found), found.cell, values);
+    trellis::scale_point(codes_.lengths, values, dim, point);
   }
 
  private:
@@ -185,8 +188,8 @@ class HeadScanner : public Scanner {
 }  // namespace
 
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
-                                      std::size_t n_words, std::size_t dim, Lengths lengths, bool products) {
-  return std::make_unique<HeadScanner>(trellis::HeadCodes(ring, unit, words, n_books, n_words, dim, lengths), products);
+                                      std::size_t n_words, std::size_t dim, std::span<const float> centres, Lengths lengths, bool products) {
+  return std::make_unique<HeadScanner>(trellis::HeadCodes(ring, unit, words, n_books, n_words, dim, centres, lengths), products);
 }
 
 std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec) { return std::make_unique<LatticeScanner>(codec); }

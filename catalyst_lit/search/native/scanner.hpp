@@ -49,8 +49,8 @@ std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec);
 std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products);
 std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centres,
                                           std::size_t n_cells, Lengths lengths, bool products);
-// `ring` may be null. `words` is (n_books, n_words, dim).
+// `ring` may be null. `words` is (n_books, n_words, dim), and `centres` (cells, dim) or empty.
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
-                                      std::size_t n_words, std::size_t dim, Lengths lengths, bool products);
+                                      std::size_t n_words, std::size_t dim, std::span<const float> centres, Lengths lengths, bool products);
 
 }  // namespace catalyst

@@ -17,10 +17,10 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from catalyst_lit.errors import CatalystError, Stopped
-from catalyst_lit.files import atomic_write
-from catalyst_lit.search.model import check_version
+from catalyst_lit.files import atomic_write, check_version
 from catalyst_lit.training.callbacks.evaluation import is_last_epoch
 from catalyst_lit.training.callbacks.guard import on_any_rank
+from catalyst_lit.training.settings import limits_of
 
 CHECKPOINT_VERSION = 2
 STAMP = "catalyst_lit"
@@ -41,12 +41,6 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         ) from error
     check_version(path, version, CHECKPOINT_VERSION)
     return checkpoint
-
-
-def limits_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
-    """The Trainer arguments that end a run; None where there is no limit."""
-    limits = {name: trainer.get(name) for name in ("max_epochs", "max_steps", "max_time")}
-    return {name: None if value in (None, -1) else value for name, value in limits.items()}
 
 
 def is_finished(checkpoint: Mapping[str, Any], trainer: Mapping[str, Any]) -> bool:

@@ -9,36 +9,41 @@ namespace {
 
 constexpr double kNoFloor = -std::numeric_limits<double>::infinity();
 
+// Appends `count` rows to `padded`, each filled up with zeros to `width`. Returns the greatest length.
+double append_rows(std::vector<float>& padded, const float* rows, std::size_t count, std::size_t dim, std::size_t width) {
+  double longest = 0;
+  for (std::size_t r = 0; r < count; ++r) {
+    padded.resize(padded.size() + width);
+    float* row = &padded[padded.size() - width];
+    std::copy_n(rows + r * dim, dim, row);
+    longest = std::max(longest, products_of(row, row, width).square);
+  }
+  return std::sqrt(longest);
+}
+
 }  // namespace
 
 HeadCodes::HeadCodes(const Ring* ring, double unit, const float* given, std::size_t n_books, std::size_t n_words,
-                     std::size_t dim, UsualLengths lengths)
+                     std::size_t dim, std::span<const float> given_centres, UsualLengths lengths)
     : dim(dim), width((dim + Residuals::kLanes - 1) / Residuals::kLanes * Residuals::kLanes), n_books(n_books),
       n_words(n_words), tail_size(ring ? ring->size : 0), size(tail_size + n_books + (n_words > kWords)), lengths(lengths) {
   const bool of_bytes = n_words == kWords && n_books && n_books <= kMaxBooks;
   const bool one_large = n_books == 1 && n_words > kWords && n_words <= 1 << 16 && std::has_single_bit(n_words);
-  if (!(of_bytes || one_large) || !dim || (ring && std::size_t(ring->dim) != dim))
+  if (!(of_bytes || one_large) || !dim || dim > std::size_t{kMaxDim} || (ring && std::size_t(ring->dim) != dim))
     throw std::invalid_argument("the words have the wrong shape");
   if (ring) reach = tail.emplace(*ring, unit, std::vector<float>(dim).data(), 1, std::nullopt).reach;
-  words.resize(n_books * n_words * width);
-  for (std::size_t book = 0; book < n_books; ++book) {
-    double longest = 0;
-    for (std::size_t w = book * n_words; w < (book + 1) * n_words; ++w) {
-      float* word = &words[w * width];
-      std::copy_n(given + w * dim, dim, word);
-      longest = std::max(longest, products_of(word, word, width).square);
-    }
-    reach += std::sqrt(longest);
-  }
+  for (std::size_t book = 0; book < n_books; ++book) reach += append_rows(words, given + book * n_words * dim, n_words, dim, width);
+  reach += append_rows(centres, given_centres.data(), given_centres.size() / dim, dim, width);
 }
 
-void HeadCodes::point(const std::uint8_t* code, float* __restrict values) const {
+void HeadCodes::point(const std::uint8_t* code, std::size_t cell, float* __restrict values) const {
+  const auto add = [&](const float* __restrict row) {
+    for (std::size_t j = 0; j < width; ++j) values[j] += row[j];
+  };
   if (tail) tail->point(code, 0, values);
   else std::fill_n(values, width, 0.f);
-  for (std::size_t book = 0; book < n_books; ++book) {
-    const float* __restrict own = &words[word(code, book) * width];
-    for (std::size_t j = 0; j < width; ++j) values[j] += own[j];
-  }
+  for (std::size_t book = 0; book < n_books; ++book) add(&words[word(code, book) * width]);
+  if (!centres.empty()) add(&centres[cell * width]);
 }
 
 HeadScan::HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float* queries, std::size_t n_queries, std::size_t k)
@@ -62,8 +67,13 @@ HeadScan::HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float*
       seeker.products[w] = static_cast<float>(products_of(seeker.query.data(), &codes.words[w * codes.width], codes.width).product);
 }
 
-void HeadScan::scan(const Part& part, std::size_t number, std::pair<std::size_t, std::size_t> rows, Workers& workers) {
+void HeadScan::scan(const Part& part, std::size_t number, std::size_t cell, std::pair<std::size_t, std::size_t> rows,
+                    Workers& workers) {
   part_ = static_cast<std::int32_t>(number);
+  cell_ = static_cast<std::int32_t>(cell);
+  if (!codes_.centres.empty())
+    for (Seeker& seeker : seekers_)
+      seeker.with_centre = products_of(seeker.query.data(), &codes_.centres[cell * codes_.width], codes_.width).product;
   for (auto [begin, end] = rows; begin < end && !workers.stopped();) {
     const std::size_t stop = std::min(end, (begin / kBlock + kTile) * kBlock);
     std::fill(squares_.begin(), squares_.end(), -1.0);
@@ -94,7 +104,7 @@ void HeadScan::scan_tile(Seeker& seeker, const Part& part, std::size_t begin, st
     n = kernel_.filter(codes_.tail->ring, probe, codes_.tail->ring.size, {blocks, block_bytes, false}, numbers, n, masks);
     unit = static_cast<float>(costs->unit);
   }
-  const double spare = seeker.most + seeker.rounding;
+  const double spare = seeker.most + seeker.with_centre + seeker.rounding;
   for (int i = 0; i < n; ++i) {
     const int b = numbers[i];
     float sums[kBlock];
@@ -134,11 +144,11 @@ double HeadScan::score_of(double product, double square) const {
 }
 
 void HeadScan::offer(Seeker& seeker, const Part& part, std::size_t row, const std::uint8_t* code, double& square) {
-  codes_.point(code, point_.data());
+  codes_.point(code, cell_, point_.data());
   const Products exact = products_of(seeker.query.data(), point_.data(), codes_.width);
   const double score = score_of(exact.product, square = exact.square);
   if (score < seeker.floor || !part.rows.has(row)) return;
-  keep(seeker.found, k_, Found{score, part.rows.label(row), std::int64_t(row), part_, 0});
+  keep(seeker.found, k_, Found{score, part.rows.label(row), std::int64_t(row), part_, cell_});
   if (seeker.found.size() < k_) return;
   const double floor = seeker.floor = seeker.found[0].score, own = seeker.square;
   if (codes_.lengths)  // no divisor is below the shortest usual length

@@ -1,4 +1,4 @@
-// Exact search over codes that have a head. ../head.py is its twin.
+// Exact search over codes that have a head. ../summed.py is its twin.
 //
 // A point's product with the query adds up by byte, and its length does not. So tables give the most
 // that the product can be, which rules out most codes; the rest are decoded and scored exactly.
@@ -10,11 +10,13 @@
 
 namespace trellis {
 
-// A point is one word of each book, plus the ring's point if there is a ring. The ring's bytes come first.
+// A point is one word of each book, plus the ring's point and the cell's centre where there are any.
+// The ring's bytes come first.
 struct HeadCodes {
-  // `words` is (n_books, n_words, dim). Throws std::invalid_argument unless they make a head.
+  // `words` is (n_books, n_words, dim), and `centres` (cells, dim) or empty. Throws
+  // std::invalid_argument unless they make a head.
   HeadCodes(const Ring* ring, double unit, const float* words, std::size_t n_books, std::size_t n_words, std::size_t dim,
-            UsualLengths lengths);
+            std::span<const float> centres, UsualLengths lengths);
 
   // Counted through all books. Byte j of the code is code[j * kBlock].
   std::size_t word(const std::uint8_t* code, std::size_t book) const {
@@ -22,12 +24,13 @@ struct HeadCodes {
     return n_words > 256 ? (own[0] | own[kBlock] << 8) & (n_words - 1) : book * 256 + own[0];
   }
   // As Residuals::point.
-  void point(const std::uint8_t* code, float* values) const;
+  void point(const std::uint8_t* code, std::size_t cell, float* values) const;
 
   std::optional<Residuals> tail;  // with one centre, at 0
   std::size_t dim, width, n_books, n_words, tail_size, size;
   UsualLengths lengths;
   std::vector<float> words;  // by word and dimension
+  std::vector<float> centres;  // by cell and dimension; empty without cells
   double reach = 0;          // no point is longer
 };
 
@@ -37,7 +40,8 @@ class HeadScan {
  public:
   HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float* queries, std::size_t n_queries, std::size_t k);
 
-  void scan(const Part& part, std::size_t number, std::pair<std::size_t, std::size_t> rows, Workers& workers);
+  // If the codes have centres, `rows` are those of `cell`.
+  void scan(const Part& part, std::size_t number, std::size_t cell, std::pair<std::size_t, std::size_t> rows, Workers& workers);
   // That query's best k, best first.
   std::vector<Found> take(std::size_t query);
 
@@ -48,6 +52,7 @@ class HeadScan {
     std::vector<float> query, products;  // the second are with each word
     std::optional<CellCosts> costs;      // of the tail
     double square, rounding, most = 0;   // the last is the largest product with a point of the tail
+    double with_centre = 0;              // the product with the cell's centre
     std::vector<Found> found;            // once there are k, a heap with the worst on top
     double floor, least_product;         // that a match has
   };
@@ -64,7 +69,7 @@ class HeadScan {
   std::vector<Seeker> seekers_;
   std::vector<float> point_;
   std::vector<double> squares_;  // of the tile's points; negative until it is known
-  std::int32_t part_ = 0;
+  std::int32_t part_ = 0, cell_ = 0;
 };
 
 }  // namespace trellis

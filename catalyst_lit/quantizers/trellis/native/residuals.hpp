@@ -1,4 +1,4 @@
-// Codes whose point is the centre of a cell plus a point of a ring. ../residual.py is its twin.
+// Codes whose point is the centre of a cell plus a point of a ring. ../summed.py is its twin.
 #pragma once
 
 #include <array>
@@ -40,6 +40,14 @@ struct Residuals {
   std::vector<float> lowest, highest, mean, mean_square;  // by dimension, over its entries
   double reach = 0;                                       // no point is longer
 };
+
+// Scales a point as its quantizer's `lengths` say.
+inline void scale_point(const UsualLengths& lengths, const float* values, std::size_t dim, float* point) {
+  double square = 0;
+  for (std::size_t j = 0; j < dim; ++j) square += double{values[j]} * values[j];
+  const double divisor = divisor_of(lengths, square);
+  for (std::size_t j = 0; j < dim; ++j) point[j] = static_cast<float>(values[j] / divisor);
+}
 
 struct Products {
   double product, square;

@@ -1,0 +1,91 @@
+"""build: the one way from a Spec and rows to a Model."""
+
+from __future__ import annotations
+
+import time
+
+from catalyst_lit.building import auto
+from catalyst_lit.building.heads import head_size
+from catalyst_lit.building.linear import linear_width, shared_fit
+from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.building.run import Run, TrainedModel, TrainingResult
+from catalyst_lit.building.width import code_of, maker_of, usable_douts
+from catalyst_lit.console import progress
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.evaluation.methods import PCA
+from catalyst_lit.quantizers.base import kinds
+from catalyst_lit.search.model import UnitPcaModel
+from catalyst_lit.spec import AUTO, CATALYST, SIGN, TRELLIS, Spec
+from catalyst_lit.training.training_data import TrainingData
+
+LEAST_ROWS_PER_CELL = 4  # training rows. With fewer, new rows lie far from every centre
+
+
+def is_linear(spec: Spec, recipe: Recipe) -> bool:
+    """Whether its trellis lies on principal axes. Before any other code, they stand in for a catalyzer."""
+    return spec.transform != CATALYST and spec.code == TRELLIS and not recipe.quantizer
+
+
+def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
+    """Refuse, before any training, what so many training rows of that width cannot give."""
+    dout, make, linear = recipe.model.dout, maker_of(spec, recipe), is_linear(spec, recipe)
+    chooses_width = spec.transform == AUTO or (linear and spec.head)
+    if (
+        recipe.quantizer
+        and spec.transform != CATALYST
+        and (spec.head or spec.cells or chooses_width)
+    ):
+        raise CatalystError(f"{spec} fits its trellis itself. Leave out your own quantizer.")
+    if dout is not None and chooses_width:
+        raise CatalystError(f"{spec.method} chooses dout itself. Leave it out, or use pca+trellis.")
+    if spec.cells and spec.cells > (most := rows // LEAST_ROWS_PER_CELL):
+        raise CatalystError(
+            f"cells={spec.cells} is too many for {rows} training rows. Use at most {most}, "
+            "or train on more rows."
+        )
+    if linear:
+        linear_width(width, spec.bits, dout)
+    elif dout is not None or spec.code == SIGN:
+        make(dout if dout and spec.code != SIGN else spec.bits, spec.bits)
+    elif spec.code != TRELLIS or recipe.quantizer:
+        usable_douts(spec.bits, width, make, kinds()[spec.code].max_dim)
+    if spec.head:
+        head_size(spec.head, spec.bits, rows, width if linear else 1)
+
+
+def build(
+    spec: Spec | str, data: TrainingData, recipe: Recipe | None = None, run: Run | None = None
+) -> TrainedModel:
+    """Train what `spec` describes. `fit`, `catalyst-index build` and `train.py` all come here.
+
+    It returns `model`, for `Index(model)`, and `trained`, with the catalyzer's figures. The default
+    recipe is that of `train.py`, and the default run keeps and logs nothing.
+    """
+    spec, recipe, run, start = (
+        Spec.parse(spec),
+        recipe or Recipe(),
+        run or Run(),
+        time.perf_counter(),
+    )
+    check(spec, recipe, data.rows.shape[1] - data.space.extra_width, len(data.rows))
+    if spec.transform == AUTO:
+        return auto.Search(spec, data, recipe, run, build).best()
+    if spec.transform == CATALYST:
+        from catalyst_lit.building.networks import with_catalyzer
+
+        return with_catalyzer(spec, data, recipe, run)
+
+    def on_principal_axes() -> TrainedModel:
+        with progress(f"Fitting {spec.method}"):
+            if is_linear(spec, recipe):
+                model = (
+                    shared_fit(data, run)
+                    .best(spec.bits, recipe.model.dout, spec.cells, spec.head)
+                    .model
+                )
+            else:
+                code = code_of(spec, data, recipe, run)
+                model = UnitPcaModel(PCA.train(data.rows, code.dim).network(), code, data.space)
+        return TrainedModel(model, TrainingResult(model.catalyzer, [], time.perf_counter() - start))
+
+    return run.once(on_principal_axes, data, spec, recipe.model.dout, recipe.quantizer)

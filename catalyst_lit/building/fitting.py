@@ -1,0 +1,198 @@
+"""fit: from a user's vectors to a trained, empty Index."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.building.build import build, check
+from catalyst_lit.building.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
+from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
+from catalyst_lit.building.run import Run
+from catalyst_lit.console import note, progress, verbosity
+from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.evaluation.comparison import PEER_ROWS, compare, describe
+from catalyst_lit.evaluation.methods import Result
+from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS
+from catalyst_lit.search.cells import default_cells
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.long_rows import usual_space
+from catalyst_lit.search.model import Model
+from catalyst_lit.spec import AUTO, PCA, Spec
+from catalyst_lit.training.settings import ADAPTED, LossSettings
+from catalyst_lit.training.training_data import MIN_ROWS, held_out_sizes
+from catalyst_lit.vectors.arrays import as_matrix, check_finite
+from catalyst_lit.vectors.reading import read_vectors
+
+# Beside pca+trellis, PQ learns from only so many values, or it would take longer than the fit.
+QUICK_PQ_VALUES, QUICK_PQ_ROWS, QUICK_PQ_ITERATIONS = 6_000_000, 4000, 10
+ENOUGH_ROWS_PER_CELL = 20  # to train on, where the user leaves the number of cells to us
+NETWORK_ONLY = ("lambda_koleo", "epochs", "hidden", "accelerator")
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """Those of `fit`'s arguments that make its recipe, with the same defaults."""
+
+    dout: int | None = None
+    lambda_koleo: float | None = None
+    epochs: int | None = None
+    hidden: int = 512
+    decoder: bool = True
+    refine: bool = True
+    accelerator: str = "auto"
+
+    def given(self) -> list[str]:
+        """Those that only a network has, and that are not at their defaults."""
+        return [n for n in NETWORK_ONLY if getattr(self, n) != getattr(NetworkSettings, n)]
+
+    def recipe(self, seed: int) -> Recipe:
+        epochs = ADAPTED if self.epochs is None else whole_number("epochs", self.epochs, 1)
+        weight = self.lambda_koleo
+        return Recipe(
+            ModelSettings(self.dout, self.hidden),
+            LossSettings(
+                lambda_koleo=ADAPTED if weight is None else real_number("lambda_koleo", weight)
+            ),
+            evaluation=EvaluationSettings(every_n_epochs=1, quantizers=[]),
+            decoder=DecoderSettings(refine=self.refine),
+            trainer={"max_epochs": epochs, "accelerator": self.accelerator},
+            seed=seed,
+            try_catalyzer=bool(self.given()),
+        )
+
+    def spec(self, method: str | Spec, bits: int | None, cells: int | None) -> Spec:
+        spec = Spec.parse(method, bits, cells)
+        if spec.transform == PCA and (given := self.given()):
+            raise CatalystError(
+                f"{spec.method} trains no network, so it takes no {given[0]}. Leave it out."
+            )
+        if spec.decoder and not self.decoder:
+            raise CatalystError(f"{spec} needs the decoder. Leave out decoder=False, or +rerank.")
+        return spec if self.decoder else replace(spec, decoder=False)
+
+
+def default_method(bits: int | None, *others: Any) -> str:
+    """The lattice, unless it has no such length or some `others` are given, which it cannot take."""
+    long = bits is not None and bits > SphereLattice.max_bits
+    return AUTO if long or any(other is not None for other in others) else "catalyst+lattice"
+
+
+def cells_for(vectors: np.ndarray) -> int:
+    """A good `cells` for an index of all those rows, if `fit` has its default `max_rows`."""
+    rows = training_rows(sample_size(vectors))
+    return min(default_cells(len(vectors)), rows // ENOUGH_ROWS_PER_CELL)
+
+
+def quick_pq(dim: int) -> dict[str, Any]:
+    rows = min(PEER_ROWS, max(QUICK_PQ_ROWS, QUICK_PQ_VALUES // dim))
+    return {"train_rows": rows, "iterations": QUICK_PQ_ITERATIONS}
+
+
+def as_rows(source: Any, name: str, width: int | None = None) -> np.ndarray:
+    """From an array or a file."""
+    rows = read_vectors(source) if isinstance(source, str | os.PathLike) else source
+    return as_matrix(rows, name, width)
+
+
+def _results(model: Model, held: HeldOut, cells: int | None) -> list[Result]:
+    """Whatever fails here, the model is not lost."""
+    pq = {"scaled": None} | (quick_pq(model.dim) if model.method == "pca+trellis" else {})
+    for peers, lost in ((["pq"], "The comparison with Faiss"), ([], "Measuring the recall")):
+        try:
+            with progress(f"Measuring the recall{' beside Faiss PQ' * bool(peers)}"):
+                index = Index(model)
+                index.add(held.base)
+                return compare(index, held.train, held.base, held.queries, peers, None, cells, **pq)
+        except Exception as error:
+            warnings.warn(f"{lost} failed, but the model is whole: {error}", stacklevel=4)
+    return []
+
+
+def _report(model: Model, held: HeldOut, cells: int | None) -> dict[str, Any]:
+    """Measures the model beside Faiss PQ, and prints that."""
+    results = _results(model, held, cells)
+    note(
+        f"On {len(held.queries)} held-out queries{'' if held.sample is None else ' of your sample'} "
+        f"among {len(held.base)} held-out rows, at {model.code_size} bytes"
+        + (", with every cell probed:" if cells else ":")
+    )
+    for result in results:
+        note(f"  {describe(result)}")
+    return {
+        "train_rows": len(held.train),
+        "held_out_base": len(held.base),
+        "held_out_queries": len(held.queries),
+        **({} if held.sample is None else {"sample_queries": len(held.sample)}),
+        **model.report,
+        "results": [{k: v for k, v in each.items() if not k.endswith("_s")} for each in results],
+    }
+
+
+def fit(
+    vectors: Any,
+    bits: int | None = None,
+    metric: str = "l2",
+    *,
+    method: str | Spec | None = None,
+    queries: Any = None,
+    cells: int | None = None,
+    dout: int | None = None,
+    lambda_koleo: float | None = None,
+    epochs: int | None = None,
+    hidden: int = 512,
+    decoder: bool = True,
+    refine: bool = True,
+    max_rows: int = MAX_ROWS,
+    accelerator: str = "auto",
+    seed: int = 0,
+    verbose: bool = True,
+    recipe: Recipe | None = None,
+    run: Run | None = None,
+) -> Index:
+    """Train on (a sample of `max_rows` of) `vectors`, an array or a file, and return an empty index.
+
+    `bits` is 64 unless given, and `metric` is "l2", "cosine" or "ip". `method` is a Spec or its
+    name. "auto" fits "pca+trellis" in seconds, and spends minutes on another method only if a short
+    trial says that it may gain. Without `method` you get the paper's "catalyst+lattice", or "auto"
+    if you give more than 512 bits, `queries` or `cells`.
+
+    `queries` is a sample of real ones, for when they differ from the rows, as questions do from
+    passages. With `cells`, the index has so many inverted lists and codes each row's residual from
+    its cell's centre: faster searches and more recall. About 2 sqrt(n) suits n rows.
+
+    `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
+    `decoder` gives a catalyzer the network that re-ranks results, and keeps it if it helps, or if
+    the method ends in "+rerank". `refine` lets `add` look for the code that it decodes best: more
+    recall, slower adding. Recall on held-out rows, beside Faiss PQ's, is in `index.report` and, if
+    `verbose`, on stderr.
+
+    A `recipe` takes the place of the settings that shape the training, and may hold your own network,
+    loss and callbacks. A `run` gives the networks loggers and a folder for checkpoints.
+    """
+    vectors = as_rows(vectors, "vectors")
+    bits = None if bits is None else whole_number("bits", bits, 8, MAX_BITS)
+    settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
+    spec = settings.spec(
+        default_method(bits, queries, cells) if method is None else method, bits, cells
+    )
+    if recipe and (seed or replace(settings, decoder=True) != NetworkSettings()):
+        raise CatalystError("A recipe has its own dout, epochs, seed and so on. Set them there.")
+    recipe = recipe or settings.recipe(whole_number("seed", seed, 0, 2**32))
+    held_out_sizes(len(vectors))  # refuses too few
+    count = sample_size(vectors, whole_number("max_rows", max_rows, MIN_ROWS))
+    check(spec, recipe, vectors.shape[1], training_rows(count))
+    if queries is not None:
+        check_finite(queries := as_rows(queries, "queries", vectors.shape[1]), "queries")
+    check_finite(vectors, "vectors")
+    space = usual_space(vectors, metric)
+
+    with verbosity(verbose):
+        held = HeldOut.of(vectors, space, count, recipe.seed, queries)
+        model = build(spec, held.data, recipe, run).model
+        return Index(replace(model, report=_report(model, held, spec.cells)))

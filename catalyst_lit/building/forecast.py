@@ -1,0 +1,174 @@
+"""What a user's vectors would give at several sizes, from a sample that is measured in a minute."""
+
+from __future__ import annotations
+
+import bisect
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.building.choosing import index_of
+from catalyst_lit.building.held_out import checked_queries, shuffled_sample
+from catalyst_lit.building.linear import LinearFit, linear_width
+from catalyst_lit.console import progress
+from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.evaluation.methods import Transform
+from catalyst_lit.evaluation.recall import OVERLAP, TOP, RetrievalSet
+from catalyst_lit.evaluation.tables import Table
+from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, PQ, FaissCodec
+from catalyst_lit.quantizers.faiss_rotated import FACTOR_BITS, RaBitQ
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
+from catalyst_lit.search.long_rows import usual_space, without_long
+from catalyst_lit.search.model import Model
+from catalyst_lit.training.training_data import held_out_sizes
+
+# Of the rows that are trained on, and of those that are searched. Both bound the time.
+TRAINING_VALUES, BASE_VALUES, MOST_ROWS = 6_000_000, 10_000_000, 40_000
+LEAST_TRAINING_ROWS, QUERIES, PQ_ITERATIONS = 4000, 500, 8
+TUNING_QUERIES, TUNING_ROWS, TUNING_WIDTH = 300, 3000, 1024  # wider rows try no other weighting
+LINEAR = "pca+trellis"
+WANTED_OVERLAP, FIRST_CANDIDATES, MOST_CANDIDATES = 0.95, 80, 1000
+BITS_PER_DIM = (1 / 6, 1 / 3, 2 / 3, 2)  # of the sizes, beside that of one-bit RaBitQ
+
+Search = Callable[[int], np.ndarray]  # from k to the rows that each query finds
+
+
+def sizes_for(dim: int) -> list[int]:
+    dim = min(dim, MAX_DIM)
+    sizes = {8 * max(1, round(dim * share / 64)) for share in BITS_PER_DIM}
+    sizes.add(math.ceil((dim + FACTOR_BITS) / 8))
+    return sorted(size for size in sizes if 8 * size <= MAX_BITS_PER_DIM * dim) or [MIN_BITS // 8]
+
+
+def candidates_needed(task: RetrievalSet, found: np.ndarray) -> int | None:
+    """How many of `found` a rescoring must take for the wanted overlap. None if all are too few."""
+
+    def enough(count: int) -> bool:
+        return bool(task.overlaps(found, count).mean() >= WANTED_OVERLAP)
+
+    counts = range(min(TOP, found.shape[1]), found.shape[1] + 1)
+    place = bisect.bisect_left(counts, True, key=enough)
+    return counts[place] if place < len(counts) else None
+
+
+class Planner:
+    """Measures on a sample of `vectors`. The queries are some of them, unless `queries` are given."""
+
+    def __init__(
+        self, vectors: np.ndarray, metric: str, queries: np.ndarray | None = None, seed: int = 0
+    ) -> None:
+        (self.count, dim), weighing = vectors.shape, None
+        held_out_sizes(self.count)  # refuses too few
+        n_train = min(MOST_ROWS, max(LEAST_TRAINING_ROWS, TRAINING_VALUES // dim))
+        n_base = min(MOST_ROWS, max(LEAST_TRAINING_ROWS, BASE_VALUES // dim))
+        rows = shuffled_sample(
+            vectors, n_train + n_base + QUERIES + TUNING_QUERIES, seed, "vectors"
+        )
+        self.space = space = usual_space(rows, metric)
+        rows = without_long(rows, space)
+        n_train = max(CENTROIDS, min(n_train, len(rows) // 2))
+        train, others = np.split(rows, [n_train])
+        asked = others[: min(QUERIES + TUNING_QUERIES, len(others) // 4)]
+        base = space.stored(others[len(asked) :])
+        if queries is not None:
+            queries = checked_queries(queries, seed)
+            asked, weighing = np.split(queries, [min(QUERIES + TUNING_QUERIES, len(queries) // 2)])
+            weighing = space.query(weighing)
+        tuning, test = np.split(space.query(asked), [len(asked) * 3 // 8])
+        with progress("Finding true neighbours and principal axes"):
+            self.train, self.task = space.stored(train), RetrievalSet.of(base, test)
+            validation = RetrievalSet.of(base[:TUNING_ROWS], tuning)
+            self.linear = LinearFit(self.train, validation, space, weighing)
+
+    def measured(self, sizes: Sequence[int] | None = None) -> dict[str, Any]:
+        """For each size in bytes, the figures of each method that has such a code."""
+        dim, results = self.linear.din, []
+        sizes = sorted({whole_number("--bytes", size, 1) for size in sizes or sizes_for(dim)})
+        for size in sizes:
+            try:
+                linear_width(dim, 8 * size, None)
+            except NotApplicable as error:
+                raise CatalystError(f"Cannot plan for {size} bytes. {error}") from None
+        with progress("Measuring each size", len(sizes)) as advance:
+            for size in sizes:
+                results += [self._ours(size), *self._peers(size)]
+                advance(1)
+        return {
+            "rows": self.count,
+            "dim": dim,
+            "metric": self.space.metric,
+            "train_rows": len(self.train),
+            "base_rows": len(self.task.base),
+            "queries": len(self.task.queries),
+            "results": results,
+        }
+
+    def _result(self, method: str, size: int, search: Search) -> dict[str, Any]:
+        for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
+            found = search(min(count, len(self.task.base)))
+            if needed := candidates_needed(self.task, found):
+                break
+        overlap = float(self.task.overlaps(found).mean())
+        return {"method": method, "bytes": size, OVERLAP: overlap, "candidates": needed}
+
+    def _ours(self, size: int) -> dict[str, Any]:
+        linear, task = self.linear, self.task
+        if linear.din > TUNING_WIDTH and not linear.asked:
+            model: Model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
+        else:
+            model = linear.best(8 * size).model
+        index, queries = index_of(model, task), task.queries[:, : model.dim]
+        result = self._result(LINEAR, size, lambda k: index.search(queries, k)[1])
+        return result | {"index_bytes": self.count * size + len(model.to_bytes())}
+
+    def _peers(self, size: int) -> list[dict[str, Any]]:
+        """RaBitQ gets the principal axes that are at hand, so as not to find them again."""
+        dim, products, results = self.linear.din, self.space.metric == "ip", []
+        with contextlib.suppress(NotApplicable):
+            whole = RaBitQ(dim, 8 * size)
+            axes = self.linear.axes.vectors[: whole.kept].T.astype(np.float32)
+            rabitq = RaBitQ(whole.kept, 8 * size, MOST_ROWS, whole.bits_per_dim, products)
+            search = self._trained(rabitq, lambda x: x[:, :dim] @ axes)
+            results.append(self._result("rabitq", size, search))
+        pq = PQ(dim, 8 * size, inner_product=products, iterations=PQ_ITERATIONS)
+        return [*results, self._result("pq", size, self._trained(pq, lambda x: x[:, :dim]))]
+
+    def _trained(self, codec: FaissCodec, transform: Transform) -> Search:
+        codec.train(transform(self.train))
+        codes, queries = codec.encode(transform(self.task.base)), transform(self.task.queries)
+        return lambda k: codec.search(codes, queries, k)[1]
+
+
+def _megabytes(count: int) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def plan_table(plan: dict[str, Any]) -> Table:
+    """A row for each size, from `Planner.measured`."""
+    by_case = {(result["bytes"], result["method"]): result for result in plan["results"]}
+
+    def cells(size: int, method: str) -> list[str]:
+        if (result := by_case.get((size, method))) is None:
+            return ["none", ""]
+        return [f"{result[OVERLAP]:.1%}", str(result["candidates"] or f"over {MOST_CANDIDATES}")]
+
+    rows = [
+        [str(size), _megabytes(result["index_bytes"])]
+        + [cell for each in (LINEAR, "rabitq", "pq") for cell in cells(size, each)]
+        for (size, method), result in by_case.items()
+        if method == LINEAR
+    ]
+    names = LINEAR, "Faiss RaBitQ", "Faiss PQ"
+    title = (
+        f"{plan['rows']:,} rows, {plan['dim']} wide: {_megabytes(4 * plan['rows'] * plan['dim'])} as "
+        f"float32. Measured by {plan['metric']} with {plan['queries']:,} queries among "
+        f"{plan['base_rows']:,} rows, after training on {plan['train_rows']:,} others.\n"
+        f"Each method has its top-10 overlap, and the candidates that a rescoring needs for "
+        f"{WANTED_OVERLAP:.0%}. Among more rows, expect less overlap and more candidates."
+    )
+    header = ["bytes", "whole index", *(cell for name in names for cell in (name, "candidates"))]
+    return Table(title, header, rows)

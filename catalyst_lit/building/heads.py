@@ -1,0 +1,146 @@
+"""Fitting heads, after any transform: the centres of cells, then the words of k-means or LSQ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from catalyst_lit.building.axes import AXES_ROWS, Axes
+from catalyst_lit.neighbours.faiss_search import squared_gaps
+from catalyst_lit.quantizers import faiss_codecs
+from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.trellis.head_search import MAX_BOOKS, WORDS, WordSearch
+from catalyst_lit.quantizers.trellis.heads import LARGE_BOOKS, Words
+from catalyst_lit.quantizers.trellis.tables import MAX_DIM, MIN_BITS
+from catalyst_lit.search.cells import RESIDUAL_ROWS_PER_CELL, centres_of, fit_centres
+from catalyst_lit.spec import KMEANS, LSQ
+from catalyst_lit.vectors.arrays import sample
+
+ROWS_PER_BOOK, LSQ_ROWS = 1500, 100_000
+LSQ_ROUNDS, LSQ_SEARCHES = 15, 2
+ROUNDS_PER_REFIT = 5  # so many of Faiss's rounds are followed by one with our own encoder
+# The trellis is at its best on axes of much variance. So a head before it learns from rows whose
+# variances, plus their mean, are raised to this power.
+EVENING = -0.4
+ROWS_PER_CENTRE, MOST_CENTRES, SEEDING_TURNS, KMEANS_ROUNDS = 8, 4096, 8, 4
+LARGE_BOOK_BITS = 16
+RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
+
+Mapping = Callable[
+    [np.ndarray], np.ndarray
+]  # takes rows to where the heads are, at a length of about 1
+
+
+class Effort(NamedTuple):
+    """How much an LSQ head gets. A trial takes less: the time grows with the square of the books."""
+
+    books: int = MAX_BOOKS
+    rows: int = LSQ_ROWS
+    rounds: int = LSQ_ROUNDS
+
+
+FULL = Effort()
+
+
+def head_size(head: str, bits: int, rows: int, width: int, most_books: int = MAX_BOOKS) -> int:
+    """LSQ's books, or the centres of k-means. They leave no bits, or enough for a trellis."""
+    if head == LSQ:
+        most, whole = min(most_books, rows // ROWS_PER_BOOK), math.ceil(bits / 8)
+        size, least_bits = whole if whole <= most else min(most, (bits - MIN_BITS) // 8), 8
+    else:
+        most, least_bits = min(MOST_CENTRES, rows // ROWS_PER_CENTRE), LARGE_BOOK_BITS
+        size = max(
+            (n for n in LARGE_BOOKS if n <= most and bits >= MIN_BITS + least_bits), default=0
+        )
+    if size < 1 or width > MAX_DIM:
+        least_rows = ROWS_PER_BOOK if head == LSQ else ROWS_PER_CENTRE * LARGE_BOOKS[0]
+        raise NotApplicable(
+            f"A head of {head} needs at least {MIN_BITS + least_bits} bits and {least_rows} "
+            f'training rows, at most {MAX_DIM} wide. Use method="auto".'
+        )
+    return size
+
+
+def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
+    """Rows drawn in turns, each time mostly those that are far from all so far, as k-means++ does.
+
+    Drawn at random, they would miss some clusters, and k-means would not mend that.
+    """
+    random, gaps, seeds = np.random.default_rng(0), np.ones(len(rows)), []
+    for turn in range(SEEDING_TURNS):
+        chances = np.square(gaps) + 1e-30
+        drawn = random.choice(len(rows), count // SEEDING_TURNS, False, chances / chances.sum())
+        seeds.append(rows[drawn])
+        new = squared_gaps(rows, seeds[-1]).astype(np.float64)
+        gaps = np.minimum(gaps, new) if turn else new
+    return np.vstack(seeds)
+
+
+def _lsq_words(rows: np.ndarray, books: int, rounds: int, before_trellis: bool) -> Words:
+    axes, dim = Axes(rows, wary=True), rows.shape[1]
+    factors = (axes.variances / axes.variances.mean() + 1) ** (EVENING / 2 * before_trellis)
+    root, inverse = (
+        ((axes.vectors.T * f) @ axes.vectors).astype("f") for f in (factors, 1 / factors)
+    )
+    lsq = faiss_codecs.LSQ(dim, 8 * books, len(rows), rounds=rounds, searches=LSQ_SEARCHES)
+    lsq.train(evened := rows @ root)
+    words = lsq.words().reshape(books, WORDS, dim)
+    for _ in range(rounds // ROUNDS_PER_REFIT):
+        words = _refitted(words, evened)
+    return Words(words @ inverse, root @ root if before_trellis else None)
+
+
+def _refitted(words: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The least squares for the words that `encode` chooses. Faiss's training keeps other choices."""
+    books, count, chosen = len(words), len(words) * WORDS, WordSearch(words)(rows).astype(np.int64)
+    sums = np.array([rows[own == word].sum(axis=0) for own in chosen.T for word in range(WORDS)])
+    chosen += WORDS * np.arange(books)
+    together = np.bincount(
+        (chosen[:, None] * count + chosen[:, :, None]).ravel(), minlength=count**2
+    )
+    # A word counts as one row itself, so that one which no row chooses stays.
+    system, wanted = together.reshape(count, count) + np.eye(count), sums + words.reshape(count, -1)
+    return np.linalg.solve(system, wanted).astype(np.float32).reshape(words.shape)
+
+
+class Stack(NamedTuple):
+    """Fitted heads. Each takes its point off what the one before it leaves."""
+
+    heads: Sequence[Words]
+    residuals: np.ndarray  # what they leave of some training rows, made as large as for new rows
+    growth: float = 1.0  # by which they were made larger
+
+    @property
+    def bits(self) -> int:
+        """That its words take of a code. Centres take none."""
+        return sum(head.bits for head in self.heads)
+
+    def left_of(self, rows: np.ndarray) -> np.ndarray:
+        for head in self.heads:
+            rows = head.left_of(rows)
+        return rows * np.float32(self.growth)
+
+
+def fit_cells(mapped: Mapping, rows: np.ndarray, cells: int) -> Stack:
+    centres, residuals = fit_centres(mapped(sample(rows, RESIDUAL_ROWS_PER_CELL * cells)), cells)
+    return Stack([centres], sample(residuals, AXES_ROWS))
+
+
+def fit_words(
+    mapped: Mapping, rows: np.ndarray, new: np.ndarray, head: str, bits: int,
+    cells: Stack | None = None, effort: Effort = FULL,
+) -> Stack:  # fmt: skip
+    """The head of a code of `bits`, after any `cells`. It learns nothing from the rows `new`."""
+    count, before = len(rows), cells or Stack([], rows[:0])
+    rows, new = (before.left_of(mapped(x)) for x in (sample(rows, effort.rows), new[:NEW_ROWS]))
+    size = head_size(head, bits, count, rows.shape[1], effort.books)
+    if head == KMEANS:
+        words = Words(centres_of(rows, size, KMEANS_ROUNDS, seeds_among(rows, size))[None])
+    else:
+        words = _lsq_words(rows, size, effort.rounds, bits > 8 * size)
+    seen, unseen = words.left_of(sample(rows, RESIDUAL_ROWS)), words.left_of(new)
+    growth = math.sqrt(np.square(unseen).mean() / max(np.square(seen).mean(), 1e-12))
+    return Stack([*before.heads, words], seen * np.float32(growth), growth)

@@ -1,0 +1,75 @@
+"""How `fit` splits a user's rows: some to train on, some to choose with, some to report on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.model.space import Space
+from catalyst_lit.search.long_rows import without_long
+from catalyst_lit.training.training_data import MOST_QUERIES, TrainingData, held_out_sizes
+from catalyst_lit.vectors.arrays import as_floats, sample
+
+MAX_ROWS, MAX_TRAINING_VALUES = 200_000, 80_000_000
+LEAST_QUERIES, MAX_QUERIES = 20, 20_000  # of a user's sample
+
+
+def sample_size(vectors: np.ndarray, max_rows: int = MAX_ROWS) -> int:
+    return min(len(vectors), max_rows, MAX_TRAINING_VALUES // vectors.shape[1])
+
+
+def training_rows(count: int) -> int:
+    """How many of `count` rows are left to train on."""
+    n_queries, n_base = held_out_sizes(count)
+    return count - 2 * n_queries - n_base
+
+
+def shuffled_sample(vectors: np.ndarray, count: int, seed: int, name: str) -> np.ndarray:
+    rows = as_floats(sample(vectors, count, seed), name)
+    return rows[np.random.default_rng(seed).permutation(len(rows))]
+
+
+def checked_queries(queries: np.ndarray, seed: int) -> np.ndarray:
+    """A user's sample of them, shuffled."""
+    if len(queries) < LEAST_QUERIES:
+        raise CatalystError(
+            f"The sample has {len(queries)} queries. Give at least {LEAST_QUERIES}; "
+            "some thousands serve best."
+        )
+    return shuffled_sample(queries, MAX_QUERIES, seed, "queries")
+
+
+def split_queries(queries: np.ndarray, seed: int) -> list[np.ndarray]:
+    """A user's sample as those that choose, those that are reported on, and those that weigh."""
+    queries = checked_queries(queries, seed)
+    each = min(len(queries) // 6, MOST_QUERIES)
+    return np.split(queries, [each, 2 * each])
+
+
+class HeldOut(NamedTuple):
+    """There are two sets of queries: one chooses the settings, the other is only reported on."""
+
+    data: TrainingData  # mapped: the training rows, and the first set among `base`
+    train: np.ndarray  # these three are as the user gave them
+    base: np.ndarray
+    queries: np.ndarray
+    sample: np.ndarray | None  # mapped: the user's queries that are in neither set
+
+    @classmethod
+    def of(
+        cls, vectors: np.ndarray, space: Space, count: int, seed: int = 0,
+        queries: np.ndarray | None = None,
+    ) -> HeldOut:  # fmt: skip
+        """From `count` of the vectors. Both sets are of the user's `queries`, if there are any."""
+        rows, weighing = shuffled_sample(vectors, count, seed, "vectors"), None
+        n_queries, n_base = held_out_sizes(count)
+        rows = without_long(rows, space)
+        first, second, base, train = np.split(rows, np.cumsum([n_queries, n_queries, n_base]))
+        if queries is not None:
+            first, second, rest = split_queries(queries, seed)
+            weighing = space.query(rest)
+        data = replace(TrainingData.mapped(space, train, base, first), queries=weighing)
+        return cls(data, train, base, second, weighing)

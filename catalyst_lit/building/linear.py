@@ -1,0 +1,196 @@
+"""Fitting a trellis on principal axes, alone or after heads, with its bits shared out by variance."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.building.axes import AXES_ROWS, Axes, along, rotation_within
+from catalyst_lit.building.choosing import Scored, best_model
+from catalyst_lit.building.heads import FULL, NEW_ROWS, Effort, Stack, fit_cells, fit_words
+from catalyst_lit.building.run import Run
+from catalyst_lit.building.weighting import Asked, query_weightings, weightings
+from catalyst_lit.errors import whole_number
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.model.frozen import Layer, Network
+from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.steps import steps_for
+from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
+from catalyst_lit.search.model import LinearModel, Shortcuts
+from catalyst_lit.training.training_data import TrainingData
+from catalyst_lit.vectors.arrays import common_length, sample
+
+LLOYD_ROUNDS, LLOYD_VALUES = 3, 4_000_000
+LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would learn the rows by heart
+UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
+QUERIES = 10_000
+LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its overlap varies less
+EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
+
+
+def linear_width(din: int, bits: int, dout: int | None) -> int:
+    """The most axes that the code may use. Raises NotApplicable if `bits` do not fit them."""
+    width = min(din, MAX_DIM) if dout is None else whole_number("dout", dout, 1, MAX_DIM)
+    if width > din:
+        raise NotApplicable(
+            f"dout={dout} is not possible: pca+trellis keeps at most the rows' {din} dimensions."
+        )
+    check_bits(width, bits)
+    return width
+
+
+def fitted_trellis(
+    steps: np.ndarray, outputs: np.ndarray, variances: np.ndarray, mean: Any = 0.0
+) -> Trellis:
+    """For rows of those variances. Its points are then moved to suit `outputs`, if they are enough."""
+    trellis = Trellis.for_steps(steps, variances, mean)
+    trellis = trellis.with_settings(effort=effort_for(trellis.bits, *EFFORT))
+    return trellis.refitted(outputs, LLOYD_ROUNDS * (len(outputs) >= LEAST_LLOYD_ROWS))
+
+
+def steps_along(coded: Axes, width: int, bits: int) -> np.ndarray:
+    return steps_for(coded.shares[:width] / coded.shares[0], bits)
+
+
+class LinearFit:
+    """What the linear codes of some rows share, whatever their length or head.
+
+    `space` has mapped the `rows`, the `validation` set, and `queries`, a user's sample.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, validation: RetrievalSet, space: Space,
+        queries: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self.din = din = rows.shape[1] - space.extra_width
+        self.rows, self.task, self.space = rows[:, :din], validation.smaller(QUERIES), space
+        self.axes = Axes(sample(self.rows, AXES_ROWS), wary=True)
+        self.spread = np.float32(max(math.sqrt(self.axes.variances.sum()), 1e-30))
+        self.asked = None if queries is None else Asked.of(queries, rows, din)
+        self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
+        self._cells = functools.cache(lambda count: fit_cells(self.standardized, self.rows, count))
+        # What decoded rows are scaled to, if anything.
+        self.length = 1.0 if space.metric == "cosine" else common_length(self.some[:, :din])
+
+    @property
+    def centred(self) -> bool:
+        """Only plain "l2" takes the mean off first."""
+        return self.space.metric == "l2" and self.length is None
+
+    def standardized(self, rows: np.ndarray) -> np.ndarray:
+        """Around the mean, and of length about 1."""
+        return (rows[:, : self.din] - self.axes.mean.astype(np.float32)) / self.spread
+
+    def network(self, weight: np.ndarray) -> Network:
+        """Projects onto the rows of `weight`."""
+        mean = self.axes.mean * self.centred
+        typical = math.sqrt(self.axes.variances.sum() + np.square(self.axes.mean - mean).sum())
+        scale = float(np.float32(max(self.length or typical, 1e-30)))
+        padding = (0, self.space.extra_width)  # the column that "ip" adds is not coded
+        weight = np.pad(weight.astype(np.float32), [(0, 0), padding])
+        layer = Layer(weight, np.zeros(len(weight), np.float32))
+        return Network(np.pad(mean, padding).astype(np.float32), scale, [layer])
+
+    def flat(self, coded: Axes, width: int, bits: int) -> LinearModel:
+        steps, centred = steps_along(coded, width, bits), self.centred
+        weight = coded.first(min(width, int(steps[:, 1].sum()) + (not centred)), not centred)
+        # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
+        finest = int((steps[:, 0] == MAX_BITS_PER_DIM).sum())
+        weight[:finest] = rotation_within([finest], np.random.default_rng(0)) @ weight[:finest]
+        network, variances = self.network(weight), coded.variances[: len(weight)].copy()
+        variances[:finest] = along(weight[:finest], coded.covariance)
+        variances[-1:] = along(weight[-1:], coded.covariance)  # `first` may have turned it
+        centre, outputs = weight @ (coded.mean - self.axes.mean * centred), network(self.some)
+        scale = network.scale
+        trellis = fitted_trellis(steps, outputs, variances / scale**2, centre / scale)
+        if self.length is not None:
+            if len(outputs) < LEAST_LLOYD_ROWS:  # new rows then decode to shorter points
+                outputs = np.vstack([outputs, network(self.task.base)])
+            trellis = trellis.with_settings(lengths=usual_lengths(trellis.quantize(outputs)))
+        return LinearModel(network, trellis, self.space)
+
+    def summed(self, coded: Axes, width: int, bits: int, stack: Stack) -> LinearModel:
+        """`coded` are axes of what `stack` leaves. Its trellis gets the bits that the heads do not."""
+        bits, shift = bits - stack.bits, self.axes.mean * (not self.centred)
+        steps, weight = steps_along(coded, width, bits) if bits > 0 else None, coded.vectors
+        if (
+            steps is not None and not stack.bits
+        ):  # of the other axes, keep those that best tell centres apart
+            count = int(steps[:, 1].sum())
+            apart = (stack.heads[0].words[0] * self.spread + shift) @ weight[count:].T
+            kept = np.linalg.eigh(apart.T @ apart)[1].T[::-1][: math.ceil(UNCODED_SHARE * count)]
+            weight = np.vstack([weight[:count], kept @ weight[count:]])[:width]
+        network, trellis = self.network(weight), None
+        factor, shift = float(self.spread) / network.scale, shift / network.scale
+        if steps is not None:
+            outputs = sample(stack.residuals, len(self.some)) @ (factor * weight.T).astype("f")
+            trellis = fitted_trellis(steps, outputs, along(weight, coded.covariance) * factor**2)
+        first, *later = stack.heads
+        heads = [first.turned(weight, factor, shift), *(h.turned(weight, factor, 0) for h in later)]
+        quantizer, scaled = SummedCode(heads, trellis), self.length is not None
+        rows = (
+            self.task.base[:NEW_ROWS] if stack.bits else self.some
+        )  # words know their own rows too well
+        if quantizer.centres is not None:
+            quantizer = quantizer.measured_on(network(rows), scaled)
+        elif scaled:
+            quantizer = SummedCode(heads, trellis, usual_lengths(quantizer.quantize(network(rows))))
+        shortcuts = Shortcuts(integer_catalyzer=quantizer.centres is not None)
+        return LinearModel(network, quantizer, self.space, shortcuts=shortcuts)
+
+    def task_for(self, bits: int) -> RetrievalSet:
+        return self.task.smaller(LONG_QUERIES) if bits > LONG_BITS else self.task
+
+    def stack(self, bits: int, cells: int | None, head: str | None, effort: Effort = FULL) -> Stack:
+        stack = self._cells(cells) if cells else Stack([], self.rows)
+        if not head:
+            return stack
+        return fit_words(self.standardized, self.rows, self.task.base, head, bits, stack, effort)
+
+    def best(
+        self, bits: int, dout: int | None = None, cells: int | None = None, head: str | None = None,
+        effort: Effort = FULL,
+    ) -> Scored:  # fmt: skip
+        """The best on validation of a few ways to share out `bits`, after any `cells` and `head`."""
+        width, stack = linear_width(self.din, bits, dout), self.stack(bits, cells, head, effort)
+        coded = Axes(stack.residuals, wary=True) if stack.heads else self.axes
+        task = self.task_for(bits)
+
+        def fitted(fit: LinearFit, axes: Axes) -> LinearModel:
+            return (
+                fit.summed(axes, width, bits, stack) if stack.heads else fit.flat(axes, width, bits)
+            )
+
+        fit, best = self, Scored.of(fitted(self, coded), task)
+        if self.length and self.space.metric != "cosine":
+            unscaled = copy.copy(self)
+            unscaled.length = None
+            if (scored := Scored.of(fitted(unscaled, coded), task)).beats(best):
+                fit, best = unscaled, scored
+        if stack.bits >= bits:  # no trellis is left to share any out
+            return best
+        return best_model((fitted(fit, axes) for axes in fit._weighted(coded, stack)), task, best)
+
+    def _weighted(self, coded: Axes, stack: Stack) -> Iterator[Axes]:
+        """Other ways to weigh `coded`, the axes of what `stack` leaves."""
+        whole_rows = self.axes.moments(self.centred)
+        yield from weightings(
+            coded, along(coded.vectors, whole_rows) if stack.bits else coded.variances
+        )
+        if self.asked:
+            found = self.asked.rows
+            found = stack.left_of(self.standardized(found)) if stack.heads else found
+            moments = self.asked.moments(self.axes, self.centred)
+            yield from query_weightings(stack.residuals, found, moments)
+
+
+def shared_fit(data: TrainingData, run: Run) -> LinearFit:
+    return run.once(lambda: LinearFit(data.rows, data.validation, data.space, data.queries), data)

@@ -1,1 +1,0 @@
-"""Earlier modules of `catalyst_lit.vectors.formats`."""

@@ -1,0 +1,149 @@
+"""What a model is: the one grammar of methods' names, and the one table of refused combinations."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
+from catalyst_lit.quantizers.base import NotApplicable, find_kind, kinds
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM, check_bits
+
+CATALYST, PCA, AUTO = TRANSFORMS = "catalyst", "pca", "auto"
+LSQ, KMEANS = HEADS = "lsq", "kmeans"
+TRELLIS, LATTICE, SIGN = "trellis", "lattice", "sign"
+DEFAULT_BITS, MAX_CELLS = 64, 1 << 20
+GRAMMAR = re.compile(
+    r"(?:(?P<transform>catalyst|pca)\+)?(?:(?P<head>lsq|kmeans)\+)?(?P<code>[^+@]+)"
+    r"(?P<e2e>\+e2e)?(?:\+(?P<decoder>rerank|plain))?"
+    r"(?:@(?P<bits>[0-9]{1,9})bits)?(?:@(?P<cells>[0-9]{1,9})cells)?"
+)
+USUAL_METHODS = (
+    "catalyst+lattice, catalyst+trellis, either with +rerank, pca+trellis, lsq+trellis, "
+    "kmeans+trellis, catalyst+lsq+trellis, auto"
+)
+REFUSED = {
+    "cells with a code other than the trellis": (
+        "Only a trellis can follow a centre, so the other codes cannot code residuals. "
+        "Use catalyst+trellis, or call partition() after add()."
+    ),
+    "a head with a code other than the trellis": (
+        "The other codes take only vectors of length 1, which a head does not leave. Use a trellis."
+    ),
+    "+rerank or +e2e without a catalyzer": (
+        "Both belong to a catalyzer's training. Start the method with catalyst+, or leave them out."
+    ),
+    "auto with a head or another code": "It chooses those itself. Name the method that you want.",
+    "shards with cells or ids": (
+        "Shards number their rows and scan them all. Leave out the cells and the ids."
+    ),
+}
+
+
+def refusal(combination: str, what: object) -> CatalystError:
+    return CatalystError(f"{what} is not possible: it has {combination}. {REFUSED[combination]}")
+
+
+def parts_of(name: Any) -> dict[str, Any] | None:
+    """The fields of a Spec that a method's name states, unchecked. None if it is no such name."""
+    if not (found := isinstance(name, str) and GRAMMAR.fullmatch(name)):
+        return None
+    parts = {
+        "transform": found["transform"] or (PCA if found["head"] else None),
+        "head": found["head"],
+        "code": found["code"],
+        "end_to_end": True if found["e2e"] else None,
+        "decoder": found["decoder"] and found["decoder"] == "rerank",
+        **{size: found[size] and int(found[size]) for size in ("bits", "cells")},
+    }
+    if parts["code"] == AUTO and not parts["transform"]:
+        parts |= {"transform": AUTO, "code": TRELLIS}
+    return {field: value for field, value in parts.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a model is. It is checked when made, and prints as the name that `parse` reads.
+
+    A name is `[catalyst+|pca+][lsq+|kmeans+]CODE[+e2e][+rerank|+plain][@128bits][@1024cells]`, with
+    `auto` in the place of the first three. A head without a transform has `pca`.
+
+    Args:
+        transform: "catalyst" for a catalyzer, "pca" for principal axes, or "auto" to choose.
+        head: "lsq" or "kmeans": learned codewords that are taken off before the code.
+        code: the kind of a FixedQuantizer: "trellis", "lattice", "sign" or your own.
+        bits: that an index stores for a vector.
+        cells: how many inverted lists there are. A code then holds what its cell's centre leaves.
+        decoder: whether a network orders the best results again. With None, a catalyzer gets one
+            if that helps on validation.
+        end_to_end: train the catalyzer through the code, even if the recipe's loss does not.
+    """
+
+    transform: str = CATALYST
+    head: str | None = None
+    code: str = TRELLIS
+    bits: int = DEFAULT_BITS
+    cells: int | None = None
+    decoder: bool | None = None
+    end_to_end: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("transform", self.transform, TRANSFORMS)
+        if self.head is not None:
+            one_of("head", self.head, HEADS)
+        if not (kind := isinstance(self.code, str) and find_kind(self.code)):
+            raise CatalystError(f"code={self.code!r} is unknown: choose from {', '.join(kinds())}.")
+        decoder = False if self.decoder is None else self.decoder
+        check_flags("spec", decoder=decoder, end_to_end=self.end_to_end)
+        vars(self)["bits"] = whole_number("bits", self.bits, 1, MAX_BITS)
+        if self.cells is not None:
+            vars(self)["cells"] = whole_number("cells", self.cells, 1, MAX_CELLS)
+        other_code, no_network = self.code != TRELLIS, self.transform != CATALYST
+        for combination, applies in {
+            "auto with a head or another code": self.transform == AUTO
+            and (self.head or other_code),
+            "cells with a code other than the trellis": self.cells and other_code,
+            "a head with a code other than the trellis": self.head and other_code,
+            "+rerank or +e2e without a catalyzer": no_network and (decoder or self.end_to_end),
+        }.items():
+            if applies:
+                raise refusal(combination, self)
+        if self.transform == PCA:  # it never has a decoder, so that is not stated
+            vars(self)["decoder"] = None
+        if not other_code:
+            check_bits(MAX_DIM, self.bits)
+        elif self.bits > kind.max_bits:
+            raise NotApplicable(
+                f"bits={self.bits} is not possible: a {self.code} code has at most {kind.max_bits}. "
+                "Use fewer, or the method catalyst+trellis or pca+trellis."
+            )
+
+    @classmethod
+    def parse(cls, name: str | Spec, bits: int | None = None, cells: int | None = None) -> Spec:
+        """From a method's name. `bits` and `cells` must not contradict what it states."""
+        parts = dict(vars(name)) if isinstance(name, Spec) else parts_of(name)
+        if not parts or "transform" not in parts or not find_kind(parts["code"]):
+            raise CatalystError(f"method={name!r} is unknown: choose from {USUAL_METHODS}.")
+        for size, given in {"bits": bits, "cells": cells}.items():
+            if parts.get(size) is None and given is not None:
+                parts[size] = given
+            elif given not in (None, parts.get(size)):
+                raise CatalystError(
+                    f"{size}={given!r} contradicts {name}, which has {parts[size]}. Give only one."
+                )
+        return cls(**parts)
+
+    @property
+    def method(self) -> str:
+        """The parts before the decoder, such as "catalyst+trellis"."""
+        if self.transform == AUTO:
+            return AUTO
+        implied = self.head and self.transform == PCA
+        return "+".join(filter(None, [None if implied else self.transform, self.head, self.code]))
+
+    def __str__(self) -> str:
+        decoder = {True: "+rerank", False: "+plain", None: ""}[self.decoder]
+        bits = "" if self.bits == DEFAULT_BITS else f"@{self.bits}bits"
+        cells = f"@{self.cells}cells" if self.cells else ""
+        return f"{self.method}{'+e2e' * self.end_to_end}{decoder}{bits}{cells}"

@@ -29,7 +29,7 @@ ROWS_PER_CENTRE, MOST_CENTRES, SEEDING_TURNS, KMEANS_ROUNDS = 8, 4096, 8, 4
 LARGE_BOOK_BITS = 16
 RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
 
-Mapping = Callable[
+Mapper = Callable[
     [np.ndarray], np.ndarray
 ]  # takes rows to where the heads are, at a length of about 1
 
@@ -48,18 +48,17 @@ FULL = Effort()
 def head_size(head: str, bits: int, rows: int, width: int, most_books: int = MAX_BOOKS) -> int:
     """LSQ's books, or the centres of k-means. They leave no bits, or enough for a trellis."""
     if head == LSQ:
-        most, whole = min(most_books, rows // ROWS_PER_BOOK), math.ceil(bits / 8)
-        size, least_bits = whole if whole <= most else min(most, (bits - MIN_BITS) // 8), 8
+        least_bits, least_rows = MIN_BITS + 8, ROWS_PER_BOOK
+        most, code_size = min(most_books, rows // ROWS_PER_BOOK), math.ceil(bits / 8)
+        size = code_size if code_size <= most else min(most, (bits - MIN_BITS) // 8)
     else:
-        most, least_bits = min(MOST_CENTRES, rows // ROWS_PER_CENTRE), LARGE_BOOK_BITS
-        size = max(
-            (n for n in LARGE_BOOKS if n <= most and bits >= MIN_BITS + least_bits), default=0
-        )
+        least_bits, least_rows = MIN_BITS + LARGE_BOOK_BITS, ROWS_PER_CENTRE * LARGE_BOOKS[0]
+        most = min(MOST_CENTRES, rows // ROWS_PER_CENTRE) if bits >= least_bits else 0
+        size = max((count for count in LARGE_BOOKS if count <= most), default=0)
     if size < 1 or width > MAX_DIM:
-        least_rows = ROWS_PER_BOOK if head == LSQ else ROWS_PER_CENTRE * LARGE_BOOKS[0]
         raise NotApplicable(
-            f"A head of {head} needs at least {MIN_BITS + least_bits} bits and {least_rows} "
-            f'training rows, at most {MAX_DIM} wide. Use method="auto".'
+            f"A head of {head} needs at least {least_bits} bits and {least_rows} training rows, "
+            f'at most {MAX_DIM} wide. Use method="auto".'
         )
     return size
 
@@ -124,13 +123,13 @@ class Stack(NamedTuple):
         return rows * np.float32(self.growth)
 
 
-def fit_cells(mapped: Mapping, rows: np.ndarray, cells: int) -> Stack:
+def fit_cells(mapped: Mapper, rows: np.ndarray, cells: int) -> Stack:
     centres, residuals = fit_centres(mapped(sample(rows, RESIDUAL_ROWS_PER_CELL * cells)), cells)
     return Stack([centres], sample(residuals, AXES_ROWS))
 
 
 def fit_words(
-    mapped: Mapping, rows: np.ndarray, new: np.ndarray, head: str, bits: int,
+    mapped: Mapper, rows: np.ndarray, new: np.ndarray, head: str, bits: int,
     cells: Stack | None = None, effort: Effort = FULL,
 ) -> Stack:  # fmt: skip
     """The head of a code of `bits`, after any `cells`. It learns nothing from the rows `new`."""

@@ -210,6 +210,15 @@ class FixedQuantizer(ABC):
         levels, one = self.levels(tried.reshape(-1, self.dim))
         return self.encode(tried[np.arange(len(tried)), judge(levels.reshape(tried.shape), one)])
 
+    def _checked_codes(self, codes: Any) -> np.ndarray:
+        codes = codes[:] if isinstance(codes, Planes) else np.atleast_2d(codes)
+        if codes.dtype != np.uint8 or codes.ndim != 2 or codes.shape[1] != self.code_size:
+            raise CatalystError(
+                f"codes are {codes.dtype} of shape {codes.shape}; {self} takes uint8 of shape "
+                f"(n, {self.code_size}), as its encode() returns."
+            )
+        return np.ascontiguousarray(codes)
+
     def _as_levels(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         scale = LARGEST_LEVEL * max(1, math.sqrt(self.dim) / 4)  # room for 4 standard deviations
         rounded = np.rint(points * scale).clip(-LARGEST_LEVEL, LARGEST_LEVEL)

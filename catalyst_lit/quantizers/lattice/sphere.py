@@ -101,7 +101,7 @@ class SphereLattice(FixedQuantizer):
 
     def decode(self, codes: Any) -> np.ndarray:
         """(n, dim) int32: the points that the codes stand for."""
-        codes = self._checked(codes)
+        codes = self._checked_codes(codes)
         points = np.empty((len(codes), self.dim), np.int8)
         with self._codec() as (codec, _):
             codec.decode(codes, points, get_threads())
@@ -129,7 +129,7 @@ class SphereLattice(FixedQuantizer):
     def unpack(self, codes: Any) -> np.ndarray | None:
         """A cache for `search(cache=...)` that spares it all decoding: `dim` bytes a code,
         rounded up to a multiple of four. None without the native extension."""
-        codes, extension = self._checked(codes), kernels.native()
+        codes, extension = self._checked_codes(codes), kernels.native()
         with self._codec() as (codec, kernel):
             if extension is None or kernel == "numpy":
                 return None
@@ -151,7 +151,7 @@ class SphereLattice(FixedQuantizer):
         cache: np.ndarray | None = None,
     ) -> Matches:
         """As `FixedQuantizer.scan`. All points have one length, so a score is a dot product."""
-        codes = self._checked(codes)
+        codes = self._checked_codes(codes)
         fixed, scale = reference.fixed_point(queries)
         offset = 1 + np.square(fixed).sum(axis=1) / scale**2
         slope = 2 / (scale * math.sqrt(self.r2))  # distance = offset - slope * score
@@ -174,15 +174,6 @@ class SphereLattice(FixedQuantizer):
         extension: Any = kernels.native()
         with self._codec() as (codec, _):
             return extension.lattice_scanner(codec)
-
-    def _checked(self, codes: Any) -> np.ndarray:
-        codes = np.atleast_2d(codes)
-        if codes.dtype != np.uint8 or codes.ndim != 2 or codes.shape[1] != self.code_size:
-            raise CatalystError(
-                f"codes are {codes.dtype} of shape {codes.shape}; {self} takes uint8 of shape "
-                f"(n, {self.code_size}), as its encode() returns."
-            )
-        return np.ascontiguousarray(codes)
 
     @contextlib.contextmanager
     def _codec(self) -> Iterator[tuple[Any, str]]:

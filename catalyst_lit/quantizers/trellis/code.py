@@ -6,7 +6,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -38,7 +38,26 @@ def _design_points(bits: int, dims: int) -> np.ndarray:
     return np.tile(points, ENTRIES // points.shape[1])
 
 
-class Trellis(FixedQuantizer):
+class ScoredCode(FixedQuantizer, registered=False):
+    """A code whose `scan_as` turns a score into any distance that falls with it in a straight line."""
+
+    lengths: tuple[float, float] | None
+    scan_as: Callable[..., Matches]
+
+    def scan(self, codes: Any, queries: np.ndarray, *, cache: Any = None, **limits: Any) -> Matches:
+        """As `FixedQuantizer.scan`. With `lengths`, every point counts as one of length 1."""
+        if limits.get("radius") is not None:
+            limits["radius"] = real_number("radius", limits["radius"], 0, float(NO_DISTANCE))
+        offsets = np.einsum("ij,ij->i", queries, queries, dtype=np.float64) + bool(self.lengths)
+        return self.scan_as(codes, queries, offsets, np.full(len(queries), 2.0), **limits)
+
+    def _judged(self, codes: np.ndarray, shape: tuple[int, ...], judge: Judge) -> np.ndarray:
+        """For `best_of`: of the codes of each row's candidates, the one that `judge` picks."""
+        levels, one = self._as_levels(self.reconstruct(codes))
+        return codes[shape[1] * np.arange(shape[0]) + judge(levels.reshape(shape), one)]
+
+
+class Trellis(ScoredCode):
     """A ring of bits that is read in steps. The last 8 bits at a step pick one of its points.
 
     `for_bits` makes one for unit vectors. docs/formats.md defines a code's point.
@@ -166,12 +185,12 @@ class Trellis(FixedQuantizer):
 
     def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
         """Each candidate gets one quick search, at one of the gains: `judge` picks among them."""
-        count, each = tried.shape[:2]
-        turns = (np.arange(each) + len(self.gains) // 2) % len(self.gains)  # the middle one first
+        turns = (np.arange(tried.shape[1]) + len(self.gains) // 2) % len(
+            self.gains
+        )  # the middle one first
         gains = np.array(self.gains, np.float32)[turns, None]
         codes = self._search((tried * gains).reshape(-1, self.dim), self._grid._replace(tries=1))
-        levels, one = self._as_levels(self.reconstruct(codes))
-        return codes[each * np.arange(count) + judge(levels.reshape(tried.shape), one)]
+        return self._judged(codes, tried.shape, judge)
 
     def _best_angle(self, y: np.ndarray) -> np.ndarray:
         codes = self._search(np.vstack([y * np.float32(gain) for gain in self.gains]), self._grid)
@@ -187,14 +206,14 @@ class Trellis(FixedQuantizer):
 
     def entries(self, codes: Any) -> np.ndarray:
         """(n, steps) uint8: which of its points each step picks."""
-        codes = self._checked(codes)
+        codes = self._checked_codes(codes)
         entries = np.empty((len(codes), len(self.steps)), np.uint8)
         with self._ring() as (ring, _):
             ring.entries(codes, entries, get_threads())
         return entries
 
     def reconstruct(self, codes: Any) -> np.ndarray:
-        codes = self._checked(codes)
+        codes = self._checked_codes(codes)
         points = np.empty((len(codes), self.dim), np.float32)
         with self._ring() as (ring, _):
             ring.decode(codes, self._whole_lengths, self._unit, points, get_threads())
@@ -203,27 +222,7 @@ class Trellis(FixedQuantizer):
     def pack(self, codes: Any) -> Planes:
         """The layout that `scan` reads. Give it this to spare it a copy of the codes each time."""
         packed = isinstance(codes, Planes) and codes.shape[1] == self.code_size
-        return codes if packed else Planes.of(self._checked(codes))
-
-    def scan(
-        self,
-        codes: Any,
-        queries: np.ndarray,
-        *,
-        k: int | None = None,
-        radius: float | None = None,
-        labels: np.ndarray | None = None,
-        spans: np.ndarray | None = None,
-        cache: np.ndarray | None = None,
-    ) -> Matches:
-        """As `FixedQuantizer.scan`. With `lengths`, every point counts as one of length 1."""
-        if radius is not None:
-            radius = real_number("radius", radius, 0, float(NO_DISTANCE))
-        offsets = np.einsum("ij,ij->i", queries, queries, dtype=np.float64) + bool(self.lengths)
-        slopes = np.full(len(queries), 2.0)
-        return self.scan_as(
-            codes, queries, offsets, slopes, k=k, radius=radius, labels=labels, spans=spans
-        )
+        return codes if packed else Planes.of(self._checked_codes(codes))
 
     def scan_as(
         self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,
@@ -265,15 +264,6 @@ class Trellis(FixedQuantizer):
     @functools.cached_property
     def _grid(self) -> tables.Grid:
         return tables.grid_of(self.steps, self.points, self.effort)
-
-    def _checked(self, codes: Any) -> np.ndarray:
-        codes = codes[:] if isinstance(codes, Planes) else np.atleast_2d(codes)
-        if codes.dtype != np.uint8 or codes.ndim != 2 or codes.shape[1] != self.code_size:
-            raise CatalystError(
-                f"codes are {codes.dtype} of shape {codes.shape}; {self} takes uint8 of shape "
-                f"(n, {self.code_size}), as its encode() returns."
-            )
-        return np.ascontiguousarray(codes)
 
     @contextlib.contextmanager
     def _ring(self) -> Iterator[tuple[Any, str]]:

@@ -36,6 +36,8 @@ class WordSearch:
 
     def __init__(self, words: np.ndarray, emphasis: np.ndarray | None = None) -> None:
         self.books, self.count, dim = words.shape
+        # A choice costs a part for each word, less that word's product with the row, plus a part
+        # for each pair of words. All three are worked out from the words in whole levels.
         unit = max(float(np.abs(words).max()), 1e-30) / GRID
         levels = np.rint(words.astype(np.float64) / unit)
         middles = np.rint(levels.mean(axis=1, keepdims=True))  # without them, costs are finer
@@ -44,25 +46,27 @@ class WordSearch:
             weights = np.rint(emphasis * (GRID / float(np.abs(emphasis).max()))).astype(np.float64)
             weighed = np.rint(levels @ weights / GRID)
         squares = np.einsum("ij,ij->i", levels, weighed)
-        per_square = MAX_LEVEL / max(squares.max(), 1)
-        self._own = (squares * (per_square / 2)).astype(np.float32)
-        self._project = Projection(
-            middles.sum(axis=0)[0] * unit, (weighed * unit).astype(np.float32), unit**2 / per_square
+        to_cost = MAX_LEVEL / max(squares.max(), 1)  # so that a pair's part fits 16 bits
+        self._word_costs = (squares * (to_cost / 2)).astype(np.float32)
+        self._products = Projection(
+            middles.sum(axis=0)[0] * unit, (weighed * unit).astype(np.float32), unit**2 / to_cost
         )
         self.shakes = shakes_for(self.books)
         if self.books > 1:
             products = levels @ weighed.T
-            pairs = np.rint((products + products.T) * (per_square / 2)).clip(-MAX_LEVEL, MAX_LEVEL)
-            apart = 1 - np.eye(self.books, dtype=np.int16).repeat(WORDS, 0).repeat(WORDS, 1)
-            self.pairs = pairs.astype(np.int16) * apart
+            pairs = np.rint((products + products.T) * (to_cost / 2)).clip(-MAX_LEVEL, MAX_LEVEL)
+            in_other_books = 1 - np.eye(self.books, dtype=np.int16).repeat(WORDS, 0).repeat(
+                WORDS, 1
+            )
+            self.pairs = pairs.astype(np.int16) * in_other_books
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """(n, books): the number of each book's word."""
         return np.concatenate([self._chosen(part) for part in raw_blocks(rows, ROWS_AT_ONCE)])
 
     def _chosen(self, rows: np.ndarray) -> np.ndarray:
-        costs = self._project(rows)
-        np.subtract(self._own, costs, out=costs)
+        costs = self._products(rows)
+        np.subtract(self._word_costs, costs, out=costs)
         if self.books == 1:
             return costs.argmin(axis=1)[:, None]
         whole = costs.clip(-MAX_COST, MAX_COST, out=costs).astype(np.int32)

@@ -11,12 +11,12 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number
 from catalyst_lit.quantizers import kernels
-from catalyst_lit.quantizers.base import FixedQuantizer, Judge, NotApplicable
+from catalyst_lit.quantizers.base import Judge, NotApplicable
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.scanning import GRID, scan_by_decoding
 from catalyst_lit.quantizers.trellis import tables
-from catalyst_lit.quantizers.trellis.code import Trellis
+from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
 from catalyst_lit.quantizers.trellis.heads import Centres, Words, sums_of
 from catalyst_lit.vectors.arrays import as_floats
 
@@ -29,7 +29,7 @@ def usual_lengths(points: np.ndarray) -> list[float]:
     return [round(float(length), 4) for length in usual]
 
 
-class SummedCode(FixedQuantizer, registered=False):
+class SummedCode(ScoredCode, registered=False):
     """A point is the sum of what each head picks and of a point of the trellis. `fit` makes one.
 
     A code is the trellis's code, then the numbers of its words, then the number of its cell.
@@ -100,10 +100,8 @@ class SummedCode(FixedQuantizer, registered=False):
 
     def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
         """A row's candidates share the heads of the first. Each gets one quick search."""
-        count, each = tried.shape[:2]
-        codes = self._encode(tried.reshape(-1, self.dim), self._quick, each)
-        levels, one = self._as_levels(self.reconstruct(codes))
-        return codes[each * np.arange(count) + judge(levels.reshape(tried.shape), one)]
+        codes = self._encode(tried.reshape(-1, self.dim), self._quick, tried.shape[1])
+        return self._judged(codes, tried.shape, judge)
 
     @functools.cached_property
     def _quick(self) -> Trellis | None:
@@ -121,16 +119,14 @@ class SummedCode(FixedQuantizer, registered=False):
 
     def _read(self, codes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The trellis's codes, and what each head has chosen."""
-        if codes.dtype != np.uint8 or codes.shape[1:] != (self.code_size,):
-            raise CatalystError(f"{self} takes uint8 codes of {self.code_size} bytes.")
-        chosen = []
+        codes, chosen = self._checked_codes(codes), []
         for head in self.heads:
             chosen.append(head.from_bytes(codes[:, -head.size :]))
             codes = codes[:, : -head.size]
         return codes, chosen
 
     def reconstruct(self, codes: Any) -> np.ndarray:
-        tails, chosen = self._read(codes[:] if isinstance(codes, Planes) else np.atleast_2d(codes))
+        tails, chosen = self._read(codes)
         parts = [sums_of(head.words, each) for head, each in zip(self.heads, chosen, strict=True)]
         parts += [self.trellis.reconstruct(tails)] if self.trellis else []
         return self._scaled(functools.reduce(np.add, parts))
@@ -169,12 +165,6 @@ class SummedCode(FixedQuantizer, registered=False):
         shortest, longest = self.lengths
         divisors = np.maximum(np.sqrt(squares), np.maximum(squares / longest, shortest))
         return (points / divisors).astype(np.float32)
-
-    def scan(self, codes: Any, queries: np.ndarray, **options: Any) -> Matches:
-        """By decoding. With `lengths`, every point counts as one of length 1."""
-        options.pop("cache", None)
-        offsets = np.einsum("ij,ij->i", queries, queries, dtype=np.float64) + bool(self.lengths)
-        return self.scan_as(codes, queries, offsets, np.full(len(queries), 2.0), **options)
 
     def scan_as(
         self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,

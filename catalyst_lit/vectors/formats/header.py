@@ -75,24 +75,27 @@ def _spans(names: list[str], row: list[str]) -> bool:
 
 
 def _first_row(source: Source, sample: list[Record], first: int) -> int:
-    """Rows without a vector may stand above the `first` that has one. They are no title."""
+    """Where the rows start. `first` is the first line with a vector; rows that lack theirs may
+    stand above it. So this walks upwards until a line is a header or a title."""
     row, above = sample[first].cells, [cells for _, cells, _ in sample[:first]]
-    places = [c for c, cell in enumerate(row) if sketch(cell, expected=True)]
-    places = places or [c for c, cell in enumerate(row) if looks_numeric(cell)][-1:]
-    stem = stem_of(row[0])
+    vector_columns = [c for c, cell in enumerate(row) if sketch(cell, expected=True)]
+    vector_columns = vector_columns or [c for c, cell in enumerate(row) if looks_numeric(cell)][-1:]
+    id_stem = stem_of(row[0])  # such as doc-#
     for at in reversed(range(first)):
         if len(cells := above[at]) != len(row):
             return at + 1
-        own = [cells[c] for c in places]
-        if any(named_as_vector(name) or name == source.options.key for name in own):
+        values = [cells[c] for c in vector_columns]
+        if any(named_as_vector(name) or name == source.options.key for name in values):
             return at + 1
+        headers = [names for names in above[:at] if len(names) == len(row)]
         under_header = any(
-            len(names) == len(row) and names[-1] and (named_as_id(names[0]) or not all(own))
-            for names in above[:at]
-        ) or any(len(n) == len(row) and named_as_vector(n[c]) for n in above[:at] for c in places)
-        lacks_vector = any(map(is_missing, own)) and (filled(cells) > 1 or any(own))
-        like_an_id = "#" in stem and stem_of(cells[0]) == stem and not _counts_up(cells)
-        if not (under_header or lacks_vector or like_an_id or any(map(sketch, own))):
+            (names[-1] and (named_as_id(names[0]) or not all(values)))
+            or any(named_as_vector(names[c]) for c in vector_columns)
+            for names in headers
+        )
+        lacks_vector = any(map(is_missing, values)) and (filled(cells) > 1 or any(values))
+        like_an_id = "#" in id_stem and stem_of(cells[0]) == id_stem and not _counts_up(cells)
+        if not (under_header or lacks_vector or like_an_id or any(map(sketch, values))):
             return at + 1
     return 0
 

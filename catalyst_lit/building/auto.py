@@ -14,26 +14,30 @@ from catalyst_lit.building.choosing import Scored, index_of
 from catalyst_lit.building.linear import shared_fit
 from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.run import Run, TrainedModel
+from catalyst_lit.building.width import usable_douts
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
 from catalyst_lit.neighbours.faiss_search import squared_gaps
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.search.model import Model
-from catalyst_lit.spec import CATALYST, KMEANS, LSQ, PCA, Spec
+from catalyst_lit.spec import CATALYST, KMEANS, LATTICE, LSQ, PCA, TRELLIS, Spec
 from catalyst_lit.training.settings import limits_of
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
 
-WORTH_MINUTES = 0.004  # of top-10 overlap, which a trial must promise and a slower method must gain
-SURE = 1.0  # standard errors by which it must gain too
-LEAST_ROWS, TRIAL_ROWS = 6000, 20_000  # with fewer rows, whatever is learnt is learnt by heart
+WORTH_MINUTES = 0.003  # of the score, which a trial must promise and a slower method must gain
+SURE = 3.0  # standard errors by which one catalyzer's trial must lead, to rule the other out
+LEAST_ROWS = 1000  # with fewer, the held-out rows are too few to tell methods apart
+FEW_ROWS, TRIAL_ROWS = 6000, 20_000  # with few, a trial takes nearly as long as the real fit
 TRIAL_BOOKS, TRIAL_ROUNDS = 4, 6
 LATER_BOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
-CLUSTERED = 0.4  # a new row's squared distance from the nearest seed, over that from the mean
+CLUSTERED = 0.6  # a new row's squared distance from the nearest seed, over that from the mean
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
-LATER_GAIN = 0.1  # the share of its trial's misses that a fully trained catalyzer finds
+LATER_GAIN = 0.15  # the share of its trial's misses that a fully trained catalyzer finds
 TIMED_QUERIES = 100
+
+Prospects = list[tuple[Spec, float]]  # each with the score that it is expected to reach
 
 
 @dataclass
@@ -49,77 +53,100 @@ class Search:
     def __post_init__(self) -> None:
         self.linear = shared_fit(self.data, self.run)
         self.task = self.linear.task_for(self.spec.bits)
+        self.judge = self.linear.judge_for(self.spec.bits)
+        self.built: dict[Spec, tuple[TrainedModel, dict[str, float]]] = {}
 
     def best(self) -> TrainedModel:
         """Its report has what was tried, and its seconds are those of the whole search."""
         start, plain = time.perf_counter(), replace(self.spec, transform=PCA)
-        chosen, best = fastest, first = self._built(plain)
-        tried = [{"method": plain.method, "expected": None, OVERLAP: first.overlap}]
-        for spec, expected in sorted(self._prospects(first.overlap), key=lambda pair: -pair[1]):
-            tried.append({"method": spec.method, "expected": expected, OVERLAP: None})
-            if expected < best.overlap + WORTH_MINUTES:
+        best = self._score(plain)
+        prospects = self._prospects(best)
+        for spec, expected in (ranked := sorted(prospects, key=lambda pair: -pair[1])):
+            if spec in self.built or expected >= best + WORTH_MINUTES:
+                best = max(best, self._score(spec))
+            else:
                 note(f"  {spec.method}: left out, since its trial promises {expected:.1%}")
-                continue
-            built, scored = self._built(spec)
-            tried[-1][OVERLAP] = scored.overlap
-            if scored.beats(best, SURE):
-                chosen, best = built, scored
-        self._announce(chosen.model, fastest.model)
-        model = replace(chosen.model, report=chosen.model.report | {"tried": tried})
-        return TrainedModel(model, chosen.trained._replace(seconds=time.perf_counter() - start))
+        quickest_first = (spec for spec in [plain, *dict(prospects)] if spec in self.built)
+        good = next(spec for spec in quickest_first if self._score(spec) > best - WORTH_MINUTES)
+        figures = {spec: own for spec, (_, own) in self.built.items()}
+        tried = [
+            {"method": spec.method, "expected": expected, "score": None, OVERLAP: None}
+            | figures.get(spec, {})
+            for spec, expected in [(plain, None), *ranked]
+        ]
+        model, trained = self.built[good][0]
+        self._announce(model, self.built[plain][0].model)
+        model = replace(model, report=model.report | {"tried": tried})
+        return TrainedModel(model, trained._replace(seconds=time.perf_counter() - start))
 
-    def _built(self, spec: Spec) -> tuple[TrainedModel, Scored]:
-        built = self.build(spec, self.data, self.recipe, self.run)
-        scored = Scored.of(built.model, self.task)
-        note(f"  {spec.method}: top-10 overlap {scored.overlap:.1%} on validation")
-        return built, scored
+    def _score(self, spec: Spec) -> float:
+        """Builds it, the first time."""
+        if spec not in self.built:
+            built = self.build(spec, self.data, self.recipe, self.run)
+            score, overlap = (Scored.of(built.model, t).overlap for t in (self.judge, self.task))
+            note(f"  {spec.method}: score {score:.1%}, top-10 overlap {overlap:.1%} on validation")
+            self.built[spec] = built, {"score": score, OVERLAP: overlap}
+        return self.built[spec][1]["score"]
 
-    def _prospects(self, first: float) -> list[tuple[Spec, float]]:
-        """The specs that got a trial, each with the overlap that it is expected to reach."""
+    def _prospects(self, first: float) -> Prospects:
+        """In the order of their speed at searching."""
         worth_trying = len(self.data.rows) >= LEAST_ROWS and first <= 1 - WORTH_MINUTES
-        trials = [self._lsq, self._kmeans] if worth_trying else []
-        if self.recipe.try_catalyzer or (worth_trying and self.spec.bits <= CATALYZER_BITS):
-            trials.append(self._catalyzer)
-        prospects = []
-        for trial in trials:
+        prospects: Prospects = []
+        for head in (self._kmeans, self._lsq) if worth_trying else ():
             with contextlib.suppress(NotApplicable):
-                prospects += trial(first)
-        return prospects
+                prospects += head(first)
+        if self.recipe.try_catalyzer or (worth_trying and self.spec.bits <= CATALYZER_BITS):
+            prospects += self._catalyzers()
+        return sorted(prospects, key=lambda p: (p[0].code != TRELLIS, p[0].head or ""))
 
     def _head_size(self, head: str, most_books: int = heads.FULL.books) -> int:
-        return heads.head_size(
-            head, self.spec.bits, len(self.linear.rows), self.linear.din, most_books
-        )
+        rows, width = self.linear.rows.shape
+        return heads.head_size(head, self.spec.bits, rows, width, most_books)
 
-    def _lsq(self, first: float) -> list[tuple[Spec, float]]:
+    def _lsq(self, first: float) -> Prospects:
         books, spec = self._head_size(LSQ, TRIAL_BOOKS), replace(self.spec, transform=PCA, head=LSQ)
         with progress("Trying a head of LSQ"):
             effort = heads.Effort(books, TRIAL_ROWS, TRIAL_ROUNDS)
-            trial = self.linear.best(spec.bits, None, spec.cells, LSQ, effort).overlap
+            trial = self.linear.best(spec.bits, None, spec.cells, LSQ, effort)
+        misses = (1 - trial.overlap) / (1 - first)
         longer = max(1, self._head_size(LSQ) / books) ** LATER_BOOKS
-        return [(spec, 1 - (1 - first) * ((1 - trial) / (1 - first)) ** longer)]
+        return [(spec, 1 - (1 - first) * misses**longer)]
 
-    def _kmeans(self, first: float) -> list[tuple[Spec, float]]:
-        """It takes seconds, and serves only rows in tight clusters. For those, it is fitted at once."""
+    def _kmeans(self, first: float) -> Prospects:
+        """It takes seconds, and serves only rows in clusters. For those, it is fitted at once."""
         linear, spec = self.linear, replace(self.spec, transform=PCA, head=KMEANS)
         rows, new = map(linear.standardized, (sample(linear.rows, TRIAL_ROWS), self.task.base))
         seeds = heads.seeds_among(rows, self._head_size(KMEANS))
         clustered = squared_gaps(new[: heads.NEW_ROWS], seeds).mean() < CLUSTERED
-        return [(spec, self._built(spec)[1].overlap)] if clustered else []
+        return [(spec, self._score(spec))] if clustered else []
 
-    def _catalyzer(self, first: float) -> list[tuple[Spec, float]]:
+    def _catalyzers(self) -> Prospects:
+        """One for the trellis and, where it can take its place, one for the lattice."""
+        specs = [replace(self.spec, transform=CATALYST)]
+        if not self.spec.cells and not self.recipe.quantizer:
+            with contextlib.suppress(NotApplicable):
+                usable_douts(self.spec.bits, self.linear.din)
+                specs.append(replace(specs[0], code=LATTICE))
+        if len(self.data.rows) < FEW_ROWS:
+            return [(spec, self._score(spec)) for spec in specs]
+        trials = {spec: self._trial(spec) for spec in specs}
+        return [
+            (spec, own.overlap + LATER_GAIN * (1 - own.overlap) * (not behind))
+            for spec, own in trials.items()
+            for behind in [any(other.beats(own, SURE) for other in trials.values())]
+        ]
+
+    def _trial(self, spec: Spec) -> Scored:
         from catalyst_lit.building.networks import with_catalyzer
 
-        spec, whole = replace(self.spec, transform=CATALYST), self.data
-        rows = sample(whole.rows, max(TRIAL_ROWS, 8 * (spec.cells or 0)))
-        data = replace(whole, rows=rows, validation=whole.validation.smaller(1000))
-        recipe = self.recipe.for_rows(*whole.rows.shape)
+        rows = sample(self.data.rows, max(TRIAL_ROWS, 8 * (spec.cells or 0)))
+        data = replace(self.data, rows=rows, validation=self.data.validation.smaller(1000))
+        recipe = self.recipe.for_rows(*self.data.rows.shape)
         epochs = min(TRIAL_EPOCHS, limits_of(recipe.trainer)["max_epochs"] or TRIAL_EPOCHS)
         recipe = replace(recipe, trainer=recipe.trainer | {"max_epochs": epochs})
-        with progress("Trying a catalyzer"), verbosity(False):
+        with progress(f"Trying {spec.method}"), verbosity(False):
             model = with_catalyzer(spec, data, recipe, self.run, trial=True).model
-        trial = Scored.of(model, self.task).overlap
-        return [(spec, trial + LATER_GAIN * (1 - trial))]
+        return Scored.of(model, self.judge)
 
     def _announce(self, chosen: Model, linear: Model) -> None:
         name = {"lsq": "lsq: the words of Faiss's LSQ, with no trellis"}.get(chosen.method)

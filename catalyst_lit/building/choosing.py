@@ -1,18 +1,52 @@
-"""Choosing among models by their top-10 overlap on validation."""
+"""Choosing among models by how many neighbours they find on validation."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from catalyst_lit.console import verbosity
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
+from catalyst_lit.model.space import Space
 from catalyst_lit.search.codes import nearest_codes
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import SHORTLIST, Model
+
+NEAREST_FEW = 3
+
+
+@dataclass(frozen=True)
+class CloseSet(RetrievalSet):
+    """A validation set whose `overlaps` are the mean of the top-1, top-2 and top-3 overlaps.
+
+    Its base is a small share of an index's rows, so its few nearest are as near as the index's ten.
+    Its ten nearest would favour the methods that are good at far rows.
+    """
+
+    own_rows: int = 0  # the first so many queries are the base's first rows
+
+    @classmethod
+    def around(cls, task: RetrievalSet, space: Space, own_rows: int) -> CloseSet:
+        """Some of the base's rows are queries too, and look for the others. That lessens chance."""
+        own = space.query(space.original(task.base[:own_rows])) if own_rows else task.queries[:0]
+        more = RetrievalSet.of(task.base, np.vstack([own, task.queries]))
+        return cls(more.base, more.queries, more.truth, more.nearest, len(own))
+
+    def overlaps(self, found: np.ndarray, results: int = NEAREST_FEW) -> np.ndarray:
+        numbers = np.arange(len(found))[:, None]
+        found, true = (
+            np.take_along_axis(x, ((x == numbers) & (x < self.own_rows)).argsort(1, "stable"), 1)
+            for x in (found, self._nearest)
+        )
+        shares = (
+            (found[:, :k, None] == true[:, None, :k]).any(axis=1).mean(axis=1)
+            for k in range(1, results + 1)
+        )
+        return np.mean(list(shares), axis=0)
 
 
 def index_of(model: Model, task: RetrievalSet) -> Index:

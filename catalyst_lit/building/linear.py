@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.building.axes import AXES_ROWS, Axes, along, rotation_within
-from catalyst_lit.building.choosing import Scored, best_model
-from catalyst_lit.building.heads import FULL, NEW_ROWS, Effort, Stack, fit_cells, fit_words
+from catalyst_lit.building.choosing import CloseSet, Scored, best_model
+from catalyst_lit.building.heads import FULL, NEW_ROWS, Effort, Mapper, Stack, fit_cells, fit_words
 from catalyst_lit.building.run import Run
 from catalyst_lit.building.weighting import Asked, query_weightings, weightings
 from catalyst_lit.errors import whole_number
@@ -31,7 +31,7 @@ from catalyst_lit.vectors.arrays import common_length, sample
 LLOYD_ROUNDS, LLOYD_VALUES = 3, 4_000_000
 LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would learn the rows by heart
 UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
-QUERIES = 10_000
+QUERIES, OWN_ROWS = 10_000, 8000
 LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its overlap varies less
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
@@ -149,6 +149,12 @@ class LinearFit:
     def task_for(self, bits: int) -> RetrievalSet:
         return self.task.smaller(LONG_QUERIES) if bits > LONG_BITS else self.task
 
+    def judge_for(self, bits: int) -> CloseSet:
+        """Slower than `task_for`, and surer. Rows stand in for queries unless the user gave some."""
+        task = self.task_for(bits)
+        own_rows = 0 if self.asked else min(OWN_ROWS, 4 * len(task.queries))
+        return CloseSet.around(task, self.space, own_rows)
+
     def stack(self, bits: int, cells: int | None, head: str | None, effort: Effort = FULL) -> Stack:
         stack = self._cells(cells) if cells else Stack([], self.rows)
         if not head:
@@ -162,7 +168,7 @@ class LinearFit:
         """The best on validation of a few ways to share out `bits`, after any `cells` and `head`."""
         width, stack = linear_width(self.din, bits, dout), self.stack(bits, cells, head, effort)
         coded = Axes(stack.residuals, wary=True) if stack.heads else self.axes
-        task = self.task_for(bits)
+        task = self.judge_for(bits) if head else self.task_for(bits)
 
         def fitted(fit: LinearFit, axes: Axes) -> LinearModel:
             return (
@@ -177,19 +183,23 @@ class LinearFit:
                 fit, best = unscaled, scored
         if stack.bits >= bits:  # no trellis is left to share any out
             return best
-        return best_model((fitted(fit, axes) for axes in fit._weighted(coded, stack)), task, best)
-
-    def _weighted(self, coded: Axes, stack: Stack) -> Iterator[Axes]:
-        """Other ways to weigh `coded`, the axes of what `stack` leaves."""
-        whole_rows = self.axes.moments(self.centred)
-        yield from weightings(
-            coded, along(coded.vectors, whole_rows) if stack.bits else coded.variances
+        whole_rows = along(coded.vectors, fit.axes.moments(fit.centred))
+        others = fit.other_axes(
+            coded,
+            whole_rows if stack.bits else coded.variances,
+            stack.residuals,
+            lambda rows: stack.left_of(self.standardized(rows)) if stack.heads else rows,
         )
+        return best_model((fitted(fit, axes) for axes in others), task, best)
+
+    def other_axes(
+        self, coded: Axes, spread: np.ndarray, rows: np.ndarray, coded_of: Mapper
+    ) -> Iterator[Axes]:
+        """Other `weightings` of `coded`, the axes of `rows`. `coded_of` makes such rows of any."""
+        yield from weightings(coded, spread)
         if self.asked:
-            found = self.asked.rows
-            found = stack.left_of(self.standardized(found)) if stack.heads else found
             moments = self.asked.moments(self.axes, self.centred)
-            yield from query_weightings(stack.residuals, found, moments)
+            yield from query_weightings(rows, coded_of(self.asked.rows), moments)
 
 
 def shared_fit(data: TrainingData, run: Run) -> LinearFit:

@@ -31,7 +31,7 @@ from catalyst_lit.vectors.arrays import map_blocks, sample
 LLOYD_ROWS, LLOYD_ROUNDS = 40_000, 4
 
 
-def _recipe_for(spec: Spec, recipe: Recipe, dout: int) -> Recipe:
+def recipe_for(spec: Spec, recipe: Recipe, dout: int) -> Recipe:
     loss = replace(
         recipe.loss.for_width(dout), end_to_end=recipe.loss.end_to_end or spec.end_to_end
     )
@@ -47,8 +47,8 @@ def with_catalyzer(
 ) -> TrainedModel:
     """The networks of a `trial` are kept apart, so that they take no other's place or name."""
     code, seed = code_of(spec, data, recipe, run), recipe.seed
-    recipe = _recipe_for(spec, recipe.for_rows(*data.rows.shape), code.dim)
-    codec = recipe.quantizer.__name__ if recipe.quantizer else spec.code
+    recipe = recipe_for(spec, recipe.for_rows(*data.rows.shape), code.dim)
+    codec = getattr(recipe.quantizer, "__name__", spec.code)
     detail = (f"-{spec.cells}cells" if spec.cells else "") + "-trial" * trial
     network = NetworkId(codec, spec.bits, seed, recipe.loss.end_to_end, detail=detail)
     trained = run.train(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +12,6 @@ from catalyst_lit.quantizers.base import kinds
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM
 from catalyst_lit.training.settings import (
     ADAPTED,
-    Factory,
     LossSettings,
     MiningSettings,
     OptimSettings,
@@ -89,7 +89,16 @@ class SignSettings:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to train a Spec. `trainer` holds the arguments of Lightning's Trainer, such as callbacks."""
+    """How to train a Spec. The first seven mirror the files in conf/ of their names.
+
+    Args:
+        trainer: the arguments of Lightning's Trainer, such as max_epochs and callbacks.
+        network: builds your own from din= and dout=.
+        rank_loss: builds your own RankLoss.
+        optimizer: builds your own from the parameter groups.
+        quantizer: in the place of the code's `for_bits`, and called as that is.
+        try_catalyzer: "auto" tries one, however few the rows or long the code.
+    """
 
     model: ModelSettings = field(default_factory=ModelSettings)
     loss: LossSettings = field(default_factory=LossSettings)
@@ -99,12 +108,12 @@ class Recipe:
     decoder: DecoderSettings = field(default_factory=DecoderSettings)
     sign: SignSettings = field(default_factory=SignSettings)
     trainer: dict[str, Any] = field(default_factory=lambda: {"max_epochs": 6})
-    network: Factory | None = None  # a user's own, called with din= and dout=
-    rank_loss: Factory | None = None  # a user's own
-    optimizer: Factory | None = None  # a user's own, called with the parameter groups
-    quantizer: Factory | None = None  # in the place of the code's `for_bits`; called as that is
+    network: Callable[..., Any] | None = None
+    rank_loss: Callable[..., Any] | None = None
+    optimizer: Callable[..., Any] | None = None
+    quantizer: Callable[..., Any] | None = None
     seed: int = 0
-    try_catalyzer: bool = False  # "auto" tries one, however few the rows or long the code
+    try_catalyzer: bool = False
 
     def __post_init__(self) -> None:
         limits = limits_of(self.trainer)

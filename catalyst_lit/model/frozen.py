@@ -14,6 +14,8 @@ ROWS_AT_ONCE = 1024  # keeps the hidden activations in cache
 
 
 class Layer(NamedTuple):
+    """A linear layer of a Network: weight @ z + bias."""
+
     weight: np.ndarray  # (out, in)
     bias: np.ndarray
 

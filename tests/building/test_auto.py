@@ -7,8 +7,10 @@ import pytest
 
 from catalyst_lit import CatalystError, Index, RetrievalSet, fit
 from catalyst_lit.building import auto, heads
+from catalyst_lit.building.choosing import CloseSet
 from catalyst_lit.building.forecast import candidates_needed
 from catalyst_lit.cli.index import main
+from catalyst_lit.model.space import Space
 from tests.helpers import python, refused
 
 
@@ -63,7 +65,6 @@ def test_tight_clusters_get_a_head_and_beat_pq(short_trials, capsys):
 
 def test_a_head_alone_is_named_as_faisss_lsq(sift, short_trials, monkeypatch, capsys):
     monkeypatch.setattr(heads, "ROWS_PER_BOOK", 1000)
-    monkeypatch.setattr(auto, "LEAST_ROWS", 1000)
     index = fit(sift[:, :32], 32, method="auto")
     assert tried(index)["lsq+trellis"] > tried(index)["pca+trellis"]
     assert index.model.method == "lsq" and "Faiss's LSQ" in capsys.readouterr().err
@@ -71,8 +72,29 @@ def test_a_head_alone_is_named_as_faisss_lsq(sift, short_trials, monkeypatch, ca
 
 def test_a_catalyzer_that_promises_but_gains_nothing_is_not_kept(monkeypatch):
     monkeypatch.setattr(auto, "LATER_GAIN", 1.0)
+    monkeypatch.setattr(auto, "FEW_ROWS", 0)
     index = fit(gaussian(1500, 16), 48, method="auto", epochs=1, hidden=16, verbose=False)
     assert tried(index)["catalyst+trellis"] is not None and index.model.method == "pca+trellis"
+
+
+@pytest.mark.parametrize(("lead", "chosen"), [(0.01, "catalyst+lattice"), (0.001, "pca+trellis")])
+def test_a_slower_method_is_kept_only_for_a_real_lead(monkeypatch, lead, chosen):
+    scores, real = {"catalyst+lattice": 0.5 + lead}, auto.Search._score
+    monkeypatch.setattr(
+        auto.Search, "_score", lambda self, spec: real(self, spec) and scores.get(spec.method, 0.5)
+    )
+    brief = {"epochs": 1, "hidden": 16, "decoder": False, "verbose": False}
+    index = fit(gaussian(600, 16), 48, method="auto", **brief)
+    assert index.model.method == chosen
+    assert set(tried(index)) == {"pca+trellis", "catalyst+trellis", "catalyst+lattice"}
+
+
+def test_the_score_counts_the_three_nearest_and_not_a_row_itself():
+    base = np.arange(20, dtype="f")[:, None] ** 2
+    judge = CloseSet.around(RetrievalSet.of(base, np.zeros((1, 1), "f")), Space(), 2)
+    found = np.array([[0, 1, 2, 3], [2, 1, 0, 9], [0, 9, 8, 1]])  # for rows 0 and 1, and the query
+    expected = [1, (0 + 1 + 2 / 3) / 3, (1 + 1 / 2 + 1 / 3) / 3]
+    assert judge.overlaps(found) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("settings", [{}, {"cells": 8}, {"method": "lsq+trellis"}])

@@ -175,6 +175,8 @@ def test_the_command_takes_sizes_in_a_name(sift, capsys):
 def test_fit_takes_a_recipe_and_a_run(sift):
     import pytorch_lightning as pl
 
+    from examples.own_network import Linear
+
     class Count(pl.Callback):
         networks = 0
 
@@ -182,10 +184,11 @@ def test_fit_takes_a_recipe_and_a_run(sift):
             self.networks += 1
 
     count, rows = Count(), sift[:750, :24]
-    recipe = replace(BRIEF, trainer=BRIEF.trainer | {"callbacks": [count]})
+    recipe = replace(BRIEF, trainer=BRIEF.trainer | {"callbacks": [count]}, network=Linear)
     run = Run("checkpoints", [pl.loggers.CSVLogger("logs")])
     index = fit(rows, method="catalyst+grid+rerank", recipe=recipe, run=run, verbose=False)
     assert index.info()["quantizer"] == "grid" and count.networks == 2
+    assert len(index.model.catalyzer.layers) == 1
     assert len(list(Path("checkpoints").rglob("last.ckpt"))) == 2
     assert "decoder64-seed0/train/loss" in next(Path("logs").rglob("metrics.csv")).read_text()
     with pytest.raises(CatalystError, match="Set them there"):

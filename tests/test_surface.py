@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from dataclasses import replace
 
 import grimp
 import networkx
@@ -22,9 +23,9 @@ def test_the_api_reference_is_current_and_describes_every_public_name():
 def test_the_docs_and_examples_import_only_public_names():
     files = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.py")]
     lines = re.findall(
-        r"from (catalyst_lit\S*) import (.+)", "\n".join(f.read_text() for f in files)
+        r"from (catalyst_lit\S*) import (\([^)]*|.+)", "\n".join(f.read_text() for f in files)
     )
-    names = {name.strip() for _, names in lines for name in names.split(",")}
+    names = {name for _, names in lines for name in re.findall(r"\w+", names)}
     assert {module for module, _ in lines} == {"catalyst_lit"}
     assert {"Index", "Spec"} <= names <= set(catalyst_lit.__all__)
 
@@ -82,3 +83,33 @@ def test_no_modules_import_each_other_in_a_circle():
     }
     assert "catalyst_lit.building.build" in edges["catalyst_lit.building.fitting"]
     assert list(networkx.simple_cycles(networkx.DiGraph(edges))) == []
+
+
+def test_a_program_that_trains_a_runs_networks_itself_still_runs(sift, tmp_path):
+    from catalyst_lit.experiments.experiment import Experiment
+    from catalyst_lit.experiments.plan import Plan
+    from catalyst_lit.experiments.recipe import ModelSettings
+    from catalyst_lit.experiments.storage import Storage
+    from catalyst_lit.quantizers.trellis.head import HeadTrellis
+    from catalyst_lit.quantizers.trellis.residual import ResidualTrellis
+    from catalyst_lit.training.train import train
+    from catalyst_lit.vectors.splits import Splits
+
+    rows = sift.astype("f")
+    splits = Splits("rows", rows[:600], rows[600:700], rows[700:720], rows[720:820], rows[820:830])
+    recipe = catalyst_lit.Recipe(ModelSettings(20, 16), trainer={"max_epochs": 1})
+    recipe = replace(recipe, evaluation=replace(recipe.evaluation, quantizers=[]))
+    plan = Plan(recipe, ["catalyst+trellis+rerank"], {"trellis": catalyst_lit.Trellis.for_bits})
+    experiment = Experiment(plan, splits, Storage(tmp_path))
+    names = [network.name for network in experiment.networks()]
+    assert names == [
+        "trellis-e2e64-seed0",
+        "trellis-decoder-draft64-seed0",
+        "trellis-decoder64-seed0",
+    ]
+    for network in experiment.networks():
+        experiment.keep(network, train(experiment.job(network)))
+    by_hand = experiment.trained(network).model.decoder
+    assert by_hand.fingerprint() == experiment.kept().model.decoder.fingerprint()
+    code = catalyst_lit.Index.load(DATA / "v6/lsq.index").model.quantizer
+    assert isinstance(code, HeadTrellis) and not isinstance(code, ResidualTrellis)

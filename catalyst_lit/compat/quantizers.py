@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABCMeta
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,16 @@ class LatticeQuantizer:
         return self.lattice.search(codes, queries, k)
 
 
-class ResidualTrellis(SummedCode, registered=False):
+class _WithHead(ABCMeta):
+    """Any SummedCode with the class's kind of head counts as one of it."""
+
+    def __instancecheck__(cls: Any, code: Any) -> bool:
+        return isinstance(code, SummedCode) and getattr(code, cls.head) is not None
+
+
+class ResidualTrellis(SummedCode, registered=False, metaclass=_WithHead):
+    head = "centres"
+
     def __init__(
         self, trellis: Trellis, centres: Any, lengths: Any = None, resolution: float = 0.1
     ):
@@ -47,7 +57,9 @@ class ResidualTrellis(SummedCode, registered=False):
         return cls(trellis, centres).measured_on(rows, scaled)
 
 
-class HeadTrellis(SummedCode, registered=False):
+class HeadTrellis(SummedCode, registered=False, metaclass=_WithHead):
+    head = "words"
+
     def __init__(self, words: Any, trellis: Any = None, lengths: Any = None, emphasis: Any = None):
         super().__init__([Words(words, emphasis)], trellis, lengths)
 

@@ -128,11 +128,9 @@ class Plan(EarlierPlanNames):
         if "transform" not in parts:
             return Row(None, recipe, peer)
         codec = self.network_codec(parts["code"])
-        sizes: dict[str, Any] = {
-            "bits": bits,
-            "cells": self.cells if codec == TRELLIS else None,
-        }
-        spec = self._in_this_table(Spec(**sizes | parts | {"code": self._kind(codec)}), codec, peer)
+        sizes = {"bits": bits, "cells": self.cells if codec == TRELLIS else None}
+        fields: dict[str, Any] = {**sizes, **parts, "code": self._kind(codec)}
+        spec = self._in_this_table(Spec(**fields), codec, peer)
         if getattr(self.codecs[codec], "func", self.codecs[codec]) != Trellis.for_bits:
             make = Factory(functools.partial(self.build, codec), {"_target_": codec})
             recipe = replace(recipe, quantizer=make)

@@ -56,6 +56,7 @@ def test_a_version_3_run_resumes_through_its_cells():
 def test_a_version_2_run_keeps_the_meaning_of_its_config():
     run = json.loads((V2 / "run/run.json").read_text())
     run["config"]["methods"] = ["catalyst+trellis"]
+    run["config"]["quantizer"]["codecs"]["trellis"] = {"_target_": "catalyst_lit.Trellis.for_bits"}
     run["config"]["trainer"]["enable_checkpointing"] = False
     Path("run.json").write_text(json.dumps(run))
     main(["resume=."])

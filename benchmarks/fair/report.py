@@ -129,6 +129,9 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
         if row["method"] == AUTO:
             noise = 100 * NOISE * row["overlap_error"]
             yield f"auto over {LINEAR} at {row['size']}", lead(AUTO, row["size"], [LINEAR]), -noise
+            ours = [m for m, size in by_case if size == row["size"] and "+" in m and "@" not in m]
+            if len(ours := [m for m in ours if not m.endswith(WITH_QUERIES)]) > 1:
+                yield f"auto over our others at {row['size']}", lead(AUTO, row["size"], ours), -0.5
 
 
 def verdicts(name: str, rows: Sequence[Row]) -> str:

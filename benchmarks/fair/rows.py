@@ -46,7 +46,8 @@ def _ours(data: DataSet, method: str, size: int, kept: Path) -> Fitted:
         settings["queries"] = data.part("headwords_sample")
     index = _index(data, method.removesuffix(WITH_QUERIES), size, kept, **settings)
     facts = {"bytes": index.bits // 8, "chosen": index.model.method, "report": index.report}
-    return Fitted(facts, index.add, index.search)
+    every_cell = index.info()["cells"] or None
+    return Fitted(facts, index.add, lambda queries, k: index.search(queries, k, nprobe=every_cell))
 
 
 def _peer(data: DataSet, method: str, size: int, transform: Transform = identity) -> Fitted:

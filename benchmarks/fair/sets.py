@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +41,11 @@ _PICTURES |= {
     "eden": (32,),
     "rabitq": (32,),
 }
+_HEADS = (
+    "lsq+trellis@1414cells", "catalyst+kmeans+trellis", "catalyst+lsq+trellis",
+    "catalyst+trellis@1414cells", "catalyst+lsq+trellis@1414cells",
+)  # fmt: skip
+_SINGLES = (LINEAR, "lsq+trellis", "kmeans+trellis", "catalyst+trellis", f"{LATTICE}+rerank")
 # One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
 # The slowest codecs run at fewer sizes, to keep the whole within two hours on two cores.
 OUTLINES = {
@@ -51,9 +57,10 @@ OUTLINES = {
         LINEAR: (*_SHORT, 69, 104, 200), "turboquant": (32, 104, 200), "eden": (32, 104, 200),
         "rabitq": (32, 104), "eden1": (104,), "rabitq1": (104,),
     }),
-    "photos_full": Outline("l2", 4000, _PICTURES),
+    "photos_full": Outline("l2", 4000, _PICTURES | dict.fromkeys(_HEADS, (8,))),
     "crops": Outline("l2", 4000, _PICTURES | {"rq": (8,), "turboquant": (8, 32)}),
     "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "opq", "pq"), (8,))),
+    "fashion": Outline("l2", 4000, dict.fromkeys((AUTO, *_SINGLES, "opq"), (8,))),
 }  # fmt: skip
 
 
@@ -62,6 +69,15 @@ def _clusters(part: str) -> np.ndarray:
     random = np.random.default_rng(list(part.encode()))
     rows = centres[random.integers(CLUSTERS, size=100_000)]
     return rows + np.float32(CLUSTER_SPREAD) * random.standard_normal(rows.shape, np.float32)
+
+
+def _fashion(folder: Path, part: str) -> np.ndarray:
+    """Fashion-MNIST's pixels. Its training images are cut in two, and its test images are queries."""
+    path = folder / f"{'t10k' if part == 'query' else 'train'}-images-idx3-ubyte.gz"
+    if not path.is_file():
+        raise CatalystError(f"{path} is missing. Debian's dataset-fashion-mnist has that file.")
+    rows = np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=16).reshape(-1, 784)
+    return rows[30_000:] if part == "base" else rows[:30_000]
 
 
 class DataSet:
@@ -73,6 +89,8 @@ class DataSet:
     def part(self, name: str) -> np.ndarray:
         if self.name == "clusters":
             return _clusters(name)[: self._rows]
+        if self.name == "fashion":
+            return _fashion(self._data / self.name, name)[: self._rows]
         config = yaml.safe_load((ROOT / f"conf/dataset/{self.name}.yaml").read_text())
         path = self._data / Path(config["folder"]).name / f"{name}.npy"
         if not path.is_file():

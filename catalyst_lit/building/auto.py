@@ -31,6 +31,7 @@ LEAST_ROWS = 1000  # with fewer, the held-out rows are too few to tell methods a
 FEW_ROWS, TRIAL_ROWS = 6000, 20_000  # with few, a trial takes nearly as long as the real fit
 TRIAL_BOOKS, TRIAL_ROUNDS = 4, 6
 LATER_BOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
+LATER_ROWS = 0.04  # and the misses shrink with its training rows, to this power
 CLUSTERED = 0.6  # a new row's squared distance from the nearest seed, over that from the mean
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
@@ -110,7 +111,8 @@ class Search:
             trial = self.linear.best(spec.bits, None, spec.cells, LSQ, effort)
         misses = (1 - trial.overlap) / (1 - first)
         longer = max(1, self._head_size(LSQ) / books) ** LATER_BOOKS
-        return [(spec, 1 - (1 - first) * misses**longer)]
+        fewer = min(1, TRIAL_ROWS / len(self.linear.rows)) ** LATER_ROWS
+        return [(spec, 1 - (1 - first) * misses**longer * fewer)]
 
     def _kmeans(self, first: float) -> Prospects:
         """It takes seconds, and serves only rows in clusters. For those, it is fitted at once."""

@@ -43,6 +43,4 @@ class Job:
     shared: bool = False  # other runs use the checkpoint too: lock it, and log its past epochs
     replaceable: bool = False  # a checkpoint with another key is put aside, and not refused
     follower: Follower | None = None
-    further: bool = (
-        False  # it is not the run's first network, which a user's callbacks are written for
-    )
+    further: bool = False  # not the run's first network, which a user's callbacks are written for

@@ -23,6 +23,8 @@ USUAL_METHODS = (
     "catalyst+lattice, catalyst+trellis, either with +rerank, pca+trellis, lsq+trellis, "
     "kmeans+trellis, catalyst+lsq+trellis, auto"
 )
+OWN_QUANTIZER = "a recipe's own quantizer with auto, or with a head or cells after pca"
+GIVEN_DOUT = "a given dout with auto, or with a head after pca"
 REFUSED = {
     "cells with a code other than the trellis": (
         "Only a trellis can follow a centre, so the other codes cannot code residuals. "
@@ -35,6 +37,8 @@ REFUSED = {
         "Both belong to a catalyzer's training. Start the method with catalyst+, or leave them out."
     ),
     "auto with a head or another code": "It chooses those itself. Name the method that you want.",
+    OWN_QUANTIZER: "Those fit their trellis to the rows themselves. Leave out your quantizer.",
+    GIVEN_DOUT: "Such a method chooses dout itself. Leave it out, or use pca+trellis.",
     "shards with cells or ids": (
         "Shards number their rows and scan them all. Leave out the cells and the ids."
     ),

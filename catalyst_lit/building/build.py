@@ -15,7 +15,16 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.quantizers.base import kinds
 from catalyst_lit.search.model import UnitPcaModel
-from catalyst_lit.spec import AUTO, CATALYST, SIGN, TRELLIS, Spec
+from catalyst_lit.spec import (
+    AUTO,
+    CATALYST,
+    GIVEN_DOUT,
+    OWN_QUANTIZER,
+    SIGN,
+    TRELLIS,
+    Spec,
+    refusal,
+)
 from catalyst_lit.training.training_data import TrainingData
 
 LEAST_ROWS_PER_CELL = 4  # training rows. With fewer, new rows lie far from every centre
@@ -30,14 +39,11 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
     """Refuse, before any training, what so many training rows of that width cannot give."""
     dout, make, linear = recipe.model.dout, maker_of(spec, recipe), is_linear(spec, recipe)
     chooses_width = spec.transform == AUTO or (linear and spec.head)
-    if (
-        recipe.quantizer
-        and spec.transform != CATALYST
-        and (spec.head or spec.cells or chooses_width)
-    ):
-        raise CatalystError(f"{spec} fits its trellis itself. Leave out your own quantizer.")
+    fits_trellis = chooses_width or (spec.transform != CATALYST and (spec.head or spec.cells))
+    if recipe.quantizer and fits_trellis:
+        raise refusal(OWN_QUANTIZER, spec)
     if dout is not None and chooses_width:
-        raise CatalystError(f"{spec.method} chooses dout itself. Leave it out, or use pca+trellis.")
+        raise refusal(GIVEN_DOUT, spec)
     if spec.cells and spec.cells > (most := rows // LEAST_ROWS_PER_CELL):
         raise CatalystError(
             f"cells={spec.cells} is too many for {rows} training rows. Use at most {most}, "
@@ -61,12 +67,8 @@ def build(
     It returns `model`, for `Index(model)`, and `trained`, with the catalyzer's figures. The default
     recipe is that of `train.py`, and the default run keeps and logs nothing.
     """
-    spec, recipe, run, start = (
-        Spec.parse(spec),
-        recipe or Recipe(),
-        run or Run(),
-        time.perf_counter(),
-    )
+    start = time.perf_counter()
+    spec, recipe, run = Spec.parse(spec), recipe or Recipe(), run or Run()
     check(spec, recipe, data.rows.shape[1] - data.space.extra_width, len(data.rows))
     if spec.transform == AUTO:
         return auto.Search(spec, data, recipe, run, build).best()
@@ -78,11 +80,8 @@ def build(
     def on_principal_axes() -> TrainedModel:
         with progress(f"Fitting {spec.method}"):
             if is_linear(spec, recipe):
-                model = (
-                    shared_fit(data, run)
-                    .best(spec.bits, recipe.model.dout, spec.cells, spec.head)
-                    .model
-                )
+                linear = shared_fit(data, run)
+                model = linear.best(spec.bits, recipe.model.dout, spec.cells, spec.head).model
             else:
                 code = code_of(spec, data, recipe, run)
                 model = UnitPcaModel(PCA.train(data.rows, code.dim).network(), code, data.space)

@@ -2,17 +2,18 @@
 
 import itertools
 import json
+import re
 from dataclasses import FrozenInstanceError, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from catalyst_lit import CatalystError, Index, Recipe, Run, Spec, TrainingData, build, fit
+from catalyst_lit import CatalystError, Index, Recipe, Run, Spec, TrainingData, Trellis, build, fit
 from catalyst_lit.building import heads
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings
 from catalyst_lit.cli.index import main
-from catalyst_lit.spec import REFUSED
+from catalyst_lit.spec import GIVEN_DOUT, OWN_QUANTIZER, REFUSED
 from examples.own_quantizer import Grid
 from tests.helpers import assert_same, refused
 
@@ -81,7 +82,19 @@ def test_every_refusal_stands_in_the_table_or_is_of_a_size():
     reasons = [reason for reason in map(made, EVERY) if isinstance(reason, str)]
     named = {next((key for key in REFUSED if f"{key}. {REFUSED[key]}" in r), r) for r in reasons}
     (other,) = named - set(REFUSED)
-    assert "Use 32 bits or more" in other and set(REFUSED) - named == {"shards with cells or ids"}
+    assert "Use 32 bits or more" in other
+    assert set(REFUSED) - named == {OWN_QUANTIZER, GIVEN_DOUT, "shards with cells or ids"}
+
+
+@pytest.mark.parametrize("name", ["auto", "lsq+trellis", "kmeans+trellis@5cells"])
+def test_a_recipe_that_a_spec_cannot_follow_is_refused_from_the_table(name, sift):
+    data = TrainingData.of(sift[:750, :24])
+    for combination, recipe in {
+        OWN_QUANTIZER: Recipe(quantizer=Trellis.for_bits),
+        GIVEN_DOUT: Recipe(ModelSettings(dout=20)),
+    }.items():
+        with pytest.raises(CatalystError, match=re.escape(REFUSED[combination])):
+            build(name, data, recipe)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
-from catalyst_lit.evaluation.methods import Result, identity, score
+from catalyst_lit.evaluation.methods import Result, Transform, identity, score
 from catalyst_lit.evaluation.recall import OVERLAP, RANKS, RetrievalSet
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.base import QuantizerFactory
+from catalyst_lit.quantizers.base import Quantizer, QuantizerFactory
 from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PLSQ, PQ, PRQ, RQ, FastScanPQ
 from catalyst_lit.quantizers.faiss_rotated import EDEN, RaBitQ, TurboQuant
 from catalyst_lit.search.index import Index
@@ -42,15 +42,21 @@ def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
     return rows
 
 
+def peer_for(
+    name: str, make: QuantizerFactory, dim: int, space: Space
+) -> tuple[Transform, Quantizer]:
+    """For mapped rows that are `dim` wide: what they go through first, and the codec from `make`."""
+    if space.metric == "ip" and name in BY_PRODUCTS:
+        return space.original, make(dim - space.extra_width, inner_product=True)
+    return identity, make(dim)
+
+
 def score_peer(
     name: str, space: Space, bits: int, train: np.ndarray, task: RetrievalSet, **settings: Any
 ) -> Result:
     """`train` and `task` are mapped by `space`. `settings` are the codec's."""
-    dim = train.shape[1]
-    if space.metric == "ip" and name in BY_PRODUCTS:
-        peer = PEERS[name](dim - 1, bits, inner_product=True, **settings)
-        return score(name, space.original, peer, train, task)
-    return score(name, identity, PEERS[name](dim, bits, **settings), train, task)
+    make = functools.partial(PEERS[name], bits=bits, **settings)
+    return score(name, *peer_for(name, make, train.shape[1], space), train, task)
 
 
 def compare(
@@ -98,7 +104,6 @@ def check_same_rows(index: Index, base: np.ndarray, ids: np.ndarray, name: str) 
 
 def describe(result: Result) -> str:
     shown = " / ".join(f"{result[f'recall@{k}']:.1%}" for k in RANKS)
-    overlap = (
-        f", top-10 overlap {result[OVERLAP]:.1%}" if OVERLAP in result else ""
-    )  # older reports
+    # The reports in older model files have no overlap.
+    overlap = f", top-10 overlap {result[OVERLAP]:.1%}" if OVERLAP in result else ""
     return f"{result['method']:<24} recall@1/10/100 {shown}{overlap}"

@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pytorch_lightning.loggers import Logger
@@ -19,6 +20,7 @@ from catalyst_lit.building.storage import Storage
 from catalyst_lit.building.width import code_of
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.evaluation.comparison import peer_for
 from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, score, score_model
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
@@ -109,8 +111,8 @@ class Experiment(EarlierExperimentNames):
             base = self._lifted(base, space)
             return RetrievalSet.of(base, queries, self.cache, recipe.mining.backend, device)
 
-    def quantizer(self, codec: str, dim: int, bits: int, seed: int) -> Quantizer:
-        return self.plan.build(codec, dim, bits, seed)
+    def quantizer(self, codec: str, dim: int, bits: int, seed: int, **more: Any) -> Quantizer:
+        return self.plan.build(codec, dim, bits, seed, **more)
 
     def cases(self) -> list[Case]:
         return self.plan.cases()
@@ -194,14 +196,13 @@ class Experiment(EarlierExperimentNames):
         return result | {"bits": model.quantizer.bits if self.plan.r2 else bits, "seed": seed}
 
     def _score_peer(self, codec: str, case: Case, task: RetrievalSet) -> Result:
-        (method, bits, seed), space = case, self.data.space
+        method, bits, seed = case
         transform, width, seconds = self.prepare(*case)
         plain = transform is identity
-        if plain and space.metric == "ip" and self.plan.takes(codec, "inner_product"):
-            transform = space.original
-            quantizer = self.plan.build(codec, width - 1, bits, seed, inner_product=True)
-        else:
-            quantizer = self.quantizer(codec, width, bits, seed)
+        make = functools.partial(self.quantizer, codec, bits=bits, seed=seed)
+        transform, quantizer = (
+            peer_for(codec, make, width, self.data.space) if plain else (transform, make(width))
+        )
         rows = sample(self.data.rows, getattr(quantizer, "train_rows", QUANTIZER_ROWS))
         result = score(method, transform, quantizer, rows, task, seconds)
         if plain and isinstance(quantizer, FaissCodec):

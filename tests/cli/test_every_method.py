@@ -14,7 +14,9 @@ from catalyst_lit import CatalystError, Index, RetrievalSet, Spec, fit
 from catalyst_lit.building import heads
 from catalyst_lit.cli import index as index_command
 from catalyst_lit.cli import sweep, train
+from catalyst_lit.evaluation.comparison import score_peer
 from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 from tests.helpers import BRIEF, DATA, TINY, logged, metrics, refused, wandb_runs
 
 HERE = "tests.cli.test_every_method"
@@ -129,6 +131,22 @@ def test_training_queries_move_the_bits(capsys):
         found.append(metrics("run")["results"][0]["overlap@10"])
     assert found[1] > found[0] + 0.1
     assert "5 wide" in refused(train.main, [*command, "dataset.train_queries=narrow.npy"], capsys)
+
+
+@pytest.mark.parametrize("peer", ["pq", "turboquant"])
+def test_under_ip_a_peer_searches_as_it_does_beside_an_index(peer, monkeypatch):
+    vectors = np.random.default_rng(0).standard_normal((1600, 64), np.float32)
+    for name, part in zip(("learn", "base", "query"), np.split(vectors, [1000, 1550]), strict=True):
+        np.save(f"{name}.npy", part)
+    widths, real = [], FaissCodec.train
+    monkeypatch.setattr(FaissCodec, "train", lambda c, x: widths.append(c.dim) or real(c, x))
+    train.main(
+        [*FILES, f"methods=[{peer}]", "quantizer.bits=256", "dataset.metric=ip", "logger=csv"]
+    )
+    space = Space.around(vectors, "ip")
+    rows = space.stored(vectors)
+    score_peer(peer, space, 256, rows, RetrievalSet.of(rows, rows[:5]))
+    assert widths == [64 if peer == "pq" else 65] * 2  # PQ takes products, with no added column
 
 
 @pytest.mark.parametrize(

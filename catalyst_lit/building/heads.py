@@ -29,9 +29,8 @@ ROWS_PER_CENTRE, MOST_CENTRES, SEEDING_TURNS, KMEANS_ROUNDS = 8, 4096, 8, 4
 LARGE_BOOK_BITS = 16
 RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
 
-Mapper = Callable[
-    [np.ndarray], np.ndarray
-]  # takes rows to where the heads are, at a length of about 1
+# Takes rows to where the heads are, at a length of about 1.
+Mapper = Callable[[np.ndarray], np.ndarray]
 
 
 class Effort(NamedTuple):

@@ -121,9 +121,8 @@ class LinearFit:
         """`coded` are axes of what `stack` leaves. Its trellis gets the bits that the heads do not."""
         bits, shift = bits - stack.bits, self.axes.mean * (not self.centred)
         steps, weight = steps_along(coded, width, bits) if bits > 0 else None, coded.vectors
-        if (
-            steps is not None and not stack.bits
-        ):  # of the other axes, keep those that best tell centres apart
+        if steps is not None and not stack.bits:
+            # Of the axes that get no bits, keep those that best tell centres apart.
             count = int(steps[:, 1].sum())
             apart = (stack.heads[0].words[0] * self.spread + shift) @ weight[count:].T
             kept = np.linalg.eigh(apart.T @ apart)[1].T[::-1][: math.ceil(UNCODED_SHARE * count)]
@@ -136,9 +135,8 @@ class LinearFit:
         first, *later = stack.heads
         heads = [first.turned(weight, factor, shift), *(h.turned(weight, factor, 0) for h in later)]
         quantizer, scaled = SummedCode(heads, trellis), self.length is not None
-        rows = (
-            self.task.base[:NEW_ROWS] if stack.bits else self.some
-        )  # words know their own rows too well
+        # Words fit their own training rows too well, so they are measured on new ones.
+        rows = self.task.base[:NEW_ROWS] if stack.bits else self.some
         if quantizer.centres is not None:
             quantizer = quantizer.measured_on(network(rows), scaled)
         elif scaled:

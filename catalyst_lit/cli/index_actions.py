@@ -75,10 +75,8 @@ def plan(args: Namespace) -> None:
 
     with Inputs(args) as inputs:
         vectors = inputs.reader.read(args.vectors).vectors
-        queries, seed = (
-            inputs.sample_queries(vectors.shape[1]),
-            whole_number("--seed", args.seed, 0),
-        )
+        queries = inputs.sample_queries(vectors.shape[1])
+    seed = whole_number("--seed", args.seed, 0)
     try:
         measured = Planner(vectors, args.metric, queries, seed).measured(args.bytes)
     except CatalystError as error:
@@ -212,10 +210,8 @@ def add(args: Namespace) -> None:
 
 
 def search(args: Namespace) -> None:
-    k, settings = (
-        whole_number("-k", args.k, 1),
-        {"decoder": args.decoder, "shortlist": args.shortlist},
-    )
+    k = whole_number("-k", args.k, 1)
+    settings = {"decoder": args.decoder, "shortlist": args.shortlist}
     if args.rerank_ids and not args.rerank:
         raise CatalystError("--rerank-ids names the rows of --rerank. Give both, or neither.")
     inputs = Inputs(args)

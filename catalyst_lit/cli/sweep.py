@@ -119,23 +119,19 @@ def _validate(cfg: DictConfig, config: Config, folder: Path, sweep: Path) -> dic
 def _log_sweep(
     folder: Path, trials: Sequence[Trial], table: Table, images: dict[str, Path]
 ) -> None:
-    """One W&B run for the whole sweep, in its trials' group. Trials that were logged so are not again."""
+    """One W&B run for the whole sweep, in its trials' group. The same trials are logged only once."""
     from catalyst_lit.cli.assembly import loggers_of
     from catalyst_lit.evaluation.sweep_plots import swept_values
     from catalyst_lit.training import loggers
 
-    config, run_id = (
-        trials[0].config,
-        _digest([str(folder), [[t.config, t.recalls] for t in trials]]),
-    )
+    run_id = _digest([str(folder), [[t.config, t.recalls] for t in trials]])
     if any(folder.glob(f"wandb/*-{run_id}*")):
         return
     shown = {"swept": swept_values(trials), "winner": trials[0].overrides}
     named = {"name": folder.name, "job_type": "sweep"}
-    makers = [partial(make.func, **make.keywords | named) for make in loggers_of(config)]
     starts = [
-        partial(loggers.start_logger, make, folder, run_id, shown)
-        for make in makers
+        partial(loggers.start_logger, partial(make, **named), folder, run_id, shown)
+        for make in loggers_of(trials[0].config)
         if loggers.is_wandb(make.func)
     ]
     with loggers.opened(starts) as dashboards:

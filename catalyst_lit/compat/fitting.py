@@ -15,29 +15,17 @@ from catalyst_lit.building.held_out import training_rows
 from catalyst_lit.building.linear import LinearFit
 from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.width import ROWS_PER_CELL
+from catalyst_lit.compat.quantizers import KMEANS, LSQ
 from catalyst_lit.errors import whole_number
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code
-from catalyst_lit.spec import TRELLIS, Spec
+from catalyst_lit.spec import AUTO, TRELLIS, Spec
 from catalyst_lit.training.settings import Factory
 from catalyst_lit.vectors.arrays import sample
 
-LINEAR, LATTICE, CATALYZER, RERANK = (
-    "pca+trellis",
-    "catalyst+lattice",
-    "catalyst+trellis",
-    "+rerank",
-)
-METHODS = (
-    LATTICE,
-    LATTICE + RERANK,
-    CATALYZER,
-    CATALYZER + RERANK,
-    LINEAR,
-    "lsq+trellis",
-    "kmeans+trellis",
-    "auto",
-)
+LINEAR, LATTICE, CATALYZER = "pca+trellis", "catalyst+lattice", "catalyst+trellis"
+RERANK = "+rerank"
+METHODS = (LATTICE, LATTICE + RERANK, CATALYZER, CATALYZER + RERANK, LINEAR, LSQ, KMEANS, AUTO)
 WORTH_A_CHANGE = 0.005
 Prospect = namedtuple("Prospect", "method overlap fit")
 
@@ -65,12 +53,9 @@ def fit_networks(data: Any, method: str, bits: int, cells: Any, settings: Any, s
 
 class Auto:
     def __init__(self, data: Any, linear: Any, bits: int, cells: Any, settings: Any, seed: int):
-        data = replace(
-            data,
-            queries=linear.asked
-            and np.pad(linear.asked.queries, [(0, 0), (0, data.space.extra_width)]),
-        )
-        self.model = lambda: fit_networks(data, "auto", bits, cells, settings, seed)
+        padding = (0, 0), (0, data.space.extra_width)
+        data = replace(data, queries=linear.asked and np.pad(linear.asked.queries, padding))
+        self.model = lambda: fit_networks(data, AUTO, bits, cells, settings, seed)
 
 
 def fit_linear(

@@ -97,10 +97,8 @@ def score_model(
     with progress(f"Scoring {method} at {index.bits} bits"):
         start = time.perf_counter()
         index.add(base)
-        encoded, found = (
-            time.perf_counter(),
-            index.search(task.queries[:, : index.dim], max(RANKS))[1],
-        )
+        encoded = time.perf_counter()
+        found = index.search(task.queries[:, : index.dim], max(RANKS))[1]
     return {
         "method": method,
         "bits": index.bits,

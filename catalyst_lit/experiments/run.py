@@ -54,9 +54,8 @@ def run_and_log(
     for case in experiment.with_models():
         model = experiment.built(*case).model
         if not (experiment.plan.row(*case).peer or isinstance(model.catalyzer, Unfrozen)):
-            model.save(
-                folder / (name := "{}/{}-{}-seed{}.safetensors".format(MODELS_FOLDER, *case))
-            )
+            name = "{}/{}-{}-seed{}.safetensors".format(MODELS_FOLDER, *case)
+            model.save(folder / name)
             files[case] = {"model": name, "model_bytes": (folder / name).stat().st_size}
     model_file = _save_main_model(experiment, folder)
 
@@ -105,9 +104,8 @@ def _metrics(
         summary |= {"best_val_recall": trained.best_recall, "best_epoch": trained.best_epoch}
         if not trained.records:  # no training has validated it
             base = kept.model.space.original(task.base)
-            summary["best_val_recall"] = score_model("the model", kept.model, base, task)[
-                "recall@10"
-            ]
+            found = score_model("the model", kept.model, base, task)
+            summary["best_val_recall"] = found["recall@10"]
     sizes = {part: len(rows) for part, rows in experiment.splits.arrays().items()}
     return {
         "format_version": METRICS_VERSION,

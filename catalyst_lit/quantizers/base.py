@@ -64,9 +64,7 @@ class FixedQuantizer(ABC):
     kind: ClassVar[str]  # names it in files and in logged figures; defining the class registers it
     quantizes_queries: ClassVar[bool] = False  # true if search compares codes with codes
     refines_rough_outputs: ClassVar[bool] = False  # true: refining runs the catalyzer in 8 bits
-    decoder_learns_refined: ClassVar[bool] = (
-        False  # true: from codes that a draft of it has refined
-    )
+    decoder_learns_refined: ClassVar[bool] = False  # true: from codes that its draft has refined
     max_dim: ClassVar[int] = 256  # a run refuses a wider output or a longer code
     max_bits: ClassVar[int] = 512
     _registered: ClassVar[bool]  # false for a variant that files store under another class's kind

@@ -129,9 +129,10 @@ def _log_sweep(
         return
     shown = {"swept": swept_values(trials), "winner": trials[0].overrides}
     named = {"name": folder.name, "job_type": "sweep"}
+    makers = [partial(make.func, **make.keywords | named) for make in loggers_of(trials[0].config)]
     starts = [
-        partial(loggers.start_logger, partial(make, **named), folder, run_id, shown)
-        for make in loggers_of(trials[0].config)
+        partial(loggers.start_logger, make, folder, run_id, shown)
+        for make in makers
         if loggers.is_wandb(make.func)
     ]
     with loggers.opened(starts) as dashboards:

@@ -63,7 +63,8 @@ def test_a_program_on_the_released_steps_of_fit_still_runs(sift):
     linear, task = LinearFit(data.rows, data.validation, data.space), data.validation
     assert (books_for(linear, 40), centres_for(linear, 48), takes_cells("auto")) == (1, 0, True)
     assert fit_lsq_head(linear, 40).model.method == "lsq+trellis"
-    assert Auto(data, linear, 40, None, NetworkSettings(), 0).model().report["tried"]
+    brief = NetworkSettings(epochs=1, hidden=16)
+    assert Auto(data, linear, 40, None, brief, 0).model().report["tried"]
     flat = fit_linear(data.rows, task, data.space, 40, cells=checked_cells(4, "auto", 1800))
     brief = NetworkSettings(dout=12, epochs=1, hidden=16)
     trained = fit_networks(data, "catalyst+lattice+rerank", 40, None, brief, 0)

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,13 @@ import pytorch_lightning as pl
 
 from catalyst_lit import CatalystError, Index, RetrievalSet, Spec, fit
 from catalyst_lit.building import heads
+from catalyst_lit.building.held_out import HeldOut
 from catalyst_lit.cli import index as index_command
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.evaluation.comparison import score_peer
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
+from catalyst_lit.vectors import splits
 from tests.helpers import BRIEF, DATA, TINY, logged, metrics, refused, wandb_runs
 
 HERE = "tests.cli.test_every_method"
@@ -104,17 +107,19 @@ def test_an_earlier_run_serves_its_rows_once_it_is_resumed():
 
 
 @pytest.mark.parametrize("method", ["pca+trellis", "catalyst+trellis"])
-def test_it_makes_the_model_that_fit_makes(method, sift):
+def test_on_the_same_split_it_makes_the_model_that_fit_makes(method, sift, monkeypatch):
     parts = {"learn": sift[:2500, :32], "base": sift[2500:4500, :32], "query": sift[4500:, :32]}
     for name, part in parts.items():
         np.save(f"{name}.npy", part)
+    held = HeldOut.of(parts["learn"], Space(), 2500)
+    as_in_fit = [held.base, held.data.validation.queries, held.train]
+    monkeypatch.setattr(splits, "cut", lambda *_: as_in_fit)
     own = [f"methods=[{method}]", "model.dout=20", "model.hidden=32", "experiment=fit"]
     train.main([*FILES, *own, "logger=csv"])
     brief = {"epochs": 1, "hidden": 32} if "catalyst" in method else {}
     indexes = Index.from_run("run", method), fit(parts["learn"], method=method, dout=20, **brief)
-    first, second = (served(index, parts)["overlap@10"] for index in indexes)
-    assert first == pytest.approx(second, abs=0.02)  # on so few rows, the split matters
-    assert len({(index.info()["method"], index.info()["format_version"]) for index in indexes}) == 1
+    first, second = (replace(index.model, report={}).to_bytes() for index in indexes)
+    assert first == second
     assert Path("run/checkpoints/trellis-decoder64-seed0").exists() == bool(brief)
 
 

@@ -1,4 +1,4 @@
-"""Top-10 overlap against bytes, beside Faiss's codecs at their best, on five sets of real vectors.
+"""Top-10 overlap against bytes, beside Faiss's codecs at their best, on several sets of vectors.
 
 Each row is measured on one thread, and as many rows at once as there are cores. Finished rows in
 --out are kept, so the command can be stopped and started again. It writes a table in Markdown and

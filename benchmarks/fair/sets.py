@@ -47,7 +47,7 @@ _HEADS = (
 )  # fmt: skip
 _SINGLES = (LINEAR, "lsq+trellis", "kmeans+trellis", "catalyst+trellis", f"{LATTICE}+rerank")
 # One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
-# The slowest codecs run at fewer sizes, to keep the whole within two hours on two cores.
+# The slowest codecs run at fewer sizes, since each of their rows takes minutes.
 OUTLINES = {
     "dictionary": Outline("cosine", 2000, _TEXT | {
         LINEAR: (*_SHORT, 37, 104), "plsq": (16, 32), "rq": (8,), "turboquant": (16, 32, 56, 104),

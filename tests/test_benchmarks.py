@@ -47,7 +47,7 @@ def test_the_overlap_benchmark_keeps_finished_rows_of_the_same_data():
 
 @pytest.mark.slow
 def test_the_speed_benchmark_measures_every_case():
-    arguments = ["--codes", 3000, "--queries", 20, "--bytes", 8, "--parts", "trellis"]
+    arguments = ["--codes", 3000, "--queries", 400, "--bytes", 8, "--parts", "trellis"]
     done = python("-m", "benchmarks.speed", *arguments, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     rows = [
@@ -60,7 +60,8 @@ def test_the_speed_benchmark_measures_every_case():
     for _, _, _, _, single, _, _, batch, target, verdict, recall, exact in searches:
         slowest, most = max(float(single), float(batch)), float(target[:-1])
         assert slowest == most or (verdict == "holds") == (slowest < most)
-        assert float(recall) == pytest.approx(float(exact), abs=5) and float(recall) > 0
+        assert float(recall) == pytest.approx(float(exact), abs=1)
+        assert float(recall) > 1  # chance gives 0.3
     for *_, ours, theirs, ratio, target, verdict in (
         [r[0], _first_number(r), *r[-4:]] for r in encodings
     ):

@@ -18,7 +18,7 @@ test: $(VENV)/.installed-dev
 
 # Then the tests that start fresh interpreters, Ray or launchers.
 test-all: test
-	$(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-kernels:
 	tests/native/run

@@ -7,7 +7,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from catalyst_lit import get_kernel, get_threads
+import numpy as np
+import yaml
+
+from catalyst_lit import CatalystError, get_kernel, get_threads
 from catalyst_lit.runtime import describe_machine
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -17,6 +20,15 @@ def parser(doc: str | None) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(
         description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+
+
+def stored_part(dataset: str, data: Path, part: str) -> np.ndarray:
+    """The learn, base or query rows of a data set in conf/, whose folder is within `data`."""
+    config = yaml.safe_load((ROOT / f"conf/dataset/{dataset}.yaml").read_text())
+    path = data / Path(config["folder"]).name / f"{part}.npy"
+    if not path.is_file():
+        raise CatalystError(f"{path} is missing. Run: {config['build']} {path.parent}")
+    return np.load(path, mmap_mode="r")
 
 
 def announce() -> None:

@@ -17,7 +17,7 @@ DEFAULT_BITS, MAX_CELLS = 64, 1 << 20
 GRAMMAR = re.compile(
     r"(?:(?P<transform>catalyst|pca)\+)?(?:(?P<head>lsq|kmeans)\+)?(?P<code>[^+@]+)"
     r"(?P<e2e>\+e2e)?(?:\+(?P<decoder>rerank|plain))?"
-    r"(?:@(?P<bits>[0-9]{1,9})bits)?(?:@(?P<cells>[0-9]{1,9})cells)?"
+    r"(?:@(?P<bits>[0-9]{1,9})bits)?(?:@(?P<cells>[0-9]{1,9})cells)?(?:@(?P<stages>[12])stages?)?"
 )
 USUAL_METHODS = (
     "catalyst+lattice, catalyst+trellis, either with +rerank, pca+trellis, lsq+trellis, "
@@ -25,6 +25,8 @@ USUAL_METHODS = (
 )
 OWN_QUANTIZER = "a recipe's own quantizer with auto, or with a head or cells after pca"
 GIVEN_DOUT = "a given dout with auto, or with a head after pca"
+RECALL_WITH_ONE_STAGE = "recall with a code of one stage"
+TWO_STAGES_ELSEWHERE = "two stages with a method other than pca+trellis"
 REFUSED = {
     "cells with a code other than the trellis": (
         "Only a trellis can follow a centre, so the other codes cannot code residuals. "
@@ -39,6 +41,14 @@ REFUSED = {
     "auto with a head or another code": "It chooses those itself. Name the method that you want.",
     OWN_QUANTIZER: "Those fit their trellis to the rows themselves. Leave out your quantizer.",
     GIVEN_DOUT: "Such a method chooses dout itself. Leave it out, or use pca+trellis.",
+    TWO_STAGES_ELSEWHERE: (
+        "Catalyzers and heads gain only at short codes, which need no second stage. "
+        "Use pca+trellis or auto."
+    ),
+    RECALL_WITH_ONE_STAGE: (
+        "Only two stages are measured for each recall. Use fit(recall=...) without a method, "
+        "or search with nprobe."
+    ),
     "shards with cells or ids": (
         "Shards number their rows and scan them all. Leave out the cells and the ids."
     ),
@@ -59,7 +69,7 @@ def parts_of(name: Any) -> dict[str, Any] | None:
         "code": found["code"],
         "end_to_end": True if found["e2e"] else None,
         "decoder": found["decoder"] and found["decoder"] == "rerank",
-        **{size: found[size] and int(found[size]) for size in ("bits", "cells")},
+        **{size: found[size] and int(found[size]) for size in ("bits", "cells", "stages")},
     }
     if parts["code"] == AUTO and not parts["transform"]:
         parts |= {"transform": AUTO, "code": TRELLIS}
@@ -70,8 +80,8 @@ def parts_of(name: Any) -> dict[str, Any] | None:
 class Spec:
     """What a model is. It is checked when made, and prints as the name that `parse` reads.
 
-    A name is `[catalyst+|pca+][lsq+|kmeans+]CODE[+e2e][+rerank|+plain][@128bits][@1024cells]`, with
-    `auto` in the place of the first three. A head without a transform has `pca`.
+    A name is `[catalyst+|pca+][lsq+|kmeans+]CODE[+e2e][+rerank|+plain][@128bits][@1024cells][@2stages]`,
+    with `auto` in the place of the first three. A head without a transform has `pca`.
 
     Args:
         transform: "catalyst" for a catalyzer, "pca" for principal axes, or "auto" to choose.
@@ -82,6 +92,8 @@ class Spec:
         decoder: whether a network orders the best results again. With None, a catalyzer gets one
             if that helps on validation.
         end_to_end: train the catalyzer through the code, even if the recipe's loss does not.
+        stages: 2 splits a code into a short part that is scanned and a long one for the shortlist.
+            With None, a long `pca+trellis` gets 2 if it has cells or over 4 bits a dimension.
     """
 
     transform: str = CATALYST
@@ -91,6 +103,7 @@ class Spec:
     cells: int | None = None
     decoder: bool | None = None
     end_to_end: bool = False
+    stages: int | None = None
 
     def __post_init__(self) -> None:
         one_of("transform", self.transform, TRANSFORMS)
@@ -103,6 +116,8 @@ class Spec:
         vars(self)["bits"] = whole_number("bits", self.bits, 1, MAX_BITS)
         if self.cells is not None:
             vars(self)["cells"] = whole_number("cells", self.cells, 1, MAX_CELLS)
+        if self.stages is not None:
+            vars(self)["stages"] = whole_number("stages", self.stages, 1, 2)
         other_code, no_network = self.code != TRELLIS, self.transform != CATALYST
         for combination, applies in {
             "auto with a head or another code": self.transform == AUTO
@@ -110,6 +125,7 @@ class Spec:
             "cells with a code other than the trellis": self.cells and other_code,
             "a head with a code other than the trellis": self.head and other_code,
             "+rerank or +e2e without a catalyzer": no_network and (decoder or self.end_to_end),
+            TWO_STAGES_ELSEWHERE: self.stages == 2 and (other_code or self.head or not no_network),
         }.items():
             if applies:
                 raise refusal(combination, self)
@@ -150,4 +166,5 @@ class Spec:
         decoder = {True: "+rerank", False: "+plain", None: ""}[self.decoder]
         bits = "" if self.bits == DEFAULT_BITS else f"@{self.bits}bits"
         cells = f"@{self.cells}cells" if self.cells else ""
-        return f"{self.method}{'+e2e' * self.end_to_end}{decoder}{bits}{cells}"
+        stages = {None: "", 1: "@1stage", 2: "@2stages"}[self.stages]
+        return f"{self.method}{'+e2e' * self.end_to_end}{decoder}{bits}{cells}{stages}"

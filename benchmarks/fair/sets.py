@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import yaml
 
-from benchmarks.common import ROOT
+from benchmarks.common import stored_part
 from catalyst_lit.building.held_out import HeldOut, sample_size
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.recall import RetrievalSet
@@ -91,11 +90,7 @@ class DataSet:
             return _clusters(name)[: self._rows]
         if self.name == "fashion":
             return _fashion(self._data / self.name, name)[: self._rows]
-        config = yaml.safe_load((ROOT / f"conf/dataset/{self.name}.yaml").read_text())
-        path = self._data / Path(config["folder"]).name / f"{name}.npy"
-        if not path.is_file():
-            raise CatalystError(f"{path} is missing. Run: {config['build']} {path.parent}")
-        return np.load(path, mmap_mode="r")[: self._rows]
+        return stored_part(self.name, self._data, name)[: self._rows]
 
     @cached_property
     def fingerprint(self) -> str:

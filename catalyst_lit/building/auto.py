@@ -14,6 +14,7 @@ from catalyst_lit.building.choosing import Scored, index_of
 from catalyst_lit.building.linear import shared_fit
 from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.run import Run, TrainedModel
+from catalyst_lit.building.staged.sizes import has_two_stages
 from catalyst_lit.building.width import usable_douts
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
@@ -91,6 +92,8 @@ class Search:
 
     def _prospects(self, first: float) -> Prospects:
         """In the order of their speed at searching."""
+        if has_two_stages(self.spec, self.linear.din):  # at such a length nothing else gains
+            return []
         worth_trying = len(self.data.rows) >= LEAST_ROWS and first <= 1 - WORTH_MINUTES
         prospects: Prospects = []
         for head in (self._kmeans, self._lsq) if worth_trying else ():

@@ -9,12 +9,14 @@ from catalyst_lit.building.heads import head_size
 from catalyst_lit.building.linear import linear_width, shared_fit
 from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.run import Run, TrainedModel, TrainingResult
+from catalyst_lit.building.staged import sizes
+from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.building.width import code_of, maker_of, usable_douts
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.quantizers.base import kinds
-from catalyst_lit.search.model import UnitPcaModel
+from catalyst_lit.search.model import Model, UnitPcaModel
 from catalyst_lit.spec import (
     AUTO,
     CATALYST,
@@ -22,6 +24,7 @@ from catalyst_lit.spec import (
     OWN_QUANTIZER,
     SIGN,
     TRELLIS,
+    TWO_STAGES_ELSEWHERE,
     Spec,
     refusal,
 )
@@ -49,7 +52,11 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
             f"cells={spec.cells} is too many for {rows} training rows. Use at most {most}, "
             "or train on more rows."
         )
-    if linear:
+    if spec.stages == 2 and not linear:
+        raise refusal(TWO_STAGES_ELSEWHERE, spec)
+    if linear and sizes.has_two_stages(spec, axes := linear_width(width, None, dout)):
+        sizes.check_bits(axes, spec.bits)
+    elif linear:
         linear_width(width, spec.bits, dout)
     elif dout is not None or spec.code == SIGN:
         make(dout if dout and spec.code != SIGN else spec.bits, spec.bits)
@@ -57,6 +64,13 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
         usable_douts(spec.bits, width, make, kinds()[spec.code].max_dim)
     if spec.head:
         head_size(spec.head, spec.bits, rows, width if linear else 1)
+
+
+def _linear(spec: Spec, data: TrainingData, dout: int | None, run: Run) -> Model:
+    linear = shared_fit(data, run)
+    if sizes.has_two_stages(spec, linear_width(linear.din, None, dout)):
+        return StagedFit(data, linear, dout).index(Goal(spec.bits, spec.cells or 0)).model
+    return linear.best(spec.bits, dout, spec.cells, spec.head).model
 
 
 def build(
@@ -80,8 +94,7 @@ def build(
     def on_principal_axes() -> TrainedModel:
         with progress(f"Fitting {spec.method}"):
             if is_linear(spec, recipe):
-                linear = shared_fit(data, run)
-                model = linear.best(spec.bits, recipe.model.dout, spec.cells, spec.head).model
+                model = _linear(spec, data, recipe.model.dout, run)
             else:
                 code = code_of(spec, data, recipe, run)
                 model = UnitPcaModel(PCA.train(data.rows, code.dim).network(), code, data.space)

@@ -11,26 +11,36 @@ import numpy as np
 
 from catalyst_lit.building.build import build, check
 from catalyst_lit.building.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
+from catalyst_lit.building.linear import linear_width, shared_fit
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
+from catalyst_lit.building.reporting import report_of
 from catalyst_lit.building.run import Run
+from catalyst_lit.building.staged import sizes
+from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.errors import CatalystError, real_number, whole_number
-from catalyst_lit.evaluation.comparison import PEER_ROWS, compare, describe
-from catalyst_lit.evaluation.methods import Result
 from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.quantizers.staged.ladder import checked_recall
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS
 from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.long_rows import usual_space
 from catalyst_lit.search.model import Model
-from catalyst_lit.spec import AUTO, PCA, Spec
+from catalyst_lit.spec import (
+    AUTO,
+    DEFAULT_BITS,
+    PCA,
+    RECALL_WITH_ONE_STAGE,
+    TRELLIS,
+    TWO_STAGES_ELSEWHERE,
+    Spec,
+    refusal,
+)
 from catalyst_lit.training.settings import ADAPTED, LossSettings
 from catalyst_lit.training.training_data import MIN_ROWS, held_out_sizes
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.reading import read_vectors
 
-# Beside pca+trellis, PQ learns from only so many values, or it would take longer than the fit.
-QUICK_PQ_VALUES, QUICK_PQ_ROWS, QUICK_PQ_ITERATIONS = 6_000_000, 4000, 10
 ENOUGH_ROWS_PER_CELL = 20  # to train on, where the user leaves the number of cells to us
 NETWORK_ONLY = ("lambda_koleo", "epochs", "hidden", "accelerator")
 
@@ -89,49 +99,43 @@ def cells_for(vectors: np.ndarray) -> int:
     return min(default_cells(len(vectors)), rows // ENOUGH_ROWS_PER_CELL)
 
 
-def quick_pq(dim: int) -> dict[str, Any]:
-    rows = min(PEER_ROWS, max(QUICK_PQ_ROWS, QUICK_PQ_VALUES // dim))
-    return {"train_rows": rows, "iterations": QUICK_PQ_ITERATIONS}
-
-
 def as_rows(source: Any, name: str, width: int | None = None) -> np.ndarray:
     """From an array or a file."""
     rows = read_vectors(source) if isinstance(source, str | os.PathLike) else source
     return as_matrix(rows, name, width)
 
 
-def _results(model: Model, held: HeldOut, cells: int | None) -> list[Result]:
-    """Whatever fails here, the model is not lost."""
-    pq = {"scaled": None} | (quick_pq(model.dim) if model.method == "pca+trellis" else {})
-    for peers, lost in ((["pq"], "The comparison with Faiss"), ([], "Measuring the recall")):
-        try:
-            with progress(f"Measuring the recall{' beside Faiss PQ' * bool(peers)}"):
-                index = Index(model)
-                index.add(held.base)
-                return compare(index, held.train, held.base, held.queries, peers, None, cells, **pq)
-        except Exception as error:
-            warnings.warn(f"{lost} failed, but the model is whole: {error}", stacklevel=4)
-    return []
+def _goal(
+    spec: Spec, recipe: Recipe, width: int, bits: int | None, recall: float, rows: int
+) -> Goal:
+    """`spec` has whatever else the user has given, and `bits` are None unless they have."""
+    if spec.stages == 1:
+        raise refusal(RECALL_WITH_ONE_STAGE, f"{spec} with recall={recall}")
+    if spec.method not in (AUTO, f"{PCA}+{TRELLIS}") or recipe.quantizer:
+        raise refusal(TWO_STAGES_ELSEWHERE, f"{spec.method} with recall={recall}")
+    if bits:
+        sizes.check_bits(linear_width(width, None, recipe.model.dout), bits)
+    return Goal(bits, spec.cells, checked_recall(recall), rows)
 
 
-def _report(model: Model, held: HeldOut, cells: int | None) -> dict[str, Any]:
-    """Measures the model beside Faiss PQ, and prints that."""
-    results = _results(model, held, cells)
+def _for_recall(goal: Goal, held: HeldOut, dout: int | None, run: Run) -> Model:
+    with progress(f"Fitting for a recall of {goal.recall}"):
+        fitted = StagedFit(held.data, shared_fit(held.data, run), dout)
+        index = fitted.index(goal)
+    model, info, base = index.model, index.info(), fitted.sample.task.base
+    if info["recall"] < goal.recall:
+        fix = "Leave out bits, or give more" if goal.bits else "Search with rerank"
+        warnings.warn(
+            f"Codes of {model.code_size} bytes reach a recall of {info['recall']} on these vectors, "
+            f"not {goal.recall}. {fix}.",
+            stacklevel=3,
+        )
     note(
-        f"On {len(held.queries)} held-out queries{'' if held.sample is None else ' of your sample'} "
-        f"among {len(held.base)} held-out rows, at {model.code_size} bytes"
-        + (", with every cell probed:" if cells else ":")
+        f"Chose {model.method} in two stages for {goal.rows:,} rows: {model.code_size} bytes, "
+        f"{info['cells']:,} cells, and about {info['nprobe']:,} of them for a search."
     )
-    for result in results:
-        note(f"  {describe(result)}")
-    return {
-        "train_rows": len(held.train),
-        "held_out_base": len(held.base),
-        "held_out_queries": len(held.queries),
-        **({} if held.sample is None else {"sample_queries": len(held.sample)}),
-        **model.report,
-        "results": [{k: v for k, v in each.items() if not k.endswith("_s")} for each in results],
-    }
+    report = report_of(model, held, (index, model.space.original(base)))
+    return replace(model, report=report | {"expected_rows": goal.rows})
 
 
 def fit(
@@ -139,6 +143,8 @@ def fit(
     bits: int | None = None,
     metric: str = "l2",
     *,
+    recall: float | None = None,
+    expected_rows: int | None = None,
     method: str | Spec | None = None,
     queries: Any = None,
     cells: int | None = None,
@@ -157,7 +163,11 @@ def fit(
 ) -> Index:
     """Train on (a sample of `max_rows` of) `vectors`, an array or a file, and return an empty index.
 
-    `bits` is 64 unless given, and `metric` is "l2", "cosine" or "ip". `method` is a Spec or its
+    `metric` is "l2", "cosine" or "ip". `recall`, such as 0.95, is the share of the true ten nearest
+    that a search should return. It chooses the method, the bits, the cells and the search's settings,
+    for an index of `expected_rows` rows: by default as many as `vectors` has.
+
+    Without it, `bits` is 64 unless given. `method` is a Spec or its
     name. "auto" fits "pca+trellis" in seconds, and spends minutes on another method only if a short
     trial says that it may gain. Without `method` you get the paper's "catalyst+lattice", or "auto"
     if you give more than 512 bits, `queries` or `cells`.
@@ -179,13 +189,29 @@ def fit(
     bits = None if bits is None else whole_number("bits", bits, 8, MAX_BITS)
     settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
     spec = settings.spec(
-        default_method(bits, queries, cells) if method is None else method, bits, cells
+        default_method(bits, queries, cells, recall) if method is None else method, bits, cells
     )
     if recipe and (seed or replace(settings, decoder=True) != NetworkSettings()):
         raise CatalystError("A recipe has its own dout, epochs, seed and so on. Set them there.")
     recipe = recipe or settings.recipe(whole_number("seed", seed, 0, 2**32))
     held_out_sizes(len(vectors))  # refuses too few
     count = sample_size(vectors, whole_number("max_rows", max_rows, MIN_ROWS))
+    goal = None
+    if recall is not None:
+        if given := settings.given():
+            raise CatalystError(
+                f"recall trains no network, so it takes no {given[0]}. Leave it out."
+            )
+        stated = spec.bits if bits or spec.bits != DEFAULT_BITS else None
+        rows = whole_number(
+            "expected_rows", len(vectors) if expected_rows is None else expected_rows, 1
+        )
+        goal = _goal(spec, recipe, vectors.shape[1], stated, recall, rows)
+        spec = replace(spec, transform=PCA, stages=2, bits=stated or sizes.LEAST_BITS)
+    elif expected_rows is not None:
+        raise CatalystError(
+            "expected_rows sizes the index for a recall. Give recall too, or neither."
+        )
     check(spec, recipe, vectors.shape[1], training_rows(count))
     if queries is not None:
         check_finite(queries := as_rows(queries, "queries", vectors.shape[1]), "queries")
@@ -194,5 +220,7 @@ def fit(
 
     with verbosity(verbose):
         held = HeldOut.of(vectors, space, count, recipe.seed, queries)
+        if goal:
+            return Index(_for_recall(goal, held, recipe.model.dout, run or Run()))
         model = build(spec, held.data, recipe, run).model
-        return Index(replace(model, report=_report(model, held, spec.cells)))
+        return Index(replace(model, report=report_of(model, held)))

@@ -36,14 +36,15 @@ LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its 
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 
-def linear_width(din: int, bits: int, dout: int | None) -> int:
-    """The most axes that the code may use. Raises NotApplicable if `bits` do not fit them."""
+def linear_width(din: int, bits: int | None, dout: int | None) -> int:
+    """The most axes that the code may use. Raises NotApplicable if one stage cannot have `bits`."""
     width = min(din, MAX_DIM) if dout is None else whole_number("dout", dout, 1, MAX_DIM)
     if width > din:
         raise NotApplicable(
             f"dout={dout} is not possible: pca+trellis keeps at most the rows' {din} dimensions."
         )
-    check_bits(width, bits)
+    if bits is not None:
+        check_bits(width, bits)
     return width
 
 

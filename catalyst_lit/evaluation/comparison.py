@@ -11,7 +11,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation.methods import Result, Transform, identity, score
-from catalyst_lit.evaluation.recall import OVERLAP, RANKS, RetrievalSet
+from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP, RetrievalSet
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import Quantizer, QuantizerFactory
 from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PLSQ, PQ, PRQ, RQ, FastScanPQ
@@ -34,6 +34,7 @@ PEERS: dict[str, QuantizerFactory] = {
 }
 BY_PRODUCTS = ("pq", "rabitq", "eden")  # for "ip", these do best on the plain inner product
 PEER_ROWS = 100_000
+DEEPEST = f"recall@{max(RANKS)}"
 
 
 def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -61,7 +62,8 @@ def score_peer(
 
 def compare(
     index: Index, train: np.ndarray, base: np.ndarray, queries: np.ndarray, peers: Sequence[str],
-    ids: np.ndarray | None = None, nprobe: int | None = None, **peer_settings: Any,
+    ids: np.ndarray | None = None, nprobe: int | None = None, recall: float | None = None,
+    **peer_settings: Any,
 ) -> list[Result]:  # fmt: skip
     """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `peers`."""
     space, peers = index.model.space, [one_of("peers", name, PEERS) for name in peers]
@@ -72,14 +74,24 @@ def compare(
     stored = base if space.metric == "l2" else map_blocks(space.stored, base)
     task, results = RetrievalSet.of(stored, space.query(queries)), []
     for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:
+        search = functools.partial(
+            index.search, queries, decoder=decoder, nprobe=nprobe, recall=recall
+        )
         start = time.perf_counter()
-        found = index.search(queries, max(RANKS), decoder=decoder, nprobe=nprobe)[1]
+        most = search(max(RANKS))[1]
         seconds = time.perf_counter() - start
+        # A search for more results also looks further, which would flatter the first ten.
+        found = np.hstack([search(TOP)[1], most])
+        figures, deep = (
+            task.figures(f if ids is None else _rows_of(f, ids))
+            for f in np.split(found, [TOP], axis=1)
+        )
         results.append(
             {
                 "method": index.model.method + ("+rerank" if decoder else ""),
                 "bits": index.bits,
-                **task.figures(found if ids is None else _rows_of(found, ids)),
+                **figures,
+                DEEPEST: deep[DEEPEST],
                 "search_s": seconds,
             }
         )

@@ -10,6 +10,7 @@ from catalyst_lit.errors import one_of
 from catalyst_lit.vectors.arrays import blocks, unit_rows
 
 METRICS = ("l2", "cosine", "ip")
+SAFE_SQUARES = 1e-8, 1e30  # a product of two between these has lost nothing to float32's range
 
 
 def lengths_of(vectors: np.ndarray) -> np.ndarray:
@@ -55,8 +56,18 @@ class Space:
 
     def true_distances(self, query: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """From one original query to original rows; smaller is nearer for every metric."""
-        if self.metric == "l2":
-            return np.square(rows - query).sum(axis=1)
-        if self.metric == "ip":
-            return -(rows * query).sum(axis=1)
-        return 1 - (unit_rows(rows) * unit_rows(query[None])).sum(axis=1)
+        with np.errstate(all="ignore"):
+            if self.metric == "l2":
+                gaps = rows - query
+                return np.vecdot(gaps, gaps)
+            if self.metric == "ip":
+                return -np.vecdot(rows, query)
+            squares = np.vecdot(rows, rows) * np.vecdot(query, query)
+            if (
+                not SAFE_SQUARES[0]
+                < squares.min(initial=1)
+                <= squares.max(initial=1)
+                < SAFE_SQUARES[1]
+            ):
+                return 1 - np.vecdot(unit_rows(rows), unit_rows(query[None]))
+            return 1 - np.vecdot(rows, query) / np.sqrt(squares)

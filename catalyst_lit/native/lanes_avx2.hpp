@@ -70,4 +70,33 @@ inline Words pairs(const std::uint16_t* two) { return {_mm256_broadcastd_epi32(_
 inline Sums add_products(Sums s, Words a, Words b) { return {_mm256_add_epi32(s.v, _mm256_madd_epi16(a.v, b.v))}; }
 inline void store(std::int32_t* to, Sums s) { _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), s.v); }
 
+inline Words operator+(Words a, Words b) { return {_mm256_add_epi16(a.v, b.v)}; }
+inline Words high_product(Words a, Words b) { return {_mm256_mulhi_epi16(a.v, b.v)}; }
+inline Words add_where(Words a, std::uint32_t bits, Words b) {
+  const __m256i own = _mm256_setr_epi16(1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, -32768);
+  return a + Words{_mm256_cmpeq_epi16(_mm256_set1_epi16(short(bits)) & own, own) & b.v};
+}
+inline Words widened(const std::int8_t* from) { return {_mm256_cvtepi8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from)))}; }
+inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
+  std::uint32_t above = 0;
+  for (int i = 0; i < 16; i += 8) {
+    const __m256i some = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(values + i));
+    above |= _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpgt_epi32(some, _mm256_set1_epi32(limit)))) << i;
+  }
+  return above ^ 0xffff;
+}
+
+// `both` adds pairs of bytes as words, so it is the even bytes' sum plus 256 times the odd ones'.
+struct Tally { __m256i both, odd; };
+
+inline Table tables(const std::uint8_t* entries) { return {load(entries).v}; }
+inline Tally no_tally() { return {_mm256_setzero_si256(), _mm256_setzero_si256()}; }
+inline Tally add(Tally t, Bytes a) { return {_mm256_add_epi16(t.both, a.v), _mm256_add_epi16(t.odd, _mm256_srli_epi16(a.v, 8))}; }
+inline __m128i halves_added(__m256i a) { return _mm_add_epi16(_mm256_castsi256_si128(a), _mm256_extracti128_si256(a, 1)); }
+inline void store(std::int32_t* to, Tally t) {
+  const __m128i odd = halves_added(t.odd), even = _mm_sub_epi16(halves_added(t.both), _mm_slli_epi16(odd, 8));
+  store(to, Sums{_mm256_cvtepu16_epi32(_mm_unpacklo_epi16(even, odd))});
+  store(to + 8, Sums{_mm256_cvtepu16_epi32(_mm_unpackhi_epi16(even, odd))});
+}
+
 }  // namespace catalyst::avx2

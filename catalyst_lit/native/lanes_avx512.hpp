@@ -77,4 +77,29 @@ static inline Sums add_products(Sums s, Words a, Words b) {
 }
 static inline void store(std::int32_t* to, Sums s) { _mm512_storeu_si512(to, s.v); }
 
+static inline Words operator+(Words a, Words b) { return {_mm512_add_epi16(a.v, b.v)}; }
+static inline Words high_product(Words a, Words b) { return {_mm512_mulhi_epi16(a.v, b.v)}; }
+static inline Words add_where(Words a, std::uint32_t bits, Words b) { return {_mm512_mask_add_epi16(a.v, bits, a.v, b.v)}; }
+static inline Words widened(const std::int8_t* from) {
+  return {_mm512_cvtepi8_epi16(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from)))};
+}
+static inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
+  return _mm512_cmple_epi32_mask(_mm512_loadu_si512(values), _mm512_set1_epi32(limit));
+}
+
+struct Tally { __m512i both, odd; };  // as in lanes_avx2.hpp
+
+static inline Table tables(const std::uint8_t* entries) { return {load(entries).v}; }
+static inline Tally no_tally() { return {_mm512_setzero_si512(), _mm512_setzero_si512()}; }
+static inline Tally add(Tally t, Bytes a) { return {_mm512_add_epi16(t.both, a.v), _mm512_add_epi16(t.odd, _mm512_srli_epi16(a.v, 8))}; }
+static inline __m128i quarters_added(__m512i a) {
+  const __m256i two = _mm256_add_epi16(_mm512_maskz_extracti64x4_epi64(15, a, 0), _mm512_maskz_extracti64x4_epi64(15, a, 1));
+  return _mm_add_epi16(_mm256_castsi256_si128(two), _mm256_extracti128_si256(two, 1));
+}
+static inline void store(std::int32_t* to, Tally t) {
+  const __m128i odd = quarters_added(t.odd), even = _mm_sub_epi16(quarters_added(t.both), _mm_slli_epi16(odd, 8));
+  const __m256i sums = _mm256_set_m128i(_mm_unpackhi_epi16(even, odd), _mm_unpacklo_epi16(even, odd));
+  _mm512_storeu_si512(to, _mm512_maskz_cvtepu16_epi32(0xffff, sums));
+}
+
 }  // namespace catalyst::avx512

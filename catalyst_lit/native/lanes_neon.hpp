@@ -4,6 +4,7 @@
 #include <arm_neon.h>
 
 #include <cstdint>
+#include <initializer_list>
 
 namespace catalyst::neon {
 
@@ -70,5 +71,37 @@ inline Sums add_products(Sums s, Words a, Words b) {
   return {vaddq_s32(s.v, vpaddq_s32(vmull_s16(vget_low_s16(x), vget_low_s16(y)), vmull_high_s16(x, y)))};
 }
 inline void store(std::int32_t* to, Sums s) { vst1q_s32(to, s.v); }
+
+inline Words operator+(Words a, Words b) { return {vaddq_u16(a.v, b.v)}; }
+inline Words high_product(Words a, Words b) {
+  const int16x8_t x = vreinterpretq_s16_u16(a.v), y = vreinterpretq_s16_u16(b.v);
+  const int32x4_t low = vmull_s16(vget_low_s16(x), vget_low_s16(y)), high = vmull_high_s16(x, y);
+  return {vuzp2q_u16(vreinterpretq_u16_s32(low), vreinterpretq_u16_s32(high))};
+}
+inline Words add_where(Words a, std::uint32_t bits, Words b) {
+  constexpr std::uint16_t kBits[8] = {1, 2, 4, 8, 16, 32, 64, 128};
+  return a + (Words{vtstq_u16(vdupq_n_u16(std::uint16_t(bits)), vld1q_u16(kBits))} & b);
+}
+inline Words widened(const std::int8_t* from) { return {vreinterpretq_u16_s16(vmovl_s8(vld1_s8(from)))}; }
+inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
+  constexpr std::uint32_t kBits[16] = {1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
+  uint32x4_t mask = vdupq_n_u32(0);
+  for (int i = 0; i < 16; i += 4)
+    mask = vorrq_u32(mask, vandq_u32(vcleq_s32(vld1q_s32(values + i), vdupq_n_s32(limit)), vld1q_u32(kBits + i)));
+  return vaddvq_u32(mask);
+}
+
+struct Tally { uint16x8_t low, high; };
+
+inline Table tables(const std::uint8_t* entries) { return table(entries); }
+inline Tally no_tally() { return {vdupq_n_u16(0), vdupq_n_u16(0)}; }
+inline Tally add(Tally t, Bytes a) { return {vaddw_u8(t.low, vget_low_u8(a.v)), vaddw_high_u8(t.high, a.v)}; }
+inline void store(std::int32_t* to, Tally t) {
+  for (const uint16x8_t half : {t.low, t.high}) {
+    vst1q_s32(to, vreinterpretq_s32_u32(vmovl_u16(vget_low_u16(half))));
+    vst1q_s32(to + 4, vreinterpretq_s32_u32(vmovl_high_u16(half)));
+    to += 8;
+  }
+}
 
 }  // namespace catalyst::neon

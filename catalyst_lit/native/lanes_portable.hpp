@@ -103,4 +103,29 @@ inline Sums add_products(Sums s, Words a, Words b) {
 }
 inline void store(std::int32_t* to, Sums s) { std::memcpy(to, s.lanes, kBytes); }
 
+inline Words operator+(Words a, Words b) { return each<Words>([&](int i) { return a.lanes[i] + b.lanes[i]; }); }
+// The upper 16 bits of each product of lanes, which count as signed.
+inline Words high_product(Words a, Words b) {
+  return each<Words>([&](int i) { return std::int16_t(a.lanes[i]) * std::int16_t(b.lanes[i]) >> 16; });
+}
+// Lane i gains that of `b` if bit i is set.
+inline Words add_where(Words a, std::uint32_t bits, Words b) {
+  return each<Words>([&](int i) { return a.lanes[i] + (bits >> i & 1) * b.lanes[i]; });
+}
+inline Words widened(const std::int8_t* from) { return each<Words>([&](int i) { return from[i]; }); }
+// Bit i is set if value i of 16 is at most `limit`.
+inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
+  std::uint32_t mask = 0;
+  for (int i = 0; i < 16; ++i) mask |= std::uint32_t{values[i] <= limit} << i;
+  return mask;
+}
+
+struct Tally { std::uint16_t lanes[16]; };  // 16 sums: lane i of Bytes adds to sum i % 16
+
+// Each 16 lanes get a table of their own.
+inline Table tables(const std::uint8_t* entries) { return {entries}; }
+inline Tally no_tally() { return {}; }
+inline Tally add(Tally t, Bytes a) { return each<Tally>([&](int i) { return t.lanes[i] + a.lanes[i]; }); }
+inline void store(std::int32_t* to, Tally t) { std::copy_n(t.lanes, 16, to); }
+
 }  // namespace catalyst::portable

@@ -11,5 +11,6 @@ NB_MODULE(_native, m) {
   bind_decoder(m);
   bind_lattice(m);
   bind_trellis(m);
+  bind_staged(m);
   bind_engine(m);
 }

@@ -43,6 +43,7 @@ struct Part {
   RowSet rows;
   const std::int64_t* offsets;   // optional: cell c is rows offsets[c] up to offsets[c + 1]
   const std::uint32_t* decoded;  // optional: a lattice's cache
+  std::size_t size = 0;          // of `codes`, in bytes
 };
 
 inline std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) {

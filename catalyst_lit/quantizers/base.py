@@ -169,7 +169,11 @@ class FixedQuantizer(ABC):
         """The inverse of `split_cells`."""
         return codes
 
-    def pack(self, codes: np.ndarray) -> np.ndarray | Planes:
+    def listings(self, codes: np.ndarray, guests: bool = True) -> np.ndarray | None:
+        """What an Index keeps beside each code of two stages, and then gives to `pack` too."""
+        return None
+
+    def pack(self, codes: np.ndarray) -> Any:
         """The codes as an Index holds them, and gives them to `scan`."""
         return codes
 

@@ -9,10 +9,10 @@ import numpy as np
 BLOCK = 64  # codes; a plane of a block is one cache line
 
 
-def _aligned_zeros(shape: tuple[int, int, int]) -> np.ndarray:
-    size = shape[0] * shape[1] * shape[2]
+def aligned_zeros(size: int) -> np.ndarray:
+    """Bytes that start on a cache line."""
     memory = np.zeros(size + BLOCK, np.uint8)
-    return memory[-memory.ctypes.data % BLOCK :][:size].reshape(shape)
+    return memory[-memory.ctypes.data % BLOCK :][:size]
 
 
 def as_bitmap(rows: np.ndarray, count: int) -> np.ndarray:
@@ -37,7 +37,8 @@ class Planes:
     @classmethod
     def of(cls, codes: np.ndarray) -> Planes:
         (count, size), (whole, rest) = codes.shape, divmod(len(codes), BLOCK)
-        blocks = _aligned_zeros((whole + bool(rest), size, BLOCK))
+        n_blocks = whole + bool(rest)
+        blocks = aligned_zeros(n_blocks * size * BLOCK).reshape(n_blocks, size, BLOCK)
         blocks[:whole] = codes[: whole * BLOCK].reshape(whole, BLOCK, size).transpose(0, 2, 1)
         blocks[whole:, :, :rest] = codes[whole * BLOCK :].T
         return cls(blocks, count)
@@ -46,6 +47,10 @@ class Planes:
     def from_bytes(cls, data: np.ndarray, count: int, size: int) -> Planes:
         """Without a copy. Raises ValueError unless `data` is the blocks of that many codes."""
         return cls(data.reshape(-(-count // BLOCK), size, BLOCK), count)
+
+    @property
+    def data(self) -> np.ndarray:
+        return self.blocks.reshape(-1)
 
     def __len__(self) -> int:
         return self.count

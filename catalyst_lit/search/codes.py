@@ -12,6 +12,7 @@ from catalyst_lit.search import labelling
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.ids import Ids
 from catalyst_lit.search.model import Model
+from catalyst_lit.search.searching import Scope
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.store import Batch, Store
@@ -99,16 +100,15 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
 def _as_index(model: Model, codes: np.ndarray) -> Snapshot:
     """The codes become an index of their own for a moment, so no second formula can drift."""
     stored, cells = model.quantizer.split_cells(codes)
-    batch = Batch(stored, np.arange(len(codes)), cells)
+    batch = Batch(stored, np.arange(len(codes)), cells, model.quantizer.listings(codes, False))
     return Snapshot(model).holding(Store.of([batch], model.cells, model.quantizer.pack))
 
 
 def nearest_codes(model: Model, queries: np.ndarray, codes: np.ndarray, k: int) -> Results:
     """Each query's best k, in every cell and without the decoder. A label is a code's number."""
-    request = Request(k, min(k, len(codes)), len(model.cells or ()))
-    return Engine(model, get_kernel()).find(
-        _as_index(model, codes), as_floats(queries, "queries"), request
-    )
+    snapshot = _as_index(model, codes)
+    request = Scope(nprobe=len(model.cells or "-")).request(snapshot, k, min(k, len(codes)))
+    return Engine(model, get_kernel()).find(snapshot, as_floats(queries, "queries"), request)
 
 
 def _by_searching(

@@ -10,19 +10,21 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.files import PathLike, damaged
 from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.staged.lists import Lists
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index_file import (
     COMPACT_VERSION,
     EXTRAS_VERSION,
     FORMAT_VERSION,
+    LISTS_VERSION,
     PLANES_VERSION,
     read_index_file,
     write_index_file,
 )
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import ImpossibleModel, Model
-from catalyst_lit.search.store import Store, as_stored, turn_type
+from catalyst_lit.search.store import Packed, Store, as_stored, turn_type
 from catalyst_lit.vectors.arrays import as_floats
 
 ID_KINDS = ("auto", "int", "str")
@@ -38,6 +40,8 @@ class Contents(NamedTuple):
 
 def version_of(store: Store) -> int:
     """The oldest that can hold it, so that earlier releases read as much as they can."""
+    if isinstance(store.codes, Lists):
+        return LISTS_VERSION
     if store.long_rows or store.turns is not None:
         return EXTRAS_VERSION
     narrow = store.labels is not None and store.labels.itemsize == 4
@@ -56,7 +60,7 @@ def check_serves(model: Model, store: Store, dim: int) -> None:
         )
     else:
         same_cells = not cells or cells.centroids.shape[1] == _width_of(model, cells.space)
-    same_codes = isinstance(packed, Planes) == isinstance(store.codes, Planes)
+    same_codes = _layout_of(packed) == _layout_of(store.codes)
     if not (
         same_cells and same_codes and (model.dim, model.code_size) == (dim, store.codes.shape[1])
     ):
@@ -64,6 +68,10 @@ def check_serves(model: Model, store: Store, dim: int) -> None:
             f"This {model.method} model cannot read the index's codes: its width, its kind of code, "
             "its bits or its cells differ. Make a new Index(model), and add the vectors to that."
         )
+
+
+def _layout_of(codes: Packed) -> object:
+    return codes.layout if isinstance(codes, Lists) else isinstance(codes, Planes)
 
 
 def _width_of(model: Model, space: str) -> int:
@@ -87,6 +95,8 @@ def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store
     empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=model.cells)
     if version not in (version_of(empty), COMPACT_VERSION, EXTRAS_VERSION):
         raise ValueError("its format version does not match its quantizer")
+    if isinstance(empty.codes, Lists):
+        return replace(empty, codes=Lists.from_bytes(data, count, empty.codes.layout))
     planes = isinstance(empty.codes, Planes)
     codes = Planes.from_bytes(data, count, size) if planes else data.reshape(count, size)
     return replace(empty, codes=codes)
@@ -95,8 +105,7 @@ def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store
 def save_contents(path: PathLike, contents: Contents) -> None:
     model, store, id_kind, names, next_id = closed_up(contents)
     check_serves(model, store, store.long_rows.rows.shape[1] if store.long_rows else model.dim)
-    codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
-    sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": codes}
+    sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": store.data}
     if id_kind == "str":
         sections["names"] = "".join(f"{name}\0" for name in names.by_label).encode()
     if store.labels is not None:
@@ -124,6 +133,12 @@ def _long_rows_of(sections: dict[str, np.ndarray], dim: int) -> LongRows | None:
     labels = sections["long_labels"].copy().view("<i8")
     rows = sections["long_rows"].copy().view("<f4").reshape(len(labels), dim)
     return LongRows(labels, as_floats(rows, "its long rows"))
+
+
+def _same_offsets(store: Store) -> bool:
+    """Lists have those of their own cells too."""
+    own = isinstance(store.codes, Lists) and store.cells and store.cells.residual
+    return not own or np.array_equal(store.codes.pieces.offsets, store.offsets)  # type: ignore
 
 
 def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
@@ -155,13 +170,14 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
                 or offsets[0]
                 or offsets[-1] != count
                 or (np.diff(offsets) < 0).any()
+                or not _same_offsets(store)
             ):
                 raise ValueError("its cells do not match its codes")
             if "turns" in sections:
                 store.turns = sections["turns"].view(turn_type(len(store.cells))).reshape(count)
         store.long_rows = _long_rows_of(sections, model.dim)
         needed = version_of(store)  # no checksum covers the version
-        if version != needed and (version >= COMPACT_VERSION or needed == EXTRAS_VERSION):
+        if version != needed and (version >= COMPACT_VERSION or needed >= EXTRAS_VERSION):
             raise ValueError("its format version does not match its sections")
         next_id = whole_number("next_id", header["next_id"], 0)
     except (CatalystError, ValueError, KeyError, TypeError) as error:

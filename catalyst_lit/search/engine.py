@@ -13,7 +13,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.integer_network import packed
 from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.quantizers.trellis.summed import SummedCode
@@ -27,7 +27,7 @@ from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.transforms import native_network
 
 FLOAT, LABEL = np.dtype(np.float32), np.dtype(np.int64)
-NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode)
+NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode, StagedCode)
 
 
 def _is_native(model: Model) -> bool:
@@ -42,11 +42,11 @@ class Repeat:
 
     def __init__(self, model: Model, request: Request, search: Callable[..., None]) -> None:
         self._model, self._revision, self._search = model, model.revision, search
-        self._forced, self._filtered = kernels.forced_kernel(), request.wanted
+        self._forced, self._places = kernels.forced_kernel(), request.places
         self._dim, self._shape = model.dim, (1, request.k)
 
-    def __call__(self, query: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        """Distances and labels, or None if anything is unusual. It is written for speed."""
+    def __call__(self, query: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None] | None:
+        """The fields of Results, or None if anything is unusual. It is written for speed."""
         if (
             type(query) is not np.ndarray
             or query.dtype is not FLOAT
@@ -58,11 +58,12 @@ class Repeat:
             return None
         query = query[None] if query.ndim == 1 else query
         distances, labels = np.empty(self._shape, FLOAT), np.empty(self._shape, LABEL)
+        places = np.empty(self._shape, LABEL) if self._places else None
         try:
-            self._search(query, distances, labels, None, 1)
+            self._search(query, distances, labels, places, 1)
         except (ValueError, TypeError):
             return None
-        return None if self._filtered and labels[0, -1] == -1 else (distances, labels)
+        return distances, labels, places
 
 
 class Engine:
@@ -105,8 +106,9 @@ class Engine:
         return Results(distances, labels, places)
 
     def repeat(self, snapshot: Snapshot, request: Request) -> Repeat | None:
-        """Only with cells: a flat scan takes far longer than the checks, and uses every thread."""
-        if self._module is None or snapshot.cells is None or request.nprobe == len(snapshot.cells):
+        """Not for a scan of all whole codes, which takes far longer and uses every thread."""
+        all_codes = snapshot.cells is None or request.nprobe == len(snapshot.cells)
+        if self._module is None or (all_codes and not self._model.ladder):
             return None
         return Repeat(self._model, request, self._search(snapshot, request))
 
@@ -115,13 +117,15 @@ class Engine:
             view = self._views[snapshot][request.wanted or snapshot]
         except KeyError:
             view = self._new_view(snapshot, request)
-        settings = request.width, request.nprobe, request.decode, request.early_stop, self._kernel
-        return functools.partial(self._native.search, view, *settings)
+        return functools.partial(
+            self._native.search, view, request.width, request.nprobe, request.least_rows,
+            min(request.rescored, snapshot.count), request.decode, request.early_stop, self._kernel,
+        )  # fmt: skip
 
     def _new_view(self, snapshot: Snapshot, request: Request) -> Any:
         known, router = self._router
-        if (cells := snapshot.cells) is None:
-            router = None
+        if (cells := snapshot.cells) is None or (cells.residual and self._model.ladder):
+            router = None  # two stages choose among their own cells
         elif cells is not known:
             self._router = cells, (router := self._new_router(cells))
         if request.cache_decoded:
@@ -159,11 +163,10 @@ class _PartArrays(NamedTuple):
     @classmethod
     def of(cls, snapshot: Snapshot, part: Part, wanted: IdFilter | None) -> _PartArrays:
         store, labels = part.store, part.store.labels
-        codes = store.codes.blocks if isinstance(store.codes, Planes) else store.codes
         wide, narrow = (
             (None, labels) if labels is not None and labels.itemsize == 4 else (labels, None)
         )
         allowed = wanted.passing(store, snapshot.names).bitmap if wanted else None
         decoded = None if store.decoded is None else store.decoded.reshape(-1)
         rows = wide, narrow, allowed, part.removed, part.recent
-        return cls(codes.reshape(-1), len(store), *rows, store.offsets, decoded)
+        return cls(store.data, len(store), *rows, store.offsets, decoded)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 import os
 import threading
@@ -31,13 +32,14 @@ from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.ids import Ids, Names, check_unique, parse_ids
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import SHORTLIST, Model
+from catalyst_lit.search.originals import GivenIds, Originals
 from catalyst_lit.search.runs import model_of_run
-from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.stepwise import Request
+from catalyst_lit.search.searching import Scope
+from catalyst_lit.search.snapshot import NO_ROWS, Snapshot
+from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.store import Batch, Store
 from catalyst_lit.spec import MAX_CELLS, Spec
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks, sample
-from catalyst_lit.vectors.reading import read_vectors
 
 ORIGINALS_SHORTLIST = 100
 
@@ -53,6 +55,7 @@ class Index:
         self._snapshot = Snapshot(model, cells=model.cells)  # a search reads it once
         self._lock = threading.RLock()  # for one update at a time; no search takes it
         self._engine: Engine | None = None
+        self._rerank_ids: GivenIds | None = None
         self._cache_decoded = False
         self._mapped: str | None = None  # the file that it was loaded from
         self._format_version = version_of(self._snapshot.whole())
@@ -92,11 +95,12 @@ class Index:
         with self._lock:
             contents = self._contents()
             store, names = replace(contents.store, decoded=None), Names(contents.names.by_label)
-        own = {n: v for n, v in vars(self).items() if n not in ("_snapshot", "_lock", "_engine")}
+        left_out = "_snapshot", "_lock", "_engine", "_rerank_ids"
+        own = {name: value for name, value in vars(self).items() if name not in left_out}
         return own | {"_contents": contents._replace(store=store, names=names)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock(), _engine=None)
+        vars(self).update(state, _lock=threading.RLock(), _engine=None, _rerank_ids=None)
         self._hold(vars(self).pop("_contents"))
 
     def _contents(self) -> Contents:
@@ -167,7 +171,8 @@ class Index:
         return labelling.ids_of(now, now.labels())
 
     def info(self) -> dict[str, Any]:
-        cells = self._snapshot.cells
+        now = self._snapshot
+        cells, usual = now.cells, Scope().request(now, 10, 10)
         known = {
             "count": len(self),
             "dim": self.dim,
@@ -181,7 +186,8 @@ class Index:
             "decoder": self.model.decoder is not None,
             "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
-            "nprobe": cells.default_nprobe if cells else None,
+            "nprobe": _usual_nprobe(now, usual) if cells else None,
+            "stages": 2 if now.model.ladder else 1,
             "residuals": self.model.cells is not None,
             "long_rows": len(self._snapshot.long_rows or ()),
             **asdict(self.model.shortcuts),
@@ -255,9 +261,7 @@ class Index:
                 members = [trained.nearest(part, part, 1)[:, 0] for part in points]
             keep_order = self._snapshot.id_kind == "int"
             order = store.in_order_of_adding() if keep_order else slice(None)
-            batch = Batch(
-                store.codes[order], store.all_labels()[order], np.concatenate(members)[order]
-            )
+            batch = store.batch(order)._replace(cells=np.concatenate(members)[order])
             store = Store.of([batch], trained, quantizer.pack, keep_order)
             self._snapshot = self._snapshot.holding(store)
 
@@ -272,48 +276,77 @@ class Index:
         rerank: Any = None,
         rerank_ids: Any = None,
         shortlist: int | None = None,
+        recall: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """(distances, ids), each (nq, k), nearest first and padded with an id of -1.
 
         `ids` limits the search to those vectors; `filter` prepares them for many searches. The best
         `shortlist` codes are ordered again by the original vectors in `rerank` (an array or a
-        file), or else by the model's decoder, unless `decoder` is false. `rerank_ids` are the ids
-        of `rerank`'s rows, for when those are not simply the added rows in order.
+        file), or else by their second stage, or by the model's decoder unless `decoder` is false.
+        `rerank_ids` are the ids of `rerank`'s rows, for when those are not simply the added rows in
+        order. After `fit(recall=...)`, a lower `recall` gives a faster search.
         """
-        now, settings = self._snapshot, (k, ids, nprobe, decoder, rerank, shortlist)
+        now, settings = self._snapshot, (k, ids, nprobe, decoder, rerank is None, shortlist)
         earlier, repeat = now.last_search.ready
-        if repeat and all(map(operator.is_, settings, earlier)) and (same := repeat(queries)):
-            return same[0], labelling.ids_of(now, same[1])
-        model, queries = now.model, _as_queries(queries, now.model.dim)
-        k, early_stop = check_k(k, len(queries)), 0.0
+        if (
+            repeat
+            and all(map(operator.is_, settings, earlier))
+            and (recall is earlier[-1] or (type(recall) is float and recall == earlier[-1]))
+            and (found := repeat(queries))
+        ):
+            if rerank is None:
+                return found[0], labelling.ids_of(now, found[1])
+            queries, long_rows = queries.reshape(1, -1), None
+        else:
+            queries, scope = _as_queries(queries, now.model.dim), Scope.of(now, ids, nprobe, recall)
+            k = check_k(k, len(queries))
+            request = self._request(now, scope, k, bool(decoder), rerank is not None, shortlist)
+            check_k(request.k, len(queries))
+            engine = self._engine_for(now.model)
+            found = engine.find(now, queries, request)
+            long_rows = searching.long_rows_for(now, scope.wanted)
+            if len(queries) == 1 and scope.wanted is ids and not long_rows:
+                now.last_search.ready = (*settings, recall), engine.repeat(now, request)
+        distances, labels = found[:2]
+        if exact := rerank is not None:
+            true = self._rescorer(now, rerank, rerank_ids)(queries, Results(*found))
+            distances, labels = ranking.best_of(true, labels, k)
+        if long_rows:
+            merged = long_rows.merged(now.model, queries, distances, labels, request.decode, exact)
+            distances, labels = merged
+        return distances, labelling.ids_of(now, labels)
+
+    def _request(
+        self,
+        now: Snapshot,
+        scope: Scope,
+        k: int,
+        decoder: bool,
+        rerank: bool,
+        shortlist: int | None,
+    ) -> Request:
         if shortlist is not None:
             shortlist = whole_number("shortlist", shortlist, 1)
-        elif rerank is None:
-            shortlist, early_stop = SHORTLIST, model.shortcuts.early_stop
-        nprobe, wanted = _scope(now, ids, nprobe)
-        decode = bool(decoder) and model.decoder is not None and rerank is None
-        width = max(k, shortlist or ORIGINALS_SHORTLIST) if decode or rerank is not None else k
-        width = min(width, now.count) or 1
-        request = Request(k, width, nprobe, wanted, decode, early_stop, False, self._cache_decoded)
-        engine, long_rows = self._engine_for(model), searching.long_rows_for(now, wanted)
-        if rerank is None:
-            distances, labels, _ = searching.nearest(engine, now, queries, request)
-            if long_rows:
-                distances, labels = long_rows.merged(model, queries, distances, labels, decode)
-            elif len(queries) == 1 and wanted is ids and (repeat := engine.repeat(now, request)):
-                now.last_search.ready = settings, repeat
-            return distances, labelling.ids_of(now, labels)
-        request = request._replace(k=check_k(width, len(queries)), places=True)
-        found = searching.nearest(engine, now, queries, request)
-        short = searching.shortlist_of(now, found)
-        originals = read_vectors(rerank) if isinstance(rerank, str | os.PathLike) else rerank
-        originals = as_matrix(originals, "rerank", self.dim)
-        positions = labelling.positions(now, short.labels, len(originals), rerank_ids)
-        distances = ranking.by_originals(model, queries, short, originals, positions)
-        distances, labels = ranking.best_of(distances, short.labels, k)
-        if long_rows:
-            distances, labels = long_rows.merged(model, queries, distances, labels, False, True)
-        return distances, labelling.ids_of(now, labels)
+        if rerank:
+            width = min(max(k, shortlist or ORIGINALS_SHORTLIST), now.count) or 1
+            request = scope.request(now, k, width)._replace(k=width, places=True)
+        elif decoder and now.model.decoder is not None:
+            request = scope.request(now, k, min(max(k, shortlist or SHORTLIST), now.count) or 1)
+            early_stop = 0.0 if shortlist else now.model.shortcuts.early_stop
+            request = request._replace(decode=True, early_stop=early_stop)
+        else:
+            request = scope.request(now, k, min(k, now.count) or 1, shortlist)
+        return request._replace(cache_decoded=self._cache_decoded)
+
+    def _rescorer(self, now: Snapshot, rerank: Any, rerank_ids: Any) -> searching.Rescore:
+        originals = Originals(now, rerank, rerank_ids, self._rerank_ids)
+
+        def true_distances(queries: np.ndarray, found: Results) -> np.ndarray:
+            distances = originals.distances(queries, found)
+            self._rerank_ids = originals.ids
+            return distances
+
+        return true_distances
 
     def range_search(
         self,
@@ -323,20 +356,32 @@ class Index:
         ids: Any = None,
         nprobe: int | None = None,
         decoder: bool = True,
+        rerank: Any = None,
+        rerank_ids: Any = None,
+        recall: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(limits, distances, ids) of what lies below `radius`, in the distances of `search`.
 
-        Query i's results are [limits[i]:limits[i + 1]], nearest first, as in Faiss. They are
-        complete with decoder=False; with the decoder the shortlist grows until its far half
-        adds nothing.
+        Query i's results are [limits[i]:limits[i + 1]], nearest first, as in Faiss. With
+        decoder=False and one stage, they are complete within the probed cells. With the decoder,
+        two stages or `rerank`, the shortlist grows until its far half adds nothing.
         """
-        now = self._snapshot
+        now, exact = self._snapshot, rerank is not None
         model, queries = now.model, as_floats(queries, "queries", now.model.dim)
-        radius = real_number("radius", radius, model.least_distance)
-        decode = bool(decoder) and model.decoder is not None
-        request = Request(1, 1, *_scope(now, ids, nprobe), decode, 0, False, self._cache_decoded)
+        least = -np.inf if exact and model.space.metric == "ip" else model.least_distance
+        radius, scope = real_number("radius", radius, least), Scope.of(now, ids, nprobe, recall)
+        rescore = self._rescorer(now, rerank, rerank_ids) if exact else None
+        if decoder and model.decoder is not None and not exact:
+            rescore = functools.partial(searching.by_decoder, now)
         limits, distances, labels = searching.within(
-            self._engine_for(model), now, queries, radius, request
+            self._engine_for(model),
+            now,
+            queries,
+            radius,
+            scope,
+            rescore,
+            exact,
+            self._cache_decoded,
         )
         return limits, distances, labelling.ids_of(now, labels)
 
@@ -386,15 +431,13 @@ class Index:
             check_unique(given)
         before = self._snapshot
         labelling.check_kind(before, isinstance(given, list))
-        codes, members = _encoded(before, vectors)
+        new = _encoded(before, vectors)
         long_rows = LongRows.among(before.model.space, vectors)
         with self._lock:
             now = self._snapshot
             if now.cells is not before.cells:  # another thread partitioned meanwhile
-                codes, members = _encoded(now, vectors)
-            self._snapshot, replaced = labelling.with_rows(
-                now, codes, members, given, replacing, long_rows
-            )
+                new = _encoded(now, vectors)
+            self._snapshot, replaced = labelling.with_rows(now, new, given, replacing, long_rows)
         return replaced
 
 
@@ -408,28 +451,25 @@ def _as_queries(queries: Any, dim: int) -> np.ndarray:
     return as_floats(queries, "queries", dim)
 
 
-def _scope(now: Snapshot, ids: Any, nprobe: int | None) -> tuple[int, IdFilter | None]:
-    """The cells to probe, and the filter. Ids that are not prepared are looked for in every cell."""
-    if ids is None:
-        return searching.probes_for(now, nprobe, None), None
-    wanted = ids if isinstance(ids, IdFilter) else IdFilter(ids)
-    labelling.check_kind(now, wanted.strings)
-    nprobe = searching.probes_for(now, nprobe, wanted)
-    return nprobe if wanted is ids or now.cells is None else len(now.cells), wanted
+def _usual_nprobe(now: Snapshot, request: Request) -> int:
+    """The cells that `request` probes, if they are of the mean size."""
+    cells = len(now.cells or ())
+    if not (now.model.ladder and now.count):
+        return request.nprobe
+    return min(cells, max(request.nprobe, round(cells * request.least_rows / now.count)))
 
 
-def _encoded(now: Snapshot, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The codes as they are stored, and their cells."""
-    model, cells, codes, members = now.model, now.cells, [], []
+def _encoded(now: Snapshot, vectors: np.ndarray) -> Batch:
+    """The rows as they are stored, still without labels."""
+    model, cells, batches = now.model, now.cells, []
     with progress("Encoding", len(vectors)) as advance:
         for block in blocks(vectors):
             mapped = model.space.stored(block)
             if cells and not cells.residual:
-                stored = model.encode(mapped, outputs := model.embed(mapped))
+                codes = stored = model.encode(mapped, outputs := model.embed(mapped))
                 nearest: Any = model.nearest_cells(cells, mapped, outputs, 1, queries=False)[:, 0]
             else:
-                stored, nearest = model.quantizer.split_cells(model.encode(mapped))
-            codes.append(stored)
-            members.append(nearest)
+                stored, nearest = model.quantizer.split_cells(codes := model.encode(mapped))
+            batches.append(Batch(stored, NO_ROWS, nearest, model.quantizer.listings(codes)))
             advance(len(block))
-    return np.concatenate(codes), np.concatenate(members) if cells else None
+    return Batch.joined(batches)

@@ -17,6 +17,7 @@ MAGIC = b"\x89CATIDX\n"
 FORMAT_VERSION, PLANES_VERSION = 1, 2  # with its codes in rows, and in byte planes
 COMPACT_VERSION = 3  # either, and with labels of 4 bytes or cells that are the model's
 EXTRAS_VERSION = 4  # any of those, with long rows or with the order of adding
+LISTS_VERSION = 5  # with codes of two stages
 PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
@@ -72,7 +73,7 @@ def read_index_file(
         raise CatalystError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     try:
         _, version, length, crc = PREFIX.unpack(prefix)
-        check_version(path, version, EXTRAS_VERSION)
+        check_version(path, version, LISTS_VERSION)
         at = PREFIX.size + length
         if version < 1 or length > MAX_HEADER or _crc(data[PREFIX.size : at]) != crc:
             raise ValueError("the header's checksum is wrong")

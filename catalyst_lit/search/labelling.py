@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.search.ids import LARGEST_ID, Ids, parse_ids, repeated
+from catalyst_lit.search.ids import LARGEST_ID, Ids, repeated
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.store import Batch
@@ -31,14 +30,14 @@ def ids_of(now: Snapshot, labels: np.ndarray) -> np.ndarray:
 
 
 def with_rows(
-    now: Snapshot, codes: np.ndarray, cells: np.ndarray | None, ids: Ids | None, replacing: bool,
-    long_rows: LongRows | None = None,
-) -> tuple[Snapshot, int]:  # fmt: skip
+    now: Snapshot, new: Batch, ids: Ids | None, replacing: bool, long_rows: LongRows | None = None
+) -> tuple[Snapshot, int]:
     """The snapshot that has these rows too, and how many of them took the place of another.
 
     `long_rows` are some of them, labelled by their number.
     """
     check_kind(now, isinstance(ids, list))
+    codes = new.codes
     if ids is None and now.next_id + len(codes) > LARGEST_ID:
         raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
     labels = now.next_id + np.arange(len(codes)) if ids is None else labels_for(now, ids)
@@ -48,50 +47,16 @@ def with_rows(
     if len(gone) and not replacing:
         raise repeated(ids_of(now, gone[:1]).tolist()[0])
     if isinstance(ids, list):
-        new = np.flatnonzero(labels == -1)
-        labels[new] = len(now.names.by_label) + np.arange(len(new))
+        unknown = np.flatnonzero(labels == -1)
+        labels[unknown] = len(now.names.by_label) + np.arange(len(unknown))
         kind, next_id = "str", now.next_id
     else:
         numbered = now.id_kind == "auto" and (ids is None or len(gone) == len(codes))
         kind, next_id = "auto" if numbered else "int", max(now.next_id, int(labels.max()) + 1)
-    after = replace(now, id_kind=kind, next_id=next_id).updated(gone, Batch(codes, labels, cells))
+    after = replace(now, id_kind=kind, next_id=next_id).updated(gone, new._replace(labels=labels))
     if long_rows:
         added = replace(long_rows, labels=labels[long_rows.labels])
         after = replace(after, long_rows=LongRows.joined(after.long_rows, added))
     if isinstance(ids, list):  # last, so that an error changes nothing
-        now.names.add([ids[row] for row in new.tolist()])
+        now.names.add([ids[row] for row in unknown.tolist()])
     return after, len(gone)
-
-
-def positions(now: Snapshot, labels: np.ndarray, count: int, rerank_ids: Any) -> np.ndarray:
-    """Where each label's vector is among `count` originals."""
-    if rerank_ids is not None:
-        order = labels_for(now, given := parse_ids(rerank_ids))
-        if len(given) != count:
-            raise CatalystError(
-                f"rerank has {count} rows and rerank_ids {len(given)} ids. Give one for each row."
-            )
-    elif now.id_kind == "auto" and not (count == now.count < now.next_id):
-        if labels.max(initial=-1) < count:  # with the rows that were removed, if any
-            return labels
-        order = labels[:0]
-    else:
-        order = now.labels_as_added()
-    if len(order) != count:
-        removed = "If you have removed some, leave those out of rerank too"
-        raise CatalystError(
-            f"rerank has {count} rows, and the index {now.count} vectors. "
-            f"{removed if count > now.count else 'Give every added row in order'}, "
-            "or give the id of each of its rows with rerank_ids (--rerank-ids)."
-        )
-    found, lacking = labels, labels != -1
-    if count:
-        sorter = order.argsort()
-        found = sorter[np.searchsorted(order, labels, sorter=sorter).clip(max=count - 1)]
-        lacking &= order[found] != labels
-    if lacking.any():
-        raise CatalystError(
-            f"rerank_ids lacks the id {ids_of(now, labels[lacking][:1]).tolist()[0]!r}. "
-            "Give a row and an id for every vector of the index."
-        )
-    return found

@@ -18,6 +18,8 @@ from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.integer_network import in_integers
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
+from catalyst_lit.quantizers.staged import StagedCode
+from catalyst_lit.quantizers.staged.ladder import Ladder
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.model_file import MALFORMED, pack_model, unpack_model
@@ -141,6 +143,11 @@ class Model:
         return self._summed if self.cells else None
 
     @property
+    def ladder(self) -> Ladder | None:
+        """The search's settings for each recall, if its codes have two stages."""
+        return self.quantizer.ladder if isinstance(self.quantizer, StagedCode) else None
+
+    @property
     def code_size(self) -> int:
         """The bytes that an index stores of each code."""
         no_codes = np.empty((0, self.quantizer.code_size), np.uint8)
@@ -160,6 +167,9 @@ class Model:
         network, decoder = self.catalyzer, self.decoder
         try:
             self.front.check(decoder is not None)
+            staged = self.quantizer if isinstance(self.quantizer, StagedCode) else None
+            if staged and not (self.front.keeps_distances and staged.products == self.by_products):
+                raise ValueError("two stages need the principal axes and the metric of their fit")
             real_number("max_norm", self.space.max_norm, math.ulp(0))
             real_number("decoder_weight", self.decoder_weight, 0, 1)
             real_number("refinement", self.refinement, 0, MAX_REFINEMENT)

@@ -13,6 +13,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import PathLike, check_version, damaged
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.spec import CATALYST, LATTICE, PCA, TRELLIS
@@ -21,8 +22,8 @@ from catalyst_lit.vectors.formats.containers import safetensors_header
 # Each is named for what it added. A model is written in the lowest that holds it, because shards
 # are named by a hash of its bytes.
 MODEL_VERSION, ANY_KIND_VERSION, TRELLIS_VERSION, SHORTCUTS_VERSION = 2, 3, 4, 5
-HEAD_VERSION, ANY_PARTS_VERSION = 6, 7
-LATEST_VERSION = ANY_PARTS_VERSION
+HEAD_VERSION, ANY_PARTS_VERSION, STAGES_VERSION = 6, 7, 8
+LATEST_VERSION = STAGES_VERSION
 METADATA_KEY = "catalyst_lit"
 MALFORMED = (CatalystError, ValueError, LookupError, TypeError, safetensors.SafetensorError)
 
@@ -54,6 +55,7 @@ def pack_model(transform: str, fields: Fields) -> bytes:
         HEAD_VERSION: "words" in heads,
         ANY_PARTS_VERSION: transform not in (CATALYST, PCA)
         or ("words" in heads and ("resolution" in quantizer["settings"] or fields["decoder"])),
+        STAGES_VERSION: isinstance(fields["quantizer"], StagedCode),
     }
     version = max(number for number, is_needed in needed.items() if is_needed)
     settings = {
@@ -89,7 +91,10 @@ def unpack_model(data: bytes, name: PathLike) -> tuple[str, Fields]:
     kind = stored_kind(stored.get("kind"), f"{name}, of format version {version},")
     prefix = "quantizer."
     arrays = {key.removeprefix(prefix): a for key, a in tensors.items() if key.startswith(prefix)}
-    kind = SummedCode if _heads_among(kind.kind, arrays) else kind
+    if kind.kind == TRELLIS and "second.depths" in arrays:
+        kind = StagedCode
+    elif _heads_among(kind.kind, arrays):
+        kind = SummedCode
     try:
         catalyzer = Network.from_tensors(tensors, "catalyzer")
         return settings["transform"] if version >= TRELLIS_VERSION else CATALYST, {

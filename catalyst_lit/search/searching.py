@@ -1,40 +1,100 @@
-"""What a search asks of the engine: how many cells to probe, and when to look further."""
+"""What a search asks of the engine: how far to probe, how much to rescore, and when to look further."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from catalyst_lit.errors import whole_number
+from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.quantizers.planes import bits_at
-from catalyst_lit.search import ranking
+from catalyst_lit.quantizers.staged.ladder import Ladder, checked_recall
+from catalyst_lit.search import labelling
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import SHORTLIST
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
+from catalyst_lit.spec import RECALL_WITH_ONE_STAGE, refusal
 
-FIRST_IN_RANGE = 256  # results that a range search without the decoder asks for at first
-WIDENING = 4  # of the cells or the results, whenever they were too few
+FIRST_IN_RANGE = 256  # results that an exact range search asks for at first
+WIDENING = 4  # of those results, whenever they were too few
+THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it costs little
+LISTINGS_PER_ROW = 2  # so from half of the rows on, it is quicker to scan them all, each once
+
+Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances
 
 
-def probes_for(snapshot: Snapshot, nprobe: int | None, wanted: IdFilter | None) -> int:
-    """A filter thins out the cells, so it gets more: by the root of how much it thins them."""
-    if nprobe is not None:
-        nprobe = whole_number("nprobe", nprobe, 1)
-    if (cells := snapshot.cells) is None:
-        return 0
-    nprobe = nprobe or cells.default_nprobe
-    if wanted is not None:
-        stored = passing = 0
-        for store, *_ in snapshot.parts:
-            stored += len(store)
-            passing += wanted.passing(store, snapshot.names).rows
-        nprobe = max(nprobe, round(min(nprobe, len(cells)) * math.sqrt(stored / max(1, passing))))
-    return min(nprobe, len(cells))
+class Scope(NamedTuple):
+    """A search's settings for where to look, checked."""
+
+    wanted: IdFilter | None = None
+    nprobe: int | None = None
+    recall: float | None = None
+
+    @classmethod
+    def of(cls, now: Snapshot, ids: Any, nprobe: int | None, recall: float | None) -> Scope:
+        """Ids that are not prepared are looked for in every cell."""
+        if nprobe is not None:
+            nprobe = whole_number("nprobe", nprobe, 1)
+        if recall is not None:
+            recall = _within_reach(checked_recall(recall), now.model.ladder)
+            if nprobe is not None:
+                raise CatalystError(
+                    "recall chooses the cells to probe. Leave out nprobe, or recall."
+                )
+        if ids is None:
+            return cls(None, nprobe, recall)
+        wanted = ids if isinstance(ids, IdFilter) else IdFilter(ids)
+        labelling.check_kind(now, wanted.strings)
+        return cls(wanted, nprobe if wanted is ids else len(now.cells or "-"), recall)
+
+    def request(self, now: Snapshot, k: int, width: int, rescored: int | None = None) -> Request:
+        """For the best k of a shortlist of `width`. Two stages read so many `rescored` rows whole."""
+        stored = passing = sum(len(store) for store, *_ in now.parts)
+        if self.wanted is not None:
+            passing = sum(self.wanted.passing(store, now.names).rows for store, *_ in now.parts)
+        count, ladder, cells = min(passing, now.count), now.model.ladder, len(now.cells or ())
+        nprobe, rows = self.nprobe or 0, 0
+        if ladder and not nprobe:
+            rung = ladder.rung_for(self.recall or ladder.recall, k, count)
+            rescored = rescored or rung.shortlist
+            if now.cells and (now.cells.residual or self.recall):
+                scanned = max(rung.scanned, width) if now.cells.residual else count
+                nprobe, rows = probing(scanned, count, cells)
+                return Request(k, width, nprobe, self.wanted, least_rows=rows, rescored=rescored)
+        elif ladder:
+            shortlist = ladder.rung_for(ladder.highest, k, count).shortlist
+            rescored = rescored or max(shortlist, THOROUGH_SHORTLIST * (nprobe >= cells))
+        if now.cells and not nprobe:
+            nprobe = now.cells.default_nprobe
+            rows = max(width, nprobe * now.count // cells)
+        if self.wanted is not None:  # it thins out the cells, so it gets more
+            nprobe = round(min(nprobe, cells) * math.sqrt(max(1, stored / max(1, passing))))
+            rows = max(rows, 2 * width)
+        return Request(
+            k, width, min(nprobe, cells), self.wanted, least_rows=rows, rescored=rescored or 0
+        )
+
+
+def probing(scanned: int, count: int, cells: int) -> tuple[int, int]:
+    """The `nprobe` and the `least_rows` that scan so many of `count` rows of two stages."""
+    return (cells, 0) if LISTINGS_PER_ROW * scanned >= count else (1, scanned)
+
+
+def _within_reach(recall: float, ladder: Ladder | None) -> float:
+    if ladder is None:
+        raise refusal(RECALL_WITH_ONE_STAGE, f"search(recall={recall})")
+    if recall > ladder.highest:
+        raise CatalystError(
+            f"recall={recall} is more than this index's codes reach, which is {ladder.highest}. "
+            f"Ask for less, give the original vectors as rerank, or fit with recall={recall}."
+        )
+    return recall
 
 
 def long_rows_for(snapshot: Snapshot, wanted: IdFilter | None) -> LongRows | None:
@@ -44,55 +104,42 @@ def long_rows_for(snapshot: Snapshot, wanted: IdFilter | None) -> LongRows | Non
     return long_rows.only(bits_at(bitmap, np.arange(len(long_rows))))
 
 
-def nearest(engine: Engine, snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
-    """With a filter, a query that finds fewer than k rows looks again in more cells."""
-    found, cells = engine.find(snapshot, queries, request), snapshot.cells
-    if request.wanted is None or cells is None or request.nprobe == len(cells):
-        return found
-    if -1 in found.labels[:, -1].tolist():
-        lacking = found.labels[:, -1] == -1
-        wider = request._replace(nprobe=min(len(cells), WIDENING * request.nprobe))
-        for old, new in zip(found, nearest(engine, snapshot, queries[lacking], wider), strict=True):
-            if old is not None:
-                old[lacking] = new
-    return found
-
-
-def shortlist_of(snapshot: Snapshot, found: Results) -> ranking.Shortlist:
-    """From results that have their places. Its scores only keep the order."""
+def by_decoder(snapshot: Snapshot, queries: np.ndarray, found: Results) -> np.ndarray:
+    """A Rescore, once it has its snapshot."""
     assert found.places is not None
-    order = np.broadcast_to(-np.arange(found.labels.shape[1]), found.labels.shape)
-    codes = snapshot.codes_at(found.places)
-    return ranking.Shortlist(order, found.distances, found.labels, found.places, codes)
+    model, codes = snapshot.model, snapshot.codes_at(found.places)
+    return model.blend(found.distances, model.decoder_distances(model.space.query(queries), codes))
 
 
 def within(
-    engine: Engine, snapshot: Snapshot, queries: np.ndarray, radius: float, request: Request
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(limits, distances, labels). Each query asks for more results until the last lie outside."""
-    model, decode, bound = snapshot.model, request.decode, min(radius, float(NO_DISTANCE))
+    engine: Engine, snapshot: Snapshot, queries: np.ndarray, radius: float, scope: Scope,
+    rescore: Rescore | None, exact: bool, cache_decoded: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """(limits, distances, labels). Each query asks for more results until the last lie outside.
+
+    Where the engine's order is only rough, the whole far half must. `exact` says that `rescore`
+    gives true distances.
+    """
+    model, bound = snapshot.model, min(radius, float(NO_DISTANCE))
+    rough = bool(rescore or model.ladder)
     hits = [(np.empty(0, np.float32), np.empty(0, np.int64))] * (len(queries) + 1)
-    open_queries, width = np.arange(len(queries)), 2 * SHORTLIST if decode else FIRST_IN_RANGE
+    open_queries, width = np.arange(len(queries)), 2 * SHORTLIST if rough else FIRST_IN_RANGE
     while len(open_queries):
-        some = queries[open_queries]
-        found = engine.find(
-            snapshot, some, request._replace(k=width, width=width, decode=False, places=decode)
-        )
-        distances = found.distances
-        if decode:
-            short = shortlist_of(snapshot, found)
-            distances = ranking.by_decoder(model, model.space.query(some), short)
+        some, request = queries[open_queries], scope.request(snapshot, width, width)
+        request = request._replace(places=bool(rescore), cache_decoded=cache_decoded)
+        found = engine.find(snapshot, some, request)
+        distances = rescore(some, found) if rescore else found.distances
         inside = (distances < bound) & (found.labels != -1)
         for q, near, labels, keep in zip(
             open_queries, distances, found.labels, inside, strict=True
         ):
-            order = np.lexsort((labels[keep], near[keep])) if decode else slice(None)
+            order = np.lexsort((labels[keep], near[keep])) if rescore else slice(None)
             hits[q + 1] = near[keep][order], labels[keep][order]
-        more = inside[:, width // 2 if decode else -1 :].any(axis=1) & (width < snapshot.count)
+        more = inside[:, width // 2 if rough else -1 :].any(axis=1) & (width < snapshot.count)
         open_queries, width = open_queries[more], min(WIDENING * width, snapshot.count)
-    if long_rows := long_rows_for(snapshot, request.wanted):
-        own = zip(*long_rows.nearest(model, queries, len(long_rows), decode), strict=True)
-        for at, (long_distances, long_labels) in enumerate(own, 1):
+    if long_rows := long_rows_for(snapshot, scope.wanted):
+        nearest = long_rows.nearest(model, queries, len(long_rows), bool(rescore), exact)
+        for at, (long_distances, long_labels) in enumerate(zip(*nearest, strict=True), 1):
             near, labels = hits[at]
             coded, inside = ~np.isin(labels, long_labels), long_distances < bound
             near = np.concatenate([near[coded], long_distances[inside]])

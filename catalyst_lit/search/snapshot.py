@@ -61,6 +61,13 @@ class Part(NamedTuple):
         bits = as_bitmap(recent, len(self.store))
         return Part(self.store, live, bits if self.removed is None else bits | self.removed)
 
+    def gone(self) -> np.ndarray:
+        """The rows that are removed."""
+        if self.removed is None:
+            return self.recent
+        rows = (64 * np.flatnonzero(self.removed)[:, None] + np.arange(64)).ravel()
+        return np.concatenate([rows[bits_at(self.removed, rows)], self.recent])
+
     def left(self) -> np.ndarray | slice:
         """An index for the rows that are left."""
         count = len(self.store)
@@ -72,9 +79,10 @@ class Part(NamedTuple):
 
 
 class LastSearch:
-    """The one thing in a snapshot that changes. Threads share it, so one value holds all of it."""
+    """The one thing in a snapshot that changes. Threads share it, so one value holds each whole."""
 
     ready: tuple[Any, Any] = (), None  # the search's settings, and an `engine.Repeat` for them
+    checked: tuple[Any, ...] = None, NO_ROWS, b"", None  # the originals that passed their check
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +107,29 @@ class Snapshot:
         members = [own[left] for store, left in pieces if (own := store.members()) is not None]
         return labels[np.concatenate(members).argsort(kind="stable")] if members[1:] else labels
 
-    def labels_as_added(self) -> np.ndarray:
-        """Numbered rows and named ones keep their place through an upsert."""
-        if self.id_kind != "int":
-            return np.sort(self.labels())
-        each = (part.store.labels_of(part.in_order_of_adding()) for part in self.parts)
-        return np.concatenate([NO_ROWS, *each])
+    def ranks(self, labels: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """How many rows that are left were added before each of these.
+
+        Numbered rows and named ones keep their place through an upsert.
+        """
+        if self.id_kind == "str" and self.count == len(self.names.by_label):
+            return labels
+        ranks = np.zeros(len(labels), np.int64)
+        for (store, live, *_), gone in zip(self.parts, self._gone, strict=True):
+            if self.id_kind == "int":
+                turns = store.turns_of(places.clip(0, len(store) - 1))
+                own = np.where(places < len(store), turns - gone.searchsorted(turns), live)
+                ranks += np.where(places < 0, 0, own)
+                places = places - len(store)
+            else:
+                ranks += store.labels_below(labels) - gone.searchsorted(labels)
+        return ranks
+
+    @cached_property
+    def _gone(self) -> list[np.ndarray]:
+        """For each part, sorted: what `ranks` orders its removed rows by."""
+        order = Store.turns_of if self.id_kind == "int" else Store.labels_of
+        return [np.sort(order(part.store, part.gone())) for part in self.parts]
 
     def present(self, labels: np.ndarray) -> np.ndarray:
         """Those of `labels` that it has."""

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.quantizers.planes import bits_at
+from catalyst_lit.quantizers.probing import probed
+from catalyst_lit.quantizers.staged import StagedCode
+from catalyst_lit.quantizers.staged.searching import Query
 from catalyst_lit.search import ranking
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.ranking import Shortlist
@@ -26,6 +31,8 @@ class Request(NamedTuple):
     early_stop: float = 0.0
     places: bool = False  # whether the caller needs them; never with `decode`
     cache_decoded: bool = False
+    least_rows: int = 0  # more cells are probed until they hold so many that may be found
+    rescored: int = 0  # rows whose second stage is read, if that is more than `width`
 
 
 class Results(NamedTuple):
@@ -40,19 +47,80 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     model, cells = snapshot.model, snapshot.cells
     queries = as_floats(queries, "queries", model.dim)
     mapped = model.space.query(queries)
-    outputs, probed = model.embed_queries(mapped), None
+    outputs, scans = (
+        model.embed_queries(mapped),
+        [_Scan(snapshot, p, request) for p in snapshot.parts],
+    )
+    if isinstance(model.quantizer, StagedCode):
+        return _in_two_stages(snapshot, scans, queries, outputs, request)
+    chosen = None
     if cells and request.nprobe < len(cells) and len(queries):
-        probed = model.nearest_cells(cells, mapped, outputs, request.nprobe, queries=True)
+        orders = model.nearest_cells(cells, mapped, outputs, len(cells), queries=True)
+        chosen = _probed(orders, scans, request)
     short, first = Shortlist.empty(len(queries), request.width, model.quantizer.code_size), 0
-    for part in snapshot.parts:
-        own = _Scan(snapshot, part, request).shortlist(queries, outputs, probed)
+    for scan in scans:
+        own = scan.shortlist(queries, outputs, chosen)
         own = own._replace(rows=np.where(own.rows < 0, -1, own.rows + first))
-        short, first = Shortlist.merged([short, own], request.width), first + len(part.store)
+        short, first = Shortlist.merged([short, own], request.width), first + len(scan.store)
     if request.decode:
         return Results(*ranking.reranked(model, mapped, short, request.k, request.early_stop), None)
     distances, labels = ranking.best_of(short.distances, short.labels, request.k, ordered=True)
     places = ranking.best_of(short.distances, short.rows, request.k, ordered=True)[1]
     return Results(distances, labels, places)
+
+
+def _probed(orders: np.ndarray, scans: list[_Scan], request: Request) -> list[np.ndarray]:
+    """Each query's cells, from its order of them all."""
+    left = np.zeros(orders.shape[1], np.int64)
+    for scan in scans if request.least_rows else ():
+        left += np.diff(scan.left(np.arange(len(scan.store))).searchsorted(scan.store.offsets))
+    return [probed(order, left, request.nprobe, request.least_rows) for order in orders]
+
+
+def _in_two_stages(
+    snapshot: Snapshot, scans: list[_Scan], queries: np.ndarray, outputs: np.ndarray,
+    request: Request,
+) -> Results:  # fmt: skip
+    model: Any = snapshot.model
+    asked, cells = [Query(model.quantizer, output) for output in outputs], snapshot.cells
+    chosen: Sequence[np.ndarray | None] = [None] * len(queries)
+    if cells and request.nprobe < len(cells) and len(queries):
+        if cells.residual:
+            orders = np.array([query.cells_in_order() for query in asked])
+        else:
+            mapped = model.space.query(queries)
+            orders = model.nearest_cells(cells, mapped, outputs, len(cells), queries=True)
+        chosen = [
+            None if len(own) == len(cells) else own for own in _probed(orders, scans, request)
+        ]
+    shape, (offsets, slopes) = (len(queries), request.k), model.front.line(queries)
+    found = np.full(shape, NO_DISTANCE), np.full(shape, -1), np.full(shape, -1)
+    for q in range(len(queries) if scans else 0):
+        scores, labels, places = _rescored(asked[q], scans, chosen[q], request)
+        best = np.lexsort((labels, -scores))[: min(request.k, request.width)]
+        distances = (offsets[q] - slopes[q] * scores).clip(model.least_distance)
+        for array, values in zip(found, (distances, labels, places), strict=True):
+            array[q, : len(best)] = values[best]
+    return Results(*found)
+
+
+def _rescored(
+    query: Query, scans: list[_Scan], cells: np.ndarray | None, request: Request
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scores, labels and places of the rows that are best by their first stage."""
+    starts, scores, places = np.cumsum([0] + [len(scan.store) for scan in scans]), [], []
+    for scan, start in zip(scans, starts, strict=False):
+        own, rows = query.scanned(scan.store.codes, scan.store.offsets, cells)
+        scores.append(own[there := scan.may_find(rows)])
+        places.append(rows[there] + start)
+    ordered = np.concatenate(places)[np.argsort(-np.concatenate(scores), kind="stable")]
+    distinct = ordered[np.sort(np.unique(ordered, return_index=True)[1])]
+    short, scores, labels = np.sort(distinct[: max(request.width, request.rescored)]), [], []
+    by_part = np.split(short, short.searchsorted(starts[1:-1]))
+    for scan, own, start in zip(scans, by_part, starts, strict=False):
+        scores.append(query.rescored(scan.store.codes, own - start))
+        labels.append(scan.store.labels_of(own - start))
+    return np.concatenate(scores), np.concatenate(labels), short
 
 
 class _Scan:
@@ -62,11 +130,23 @@ class _Scan:
         self.snapshot, self.part, self.request = snapshot, part, request
         self.model, self.store, self.width = snapshot.model, part.store, request.width
 
+    def left(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self.may_find(rows)]
+
+    def may_find(self, rows: np.ndarray) -> np.ndarray:
+        if not (wanted := self.request.wanted):
+            return self.part.has(rows)
+        bitmap = wanted.passing(self.store, self.snapshot.names).bitmap
+        return self.part.has(rows) & bits_at(bitmap, rows)
+
     def shortlist(
-        self, queries: np.ndarray, outputs: np.ndarray, probed: np.ndarray | None
+        self, queries: np.ndarray, outputs: np.ndarray, chosen: list[np.ndarray] | None
     ) -> Shortlist:
-        store, offsets = self.store, self.store.offsets
-        spans = None if probed is None or offsets is None else offsets[probed[:, :, None] + (0, 1)]
+        store, spans = self.store, None
+        if chosen is not None and store.offsets is not None:
+            spans = np.zeros((len(chosen), max(map(len, chosen)), 2), np.int64)
+            for own, cells in zip(spans, chosen, strict=True):
+                own[: len(cells)] = store.offsets[cells[:, None] + (0, 1)]
         if self.part.live == len(store) and not (self.request.wanted or self.model.cells):
             if self.request.cache_decoded and store.decoded is None:
                 store.decoded = self.model.quantizer.unpack(store.codes)
@@ -84,11 +164,8 @@ class _Scan:
         return Shortlist(*map(np.concatenate, zip(*each, strict=True)))
 
     def _among(self, all_rows: np.ndarray, queries: np.ndarray, outputs: np.ndarray) -> Shortlist:
-        if wanted := self.request.wanted:
-            bitmap = wanted.passing(self.store, self.snapshot.names).bitmap
-            all_rows = all_rows[bits_at(bitmap, all_rows)]
         short = Shortlist.empty(len(queries), self.width, self.model.quantizer.code_size)
-        for rows in filter(len, raw_blocks(all_rows[self.part.has(all_rows)], ROWS_AT_ONCE)):
+        for rows in filter(len, raw_blocks(self.left(all_rows), ROWS_AT_ONCE)):
             some = Store(self.snapshot.codes_in(self.store, rows), self.store.labels_of(rows))
             found = self.model.scan(some.codes, queries, outputs, k=self.width, labels=some.labels)
             own = Shortlist.of(found, some, self.width)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.staged.lists import Lists
 from catalyst_lit.search.cells import Cells
 
-Pack = Callable[[np.ndarray], np.ndarray | Planes]
+Packed = np.ndarray | Planes | Lists
+Pack = Callable[..., Packed]
 NARROW = np.iinfo(np.int32)
 
 
@@ -21,6 +23,12 @@ class Batch(NamedTuple):
     codes: np.ndarray
     labels: np.ndarray
     cells: np.ndarray | None
+    listings: np.ndarray | None = None  # see `FixedQuantizer.listings`
+
+    @classmethod
+    def joined(cls, batches: Iterable[Batch]) -> Batch:
+        fields: Any = ([a for a in each if a is not None] for each in zip(*batches, strict=True))
+        return cls._make(np.concatenate(given) if given else None for given in fields)
 
 
 def as_stored(labels: np.ndarray) -> np.ndarray | None:
@@ -39,7 +47,7 @@ def turn_type(cells: int) -> np.dtype:
 class Store:
     """Codes in the order of their addition or, with cells, grouped by cell."""
 
-    codes: np.ndarray | Planes  # as the quantizer packs them
+    codes: Packed  # as the quantizer packs them
     labels: np.ndarray | None = None  # int32 or int64. None: each row's label is its number
     cells: Cells | None = None
     offsets: np.ndarray | None = None  # cell c is rows offsets[c]:offsets[c + 1]
@@ -50,6 +58,11 @@ class Store:
 
     def __len__(self) -> int:
         return len(self.codes)
+
+    @property
+    def data(self) -> np.ndarray:
+        """The codes' bytes, without a copy."""
+        return self.codes.reshape(-1) if isinstance(self.codes, np.ndarray) else self.codes.data
 
     def all_labels(self) -> np.ndarray:
         if self.labels is None:
@@ -71,6 +84,24 @@ class Store:
         places = ordered.searchsorted(wanted)
         places = places[ordered[places] == wanted]
         return places if rows is None else rows[places].astype(np.int64)
+
+    def labels_below(self, labels: np.ndarray) -> np.ndarray:
+        """How many of its own are smaller than each."""
+        if self.labels is None:
+            return labels.clip(0, len(self))
+        ordered = self._by_label[0]
+        within = labels.clip(ordered[0], ordered[-1]).astype(ordered.dtype)
+        return ordered.searchsorted(within) + (labels > ordered[-1])
+
+    def turns_of(self, rows: np.ndarray) -> np.ndarray:
+        """How many of its rows were added before each of those."""
+        return rows if self.offsets is None else self._turns_by_row[rows].astype(np.int64)
+
+    @cached_property
+    def _turns_by_row(self) -> np.ndarray:
+        turns = np.empty(len(self), np.min_scalar_type(len(self)))
+        turns[self.in_order_of_adding()] = np.arange(len(self))
+        return turns
 
     @cached_property
     def _by_label(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -101,10 +132,9 @@ class Store:
         return copy.deepcopy(replace(self, decoded=None), {id(self.cells): self.cells})
 
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
-        cells = self.members()
-        return Batch(
-            self.codes[rows], self.all_labels()[rows], None if cells is None else cells[rows]
-        )
+        cells = None if (members := self.members()) is None else members[rows]
+        listings = self.codes.listings(rows) if isinstance(self.codes, Lists) else None
+        return Batch(self.codes[rows], self.all_labels()[rows], cells, listings)
 
     @classmethod
     def of(
@@ -112,13 +142,13 @@ class Store:
         keep_order: bool = False,
     ) -> Store:  # fmt: skip
         """With `keep_order`, the rows come in the order of their adding, which it remembers."""
-        codes = np.concatenate([batch.codes for batch in batches])
-        labels, offsets, turns = np.concatenate([batch.labels for batch in batches]), None, None
-        if cells is not None:
-            members = np.concatenate([b.cells for b in batches if b.cells is not None])
+        (codes, labels, members, listings), offsets, turns = Batch.joined(batches), None, None
+        if cells is not None and members is not None:
             if keep_order and (labels[1:] < labels[:-1]).any():
                 turns = members.astype(turn_type(len(cells)))
             order = members.argsort(kind="stable")
             codes, labels = codes[order], labels[order]
+            listings = None if listings is None else listings[order]
             offsets = np.concatenate([[0], np.bincount(members, minlength=len(cells)).cumsum()])
-        return cls(pack(codes), as_stored(labels), cells, offsets, turns=turns)
+        packed = pack(codes) if listings is None else pack(codes, listings)
+        return cls(packed, as_stored(labels), cells, offsets, turns=turns)

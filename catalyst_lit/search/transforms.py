@@ -109,18 +109,22 @@ class Pca(Transform):
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
         options.pop("cache", None)
+        products = self.space.metric == "ip"
+        return self.quantizer.scan_as(
+            codes, outputs, *self.line(queries), products=products, **options
+        )
+
+    def line(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each original query: a distance is the first of these, less the second times a score."""
         metric, unit, ones = self.space.metric, self.network.scale**2, np.ones(len(queries))
         centred = queries - self.network.mean if metric == "l2" else queries
         squares = np.einsum("ij,ij->i", centred, centred, dtype=np.float64)
         if metric == "l2":
-            offsets, slopes = squares + unit * bool(self.quantizer.lengths), 2 * unit * ones
-        elif metric == "cosine":
-            offsets, slopes = ones, ones
-        else:  # the space has scaled the query to length 1, and the rows by `max_norm`
-            offsets, slopes = 0 * ones, np.sqrt(squares) * (unit * self.space.max_norm)
-        return self.quantizer.scan_as(
-            codes, outputs, offsets, slopes, products=metric == "ip", **options
-        )
+            return squares + unit * bool(self.quantizer.lengths), 2 * unit * ones
+        if metric == "cosine":
+            return ones, ones
+        # The space has scaled the query to length 1, and the rows by `max_norm`.
+        return 0 * ones, np.sqrt(squares) * (unit * self.space.max_norm)
 
     def routing(self, cells: Cells, queries: bool) -> tuple[bool, bool]:
         if cells.space == "input":

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.base import FixedQuantizer, Judge
 from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches
 from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.scanning import GRID, scan_by_decoding
 from catalyst_lit.quantizers.trellis import reference, tables
 from catalyst_lit.quantizers.trellis.designs import BOXES, DESIGNS
 from catalyst_lit.quantizers.trellis.reference import ENTRIES
@@ -42,7 +43,23 @@ class ScoredCode(FixedQuantizer, registered=False):
     """A code whose `scan_as` turns a score into any distance that falls with it in a straight line."""
 
     lengths: tuple[float, float] | None
-    scan_as: Callable[..., Matches]
+
+    def scan_as(
+        self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,
+        products: bool = False, k: int | None = None, radius: float | None = None,
+        labels: np.ndarray | None = None, spans: np.ndarray | None = None,
+    ) -> Matches:  # fmt: skip
+        """As `Trellis.scan_as`, by decoding. An Index has a faster scan in the extension."""
+        only_products = products or bool(self.lengths)
+        limits, scores, _, rows = scan_by_decoding(
+            self.reconstruct, codes, queries, k, None, labels, spans, products=only_products
+        )
+        counts, exact = np.diff(limits), scores / (2 * GRID**2)
+        if not only_products:
+            exact += (np.einsum("ij,ij->i", queries, queries, dtype=np.float64) / 2).repeat(counts)
+        distances = offsets.repeat(counts) - slopes.repeat(counts) * exact
+        distances = (distances if products else np.maximum(distances, 0)).astype(np.float32)
+        return Matches(limits, scores, distances, rows).below(radius)
 
     def scan(self, codes: Any, queries: np.ndarray, *, cache: Any = None, **limits: Any) -> Matches:
         """As `FixedQuantizer.scan`. With `lengths`, every point counts as one of length 1."""

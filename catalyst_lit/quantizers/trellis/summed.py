@@ -12,9 +12,7 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, real_number
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.base import Judge, NotApplicable
-from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.planes import Planes
-from catalyst_lit.quantizers.scanning import GRID, scan_by_decoding
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
 from catalyst_lit.quantizers.trellis.heads import Centres, Words, sums_of
@@ -165,20 +163,3 @@ class SummedCode(ScoredCode, registered=False):
         shortest, longest = self.lengths
         divisors = np.maximum(np.sqrt(squares), np.maximum(squares / longest, shortest))
         return (points / divisors).astype(np.float32)
-
-    def scan_as(
-        self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,
-        products: bool = False, k: int | None = None, radius: float | None = None,
-        labels: np.ndarray | None = None, spans: np.ndarray | None = None,
-    ) -> Matches:  # fmt: skip
-        """As `Trellis.scan_as`, by decoding. An Index has a faster scan in the extension."""
-        only_products = products or bool(self.lengths)
-        limits, scores, _, rows = scan_by_decoding(
-            self.reconstruct, codes, queries, k, None, labels, spans, products=only_products
-        )
-        counts, exact = np.diff(limits), scores / (2 * GRID**2)
-        if not only_products:
-            exact += (np.einsum("ij,ij->i", queries, queries, dtype=np.float64) / 2).repeat(counts)
-        distances = offsets.repeat(counts) - slopes.repeat(counts) * exact
-        distances = (distances if products else np.maximum(distances, 0)).astype(np.float32)
-        return Matches(limits, scores, distances, rows).below(radius)

@@ -6,6 +6,7 @@
 #include "engine.hpp"
 #include "native/binding.hpp"
 #include "quantizers/lattice/native/codec.hpp"
+#include "quantizers/staged/native/search.hpp"
 #include "quantizers/trellis/native/kernels.hpp"
 
 namespace catalyst {
@@ -24,24 +25,27 @@ struct View {
 
   View(const Scanner* scanner, const Router* router, std::vector<Arrays> given)
       : scanner(scanner), router(router), arrays(std::move(given)) {
-    const std::size_t n_cells = router ? router->n_cells() : 0;
+    n_cells = router ? router->n_cells() : scanner->routes ? scanner->own_cells : 0;
     require(!scanner->own_cells || scanner->own_cells == n_cells, "the cells are not those of the codes");
     const auto sized = [](const auto& array, std::size_t size) {
       require(!array || array->size() == size, "an array has the wrong size");
       return data_or_null(array);
     };
     for (const auto& [codes, count, wide, narrow, allowed, removed, recent, offsets, decoded] : arrays) {
-      require(count <= codes.size() && codes.size() == scanner->code_bytes(count), "the codes have the wrong size");
-      require(offsets.has_value() == (router != nullptr), "cells need offsets");
+      require(count <= codes.size(), "the codes have the wrong size");
+      require(offsets.has_value() == (n_cells > 0), "cells need offsets");
       const std::size_t words = (count + 63) / 64;
       const RowSet rows = {sized(wide, count), sized(narrow, count), sized(allowed, words), sized(removed, words),
                            {recent.data(), recent.size()}};
-      parts.push_back({codes.data(), count, rows, sized(offsets, n_cells + 1), sized(decoded, scanner->cache_words(count))});
+      parts.push_back({codes.data(), count, rows, sized(offsets, n_cells + 1), sized(decoded, scanner->cache_words(count)),
+                       codes.size()});
+      require(scanner->fits(parts.back()), "the codes have the wrong size");
     }
   }
 
   const Scanner* scanner;
   const Router* router;
+  std::size_t n_cells;
   std::vector<Arrays> arrays;
   std::vector<Part> parts;
 };
@@ -85,20 +89,20 @@ void make_engine(Engine* self, const Network* catalyzer, const Network* decoder,
   new (self) Engine{kind, max_norm, linear, catalyzer, decoder, weight, scanner};
 }
 
-void search(const Engine& engine, const View& view, std::size_t width, std::size_t n_probes, bool decode, float early_stop,
-            const std::string& kernel, Floats queries, Array<float, 2> distances, Array<std::int64_t, 2> labels,
-            std::optional<Array<std::int64_t, 2>> places, int threads) {
+void search(const Engine& engine, const View& view, std::size_t width, std::size_t n_probes, std::size_t least_rows,
+            std::size_t rescored, bool decode, float early_stop, const std::string& kernel, Floats queries,
+            Array<float, 2> distances, Array<std::int64_t, 2> labels, std::optional<Array<std::int64_t, 2>> places, int threads) {
   const std::size_t n = queries.shape(0), k = distances.shape(1);
   require_shape(queries, distances.shape(0), engine.dim());
   require_shape(labels, n, k);
   if (places) require_shape(*places, n, k);
   require(k && width && view.scanner == engine.scanner && (!decode || engine.decoder), "the request does not fit the engine");
+  require(!view.n_cells || (n_probes && n_probes <= view.n_cells), "there are not so many cells");
   if (const Router* router = view.router)
-    require(n_probes && n_probes <= router->n_cells() &&
-                router->network->din() == (router->of_inputs ? engine.catalyzer->din() : engine.scanner->dim),
+    require(router->network->din() == (router->of_inputs ? engine.catalyzer->din() : engine.scanner->dim),
             "the cells do not fit the engine");
-  const Request request = {view.parts, view.router, queries.data(), n, k, width, n_probes, decode, early_stop,
-                           isa_named(kernel), distances.data(), labels.data(), data_or_null(places)};
+  const Request request = {view.parts, view.router, queries.data(), n, k, width, {n_probes, least_rows}, std::max(width, rescored),
+                           decode, early_stop, isa_named(kernel), distances.data(), labels.data(), data_or_null(places)};
   Workers workers(threads, check_signals);
   const nb::gil_scoped_release released;
   engine.search(request, workers);
@@ -114,6 +118,7 @@ void require_scales(double unit, const Lengths& lengths) {
 void bind_engine(nb::module_& m) {
   nb::class_<Scanner>(m, "Scanner");
   m.def("lattice_scanner", lattice_scanner, nb::keep_alive<0, 1>());
+  m.def("staged_scanner", staged_scanner, nb::keep_alive<0, 1>());
   m.def("trellis_scanner", [](const trellis::Ring& ring, double unit, Lengths lengths, bool products) {
     require_scales(unit, lengths);
     return trellis_scanner(ring, unit, lengths, products);
@@ -140,8 +145,8 @@ void bind_engine(nb::module_& m) {
   nb::class_<Engine>(m, "Engine")
       .def("__init__", make_engine, "catalyzer"_a, "decoder"_a.none(), "scanner"_a, "metric"_a, "max_norm"_a, "linear"_a,
            "weight"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
-      .def("search", search, "view"_a, "width"_a, "n_probes"_a, "decode"_a, "early_stop"_a, "kernel"_a, "queries"_a,
-           "distances"_a.noconvert(), "labels"_a.noconvert(), "places"_a.noconvert().none(), "threads"_a);
+      .def("search", search, "view"_a, "width"_a, "n_probes"_a, "least_rows"_a, "rescored"_a, "decode"_a, "early_stop"_a,
+           "kernel"_a, "queries"_a, "distances"_a.noconvert(), "labels"_a.noconvert(), "places"_a.noconvert().none(), "threads"_a);
 }
 
 }  // namespace catalyst

@@ -51,14 +51,13 @@ class Batch {
   Batch(const Engine& engine, const Request& request, std::size_t first, std::size_t n)
       : engine_(engine), request_(request), scanner_(*engine.scanner), first_(first), n_(n),
         din_(engine.catalyzer->din()), dout_(scanner_.dim), standard_(n * din_), outputs_(n * dout_) {
-    if (request.router && (scanner_.own_cells || request.n_probes < request.router->n_cells()))
-      cells_.resize(n * request.n_probes);
+    if (request.router && (scanner_.own_cells || request.reach.cells < request.router->n_cells())) cells_.resize(n);
   }
 
   void run(Workers& workers) {
     workers.run_parts(n_, kBatch, [&](std::size_t first, std::size_t last) { prepare(first, last - first); });
     const Shortlists lists = scanner_.scan({request_.parts, outputs_.data(), n_, cells_.empty() ? nullptr : cells_.data(),
-                                            request_.n_probes, request_.width, request_.isa}, workers);
+                                            request_.reach, request_.width, request_.rescored, request_.isa}, workers);
     workers.run_parts(n_, request_.decode ? 1 : 1024, [&](std::size_t first, std::size_t last) {
       for (std::size_t q = first; q < last; ++q) finish(q, lists[q]);
     });
@@ -88,14 +87,12 @@ class Batch {
     std::vector<float> inputs(rows, rows + n * din), values(n * n_cells);
     for (std::size_t r = 0; r < n && router.unit; ++r) to_unit(&inputs[r * din], din);
     router.network->run(request_.isa, inputs.data(), n, values.data());
-    std::vector<std::int32_t> ordered(n_cells);
+    std::vector<std::int32_t> keys(n_cells);
     Smallest smallest;
     for (std::size_t r = 0; r < n; ++r) {
-      for (std::size_t c = 0; c < n_cells; ++c) {  // whole numbers that order as the floats do
-        const auto bits = std::bit_cast<std::int32_t>(values[r * n_cells + c]);
-        ordered[c] = bits ^ (bits >> 31 & 0x7fffffff);
-      }
-      smallest(ordered.data(), n_cells, request_.n_probes, &cells_[(first + r) * request_.n_probes]);
+      for (std::size_t c = 0; c < n_cells; ++c) keys[c] = ordered(values[r * n_cells + c]);
+      probe(request_.parts, n_cells, request_.reach, cells_[first + r],
+            [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); });
     }
   }
 
@@ -165,7 +162,7 @@ class Batch {
   const Scanner& scanner_;
   const std::size_t first_, n_, din_, dout_;
   std::vector<float> standard_, outputs_;  // the catalyzer's inputs and outputs
-  std::vector<std::int32_t> cells_;        // empty if the scan reads all rows
+  std::vector<std::vector<std::int32_t>> cells_;  // by query; empty if the scan needs none
 };
 
 }  // namespace
@@ -187,7 +184,7 @@ void Network::run(Isa isa, float* rows, std::size_t n, float* outputs) const {
 }
 
 void Engine::search(const Request& request, Workers& workers) const {
-  const std::size_t each = request.width + (request.router ? request.n_probes : 0) + catalyzer->din();
+  const std::size_t each = request.width + (request.router ? request.reach.cells : 0) + catalyzer->din();
   const std::size_t at_once = std::max(kLeastAtOnce, kEntriesAtOnce / each);
   for (std::size_t first = 0; first < request.n_queries; first += at_once)
     Batch(*this, request, first, std::min(at_once, request.n_queries - first)).run(workers);

@@ -41,11 +41,12 @@ struct Router {
 
 struct Request {
   std::span<const Part> parts;
-  const Router* router;  // null for an index without cells
+  const Router* router;  // null without cells, or if the scanner chooses among them
   const float* queries;
   std::size_t n_queries;
   std::size_t k, width;  // results for each query, and the length of its shortlist
-  std::size_t n_probes;
+  Reach reach;
+  std::size_t rescored;  // for codes of two stages: at least `width`
   bool decode;
   float early_stop;
   Isa isa;

@@ -2,6 +2,7 @@
 
 #include "quantizers/lattice/native/fixed_point.hpp"
 #include "quantizers/lattice/native/scan.hpp"
+#include "quantizers/staged/native/search.hpp"
 #include "quantizers/trellis/native/cell_scan.hpp"
 #include "quantizers/trellis/native/head_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
@@ -9,21 +10,24 @@
 namespace catalyst {
 namespace {
 
-// Calls scan_part(part, floors, spans) for each part, and merges. The earlier parts set the floors.
+// Calls scan_part(part, floors, spans, n_spans) for each part, and merges. The earlier parts set the floors.
 template <typename Score, typename ScanPart>
 Shortlists over_parts(const Scan& scan, Score no_floor, ScanPart scan_part) {
   Shortlists lists(scan.n_queries);
   std::vector<Score> floors(scan.n_queries, no_floor);
-  std::vector<std::int64_t> spans(scan.cells ? 2 * scan.n_queries * scan.n_probes : 0);
+  std::size_t n_spans = 0;  // for each query; those that it has no cell for stay empty
+  for (std::size_t q = 0; scan.cells && q < scan.n_queries; ++q) n_spans = std::max(n_spans, scan.cells[q].size());
+  std::vector<std::int64_t> spans(2 * scan.n_queries * n_spans);
   for (std::size_t p = 0; p < scan.parts.size(); ++p) {
     const Part& part = scan.parts[p];
     bool any = !scan.cells;
-    for (std::size_t i = 0; i < spans.size(); i += 2) {
-      std::copy_n(part.offsets + scan.cells[i / 2], 2, &spans[i]);
-      any |= spans[i] != spans[i + 1];
-    }
+    for (std::size_t q = 0; scan.cells && q < scan.n_queries; ++q)
+      for (std::size_t c = 0, at = 2 * q * n_spans; c < scan.cells[q].size(); ++c, at += 2) {
+        std::copy_n(part.offsets + scan.cells[q][c], 2, &spans[at]);
+        any |= spans[at] != spans[at + 1];
+      }
     if (!any) continue;
-    const auto matches = scan_part(part, floors.data(), scan.cells ? spans.data() : nullptr);
+    const auto matches = scan_part(part, floors.data(), scan.cells ? spans.data() : nullptr, n_spans);
     for (std::size_t q = 0; q < scan.n_queries; ++q) {
       std::vector<Found>& list = lists[q];
       const std::size_t earlier = list.size();
@@ -46,9 +50,9 @@ class LatticeScanner : public Scanner {
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     const lattice::Kernel& kernel = lattice::kernel_named(name_of(scan.isa));
-    Shortlists lists = over_parts(scan, std::numeric_limits<std::int64_t>::min(), [&](const Part& part, auto floors, auto spans) {
+    Shortlists lists = over_parts(scan, std::numeric_limits<std::int64_t>::min(), [&](const Part& part, auto floors, auto spans, auto n_spans) {
       return lattice::scan(codec_, kernel, {part.codes, part.count, part.decoded, part.rows, scan.queries, scan.n_queries,
-                                            floors, spans, scan.n_probes, scan.k}, workers);
+                                            floors, spans, n_spans, scan.k}, workers);
     });
     for (std::size_t q = 0; q < scan.n_queries; ++q) {
       const double largest = lattice::largest_magnitude(scan.queries + q * dim, codec_.dim());
@@ -67,7 +71,7 @@ class LatticeScanner : public Scanner {
       point[j] = (bytes[j / 4 * 4 * lattice::kBlock + j % 4] - lattice::kBias) / static_cast<float>(radius_);
   }
 
-  std::size_t code_bytes(std::size_t count) const override { return count * codec_.code_size(); }
+  bool fits(const Part& part) const override { return part.size == part.count * codec_.code_size(); }
   std::size_t cache_words(std::size_t count) const override {
     return (count + lattice::kBlock - 1) / lattice::kBlock * codec_.block_words();
   }
@@ -84,7 +88,7 @@ class PlanesScanner : public Scanner {
     dim = width, one_length = scaled, products = only_products;
   }
 
-  std::size_t code_bytes(std::size_t count) const override { return (count + kBlock - 1) / kBlock * kBlock * size_; }
+  bool fits(const Part& part) const override { return part.size == (part.count + kBlock - 1) / kBlock * kBlock * size_; }
 
  protected:
   static constexpr std::size_t kBlock = trellis::kBlock;
@@ -106,9 +110,9 @@ class TrellisScanner : public PlanesScanner {
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     const trellis::Kernel& kernel = trellis::kernel_for(scan.isa);
-    return over_parts(scan, -std::numeric_limits<double>::infinity(), [&](const Part& part, auto floors, auto spans) {
+    return over_parts(scan, -std::numeric_limits<double>::infinity(), [&](const Part& part, auto floors, auto spans, auto n_spans) {
       return trellis::scan(ring_, kernel, {part.codes, part.count, part.rows, scan.queries, scan.n_queries, scoring_, floors,
-                                           spans, scan.n_probes, scan.k}, workers);
+                                           spans, n_spans, scan.k}, workers);
     });
   }
 
@@ -133,7 +137,7 @@ class ResidualScanner : public PlanesScanner {
     workers.run_parts(scan.n_queries, kQueriesPerTask, [&](std::size_t first, std::size_t last) {
       trellis::CellScan cells(codes_, scan.isa, penalty_);
       for (std::size_t q = first; q < last && !workers.stopped(); ++q)
-        lists[q] = cells.run(scan.queries + q * dim, {scan.cells + q * scan.n_probes, scan.n_probes}, scan.parts, scan.k);
+        lists[q] = cells.run(scan.queries + q * dim, scan.cells[q], scan.parts, scan.k);
     });
     return lists;
   }
@@ -164,10 +168,7 @@ class HeadScanner : public PlanesScanner {
       for (std::size_t p = 0; p < scan.parts.size(); ++p) {
         const Part& part = scan.parts[p];
         if (!scan.cells) task.scan(part, p, 0, {0, part.count}, workers);
-        for (std::size_t c = 0; scan.cells && c < scan.n_probes; ++c) {
-          const std::size_t cell = scan.cells[first * scan.n_probes + c];
-          task.scan(part, p, cell, rows_of(part, cell), workers);
-        }
+        else for (const std::size_t cell : scan.cells[first]) task.scan(part, p, cell, rows_of(part, cell), workers);
       }
       for (std::size_t q = first; q < last; ++q) lists[q] = task.take(q - first);
     });
@@ -185,7 +186,36 @@ class HeadScanner : public PlanesScanner {
   const trellis::HeadCodes codes_;
 };
 
+class StagedScanner : public Scanner {
+ public:
+  explicit StagedScanner(const staged::Code& code) : code_(code) {
+    dim = code.dim, own_cells = code.n_cells, routes = code.n_cells > 0, one_length = code.scaled, products = code.products;
+  }
+
+  Shortlists scan(const Scan& scan, Workers& workers) const override {
+    Shortlists lists(scan.n_queries);
+    workers.run_parts(scan.n_queries, kQueriesPerTask, [&](std::size_t first, std::size_t last) {
+      thread_local staged::Search usual;
+      staged::Search large;  // its memory is not worth keeping
+      staged::Search& search = scan.rescored > kMostKept ? large : usual;
+      for (std::size_t q = first; q < last && (q == first || !workers.stopped()); ++q)
+        lists[q] = search.run(code_, staged::kernel_for(scan.isa),
+                              {scan.parts, scan.queries + q * dim, scan.cells ? scan.cells + q : nullptr, scan.reach, scan.rescored, scan.k});
+    });
+    return lists;
+  }
+
+  void decode(const Part&, const Found&, float*) const override { throw std::invalid_argument("two stages take no decoder"); }
+  bool fits(const Part& part) const override { return staged::Lists(code_, part).n_guests <= part.count; }
+
+ private:
+  static constexpr std::size_t kQueriesPerTask = 16, kMostKept = 1 << 14;
+  const staged::Code& code_;
+};
+
 }  // namespace
+
+std::unique_ptr<Scanner> staged_scanner(const staged::Code& code) { return std::make_unique<StagedScanner>(code); }
 
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
                                       std::size_t n_words, std::size_t dim, std::span<const float> centres, Lengths lengths, bool products) {

@@ -8,9 +8,10 @@
 
 #include "native/isa.hpp"
 #include "native/parallel.hpp"
-#include "native/rows.hpp"
+#include "native/probing.hpp"
 
 namespace lattice { class Codec; }
+namespace staged { struct Code; }
 namespace trellis { struct Ring; }
 
 namespace catalyst {
@@ -22,8 +23,10 @@ struct Scan {
   std::span<const Part> parts;
   const float* queries;  // the catalyzer's outputs
   std::size_t n_queries;
-  const std::int32_t* cells;  // optional: (n_queries, n_probes), the most promising first
-  std::size_t n_probes, k;
+  const std::vector<std::int32_t>* cells;  // optional: those of each query, the most promising first
+  Reach reach;                             // for a scanner that chooses them itself
+  std::size_t k;
+  std::size_t rescored;                    // rows whose second stage is read
   Isa isa;
 };
 
@@ -35,12 +38,13 @@ class Scanner {
   // For each query its best k at most, best first.
   virtual Shortlists scan(const Scan& scan, Workers& workers) const = 0;
   virtual void decode(const Part& part, const Found& found, float* point) const = 0;
-  // The sizes of a part's codes and of its cache, for that many rows.
-  virtual std::size_t code_bytes(std::size_t count) const = 0;
+  // Whether a part's codes have the right size, and the size of its cache for that many rows.
+  virtual bool fits(const Part& part) const = 0;
   virtual std::size_t cache_words(std::size_t) const { return 0; }
 
   std::size_t dim = 0;
   std::size_t own_cells = 0;  // above 0 for residual codes, which a scan reads only by cell
+  bool routes = false;        // it chooses among those cells itself
   bool one_length = false, products = false;
 };
 
@@ -49,6 +53,7 @@ std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec);
 std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products);
 std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centres,
                                           std::size_t n_cells, Lengths lengths, bool products);
+std::unique_ptr<Scanner> staged_scanner(const staged::Code& code);
 // `ring` may be null. `words` is (n_books, n_words, dim), and `centres` (cells, dim) or empty.
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
                                       std::size_t n_words, std::size_t dim, std::span<const float> centres, Lengths lengths, bool products);

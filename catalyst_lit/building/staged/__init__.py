@@ -1,0 +1,1 @@
+"""Fitting codes of two stages, and measuring what their searches must read."""

@@ -1,0 +1,49 @@
+"""Which codes have two stages, and how their bytes are shared out."""
+
+from __future__ import annotations
+
+import math
+
+from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.staged.reference import MAX_DEPTH
+from catalyst_lit.quantizers.staged.stages import PLANES_TOGETHER
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
+from catalyst_lit.spec import CATALYST, TRELLIS, Spec
+
+GAIN_BYTES = 2
+LEAST_BITS = 8 * (PLANES_TOGETHER + GAIN_BYTES + 2)
+# With cells, one stage finds more up to about this length, and two beyond it.
+LONG_BITS, LONG_BITS_PER_DIM = 512, 2.5
+PLANES_PER_ROOT, MOST_SHARE = 2.0, 0.45  # a first stage's bytes: of the width's root, of all bytes
+
+
+def has_two_stages(spec: Spec, width: int) -> bool:
+    if spec.stages or spec.transform == CATALYST or spec.code != TRELLIS or spec.head:
+        return spec.stages == 2
+    long = bool(spec.cells) and spec.bits >= max(LONG_BITS, LONG_BITS_PER_DIM * width)
+    return long or spec.bits > max(MAX_BITS_PER_DIM * width, LEAST_BITS - 1)
+
+
+def first_size(width: int, bits: int | None = None) -> int:
+    """The first stage's bytes, without its gain."""
+    fours = round(min(PLANES_PER_ROOT * math.sqrt(width), width / 2) / PLANES_TOGETHER)
+    if bits is not None:
+        fours = min(fours, int(MOST_SHARE * bits / 8 / PLANES_TOGETHER))
+    return PLANES_TOGETHER * max(1, fours)
+
+
+def second_bits(bits: int, first: int) -> int:
+    return bits - 8 * (first + GAIN_BYTES)
+
+
+def most_bits(width: int) -> int:
+    return MAX_DEPTH * width + 8 * (first_size(width) + GAIN_BYTES)
+
+
+def check_bits(width: int, bits: int) -> None:
+    if not LEAST_BITS <= bits <= most_bits(width):
+        raise NotApplicable(
+            f"bits={bits} is not possible: at width {width}, a code of two stages has from "
+            f"{LEAST_BITS} bits up to {most_bits(width)}, which is {MAX_DEPTH} bits a dimension "
+            f"beyond its first stage. Use {'more' if bits < LEAST_BITS else 'fewer'} bits."
+        )

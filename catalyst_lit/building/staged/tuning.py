@@ -1,0 +1,57 @@
+"""Measuring a ladder: the cheapest searches that reach each recall."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from catalyst_lit.building.staged.sample import Sample
+from catalyst_lit.evaluation.recall import TOP
+from catalyst_lit.quantizers.kernels import get_kernel
+from catalyst_lit.quantizers.staged.ladder import Rung
+from catalyst_lit.search.engine import Engine
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.searching import LISTINGS_PER_ROW, probing
+from catalyst_lit.search.stepwise import Request
+
+LEAST_SCANNED, LEAST_SHORTLIST = 600, 16  # with less, a search is hardly faster
+MORE_SCANNED, LONGER_SHORTLIST = 1.6, 1.5  # from one rung to the next
+SHORTLIST_COST = 70  # a row of the shortlist takes as long as scanning so many
+MOST_SHORTLIST = 1200
+NEAR_ENOUGH = 1.05  # the ladder ends with at most so many times the misses of the widest search
+
+
+def measured_rungs(index: Index, sample: Sample, more_misses: float) -> list[Rung]:
+    """`index` holds the sample's base. Each rung claims a standard error less than was measured.
+
+    `more_misses` is how many times as many the codes will cause among the rows that are expected.
+    """
+    now, count = index._snapshot, len(index)
+    engine, cells = Engine(index.model, get_kernel()), len(now.cells or ())
+    queries = np.ascontiguousarray(sample.task.queries[:, : index.dim])
+    widest = math.ceil(count / LISTINGS_PER_ROW), max(LEAST_SHORTLIST, min(count, MOST_SHORTLIST))
+
+    @functools.cache
+    def measured(scanned: int, shortlist: int) -> tuple[float, float]:
+        nprobe, rows = probing(scanned, count, cells) if cells else (0, 0)
+        request = Request(TOP, TOP, nprobe, least_rows=rows, rescored=shortlist)
+        return sample.recall(engine.find(now, queries, request).labels)
+
+    def worth(step: tuple[int, int]) -> float:
+        cost = step[0] - own[0] + SHORTLIST_COST * (step[1] - own[1])
+        return (measured(*step)[0] - measured(*own)[0]) / cost
+
+    own = min(LEAST_SCANNED if cells else count, widest[0]), LEAST_SHORTLIST
+    least_misses, rungs = 1 - measured(*widest)[0], []
+    while True:
+        recall, error = measured(*own)
+        sure = math.floor(1e4 * (recall - error - (more_misses - 1) * least_misses)) / 1e4
+        rungs.append(Rung(max(sure, 0.0, *(rung.recall for rung in rungs)), *own))
+        if own == widest or 1 - recall <= NEAR_ENOUGH * least_misses:
+            return rungs
+        more = np.minimum(np.multiply(own, (MORE_SCANNED, LONGER_SHORTLIST)), widest).astype(int)
+        steps = [step for step in ((int(more[0]), own[1]), (own[0], int(more[1]))) if step != own]
+        best = max(steps, key=worth)
+        own = best if worth(best) > 0 else (int(more[0]), int(more[1]))

@@ -1,0 +1,53 @@
+// Which cells a search looks into. `probed` in quantizers/probing.py is its twin.
+#pragma once
+
+#include <bit>
+
+#include "rows.hpp"
+
+namespace catalyst {
+
+// A search probes its best `cells`, and then more until they hold `rows` that it may find.
+struct Reach {
+  std::size_t cells, rows;
+};
+
+// A whole number that orders as the float does.
+inline std::int32_t ordered(float value) {
+  const auto bits = std::bit_cast<std::int32_t>(value);
+  return bits ^ (bits >> 31 & 0x7fffffff);
+}
+
+// How many rows of [begin, end) are neither removed nor filtered out.
+inline std::size_t rows_left(const RowSet& rows, std::size_t begin, std::size_t end) {
+  std::size_t count = end - begin;
+  if (count && (rows.allowed || rows.removed)) {
+    count = 0;
+    for (std::size_t word = begin / 64; word * 64 < end; ++word)
+      count += std::popcount(rows.wanted(word) & rows_within(word, begin, end));
+  }
+  auto row = std::lower_bound(rows.recent.begin(), rows.recent.end(), std::int64_t(begin));
+  for (; row != rows.recent.end() && *row < std::int64_t(end); ++row) count -= rows.wanted(*row / 64) >> *row % 64 & 1;
+  return count;
+}
+
+// Fills `cells`, best first. best(count, places) must write the best `count` of all the cells.
+template <typename Best>
+void probe(std::span<const Part> parts, std::size_t n_cells, Reach reach, std::vector<std::int32_t>& cells, Best best) {
+  std::size_t stored = 1, seen = 0, done = 0;
+  for (const Part& part : parts) stored += part.count;
+  const auto usual = static_cast<std::size_t>(double(reach.rows) / stored * n_cells);
+  for (std::size_t count = std::max(reach.cells, usual + usual / 8 + 1);; count *= 3) {
+    cells.resize(count = std::min(count, n_cells));
+    best(count, cells.data());
+    if (!reach.rows) return cells.resize(reach.cells);
+    for (; done < count && (done < reach.cells || seen < reach.rows); ++done)
+      for (const Part& part : parts) {
+        const auto [begin, end] = rows_of(part, cells[done]);
+        seen += rows_left(part.rows, begin, end);
+      }
+    if (seen >= reach.rows || count == n_cells) return cells.resize(done);
+  }
+}
+
+}  // namespace catalyst

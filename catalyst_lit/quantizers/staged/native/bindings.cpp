@@ -1,0 +1,76 @@
+// The Python face of the two stages (../stages.py), and of the code that a search takes (../code.py).
+#include "native/binding.hpp"
+#include "search.hpp"
+
+namespace catalyst {
+namespace {
+
+using namespace staged;
+
+template <typename T>
+using Values = Array<const T, 1>;
+constexpr std::size_t kRowsPerTask = 256, kMostAxes = 4096;
+
+template <typename T>
+std::span<const T> span_of(const Values<T>& array) { return {array.data(), array.size()}; }
+
+template <typename T>
+std::vector<T> copy_of(const Values<T>& array, std::size_t size) {
+  require(array.size() == size, "an array has the wrong size");
+  return {array.data(), array.data() + size};
+}
+
+void encode_first(const First& first, Floats rows, Array<std::uint8_t, 2> codes, int threads) {
+  require_shape(rows, codes.shape(0), first.dim), require_shape(codes, rows.shape(0), first.size);
+  for_parts(rows.shape(0), kRowsPerTask, threads, [&](std::size_t begin, std::size_t end) {
+    for (std::size_t r = begin; r < end; ++r) first.encode(rows.data() + r * first.dim, codes.data() + r * first.size);
+  });
+}
+
+void encode_second(const Second& second, Floats rows, Array<std::uint8_t, 2> codes, int threads) {
+  require_shape(rows, codes.shape(0), second.dim), require_shape(codes, rows.shape(0), second.size);
+  for_parts(rows.shape(0), kRowsPerTask, threads, [&](std::size_t begin, std::size_t end) {
+    second.encode(rows.data() + begin * second.dim, end - begin, codes.data() + begin * second.size);
+  });
+}
+
+template <typename Stage>
+void decode(const Stage& stage, Codes codes, Array<float, 2> rows, int threads) {
+  require_shape(rows, codes.shape(0), stage.dim), require_shape(codes, rows.shape(0), stage.size);
+  for_parts(rows.shape(0), kRowsPerTask, threads, [&](std::size_t begin, std::size_t end) {
+    for (std::size_t r = begin; r < end; ++r) stage.decode(codes.data() + r * stage.size, rows.data() + r * stage.dim);
+  });
+}
+
+void make_code(Code* self, const First* first, const Second* second, Values<float> mean, Values<float> origin,
+               Values<std::int32_t> axes, Values<float> scales, std::size_t width, Values<std::int8_t> panels,
+               Values<float> centre_scales, Values<float> slopes, Values<float> offsets, Values<double> origin_products,
+               bool scaled, bool products) {
+  const std::size_t dim = mean.size(), n = slopes.size();
+  require(dim <= kMostAxes && first->dim <= dim && width <= dim, "the parts have different widths");
+  for (const std::int32_t axis : span_of(axes)) require(axis >= 0 && std::size_t(axis) < dim, "an axis is out of range");
+  const std::size_t in_panels = (n + kCellsPerPanel - 1) / kCellsPerPanel * kCellsPerPanel * ((width + 3) / 4 * 4);
+  new (self) Code{dim, first, second, copy_of(mean, dim), copy_of(origin, dim), copy_of(axes, second->dim),
+                  copy_of(scales, second->dim), n, width, copy_of(panels, in_panels), copy_of(centre_scales, n),
+                  copy_of(slopes, n), copy_of(offsets, n), copy_of(origin_products, n), scaled, products};
+}
+
+}  // namespace
+
+void bind_staged(nb::module_& m) {
+  nb::class_<First>(m, "First")
+      .def("__init__", [](First* self, std::size_t size, Values<std::int32_t> nibbles, Floats words, Values<float> importance) {
+        new (self) First(size, span_of(nibbles), {words.data(), words.size()}, span_of(importance));
+      })
+      .def("encode", encode_first, "rows"_a, "codes"_a.noconvert(), "threads"_a)
+      .def("decode", decode<First>, "codes"_a, "rows"_a.noconvert(), "threads"_a);
+  nb::class_<Second>(m, "Second")
+      .def("__init__", [](Second* self, Values<std::uint8_t> depths, Values<std::int32_t> bends, Values<float> importance) {
+        new (self) Second(span_of(depths), span_of(bends), span_of(importance));
+      })
+      .def("encode", encode_second, "rows"_a, "codes"_a.noconvert(), "threads"_a)
+      .def("decode", decode<Second>, "codes"_a, "rows"_a.noconvert(), "threads"_a);
+  nb::class_<Code>(m, "StagedCode").def("__init__", make_code, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>());
+}
+
+}  // namespace catalyst

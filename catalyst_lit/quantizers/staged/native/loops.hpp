@@ -1,0 +1,197 @@
+// The functions of a Kernel (kernels.hpp). Each kernel includes this with its own vector type.
+
+constexpr std::size_t kMostCounted = 24 * kBytes;  // keys that are sorted by counting the smaller ones
+constexpr std::size_t kRunsPerSum = 16;            // with more, a lane of 32 bits could overflow
+
+// Magnitudes of floats order as their bits do.
+inline float largest_of(const float* values, std::size_t n) {
+  std::int32_t bits = std::bit_cast<std::int32_t>(1e-33f);
+  for (std::size_t i = 0; i < n; ++i) bits = std::max(bits, std::bit_cast<std::int32_t>(values[i]) & 0x7fffffff);
+  return std::bit_cast<float>(bits);
+}
+
+// The sum's low bits are the nearest integer.
+inline std::uint32_t rounded(float value) { return std::bit_cast<std::uint32_t>(value + 0x1.8p23f); }
+
+float set_levels(const float* __restrict values, std::size_t n, float top, std::uint16_t* __restrict levels) {
+  const float largest = largest_of(values, n), scale = top / largest;
+  for (std::size_t i = 0; i < n; ++i) levels[i] = static_cast<std::uint16_t>(rounded(values[i] * scale));
+  return largest / top;
+}
+
+void centre_products(const std::int8_t* panels, std::size_t n_panels, const std::uint16_t* levels, std::size_t width,
+                     std::int32_t* sums) {
+  constexpr int kVectors = 2 * kCellsPerPanel / kWords;
+  for (std::size_t panel = 0; panel < n_panels; ++panel, sums += kCellsPerPanel) {
+    Sums even[kVectors], odd[kVectors];  // two sets, so that no sum waits for the last
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) even[v] = odd[v] = no_sums();
+    for (std::size_t j = 0; j < width; j += 4, panels += 4 * kCellsPerPanel) {
+      const Words first = pairs(levels + j), second = pairs(levels + j + 2);
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) {
+        even[v] = add_products(even[v], first, widened(panels + v * kWords));
+        odd[v] = add_products(odd[v], second, widened(panels + (kVectors + v) * kWords));
+      }
+    }
+    std::int32_t others[kCellsPerPanel];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) store(sums + v * kWords / 2, even[v]), store(others + v * kWords / 2, odd[v]);
+    for (std::size_t c = 0; c < kCellsPerPanel; ++c) sums[c] += others[c];
+  }
+}
+
+float fill_tables(const First& first, const float* query, float* __restrict products, std::uint8_t* __restrict bytes) {
+  const std::size_t n = 2 * first.size * kEntries;
+  std::fill_n(products, n, 0.f);
+  for (std::size_t axis = 0; axis < first.dim; ++axis) {
+    float* __restrict own = products + first.nibbles[axis] * kEntries;
+    const float* __restrict words = &first.words[axis * kEntries];
+    const float value = query[axis];
+#pragma GCC unroll 1
+    for (std::size_t e = 0; e < kEntries; ++e) own[e] += value * words[e];
+  }
+  const float largest = largest_of(products, n), scale = kTableZero / largest;
+  for (std::size_t i = 0; i < n; ++i) bytes[i] = static_cast<std::uint8_t>(rounded(products[i] * scale) + kTableZero);
+  return largest / kTableZero;
+}
+
+void scan(const Tables& own, const std::uint8_t* blocks, std::size_t n, float constant, std::int32_t* __restrict keys,
+          const std::uint8_t* ahead, const std::uint8_t* ahead_end) {
+  const std::size_t code_bytes = own.planes * kBlock, stride = block_bytes(own.planes);
+  const std::uint8_t *low = own.bytes, *high = low + own.planes * kEntries;
+  const int zero = 2 * kTableZero * int(own.planes);
+  const float unit = own.unit;
+  for (std::size_t b = 0; b < n; ++b, blocks += stride, keys += kBlock) {
+    const std::uint8_t* wanted = ahead < ahead_end ? ahead : blocks;
+    ahead += ahead < ahead_end ? stride : 0;
+    prefetch(wanted + code_bytes);
+    Tally tally = no_tally();
+    for (std::size_t line = 0; line < code_bytes; line += 64) {
+      prefetch(wanted + line);
+#pragma GCC unroll 4
+      for (std::size_t at = line; at < line + 64; at += kBytes) {
+        const Bytes code = load(blocks + at);
+        tally = add(tally, add_capped(look_up(tables(low + at), low_nibbles(code)), look_up(tables(high + at), high_nibbles(code))));
+      }
+    }
+    std::int32_t sums[kBlock];
+    std::uint32_t terms[kBlock];
+    store(sums, tally);
+    std::memcpy(terms, blocks + code_bytes, sizeof terms);
+#pragma GCC unroll 1
+    for (std::size_t i = 0; i < kBlock; ++i)
+      keys[i] = ~ordered(float(sums[i] - zero) * unit * gain_of(terms[i] & 255) + (std::bit_cast<float>(terms[i]) + constant));
+  }
+}
+
+// A value that at least `count` of the keys do not exceed, and few more unless they are equal.
+inline std::int32_t bound_of(const std::int32_t* keys, std::size_t n, std::size_t count) {
+  std::int32_t low = kNever, high = std::numeric_limits<std::int32_t>::min();
+  for (std::size_t i = 0; i < n; ++i) low = std::min(low, keys[i]), high = std::max(high, keys[i]);
+  while (low < high) {
+    const auto middle = static_cast<std::int32_t>((std::int64_t{low} + high) >> 1);
+    std::uint32_t within = 0;
+    for (std::size_t i = 0; i < n; ++i) within += keys[i] <= middle;
+    if (within < count) low = middle + 1;
+    else if (within <= count + count / 16) return middle;
+    else high = middle;
+  }
+  return high;
+}
+
+// The same from the least key of each of some groups, which is quicker and a little looser.
+inline std::int32_t loose_bound_of(const std::int32_t* keys, std::size_t n, std::size_t count, Selection& scratch) {
+  const std::size_t groups = (4 * count + kBlock - 1) / kBlock * kBlock;
+  if (n < 2 * groups) return bound_of(keys, n, count);
+  scratch.minima.assign(keys, keys + groups);
+  std::int32_t* __restrict minima = scratch.minima.data();
+  for (std::size_t at = groups; at < n; at += groups)
+    for (std::size_t g = 0, end = std::min(groups, n - at); g < end; ++g) minima[g] = std::min(minima[g], keys[at + g]);
+  return bound_of(minima, groups, count);
+}
+
+// How many of the n keys come before each. Both arrays reach to a whole block.
+inline void count_ranks(const std::int32_t* __restrict keys, std::int32_t n, std::int32_t* __restrict ranks) {
+  for (std::int32_t first = 0; first < n; first += kBlock) {
+    std::int32_t own[kBlock] = {};
+    const std::int32_t* __restrict block = keys + first;
+    for (std::int32_t j = 0; j < n; ++j) {
+      const std::int32_t other = keys[j];
+#pragma GCC unroll 1
+      for (std::int32_t i = 0; i < std::int32_t{kBlock}; ++i) own[i] += (other < block[i]) | ((other == block[i]) & (j < first + i));
+    }
+    std::memcpy(ranks + first, own, sizeof own);
+  }
+}
+
+void smallest(const std::int32_t* keys, std::size_t n, std::size_t count, std::int32_t* best, Selection& scratch) {
+  const std::int32_t bound = loose_bound_of(keys, n, count, scratch);
+  for (auto* array : {&scratch.keys, &scratch.places, &scratch.ranks}) array->resize(std::max(array->size(), n + kBlock));
+  std::int32_t *own = scratch.keys.data(), *places = scratch.places.data(), *ranks = scratch.ranks.data();
+  std::size_t blocks = 0, kept = 0;
+  for (std::size_t at = 0; at < n; at += kBlock) {  // without a branch, which would often be guessed wrong
+    ranks[blocks] = std::int32_t(at);
+    blocks += at_most(keys + at, bound) != 0;
+  }
+  for (std::size_t b = 0; b < blocks; ++b)
+    for (std::uint32_t mask = at_most(keys + ranks[b], bound); mask; mask &= mask - 1, ++kept)
+      own[kept] = keys[places[kept] = ranks[b] + std::countr_zero(mask)];
+  if (kept > kMostCounted) {
+    std::vector<std::int64_t> pairs(kept);
+    for (std::size_t i = 0; i < kept; ++i) pairs[i] = std::int64_t{own[i]} << 32 | places[i];
+    std::sort(pairs.begin(), pairs.end());
+    for (std::size_t i = 0; i < count; ++i) best[i] = static_cast<std::int32_t>(pairs[i]);
+    return;
+  }
+  count_ranks(own, std::int32_t(kept), ranks);
+  for (std::size_t i = 0; i < kept; ++i) own[ranks[i]] = places[i];
+  std::copy_n(own, count, best);
+}
+
+inline std::int64_t total_of(Sums sums) {
+  std::int32_t lanes[kWords / 2];
+  store(lanes, sums);
+  std::int64_t total = 0;
+  for (const std::int32_t lane : lanes) total += lane;
+  return total;
+}
+
+std::int64_t second_product(const Second& second, const std::uint16_t* weights, const std::uint8_t* code) {
+  constexpr int kVectors = kRun / kWords;
+  const Second::Field* field = second.fields.data();
+  const auto next_bits = [&] {
+    std::uint64_t bits;
+    std::memcpy(&bits, code + field->byte, sizeof bits);
+    bits = bits >> field->shift & field->mask;
+    ++field;
+    return bits;
+  };
+  std::int64_t total = 0;
+  std::uint64_t window = 0;
+  Sums sums = no_sums();
+  for (std::size_t first = 0; first < second.dim; first += kRun) {
+    Words numbers[kVectors];
+    const auto add_plane = [&](std::uint64_t bits, Words value) {
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v) numbers[v] = add_where(numbers[v], std::uint32_t(bits >> v * kWords), value);
+    };
+    for (Words& some : numbers) some = words(0);
+    window = window >> kRun | next_bits() << kMemory;
+    add_plane(lowest_bit(window), words(1));
+    Words value = words(2);
+    add_plane(second_bit(window), value);
+    for (int plane = 1; plane < second.depths[first]; ++plane) add_plane(next_bits(), value = value + value);
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) {
+      const std::size_t at = first + v * kWords;
+      const Words even = numbers[v] * load(&second.steps[at]) + load(&second.starts[at]);
+      const Words slope = load(&second.slopes[at]) + high_product(high_product(even, even), load(&second.bends[at]));
+      sums = add_products(sums, high_product(even, slope), load(weights + at));
+    }
+    if ((first / kRun + 1) % kRunsPerSum == 0) total += total_of(sums), sums = no_sums();
+  }
+  return total + total_of(sums);
+}
+
+constexpr Kernel kLoops = {set_levels, centre_products, fill_tables, scan, smallest, second_product};

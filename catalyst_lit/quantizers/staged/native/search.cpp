@@ -1,0 +1,231 @@
+#include "search.hpp"
+
+#include <numeric>
+#include <utility>
+
+namespace staged {
+namespace {
+
+constexpr std::size_t kKeysAtOnce = 1 << 16, kLongestStretch = 1 << 12;
+constexpr float kTopOfQuery = 4095, kTopOfWeights = 8191;  // levels at which no sum overflows
+constexpr std::size_t kThinShare = 4;  // where a filter passes fewer rows than 1 in so many, it is applied first
+
+std::size_t rounded_up(std::size_t n, std::size_t step) { return (n + step - 1) / step * step; }
+
+template <typename T>
+T* at_least(std::vector<T>& array, std::size_t n) {
+  if (array.size() < n) array.resize(n);
+  return array.data();
+}
+
+void check(bool holds) {
+  if (!holds) throw std::invalid_argument("the lists do not fit the codes");
+}
+
+std::int32_t cell_of(const Part& part, std::size_t n_cells, std::int64_t row) {
+  std::size_t cell = 0;
+  for (std::size_t left = n_cells; left > 1; left -= left / 2) cell += part.offsets[cell + left / 2] <= row ? left / 2 : 0;
+  return std::int32_t(cell);
+}
+
+}  // namespace
+
+Lists::Lists(const Code& code, const Part& part) {
+  const std::size_t n_lists = std::max<std::size_t>(code.n_cells, 1), head = rounded_up(2 * (n_lists + 1) * sizeof(std::int64_t), 64);
+  check(part.size >= head && reinterpret_cast<std::uintptr_t>(part.codes) % alignof(std::int64_t) == 0);
+  guest_starts = reinterpret_cast<const std::int64_t*>(part.codes);
+  n_guests = guest_starts[n_lists];
+  check(n_guests <= part.count);
+  const std::size_t listed = rounded_up(part.count + n_guests, kBlock) / kBlock * block_bytes(code.first->size);
+  check(part.size == head + listed + n_guests * sizeof(std::uint32_t) + part.count * code.rest_bytes() + sizeof(std::uint64_t));
+  blocks = part.codes + head;
+  guests = reinterpret_cast<const std::uint32_t*>(blocks + listed);
+  rests = blocks + listed + n_guests * sizeof(std::uint32_t);
+}
+
+std::vector<Found> Search::run(const Code& code, const Kernel& kernel, const Request& request) {
+  code_ = &code, kernel_ = &kernel, request_ = &request;
+  lists_.clear(), stretches_.clear(), candidates_.clear();
+  for (const Part& part : request.parts) lists_.emplace_back(code, part);
+  prepare();
+  if (code.n_cells) route();
+  list_stretches();
+  scan();
+  return rescore();
+}
+
+void Search::prepare() {
+  const Code& code = *code_;
+  float* shifted = at_least(shifted_, code.dim);
+  for (std::size_t j = 0; j < code.dim; ++j) shifted[j] = request_->query[j] - code.origin[j];
+  const std::size_t n = 2 * code.first->size * kEntries;
+  table_unit_ = kernel_->fill_tables(*code.first, shifted, at_least(products_, n), at_least(tables_, n));
+}
+
+void Search::route() {
+  const Code& code = *code_;
+  const std::size_t n = code.n_cells, width = rounded_up(code.centre_width, 4), padded = rounded_up(n, kCellsPerPanel);
+  levels_.assign(width, 0);
+  const float unit = kernel_->set_levels(shifted_.data(), code.centre_width, kTopOfQuery, levels_.data());
+  std::int32_t* __restrict keys = at_least(keys_, padded);
+  float* __restrict products = at_least(centre_products_, n);
+  kernel_->centre_products(code.panels.data(), padded / kCellsPerPanel, levels_.data(), width, keys);
+  const float *scales = code.centre_scales.data(), *slopes = code.slopes.data(), *offsets = code.offsets.data();
+  for (std::size_t c = 0; c < n; ++c) {
+    products[c] = float(keys[c]) * unit * scales[c];
+    keys[c] = ~ordered(products[c] * slopes[c] + offsets[c]);
+  }
+  std::fill(keys + n, keys + padded, kNever);
+  if (request_->reach.cells < n)
+    probe(request_->parts, n, request_->reach, cells_,
+          [&](std::size_t count, std::int32_t* places) { kernel_->smallest(keys, padded, count, places, selection_); });
+  if (request_->reach.cells >= n || cells_.size() == n) cells_.resize(n), std::iota(cells_.begin(), cells_.end(), 0);
+}
+
+// Where every cell is probed, the guests would only repeat rows.
+void Search::list_stretches() {
+  const std::vector<std::int32_t>* cells = code_->n_cells ? &cells_ : request_->cells;
+  for (std::int32_t part = 0; std::size_t(part) < lists_.size(); ++part) {
+    if (!cells) add_stretches(part, -1, false);
+    else for (const std::int32_t cell : *cells) add_stretches(part, cell, cells->size() < code_->n_cells);
+  }
+}
+
+void Search::add_stretches(std::int32_t p, std::int32_t cell, bool with_guests) {
+  const Part& part = request_->parts[p];
+  const auto [first_row, last_row] = cell < 0 ? std::pair<std::size_t, std::size_t>(0, part.count) : rows_of(part, cell);
+  const std::size_t before = code_->n_cells ? lists_[p].guest_starts[cell] : 0;
+  const std::size_t after = with_guests ? lists_[p].guest_starts[cell + 1] : before;
+  check(before <= after && after <= lists_[p].n_guests);
+  const std::size_t left = part.rows.allowed ? rows_left(part.rows, first_row, last_row) : last_row - first_row;
+  if (!left && before == after) return;
+  const bool thin = kThinShare * left < last_row - first_row;
+  for (std::size_t begin = first_row + before, end = last_row + after; begin < end; begin += kLongestStretch)
+    stretches_.push_back({p, cell, begin, last_row + before, std::min(end, begin + kLongestStretch), before, 0, thin});
+}
+
+std::size_t Search::row_of(const Stretch& stretch, std::size_t listing) const {
+  if (listing < stretch.guests) return listing - stretch.earlier_guests;
+  const std::size_t row = lists_[stretch.part].guests[stretch.earlier_guests + listing - stretch.guests];
+  check(row < request_->parts[stretch.part].count);
+  return row;
+}
+
+void Search::scan() {
+  const Tables tables = {code_->first->size, tables_.data(), table_unit_};
+  const std::size_t stride = block_bytes(tables.planes), most_keys = std::max(kKeysAtOnce, 4 * request_->shortlist);
+  const auto blocks_of = [&](const Stretch& stretch) { return lists_[stretch.part].blocks + stretch.first_block() * stride; };
+  std::size_t n_keys = 0;
+  for (std::size_t s = 0; s < stretches_.size(); ++s) {
+    Stretch& own = stretches_[s];
+    const Stretch& next = stretches_[std::min(s + 1, stretches_.size() - 1)];
+    const std::size_t n = own.n_blocks() * kBlock, skipped = own.begin % kBlock, count = own.end - own.begin;
+    std::int32_t* keys = at_least(keys_, n_keys + n) + n_keys;
+    kernel_->scan(tables, blocks_of(own), own.n_blocks(), code_->n_cells ? centre_products_[own.cell] : 0, keys, blocks_of(next),
+                  blocks_of(next) + next.n_blocks() * stride);
+    std::fill_n(keys, skipped, kNever);
+    std::fill(keys + skipped + count, keys + n, kNever);
+    for (std::size_t i = 0; own.thin && i < count; ++i) {
+      const std::size_t row = row_of(own, own.begin + i);
+      keys[skipped + i] = request_->parts[own.part].rows.wanted(row / 64) >> row % 64 & 1 ? keys[skipped + i] : kNever;
+    }
+    std::fill_n(at_least(owners_, (n_keys + n) / kBlock) + n_keys / kBlock, own.n_blocks(), std::int32_t(s));
+    own.place = n_keys;
+    n_keys += n;
+    if (n_keys >= most_keys || &own == &next) harvest(std::exchange(n_keys, 0));
+  }
+}
+
+// Adds the best rows among the keys to the candidates. Some listings repeat a row, or are of one
+// that may not be found, so it takes more of them until there are enough.
+void Search::harvest(std::size_t n_keys) {
+  const std::size_t wanted = request_->shortlist, earlier = candidates_.size();
+  const std::vector<Candidate> before = candidates_;
+  for (std::size_t count = wanted + (code_->n_cells ? wanted * 3 / 4 : 0);; count *= 2) {
+    count = std::min(count, n_keys);
+    std::int32_t* places = at_least(places_, count);
+    kernel_->smallest(keys_.data(), n_keys, count, places, selection_);
+    candidates_ = before;
+    for (std::size_t i = 0; i < count && keys_[places[i]] != kNever; ++i) {
+      const Stretch& stretch = stretches_[owners_[places[i] / kBlock]];
+      const std::size_t listing = stretch.first_block() * kBlock + places[i] - stretch.place;
+      candidates_.push_back({keys_[places[i]], stretch.part, listing < stretch.guests ? stretch.cell : -1, row_of(stretch, listing)});
+    }
+    std::inplace_merge(candidates_.begin(), candidates_.begin() + earlier, candidates_.end(),
+                       [](const Candidate& a, const Candidate& b) { return a.key < b.key; });
+    keep_distinct();
+    const std::int32_t last = keys_[places[count - 1]];
+    if (count == n_keys || last == kNever || (candidates_.size() == wanted && candidates_.back().key <= last)) return;
+  }
+}
+
+// Leaves the first candidate of each row that may be found, up to the length of the shortlist.
+void Search::keep_distinct() {
+  const int bits = std::bit_width(4 * candidates_.size() + 1);
+  seen_.assign(std::size_t{1} << bits, 0);
+  std::size_t kept = 0;
+  for (std::size_t i = 0; i < candidates_.size() && kept < request_->shortlist; ++i) {
+    const Candidate own = candidates_[i];
+    const std::uint64_t name = own.row * lists_.size() + own.part + 1;
+    std::size_t slot = name * 0x9e3779b97f4a7c15 >> (64 - bits);
+    while (seen_[slot] && seen_[slot] != name) slot = (slot + 1) & (seen_.size() - 1);
+    candidates_[kept] = own;
+    kept += !std::exchange(seen_[slot], name) & request_->parts[own.part].rows.has(own.row);
+  }
+  candidates_.resize(kept);
+}
+
+std::vector<Found> Search::rescore() {
+  const Code& code = *code_;
+  const std::size_t planes = code.first->size, stride = block_bytes(planes), rest_bytes = code.rest_bytes();
+  const auto listing_of = [&](const Candidate& own) {
+    const std::size_t before = code.n_cells ? lists_[own.part].guest_starts[own.cell] : 0;
+    check(before <= lists_[own.part].n_guests);
+    return own.row + before;
+  };
+  for (Candidate& own : candidates_) {
+    const Lists& lists = lists_[own.part];
+    for (std::size_t at = 0; at < rest_bytes + 63; at += 64) prefetch(lists.rests + own.row * rest_bytes + std::min(at, rest_bytes));
+    if (own.cell < 0 && code.n_cells) own.cell = cell_of(request_->parts[own.part], code.n_cells, own.row);
+    const std::uint8_t* block = lists.blocks + listing_of(own) / kBlock * stride;
+    for (std::size_t at = 0; at < stride; at += 64) prefetch(block + at);
+  }
+
+  const float* query = request_->query;
+  kernel_->fill_tables(*code.first, query, products_.data(), tables_.data());
+  float* values = at_least(values_, code.axes.size());
+  for (std::size_t j = 0; j < code.axes.size(); ++j) values[j] = query[code.axes[j]] * code.scales[j];
+  weights_.assign(code.second->steps.size(), 0);
+  const double unit = kernel_->set_levels(values, code.axes.size(), kTopOfWeights, weights_.data());
+  double of_mean = 0;
+  for (std::size_t j = 0; j < code.dim; ++j) of_mean += double{query[j]} * code.mean[j];
+
+  std::vector<Found> found;
+  found.reserve(std::min(request_->k, candidates_.size()));
+  const float *low = products_.data(), *high = low + planes * kEntries;
+  for (const Candidate& own : candidates_) {
+    const std::size_t listing = listing_of(own);
+    const std::uint8_t* block = lists_[own.part].blocks + listing / kBlock * stride;
+    const std::uint8_t* rest = lists_[own.part].rests + own.row * rest_bytes;
+    float sums[4] = {};
+    for (std::size_t j = 0; j < planes; j += 4)
+      for (std::size_t l = 0; l < 4; ++l) {
+        const unsigned byte = block[(j + l) * kBlock + listing % kBlock];
+        sums[l] += low[(j + l) * kEntries + (byte & 15)] + high[(j + l) * kEntries + (byte >> 4)];
+      }
+    const double first = gain_of(block[planes * kBlock + listing % kBlock * sizeof(float)]) * (sums[0] + sums[1] + (sums[2] + sums[3]));
+    const double second = gain_of(rest[sizeof(float)]) * unit * kernel_->second_product(*code.second, weights_.data(), rest + sizeof(float) + 1);
+    const double centre = code.n_cells ? centre_products_[own.cell] + code.origin_products[own.cell] : 0;
+    float size;  // what the point is divided by, or else half its square
+    std::memcpy(&size, rest, sizeof size);
+    const double product = of_mean + centre + first + second;
+    const double score = code.scaled ? product / size : code.products ? product : product - size;
+    check(score == score);
+    if (found.size() == request_->k && score < found[0].score) continue;
+    keep(found, request_->k, Found{score, request_->parts[own.part].rows.label(own.row), std::int64_t(own.row), own.part, own.cell});
+  }
+  std::sort(found.begin(), found.end(), better);
+  return found;
+}
+
+}  // namespace staged

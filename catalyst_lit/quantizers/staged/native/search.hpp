@@ -1,0 +1,92 @@
+// One query's search among codes of two stages. ../searching.py is its twin.
+#pragma once
+
+#include "kernels.hpp"
+
+namespace staged {
+
+// What a search needs of a model. ../code.py and ../centres.py say what each array is.
+struct Code {
+  std::size_t dim;
+  const First* first;
+  const Second* second;
+  std::vector<float> mean, origin;
+  std::vector<std::int32_t> axes;  // of the second stage
+  std::vector<float> scales;       // of its levels
+  std::size_t n_cells, centre_width;
+  std::vector<std::int8_t> panels;
+  std::vector<float> centre_scales, slopes, offsets;
+  std::vector<double> origin_products;  // with each centre
+  bool scaled, products;
+
+  std::size_t rest_bytes() const { return sizeof(float) + 1 + second->size; }
+};
+
+// Where the pieces of a part's bytes are (../lists.py).
+struct Lists {
+  // Throws std::invalid_argument unless the part has as many bytes as it says.
+  Lists(const Code& code, const Part& part);
+
+  const std::int64_t* guest_starts;
+  std::size_t n_guests;
+  const std::uint8_t *blocks, *rests;
+  const std::uint32_t* guests;
+};
+
+struct Request {
+  std::span<const Part> parts;
+  const float* query;
+  const std::vector<std::int32_t>* cells;  // optional, for a code without cells of its own
+  Reach reach;                             // for one with cells
+  std::size_t shortlist, k;
+};
+
+// It keeps its memory from one query to the next.
+class Search {
+ public:
+  // The best k at most, best first.
+  std::vector<Found> run(const Code& code, const Kernel& kernel, const Request& request);
+
+ private:
+  // Consecutive listings of one cell. Those before `guests` are of its own rows.
+  struct Stretch {
+    std::int32_t part, cell;
+    std::size_t begin, guests, end;
+    std::size_t earlier_guests;  // in the cells before it
+    std::size_t place;           // among the keys, of the first listing in its first block
+    bool thin;                   // few of its rows may be found
+
+    std::size_t first_block() const { return begin / kBlock; }
+    std::size_t n_blocks() const { return (end + kBlock - 1) / kBlock - first_block(); }
+  };
+  struct Candidate {
+    std::int32_t key, part, cell;  // a guest's own cell is not known yet, and is -1
+    std::size_t row;
+  };
+
+  void prepare();
+  void route();
+  void list_stretches();
+  void add_stretches(std::int32_t part, std::int32_t cell, bool with_guests);
+  void scan();
+  void harvest(std::size_t n_keys);
+  std::size_t row_of(const Stretch& stretch, std::size_t listing) const;
+  void keep_distinct();
+  std::vector<Found> rescore();
+
+  const Code* code_;
+  const Kernel* kernel_;
+  const Request* request_;
+  std::vector<Lists> lists_;
+  std::vector<float> shifted_, products_, centre_products_, values_;
+  std::vector<std::uint8_t> tables_;
+  std::vector<std::uint16_t> levels_, weights_;
+  std::vector<std::int32_t> keys_, cells_, owners_, places_;
+  std::vector<std::uint64_t> seen_;
+  std::vector<Stretch> stretches_;
+  std::vector<Candidate> candidates_;
+  Selection selection_;
+  float table_unit_;
+};
+
+}  // namespace staged

@@ -1,0 +1,82 @@
+"""One query's search among codes of two stages. It is the NumPy twin of native/search.hpp."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.quantizers.staged.code import StagedCode
+from catalyst_lit.quantizers.staged.lists import TERM_BYTES
+from catalyst_lit.quantizers.staged.reference import ENTRIES, entries_of
+from catalyst_lit.quantizers.staged.stages import gains_of
+
+TOP_OF_TABLES, TOP_OF_QUERY, TOP_OF_WEIGHTS = 63, 4095, 8191
+
+
+def _as_levels(values: np.ndarray, top: int) -> tuple[np.ndarray, np.float32]:
+    """Whole numbers of at most `top`, and their unit."""
+    largest = np.abs(values).max(initial=np.float32(1e-33))
+    return np.rint(values * (np.float32(top) / largest)).astype(np.int64), largest / np.float32(top)
+
+
+class Query:
+    """`query` is the transform's output."""
+
+    def __init__(self, code: StagedCode, query: np.ndarray) -> None:
+        self.code, self.query, shifted = code, query, query - code.origin
+        self.tables, self.unit = _as_levels(self._products(shifted), TOP_OF_TABLES)
+        self.of_centres = np.zeros(1, np.float32)
+        if cells := code.cells:
+            levels, unit = _as_levels(shifted[: cells.width], TOP_OF_QUERY)
+            self.of_centres = (cells.levels @ levels).astype(np.float32) * unit * cells.scales
+
+    def _products(self, query: np.ndarray) -> np.ndarray:
+        """With each word of each half byte."""
+        first = self.code.first
+        products = np.zeros((2 * first.size, ENTRIES), np.float32)
+        np.add.at(products, first.nibbles, query[: first.dim, None] * first.words)
+        return products
+
+    def cells_in_order(self) -> np.ndarray:
+        assert (cells := self.code.cells)
+        return np.argsort(-(self.of_centres * cells.slopes + cells.offsets), kind="stable")
+
+    def scanned(
+        self, lists: Any, offsets: Any, probed: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The first stage's score of each listing in the `probed` cells, and its row.
+
+        Without any, each row is scored once.
+        """
+        own, places, cells, listed = lists.pieces, [], [], []
+        for cell in [None] if probed is None else probed:
+            rows = np.arange(*([len(lists)] if cell is None else offsets[cell : cell + 2]))
+            cells.append(lists.homes(rows))
+            places.append(lists.home_places(rows, cells[-1]))
+            listed.append(rows)
+            if cell is not None and self.code.cells:
+                guests = np.arange(*own.guest_starts[cell : cell + 2])
+                cells.append(np.full(len(guests), cell))
+                places.append(guests + own.offsets[cell + 1])
+                listed.append(own.guests[guests])
+        firsts, terms = lists.listed_at(np.concatenate(places))
+        sums = self.tables[np.arange(len(self.tables)), entries_of(firsts)].sum(axis=1)
+        scores = sums.astype(np.float32) * self.unit * gains_of(terms & 255)[:, 0]
+        scores += terms.view("<f4") + self.of_centres[np.concatenate(cells)]
+        return scores, np.concatenate(listed)
+
+    def rescored(self, lists: Any, rows: np.ndarray) -> np.ndarray:
+        """Those rows' scores by both stages, as `Trellis.scan_as` defines them."""
+        code, query, homes = self.code, self.query, lists.homes(rows)
+        firsts, terms = lists.listed_at(lists.home_places(rows, homes))
+        words = self._products(query)[np.arange(len(self.tables)), entries_of(firsts)]
+        scores = gains_of(terms & 255)[:, 0] * words.sum(axis=1, dtype=np.float64)
+        seconds, second = lists.pieces.rests[rows, TERM_BYTES:], code.second
+        weights, unit = _as_levels(query[second.axes] * second.own_scales, TOP_OF_WEIGHTS)
+        sums = second.shapes(seconds).astype(np.int64) @ weights
+        scores += gains_of(seconds[:, 0])[:, 0] * np.float64(unit) * sums
+        scores += self.of_centres[homes] + code.origin_products()[homes]
+        scores += query.astype(np.float64) @ code.mean
+        sizes = lists.sizes(rows)
+        return scores / sizes if code.scaled else scores if code.products else scores - sizes

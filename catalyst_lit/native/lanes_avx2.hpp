@@ -76,7 +76,12 @@ inline Words add_where(Words a, std::uint32_t bits, Words b) {
   const __m256i own = _mm256_setr_epi16(1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, -32768);
   return a + Words{_mm256_cmpeq_epi16(_mm256_set1_epi16(short(bits)) & own, own) & b.v};
 }
-inline Words widened(const std::int8_t* from) { return {_mm256_cvtepi8_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from)))}; }
+inline Bytes fours(const std::uint8_t* four) {
+  std::uint32_t word;
+  __builtin_memcpy(&word, four, sizeof word);
+  return bytes(word);
+}
+inline Sums add_products(Sums s, Bytes a, Bytes b) { return add_products(s, Words{_mm256_maddubs_epi16(a.v, b.v)}, words(1)); }
 inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
   std::uint32_t above = 0;
   for (int i = 0; i < 16; i += 8) {

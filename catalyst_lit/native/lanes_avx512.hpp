@@ -80,8 +80,15 @@ static inline void store(std::int32_t* to, Sums s) { _mm512_storeu_si512(to, s.v
 static inline Words operator+(Words a, Words b) { return {_mm512_add_epi16(a.v, b.v)}; }
 static inline Words high_product(Words a, Words b) { return {_mm512_mulhi_epi16(a.v, b.v)}; }
 static inline Words add_where(Words a, std::uint32_t bits, Words b) { return {_mm512_mask_add_epi16(a.v, bits, a.v, b.v)}; }
-static inline Words widened(const std::int8_t* from) {
-  return {_mm512_cvtepi8_epi16(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from)))};
+static inline Bytes fours(const std::uint8_t* four) {
+  std::uint32_t word;
+  __builtin_memcpy(&word, four, sizeof word);
+  return bytes(word);
+}
+static inline Sums add_products(Sums s, Bytes a, Bytes b) {
+  __m512i held = s.v;  // as in add_dot
+  asm("vpdpbusd %2, %1, %0" : "+v"(held) : "v"(a.v), "v"(b.v));
+  return {held};
 }
 static inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
   return _mm512_cmple_epi32_mask(_mm512_loadu_si512(values), _mm512_set1_epi32(limit));

@@ -4,6 +4,7 @@
 #include <arm_neon.h>
 
 #include <cstdint>
+#include <cstring>
 #include <initializer_list>
 
 namespace catalyst::neon {
@@ -82,7 +83,15 @@ inline Words add_where(Words a, std::uint32_t bits, Words b) {
   constexpr std::uint16_t kBits[8] = {1, 2, 4, 8, 16, 32, 64, 128};
   return a + (Words{vtstq_u16(vdupq_n_u16(std::uint16_t(bits)), vld1q_u16(kBits))} & b);
 }
-inline Words widened(const std::int8_t* from) { return {vreinterpretq_u16_s16(vmovl_s8(vld1_s8(from)))}; }
+inline Bytes fours(const std::uint8_t* four) {
+  std::uint32_t word;
+  std::memcpy(&word, four, sizeof word);
+  return bytes(word);
+}
+inline Sums add_products(Sums s, Bytes a, Bytes b) {
+  const int8x16_t x = vreinterpretq_s8_u8(a.v), y = vreinterpretq_s8_u8(b.v);
+  return {vpadalq_s16(s.v, vpaddq_s16(vmull_s8(vget_low_s8(x), vget_low_s8(y)), vmull_high_s8(x, y)))};
+}
 inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
   constexpr std::uint32_t kBits[16] = {1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
   uint32x4_t mask = vdupq_n_u32(0);

@@ -112,7 +112,12 @@ inline Words high_product(Words a, Words b) {
 inline Words add_where(Words a, std::uint32_t bits, Words b) {
   return each<Words>([&](int i) { return a.lanes[i] + (bits >> i & 1) * b.lanes[i]; });
 }
-inline Words widened(const std::int8_t* from) { return each<Words>([&](int i) { return from[i]; }); }
+inline Bytes fours(const std::uint8_t* four) { return each<Bytes>([&](int i) { return four[i % 4]; }); }
+// Each sum gains the products of four neighbouring lanes. Those of `a` are below 128, and those of `b` signed.
+inline Sums add_products(Sums s, Bytes a, Bytes b) {
+  const auto product = [&](int i) { return std::uint32_t(a.lanes[i] * std::int8_t(b.lanes[i])); };
+  return each<Sums>([&](int i) { return s.lanes[i] + product(4 * i) + product(4 * i + 1) + product(4 * i + 2) + product(4 * i + 3); });
+}
 // Bit i is set if value i of 16 is at most `limit`.
 inline std::uint32_t at_most(const std::int32_t* values, std::int32_t limit) {
   std::uint32_t mask = 0;

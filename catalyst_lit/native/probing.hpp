@@ -10,6 +10,7 @@ namespace catalyst {
 // A search probes its best `cells`, and then more until they hold `rows` that it may find.
 struct Reach {
   std::size_t cells, rows;
+  std::size_t usual_rows = 0;  // for two stages: more than `rows` for a usual query, and fewer for an easy one
 };
 
 // A whole number that orders as the float does.
@@ -31,22 +32,25 @@ inline std::size_t rows_left(const RowSet& rows, std::size_t begin, std::size_t 
   return count;
 }
 
-// Fills `cells`, best first. best(count, places) must write the best `count` of all the cells.
-template <typename Best>
-void probe(std::span<const Part> parts, std::size_t n_cells, Reach reach, std::vector<std::int32_t>& cells, Best best) {
+// Fills `cells`, best first. best(count, places) must write the best `count` of all the cells, and
+// wanted(count) says how many rows are enough once so many cells are probed.
+template <typename Best, typename Wanted>
+void probe(std::span<const Part> parts, std::size_t n_cells, Reach reach, std::vector<std::int32_t>& cells, Best best, Wanted wanted) {
   std::size_t stored = 1, seen = 0, done = 0;
   for (const Part& part : parts) stored += part.count;
-  const auto usual = static_cast<std::size_t>(double(reach.rows) / stored * n_cells);
-  for (std::size_t count = std::max(reach.cells, usual + usual / 8 + 1);; count *= 3) {
+  const auto usual = static_cast<std::size_t>(std::min(1.0, (reach.rows + 1.5 * reach.usual_rows) / stored) * n_cells);
+  for (std::size_t count = std::max<std::size_t>({reach.cells, usual, 1});; count *= 3) {
     cells.resize(count = std::min(count, n_cells));
     best(count, cells.data());
-    if (!reach.rows) return cells.resize(reach.cells);
-    for (; done < count && (done < reach.cells || seen < reach.rows); ++done)
+    if (!reach.rows) return;
+    while (done < count) {
       for (const Part& part : parts) {
         const auto [begin, end] = rows_of(part, cells[done]);
         seen += rows_left(part.rows, begin, end);
       }
-    if (seen >= reach.rows || count == n_cells) return cells.resize(done);
+      if (++done >= reach.cells && seen >= wanted(done)) return cells.resize(done);
+    }
+    if (count == n_cells) return;
   }
 }
 

@@ -119,6 +119,7 @@ class Engine:
             view = self._new_view(snapshot, request)
         return functools.partial(
             self._native.search, view, request.width, request.nprobe, request.least_rows,
+            request.usual_rows,
             min(request.rescored, snapshot.count), request.decode, request.early_stop, self._kernel,
         )  # fmt: skip
 

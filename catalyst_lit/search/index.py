@@ -456,7 +456,10 @@ def _usual_nprobe(now: Snapshot, request: Request) -> int:
     cells = len(now.cells or ())
     if not (now.model.ladder and now.count):
         return request.nprobe
-    return min(cells, max(request.nprobe, round(cells * request.least_rows / now.count)))
+    return min(
+        cells,
+        max(request.nprobe, round(cells * max(request.least_rows, request.usual_rows) / now.count)),
+    )
 
 
 def _encoded(now: Snapshot, vectors: np.ndarray) -> Batch:

@@ -25,6 +25,7 @@ FIRST_IN_RANGE = 256  # results that an exact range search asks for at first
 WIDENING = 4  # of those results, whenever they were too few
 THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it costs little
 LISTINGS_PER_ROW = 2  # so from half of the rows on, it is quicker to scan them all, each once
+USUAL_SHARE, HARD_QUERY = 0.25, 1.5  # see `probing`
 
 Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances
 
@@ -64,9 +65,11 @@ class Scope(NamedTuple):
             rung = ladder.rung_for(self.recall or ladder.recall, k, count)
             rescored = rescored or rung.shortlist
             if now.cells and (now.cells.residual or self.recall):
-                scanned = max(rung.scanned, width) if now.cells.residual else count
-                nprobe, rows = probing(scanned, count, cells)
-                return Request(k, width, nprobe, self.wanted, least_rows=rows, rescored=rescored)
+                scanned = rung.scanned if now.cells.residual else count
+                request = Request(k, width, cells, self.wanted, rescored=rescored)
+                return probing(
+                    request, scanned, count, count >= USUAL_SHARE * ladder.rows and not self.wanted
+                )
         elif ladder:
             shortlist = ladder.rung_for(ladder.highest, k, count).shortlist
             rescored = rescored or max(shortlist, THOROUGH_SHORTLIST * (nprobe >= cells))
@@ -81,9 +84,18 @@ class Scope(NamedTuple):
         )
 
 
-def probing(scanned: int, count: int, cells: int) -> tuple[int, int]:
-    """The `nprobe` and the `least_rows` that scan so many of `count` rows of two stages."""
-    return (cells, 0) if LISTINGS_PER_ROW * scanned >= count else (1, scanned)
+def probing(every_cell: Request, scanned: int, count: int, usual: bool = True) -> Request:
+    """The request that scans so many of `count` rows of two stages, for a usual query.
+
+    Under a filter or among far fewer rows than at the fit, the cells' scores do not tell which
+    queries are easy. All then count as somewhat hard.
+    """
+    scanned = max(scanned if usual else round(HARD_QUERY * scanned), every_cell.width)
+    if LISTINGS_PER_ROW * scanned >= count:
+        return every_cell
+    if not usual:
+        return every_cell._replace(nprobe=1, least_rows=scanned)
+    return every_cell._replace(nprobe=1, least_rows=every_cell.width, usual_rows=scanned)
 
 
 def _within_reach(recall: float, ladder: Ladder | None) -> float:

@@ -32,6 +32,7 @@ class Request(NamedTuple):
     places: bool = False  # whether the caller needs them; never with `decode`
     cache_decoded: bool = False
     least_rows: int = 0  # more cells are probed until they hold so many that may be found
+    usual_rows: int = 0  # the same for two stages, but each query takes more or fewer
     rescored: int = 0  # rows whose second stage is read, if that is more than `width`
 
 
@@ -69,12 +70,18 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     return Results(distances, labels, places)
 
 
-def _probed(orders: np.ndarray, scans: list[_Scan], request: Request) -> list[np.ndarray]:
-    """Each query's cells, from its order of them all."""
+def _probed(
+    orders: np.ndarray, scans: list[_Scan], request: Request, wanted: Any = 0
+) -> list[np.ndarray]:
+    """Each query's cells, from its order of them all and the rows that it has `wanted` after each."""
     left = np.zeros(orders.shape[1], np.int64)
     for scan in scans if request.least_rows else ():
         left += np.diff(scan.left(np.arange(len(scan.store))).searchsorted(scan.store.offsets))
-    return [probed(order, left, request.nprobe, request.least_rows) for order in orders]
+    wanted = np.broadcast_to(np.maximum(wanted, request.least_rows), orders.shape)
+    return [
+        probed(order, left, request.nprobe, rows)
+        for order, rows in zip(orders, wanted, strict=True)
+    ]
 
 
 def _in_two_stages(
@@ -85,13 +92,17 @@ def _in_two_stages(
     asked, cells = [Query(model.quantizer, output) for output in outputs], snapshot.cells
     chosen: Sequence[np.ndarray | None] = [None] * len(queries)
     if cells and request.nprobe < len(cells) and len(queries):
+        wanted: Any = 0
         if cells.residual:
-            orders = np.array([query.cells_in_order() for query in asked])
+            orders, wanted = np.array(
+                [q.cells_in_order(request.usual_rows) for q in asked]
+            ).swapaxes(0, 1)
         else:
             mapped = model.space.query(queries)
             orders = model.nearest_cells(cells, mapped, outputs, len(cells), queries=True)
         chosen = [
-            None if len(own) == len(cells) else own for own in _probed(orders, scans, request)
+            None if len(own) == len(cells) else own
+            for own in _probed(orders, scans, request, wanted)
         ]
     shape, (offsets, slopes) = (len(queries), request.k), model.front.line(queries)
     found = np.full(shape, NO_DISTANCE), np.full(shape, -1), np.full(shape, -1)

@@ -7,10 +7,12 @@ import numpy as np
 from catalyst_lit.quantizers.staged.reference import ENTRIES, MAX_DEPTH, entries_of
 from catalyst_lit.quantizers.staged.stages import ERRORS, TOP_LEVEL, FirstStage, SecondStage
 
-LLOYD_ROUNDS, AXES_PER_NIBBLE = 8, 6
-# By depth from 1, the best levels for a Gaussian: how far they reach, and how much they bend.
-REACHES = np.array([1.9, 2.4, 2.8, 3.1, 3.3, 3.5, 3.8, 3.9], np.float32)
-BENDS = np.array([1300, 1700, 2000, 2200, 2300, 2400, 2500, 2500])
+LLOYD_ROUNDS, AXES_PER_NIBBLE = 20, 6
+# By depth from 1, levels that suit the residuals of text and of SIFT: how far they reach, and how much they bend.
+REACHES = np.array([1.9, 2.5, 2.95, 3.25, 3.5, 3.7, 4.0, 4.1], np.float32)
+BENDS = np.array([1300, 1900, 2300, 2500, 2600, 2700, 2800, 2800])
+# `tails` are an axis's kurtosis over a Gaussian's. Each of its first 4 bits stretches its levels by this power.
+MOST_TAILS, TAIL_REACH = 4.0, 0.125
 TINY = 1e-30
 
 
@@ -46,20 +48,26 @@ class SecondFit:
 
     def __init__(self, left: np.ndarray, importance: np.ndarray) -> None:
         squares = np.square(left, dtype=np.float64)
-        variances = (squares / (squares @ importance).clip(TINY)[:, None]).mean(axis=0)
+        squares /= (squares @ importance).clip(TINY)[:, None]
+        variances = squares.mean(axis=0)
+        # An axis with heavier tails than a Gaussian's needs levels that reach further, and loses more.
+        self.tails = (np.square(squares / variances.clip(TINY)).mean(axis=0) / 3).clip(
+            0.5, MOST_TAILS
+        )
         self.variances = variances.clip(1e-12 * variances.max() + TINY)
         self.variances /= self.variances.sum()
         self.shares = self.variances * importance
-        gains = self.shares[:, None] * -np.diff(ERRORS)
+        losses = self.shares * self.tails
+        gains = losses[:, None] * -np.diff(ERRORS)
         self._order = np.argsort(-gains.ravel(), kind="stable")  # each bit where it gains most
-        self.errors = self.shares.sum() - np.concatenate([[0], gains.ravel()[self._order].cumsum()])
+        self.errors = losses.sum() - np.concatenate([[0], gains.ravel()[self._order].cumsum()])
 
     def stage(self, bits: int) -> SecondStage:
         depths = np.bincount(self._order[:bits] // MAX_DEPTH, minlength=len(self.shares))
-        reaches = REACHES[depths - 1]
+        reaches = REACHES[depths - 1] * self.tails ** (TAIL_REACH * np.minimum(depths, 4))
         importance = self.shares * np.square(reaches)
         scales = np.sqrt(self.variances) * reaches / TOP_LEVEL
-        return SecondStage(depths, scales, BENDS, REACHES, importance / importance.max())
+        return SecondStage(depths, scales, BENDS, reaches, importance / importance.max())
 
     def bits_for(self, bits: int, factor: float) -> int:
         """Those whose error is `factor` times as large as that of `bits`, or as near as there are."""

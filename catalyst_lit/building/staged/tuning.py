@@ -16,10 +16,10 @@ from catalyst_lit.search.index import Index
 from catalyst_lit.search.searching import LISTINGS_PER_ROW, probing
 from catalyst_lit.search.stepwise import Request
 
-LEAST_SCANNED, LEAST_SHORTLIST = 600, 16  # with less, a search is hardly faster
+LEAST_SCANNED, LEAST_SHORTLIST = 400, 16  # with less, a search is hardly faster
 MORE_SCANNED, LONGER_SHORTLIST = 1.6, 1.5  # from one rung to the next
 SHORTLIST_COST = 70  # a row of the shortlist takes as long as scanning so many
-MOST_SHORTLIST = 1200
+MOST_SHORTLIST = 600
 NEAR_ENOUGH = 1.05  # the ladder ends with at most so many times the misses of the widest search
 
 
@@ -35,8 +35,7 @@ def measured_rungs(index: Index, sample: Sample, more_misses: float) -> list[Run
 
     @functools.cache
     def measured(scanned: int, shortlist: int) -> tuple[float, float]:
-        nprobe, rows = probing(scanned, count, cells) if cells else (0, 0)
-        request = Request(TOP, TOP, nprobe, least_rows=rows, rescored=shortlist)
+        request = probing(Request(TOP, TOP, cells, rescored=shortlist), scanned, count)
         return sample.recall(engine.find(now, queries, request).labels)
 
     def worth(step: tuple[int, int]) -> float:

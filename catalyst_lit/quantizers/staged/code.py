@@ -19,7 +19,7 @@ from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
 from catalyst_lit.quantizers.trellis.heads import CELL_TYPE
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
-ROWS_AT_ONCE = 1024
+ROWS_AT_ONCE = 4096
 SHORTEST = 0.5  # a shorter point is divided by this, so that a row of zeros stays near nothing
 PARTS: dict[str, Any] = {"first": FirstStage, "second": SecondStage, "cells": Centres}
 
@@ -167,17 +167,18 @@ class StagedCode(ScoredCode, registered=False):
         known -= 0 if self.scaled or self.products else sizes
         pulled = rows * self.pull
 
-        def terms(points: np.ndarray, gains: np.ndarray) -> np.ndarray:
-            values = known + np.einsum("ij,ij->i", pulled, rows - points)
+        def terms(own: Any, points: np.ndarray, gains: np.ndarray) -> np.ndarray:
+            values = known[own] + np.einsum("ij,ij->i", pulled[own], rows[own] - points)
             return values.view(np.uint32) >> 8 << 8 | gains
 
-        listings["size"], listings["term"] = sizes, terms(rough, codes[:, 0])
+        listings["size"], listings["term"] = sizes, terms(slice(None), rough, codes[:, 0])
         listings["home"], listings["host"] = 0 if homes is None else homes, NO_HOST
         if guests and self.cells and len(self.cells) > 1:
-            listings["host"] = hosts = self.cells.hosts(rows, listings["home"])
-            firsts = self.first.encode(self._centre(rows.copy(), hosts, np.subtract))
-            listings["guest"] = firsts[:, 1:]
-            listings["guest_term"] = terms(self._rough(firsts, hosts), firsts[:, 0])
+            hosts, losses = self.cells.hosts(rows, listings["home"])
+            own = np.flatnonzero(losses <= self.cells.most_loss)
+            firsts = self.first.encode(self._centre(rows[own], hosts[own], np.subtract))
+            listings["host"][own], listings["guest"][own] = hosts[own], firsts[:, 1:]
+            listings["guest_term"][own] = terms(own, self._rough(firsts, hosts[own]), firsts[:, 0])
         return listings
 
     def _no_listings(self, count: int) -> np.ndarray:
@@ -198,12 +199,9 @@ class StagedCode(ScoredCode, registered=False):
     def native_scanner(self, products: bool) -> Any:
         """For search/engine.py."""
         extension: Any = kernels.native()
-        routing: tuple[Any, ...] = (0, np.empty(0, np.int8), *np.empty((3, 0), "f4"), np.empty(0))
-        if cells := self.cells:
-            routing = cells.width, cells.panels(), cells.scales, cells.slopes, cells.offsets
-            routing += (self.origin_products(),)
         code = extension.StagedCode(
-            self.first.kernel(), self.second.kernel(), self.mean, self.origin, self.second.axes,
-            self.second.own_scales, *routing, self.scaled, products,
+            self.first.kernel(), self.second.kernel(), self.cells and self.cells.kernel(), self.mean,
+            self.origin, self.second.axes, self.second.own_scales, self.origin_products(),
+            self.scaled, products,
         )  # fmt: skip
         return extension.staged_scanner(code)

@@ -1,4 +1,4 @@
-"""The NumPy twins of native/stages.hpp. They give the same codes, and take the same arguments."""
+"""The NumPy twins of native/stages.hpp and centres.hpp. They give the same results, and take the same arguments."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from catalyst_lit.vectors.arrays import raw_blocks
 
 ENTRIES, MAX_DEPTH, FULL_SLOPE = 16, 8, 4096
 MEMORY, SUBSETS = 5, 4  # earlier axes that a subset of the levels depends on, and their number
+TOP_FOR_CENTRES = 4095
 STATES, ROWS_AT_ONCE = 1 << MEMORY, 512
 
 
@@ -26,6 +27,21 @@ def levels_of(depth: int, bend: int) -> np.ndarray:
 def entries_of(codes: np.ndarray) -> np.ndarray:
     """(n, nibbles) for first stages: the low halves of the bytes, then the high ones."""
     return np.hstack([codes & 15, codes >> 4])
+
+
+def as_levels(values: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whole numbers of at most `top` along the last axis, and their unit."""
+    largest = np.abs(values).max(axis=-1, keepdims=True, initial=np.float32(1e-33))
+    return np.rint(values * (np.float32(top) / largest)).astype(float), largest / np.float32(top)
+
+
+class Centres:
+    def __init__(self, levels: np.ndarray, scales: np.ndarray, *for_a_search: object) -> None:
+        self.levels, self.scales = levels.T.astype(float), scales
+
+    def products(self, rows: np.ndarray, products: np.ndarray, kernel: str, threads: int) -> None:
+        levels, units = as_levels(rows[:, : len(self.levels)], TOP_FOR_CENTRES)
+        products[:] = (levels @ self.levels).astype(np.float32) * units * self.scales
 
 
 class First:

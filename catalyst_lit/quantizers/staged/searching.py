@@ -8,16 +8,10 @@ import numpy as np
 
 from catalyst_lit.quantizers.staged.code import StagedCode
 from catalyst_lit.quantizers.staged.lists import TERM_BYTES
-from catalyst_lit.quantizers.staged.reference import ENTRIES, entries_of
+from catalyst_lit.quantizers.staged.reference import ENTRIES, as_levels, entries_of
 from catalyst_lit.quantizers.staged.stages import gains_of
 
-TOP_OF_TABLES, TOP_OF_QUERY, TOP_OF_WEIGHTS = 63, 4095, 8191
-
-
-def _as_levels(values: np.ndarray, top: int) -> tuple[np.ndarray, np.float32]:
-    """Whole numbers of at most `top`, and their unit."""
-    largest = np.abs(values).max(initial=np.float32(1e-33))
-    return np.rint(values * (np.float32(top) / largest)).astype(np.int64), largest / np.float32(top)
+TOP_OF_TABLES, TOP_OF_WEIGHTS = 63, 8191
 
 
 class Query:
@@ -25,11 +19,9 @@ class Query:
 
     def __init__(self, code: StagedCode, query: np.ndarray) -> None:
         self.code, self.query, shifted = code, query, query - code.origin
-        self.tables, self.unit = _as_levels(self._products(shifted), TOP_OF_TABLES)
-        self.of_centres = np.zeros(1, np.float32)
-        if cells := code.cells:
-            levels, unit = _as_levels(shifted[: cells.width], TOP_OF_QUERY)
-            self.of_centres = (cells.levels @ levels).astype(np.float32) * unit * cells.scales
+        tables, self.unit = as_levels(self._products(shifted).ravel(), TOP_OF_TABLES)
+        self.tables = tables.reshape(-1, ENTRIES)
+        self.of_centres = code.cells.products(shifted[None])[0] if code.cells else np.zeros(1, "f4")
 
     def _products(self, query: np.ndarray) -> np.ndarray:
         """With each word of each half byte."""
@@ -38,9 +30,13 @@ class Query:
         np.add.at(products, first.nibbles, query[: first.dim, None] * first.words)
         return products
 
-    def cells_in_order(self) -> np.ndarray:
-        assert (cells := self.code.cells)
-        return np.argsort(-(self.of_centres * cells.slopes + cells.offsets), kind="stable")
+    def cells_in_order(self, usual_rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """With the rows that are enough after each."""
+        cells = self.code.cells
+        assert cells
+        scores = self.of_centres + cells.offsets
+        order = np.argsort(-scores, kind="stable")
+        return order, cells.rows_wanted(scores[order], usual_rows)
 
     def scanned(
         self, lists: Any, offsets: Any, probed: np.ndarray | None
@@ -73,9 +69,9 @@ class Query:
         words = self._products(query)[np.arange(len(self.tables)), entries_of(firsts)]
         scores = gains_of(terms & 255)[:, 0] * words.sum(axis=1, dtype=np.float64)
         seconds, second = lists.pieces.rests[rows, TERM_BYTES:], code.second
-        weights, unit = _as_levels(query[second.axes] * second.own_scales, TOP_OF_WEIGHTS)
-        sums = second.shapes(seconds).astype(np.int64) @ weights
-        scores += gains_of(seconds[:, 0])[:, 0] * np.float64(unit) * sums
+        weights, unit = as_levels(query[second.axes] * second.own_scales, TOP_OF_WEIGHTS)
+        sums = second.shapes(seconds) @ weights
+        scores += gains_of(seconds[:, 0])[:, 0] * unit.astype(float) * sums
         scores += self.of_centres[homes] + code.origin_products()[homes]
         scores += query.astype(np.float64) @ code.mean
         sizes = lists.sizes(rows)

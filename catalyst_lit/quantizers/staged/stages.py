@@ -49,11 +49,11 @@ def checked(
     return np.array(array, dtype, order="C")
 
 
-class _Stage:
-    size: int  # its bytes, without the gain
-    dim: int  # of the axes that it codes
-    _name: str  # of its class in the extension and in `reference`
-    _tables: tuple[Any, ...]
+class WithKernel:
+    """Its work is done by a class of the extension, or by that class's twin in `reference`."""
+
+    _name: str  # of both
+    _tables: tuple[Any, ...]  # their arguments
 
     def __init__(self) -> None:
         self._kernels: dict[bool, Any] = {}
@@ -66,6 +66,11 @@ class _Stage:
             module = (None if use_numpy else kernels.native()) or reference
             self._kernels[use_numpy] = getattr(module, self._name)(*self._tables)
         return self._kernels[use_numpy]
+
+
+class _Stage(WithKernel):
+    size: int  # its bytes, without the gain
+    dim: int  # of the axes that it codes
 
     def _encoded(self, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
         numbers, codes = nearest_gains(gains), np.empty((len(values), self.size), np.uint8)
@@ -125,7 +130,7 @@ class SecondStage(_Stage):
         depths: (axes,): each axis's bits. Some may have none.
         scales: (axes,): what a level of 1 stands for.
         bends: (8,): by depth, how unevenly the levels lie.
-        reaches: (8,): by depth, the standard deviations that the levels reach to.
+        reaches: (axes,): the standard deviations that the levels reach to.
         importance: (axes,). It and `reaches` change no code's meaning.
     """
 
@@ -137,7 +142,7 @@ class SecondStage(_Stage):
         self.scales = checked("scales", scales, np.float32, self.depths.shape, 1e-20)
         self.importance = checked("importance", importance, np.float32, self.depths.shape, 0)
         self.bends = checked("bends", bends, np.int32, (MAX_DEPTH,), 0, MOST_BEND)
-        self.reaches = checked("reaches", reaches, np.float32, (MAX_DEPTH,), 0.1)
+        self.reaches = checked("reaches", reaches, np.float32, self.depths.shape, 0.1)
         self.dim, self.bits = int(np.count_nonzero(self.depths)), int(self.depths.sum())
         if not self.bits:
             raise CatalystError("A second stage needs an axis whose depth is above 0.")
@@ -146,7 +151,7 @@ class SecondStage(_Stage):
         self.axes = order[: self.dim].astype(np.int32)  # as its bits have them
         depths, self.own_scales = self.depths[self.axes], self.scales[self.axes]
         self._tables = depths, self.bends, self.importance[self.axes]
-        reaches, self._places = self.reaches[depths - 1], order.argsort().clip(max=self.dim - 1)
+        reaches, self._places = self.reaches[self.axes], order.argsort().clip(max=self.dim - 1)
         self._shares = np.square(reaches / TOP_LEVEL) / np.float32(self.dim)
         slack = np.sqrt(OVERLOAD_SHARE * ERRORS[depths] * self.dim) / reaches
         self._limits = (TOP_LEVEL * (1 + slack)).astype(np.float32)

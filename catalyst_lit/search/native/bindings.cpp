@@ -90,8 +90,9 @@ void make_engine(Engine* self, const Network* catalyzer, const Network* decoder,
 }
 
 void search(const Engine& engine, const View& view, std::size_t width, std::size_t n_probes, std::size_t least_rows,
-            std::size_t rescored, bool decode, float early_stop, const std::string& kernel, Floats queries,
-            Array<float, 2> distances, Array<std::int64_t, 2> labels, std::optional<Array<std::int64_t, 2>> places, int threads) {
+            std::size_t usual_rows, std::size_t rescored, bool decode, float early_stop, const std::string& kernel,
+            Floats queries, Array<float, 2> distances, Array<std::int64_t, 2> labels,
+            std::optional<Array<std::int64_t, 2>> places, int threads) {
   const std::size_t n = queries.shape(0), k = distances.shape(1);
   require_shape(queries, distances.shape(0), engine.dim());
   require_shape(labels, n, k);
@@ -101,8 +102,9 @@ void search(const Engine& engine, const View& view, std::size_t width, std::size
   if (const Router* router = view.router)
     require(router->network->din() == (router->of_inputs ? engine.catalyzer->din() : engine.scanner->dim),
             "the cells do not fit the engine");
-  const Request request = {view.parts, view.router, queries.data(), n, k, width, {n_probes, least_rows}, std::max(width, rescored),
-                           decode, early_stop, isa_named(kernel), distances.data(), labels.data(), data_or_null(places)};
+  const Request request = {view.parts, view.router, queries.data(), n, k, width, {n_probes, least_rows, usual_rows},
+                           std::max(width, rescored), decode, early_stop, isa_named(kernel),
+                           distances.data(), labels.data(), data_or_null(places)};
   Workers workers(threads, check_signals);
   const nb::gil_scoped_release released;
   engine.search(request, workers);
@@ -145,8 +147,9 @@ void bind_engine(nb::module_& m) {
   nb::class_<Engine>(m, "Engine")
       .def("__init__", make_engine, "catalyzer"_a, "decoder"_a.none(), "scanner"_a, "metric"_a, "max_norm"_a, "linear"_a,
            "weight"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
-      .def("search", search, "view"_a, "width"_a, "n_probes"_a, "least_rows"_a, "rescored"_a, "decode"_a, "early_stop"_a,
-           "kernel"_a, "queries"_a, "distances"_a.noconvert(), "labels"_a.noconvert(), "places"_a.noconvert().none(), "threads"_a);
+      .def("search", search, "view"_a, "width"_a, "n_probes"_a, "least_rows"_a, "usual_rows"_a, "rescored"_a, "decode"_a,
+           "early_stop"_a, "kernel"_a, "queries"_a, "distances"_a.noconvert(), "labels"_a.noconvert(),
+           "places"_a.noconvert().none(), "threads"_a);
 }
 
 }  // namespace catalyst

@@ -92,7 +92,8 @@ class Batch {
     for (std::size_t r = 0; r < n; ++r) {
       for (std::size_t c = 0; c < n_cells; ++c) keys[c] = ordered(values[r * n_cells + c]);
       probe(request_.parts, n_cells, request_.reach, cells_[first + r],
-            [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); });
+            [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); },
+            [&](std::size_t) { return request_.reach.rows; });
     }
   }
 

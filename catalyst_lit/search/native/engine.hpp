@@ -1,6 +1,7 @@
 // A whole search, from original queries to distances and labels. ../stepwise.py is its twin.
 #pragma once
 
+#include "native/aligned.hpp"
 #include "native/decoder.hpp"
 #include "native/float_network.hpp"
 #include "scanner.hpp"
@@ -11,7 +12,7 @@ enum class Metric { l2, cosine, ip };
 
 // One layer in 16-bit integers (quantizers/trellis/projection.py).
 struct Projected {
-  std::vector<std::uint16_t> panels;
+  Aligned<std::uint16_t> panels;
   float top, unit;
   std::vector<float> bias;
 };

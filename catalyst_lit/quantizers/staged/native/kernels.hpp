@@ -14,15 +14,15 @@
 
 namespace staged {
 
-using namespace catalyst;
-
 // Listings lie in blocks: byte 0 of so many first stages, then byte 1 and so on, then their terms.
 // A term is a float, whose lowest byte is also the first stage's gain.
 constexpr std::size_t kBlock = 16;
-constexpr std::size_t kCellsPerPanel = 32;
+constexpr std::size_t kCellsPerPanel = 64;
+constexpr int kDigit = 64;  // a query meets the centres as two digits of this base
 constexpr int kTableZero = 63;  // a table's bytes lie within so much of it, so two of them fit a byte
 constexpr std::int32_t kNever = std::numeric_limits<std::int32_t>::max();  // the key of what cannot be found
 
+inline std::size_t rounded_up(std::size_t n, std::size_t step) { return (n + step - 1) / step * step; }
 inline std::size_t block_bytes(std::size_t planes) { return kBlock * (planes + sizeof(float)); }
 
 struct Tables {
@@ -32,14 +32,15 @@ struct Tables {
 };
 
 struct Selection {
-  std::vector<std::int32_t> minima, keys, places, ranks;
+  Aligned<std::int32_t> minima, keys, places, ranks;
 };
 
 struct Kernel {
   // Writes `values` as 16-bit levels of at most `top`, and returns the value of a level of 1.
   float (*set_levels)(const float* values, std::size_t n, float top, std::uint16_t* levels);
-  // Panels go by pair of axes, cell, and axis of the pair.
-  void (*centre_products)(const std::int8_t* panels, std::size_t n_panels, const std::uint16_t* levels, std::size_t width,
+  // A panel's signed bytes go by four axes, cell, and axis of the four. `digits` has the high ones, then the
+  // low ones, all below 128. The sums may wrap.
+  void (*centre_products)(const std::uint8_t* panels, std::size_t n_panels, const std::uint8_t* digits, std::size_t width,
                           std::int32_t* sums);
   // Writes the query's product with each word, as floats and as bytes. Returns the bytes' unit.
   float (*fill_tables)(const First& first, const float* query, float* products, std::uint8_t* bytes);

@@ -1,6 +1,6 @@
 // The functions of a Kernel (kernels.hpp). Each kernel includes this with its own vector type.
 
-constexpr std::size_t kMostCounted = 24 * kBytes;  // keys that are sorted by counting the smaller ones
+constexpr std::size_t kMostCounted = 12 * kBytes;  // keys that are sorted by counting the smaller ones
 constexpr std::size_t kRunsPerSum = 16;            // with more, a lane of 32 bits could overflow
 
 // Magnitudes of floats order as their bits do.
@@ -19,26 +19,27 @@ float set_levels(const float* __restrict values, std::size_t n, float top, std::
   return largest / top;
 }
 
-void centre_products(const std::int8_t* panels, std::size_t n_panels, const std::uint16_t* levels, std::size_t width,
-                     std::int32_t* sums) {
-  constexpr int kVectors = 2 * kCellsPerPanel / kWords;
-  for (std::size_t panel = 0; panel < n_panels; ++panel, sums += kCellsPerPanel) {
-    Sums even[kVectors], odd[kVectors];  // two sets, so that no sum waits for the last
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) even[v] = odd[v] = no_sums();
-    for (std::size_t j = 0; j < width; j += 4, panels += 4 * kCellsPerPanel) {
-      const Words first = pairs(levels + j), second = pairs(levels + j + 2);
-#pragma GCC unroll 8
-      for (int v = 0; v < kVectors; ++v) {
-        even[v] = add_products(even[v], first, widened(panels + v * kWords));
-        odd[v] = add_products(odd[v], second, widened(panels + (kVectors + v) * kWords));
+void centre_products(const std::uint8_t* panels, std::size_t n_panels, const std::uint8_t* digits, std::size_t width,
+                     std::int32_t* __restrict sums) {
+  constexpr int kLanes = kBytes / 4, kVectors = std::min<int>(4, kCellsPerPanel / kLanes);
+  for (std::size_t panel = 0; panel < n_panels; ++panel, panels += kCellsPerPanel * width)
+    for (std::size_t first = 0; first < kCellsPerPanel; first += kVectors * kLanes, sums += kVectors * kLanes) {
+      Sums high[kVectors], low[kVectors];
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v) high[v] = low[v] = no_sums();
+      for (std::size_t j = 0; j < width; j += 4) {
+        const Bytes high_digits = fours(digits + j), low_digits = fours(digits + width + j);
+#pragma GCC unroll 4
+        for (int v = 0; v < kVectors; ++v) {
+          const Bytes levels = load(panels + j * kCellsPerPanel + 4 * first + v * kBytes);
+          high[v] = add_products(high[v], high_digits, levels), low[v] = add_products(low[v], low_digits, levels);
+        }
       }
+      std::int32_t highs[kVectors * kLanes];
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v) store(sums + v * kLanes, low[v]), store(highs + v * kLanes, high[v]);
+      for (int c = 0; c < kVectors * kLanes; ++c) sums[c] = std::int32_t(std::uint32_t(sums[c]) + std::uint32_t(highs[c]) * kDigit);
     }
-    std::int32_t others[kCellsPerPanel];
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) store(sums + v * kWords / 2, even[v]), store(others + v * kWords / 2, odd[v]);
-    for (std::size_t c = 0; c < kCellsPerPanel; ++c) sums[c] += others[c];
-  }
 }
 
 float fill_tables(const First& first, const float* query, float* __restrict products, std::uint8_t* __restrict bytes) {
@@ -67,10 +68,12 @@ void scan(const Tables& own, const std::uint8_t* blocks, std::size_t n, float co
     ahead += ahead < ahead_end ? stride : 0;
     prefetch(wanted + code_bytes);
     Tally tally = no_tally();
+#pragma GCC unroll 2
     for (std::size_t line = 0; line < code_bytes; line += 64) {
       prefetch(wanted + line);
 #pragma GCC unroll 4
-      for (std::size_t at = line; at < line + 64; at += kBytes) {
+      for (std::size_t within = 0; within < 64; within += kBytes) {
+        const std::size_t at = line + within;
         const Bytes code = load(blocks + at);
         tally = add(tally, add_capped(look_up(tables(low + at), low_nibbles(code)), look_up(tables(high + at), high_nibbles(code))));
       }
@@ -116,11 +119,15 @@ inline void count_ranks(const std::int32_t* __restrict keys, std::int32_t n, std
   for (std::int32_t first = 0; first < n; first += kBlock) {
     std::int32_t own[kBlock] = {};
     const std::int32_t* __restrict block = keys + first;
-    for (std::int32_t j = 0; j < n; ++j) {
-      const std::int32_t other = keys[j];
+    const auto count = [&](std::int32_t begin, std::int32_t end, auto comes_before) {
+      for (std::int32_t j = begin; j < end; ++j)
 #pragma GCC unroll 1
-      for (std::int32_t i = 0; i < std::int32_t{kBlock}; ++i) own[i] += (other < block[i]) | ((other == block[i]) & (j < first + i));
-    }
+        for (std::int32_t i = 0; i < std::int32_t{kBlock}; ++i) own[i] += comes_before(j, i);
+    };
+    const std::int32_t last = std::min<std::int32_t>(n, first + kBlock);
+    count(0, first, [&](int j, int i) { return keys[j] <= block[i]; });
+    count(first, last, [&](int j, int i) { return (keys[j] < block[i]) | ((keys[j] == block[i]) & (j < first + i)); });
+    count(last, n, [&](int j, int i) { return keys[j] < block[i]; });
     std::memcpy(ranks + first, own, sizeof own);
   }
 }

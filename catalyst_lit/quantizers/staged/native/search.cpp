@@ -7,19 +7,27 @@ namespace staged {
 namespace {
 
 constexpr std::size_t kKeysAtOnce = 1 << 16, kLongestStretch = 1 << 12;
-constexpr float kTopOfQuery = 4095, kTopOfWeights = 8191;  // levels at which no sum overflows
+constexpr float kTopOfWeights = 8191;  // no sum then overflows
+constexpr std::size_t kFetchedAhead = 4;  // candidates
 constexpr std::size_t kThinShare = 4;  // where a filter passes fewer rows than 1 in so many, it is applied first
 
-std::size_t rounded_up(std::size_t n, std::size_t step) { return (n + step - 1) / step * step; }
-
-template <typename T>
-T* at_least(std::vector<T>& array, std::size_t n) {
+template <typename Vector>
+auto* at_least(Vector& array, std::size_t n) {
   if (array.size() < n) array.resize(n);
   return array.data();
 }
 
 void check(bool holds) {
   if (!holds) throw std::invalid_argument("the lists do not fit the codes");
+}
+
+double product_of(const float* a, const float* b, std::size_t n) {
+  double sums[8] = {};
+  std::size_t i = 0;
+  for (; i + 8 <= n; i += 8)
+    for (std::size_t l = 0; l < 8; ++l) sums[l] += double{a[i + l]} * b[i + l];
+  for (; i < n; ++i) sums[0] += double{a[i]} * b[i];
+  return std::accumulate(sums, sums + 8, 0.0);
 }
 
 std::int32_t cell_of(const Part& part, std::size_t n_cells, std::int64_t row) {
@@ -63,23 +71,23 @@ void Search::prepare() {
 }
 
 void Search::route() {
-  const Code& code = *code_;
-  const std::size_t n = code.n_cells, width = rounded_up(code.centre_width, 4), padded = rounded_up(n, kCellsPerPanel);
-  levels_.assign(width, 0);
-  const float unit = kernel_->set_levels(shifted_.data(), code.centre_width, kTopOfQuery, levels_.data());
-  std::int32_t* __restrict keys = at_least(keys_, padded);
-  float* __restrict products = at_least(centre_products_, n);
-  kernel_->centre_products(code.panels.data(), padded / kCellsPerPanel, levels_.data(), width, keys);
-  const float *scales = code.centre_scales.data(), *slopes = code.slopes.data(), *offsets = code.offsets.data();
-  for (std::size_t c = 0; c < n; ++c) {
-    products[c] = float(keys[c]) * unit * scales[c];
-    keys[c] = ~ordered(products[c] * slopes[c] + offsets[c]);
+  const Centres& centres = *code_->centres;
+  const Reach reach = request_->reach;
+  const std::size_t n = centres.size;
+  float* products = at_least(centre_products_, n);
+  centres.products(*kernel_, shifted_.data(), products, for_centres_);
+  if (reach.cells < n) {
+    const float* offsets = centres.offsets.data();
+    std::int32_t* __restrict keys = at_least(keys_, centres.padded_size);
+    for (std::size_t c = 0; c < n; ++c) keys[c] = ~ordered(products[c] + offsets[c]);
+    std::fill(keys + n, keys + centres.padded_size, kNever);
+    const auto best = [&](std::size_t count, std::int32_t* places) { kernel_->smallest(keys, centres.padded_size, count, places, selection_); };
+    const auto score = [&](std::size_t rank) { return products[cells_[rank]] + offsets[cells_[rank]]; };
+    probe(request_->parts, n, reach, cells_, best, [&](std::size_t probed) {
+      return std::max(reach.rows, centres.rows_wanted(reach.usual_rows, probed, score(0) - score(probed - 1)));
+    });
   }
-  std::fill(keys + n, keys + padded, kNever);
-  if (request_->reach.cells < n)
-    probe(request_->parts, n, request_->reach, cells_,
-          [&](std::size_t count, std::int32_t* places) { kernel_->smallest(keys, padded, count, places, selection_); });
-  if (request_->reach.cells >= n || cells_.size() == n) cells_.resize(n), std::iota(cells_.begin(), cells_.end(), 0);
+  if (reach.cells >= n || cells_.size() == n) cells_.resize(n), std::iota(cells_.begin(), cells_.end(), 0);
 }
 
 // Where every cell is probed, the guests would only repeat rows.
@@ -141,7 +149,7 @@ void Search::scan() {
 void Search::harvest(std::size_t n_keys) {
   const std::size_t wanted = request_->shortlist, earlier = candidates_.size();
   const std::vector<Candidate> before = candidates_;
-  for (std::size_t count = wanted + (code_->n_cells ? wanted * 3 / 4 : 0);; count *= 2) {
+  for (std::size_t count = wanted + (code_->n_cells ? wanted / 2 : 0);; count *= 2) {
     count = std::min(count, n_keys);
     std::int32_t* places = at_least(places_, count);
     kernel_->smallest(keys_.data(), n_keys, count, places, selection_);
@@ -183,27 +191,34 @@ std::vector<Found> Search::rescore() {
     check(before <= lists_[own.part].n_guests);
     return own.row + before;
   };
-  for (Candidate& own : candidates_) {
-    const Lists& lists = lists_[own.part];
-    for (std::size_t at = 0; at < rest_bytes + 63; at += 64) prefetch(lists.rests + own.row * rest_bytes + std::min(at, rest_bytes));
+  for (Candidate& own : candidates_)
     if (own.cell < 0 && code.n_cells) own.cell = cell_of(request_->parts[own.part], code.n_cells, own.row);
-    const std::uint8_t* block = lists.blocks + listing_of(own) / kBlock * stride;
+  const auto fetch = [&](std::size_t i) {
+    if (i >= candidates_.size()) return;
+    const Candidate& own = candidates_[i];
+    const std::uint8_t* rest = lists_[own.part].rests + own.row * rest_bytes;
+    for (std::size_t at = 0; at < rest_bytes + 63; at += 64) prefetch(rest + std::min(at, rest_bytes));
+    const RowSet& rows = request_->parts[own.part].rows;
+    if (i < 2 * request_->k && rows.narrow_labels) prefetch(rows.narrow_labels + own.row);
+    const std::uint8_t* block = lists_[own.part].blocks + listing_of(own) / kBlock * stride;
     for (std::size_t at = 0; at < stride; at += 64) prefetch(block + at);
-  }
+  };
+  for (std::size_t i = 0; i < kFetchedAhead; ++i) fetch(i);
 
   const float* query = request_->query;
-  kernel_->fill_tables(*code.first, query, products_.data(), tables_.data());
+  for (std::size_t i = 0; i < code.origin_tables.size(); ++i) products_[i] += code.origin_tables[i];
   float* values = at_least(values_, code.axes.size());
   for (std::size_t j = 0; j < code.axes.size(); ++j) values[j] = query[code.axes[j]] * code.scales[j];
   weights_.assign(code.second->steps.size(), 0);
   const double unit = kernel_->set_levels(values, code.axes.size(), kTopOfWeights, weights_.data());
-  double of_mean = 0;
-  for (std::size_t j = 0; j < code.dim; ++j) of_mean += double{query[j]} * code.mean[j];
+  const double of_mean = product_of(query, code.mean.data(), code.dim);
 
   std::vector<Found> found;
   found.reserve(std::min(request_->k, candidates_.size()));
   const float *low = products_.data(), *high = low + planes * kEntries;
-  for (const Candidate& own : candidates_) {
+  for (std::size_t i = 0; i < candidates_.size(); ++i) {
+    fetch(i + kFetchedAhead);
+    const Candidate& own = candidates_[i];
     const std::size_t listing = listing_of(own);
     const std::uint8_t* block = lists_[own.part].blocks + listing / kBlock * stride;
     const std::uint8_t* rest = lists_[own.part].rests + own.row * rest_bytes;

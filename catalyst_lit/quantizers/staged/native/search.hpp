@@ -1,11 +1,11 @@
 // One query's search among codes of two stages. ../searching.py is its twin.
 #pragma once
 
-#include "kernels.hpp"
+#include "centres.hpp"
 
 namespace staged {
 
-// What a search needs of a model. ../code.py and ../centres.py say what each array is.
+// What a search needs of a model. ../code.py says what each array is.
 struct Code {
   std::size_t dim;
   const First* first;
@@ -13,10 +13,10 @@ struct Code {
   std::vector<float> mean, origin;
   std::vector<std::int32_t> axes;  // of the second stage
   std::vector<float> scales;       // of its levels
-  std::size_t n_cells, centre_width;
-  std::vector<std::int8_t> panels;
-  std::vector<float> centre_scales, slopes, offsets;
+  const Centres* centres;          // or null
+  std::size_t n_cells;
   std::vector<double> origin_products;  // with each centre
+  Aligned<float> origin_tables;         // its product with each word
   bool scaled, products;
 
   std::size_t rest_bytes() const { return sizeof(float) + 1 + second->size; }
@@ -78,13 +78,15 @@ class Search {
   const Kernel* kernel_;
   const Request* request_;
   std::vector<Lists> lists_;
-  std::vector<float> shifted_, products_, centre_products_, values_;
-  std::vector<std::uint8_t> tables_;
-  std::vector<std::uint16_t> levels_, weights_;
-  std::vector<std::int32_t> keys_, cells_, owners_, places_;
+  Aligned<float> shifted_, products_, centre_products_, values_;
+  Aligned<std::uint8_t> tables_;
+  Aligned<std::uint16_t> weights_;
+  Aligned<std::int32_t> keys_;
+  std::vector<std::int32_t> cells_, owners_, places_;
   std::vector<std::uint64_t> seen_;
   std::vector<Stretch> stretches_;
   std::vector<Candidate> candidates_;
+  Centres::Scratch for_centres_;
   Selection selection_;
   float table_unit_;
 };

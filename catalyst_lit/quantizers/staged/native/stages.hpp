@@ -7,7 +7,11 @@
 #include <span>
 #include <vector>
 
+#include "native/aligned.hpp"
+
 namespace staged {
+
+using namespace catalyst;
 
 constexpr std::size_t kEntries = 16;      // words that a nibble chooses among
 constexpr std::size_t kMostPlanes = 256;  // bytes of a first stage; its sums then fit 16 bits
@@ -27,7 +31,7 @@ struct First {
 
   std::size_t size, dim;
   std::vector<std::int32_t> nibbles;
-  std::vector<float> words;  // by axis and entry
+  Aligned<float> words;  // by axis and entry
   std::vector<float> importance;
 };
 
@@ -56,7 +60,7 @@ struct Second {
 
   // For the kernels, which work the levels out. The last four go by axis, up to a whole run.
   std::vector<Field> fields;
-  std::vector<std::uint16_t> steps, starts, slopes, bends;
+  Aligned<std::uint16_t> steps, starts, slopes, bends;
 };
 
 // The lowest two bits of a level's number, from the code's bits with those of 5 earlier axes below them.

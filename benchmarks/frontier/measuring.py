@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import json
 import multiprocessing
 import re
 import time
@@ -16,7 +15,6 @@ import numpy as np
 
 from benchmarks.frontier.indexes import OURS, Entry, K, Search
 from benchmarks.frontier.sets import Rows
-from catalyst_lit.files import write_text
 from catalyst_lit.runtime import environment
 
 WARMING_QUERIES = 200
@@ -48,15 +46,14 @@ def _build(entry: Entry, base: np.ndarray, metric: str, path: Path, threads: int
 
 
 def built(entry: Entry, rows: Rows, out: Path, threads: int) -> dict[str, Any]:
-    """Its bytes for a row and its seconds. A peer that was built on as many threads is kept."""
-    path = path_of(entry, rows, out)
-    record = path.with_suffix(f".{threads}.json")
-    if entry.family == OURS or not record.is_file():
+    """Its bytes for a row. A peer that is in `out` already is kept, and then has no seconds."""
+    path, seconds = path_of(entry, rows, out), None
+    if entry.family == OURS or not path.with_suffix(".done").is_file():
         path.parent.mkdir(parents=True, exist_ok=True)
         seconds = apart(threads, _build, entry, rows.base, rows.metric, path, threads)
-        facts = {"bytes": entry.size(path) / len(rows.base), "build_s": seconds}
-        write_text(record, json.dumps(facts))
-    return {"family": entry.family, "name": entry.name} | json.loads(record.read_text())
+        path.with_suffix(".done").touch()
+    size = entry.size(path) / len(rows.base)
+    return {"family": entry.family, "name": entry.name, "bytes": size, "build_s": seconds}
 
 
 def _point(setting: str, search: Search, rows: Rows) -> Point:

@@ -10,9 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from catalyst_lit.building.build import check
 from catalyst_lit.building.choosing import index_of
+from catalyst_lit.building.fitting import fit
 from catalyst_lit.building.held_out import checked_queries, shuffled_sample
-from catalyst_lit.building.linear import LinearFit, linear_width
+from catalyst_lit.building.linear import LinearFit
+from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.building.staged.fit import Goal, StagedFit
+from catalyst_lit.building.staged.sizes import has_two_stages
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.methods import Transform
@@ -22,9 +27,12 @@ from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, PQ, FaissCodec
 from catalyst_lit.quantizers.faiss_rotated import FACTOR_BITS, RaBitQ
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
+from catalyst_lit.search.index import Index
 from catalyst_lit.search.long_rows import usual_space, without_long
 from catalyst_lit.search.model import Model
-from catalyst_lit.training.training_data import held_out_sizes
+from catalyst_lit.spec import PCA, Spec
+from catalyst_lit.training.training_data import TrainingData, held_out_sizes
+from catalyst_lit.vectors.arrays import sample
 
 # Of the rows that are trained on, and of those that are searched. Both bound the time.
 TRAINING_VALUES, BASE_VALUES, MOST_ROWS = 6_000_000, 10_000_000, 40_000
@@ -82,6 +90,7 @@ class Planner:
         with progress("Finding true neighbours and principal axes"):
             self.train, self.task = space.stored(train), RetrievalSet.of(base, test)
             validation = RetrievalSet.of(base[:TUNING_ROWS], tuning)
+            self.data = TrainingData(self.train, validation, space=space, queries=weighing)
             self.linear = LinearFit(self.train, validation, space, weighing)
 
     def measured(self, sizes: Sequence[int] | None = None) -> dict[str, Any]:
@@ -90,8 +99,8 @@ class Planner:
         sizes = sorted({whole_number("--bytes", size, 1) for size in sizes or sizes_for(dim)})
         for size in sizes:
             try:
-                linear_width(dim, 8 * size, None)
-            except NotApplicable as error:
+                check(Spec(PCA, bits=8 * size), Recipe(), dim, len(self.train))
+            except CatalystError as error:
                 raise CatalystError(f"Cannot plan for {size} bytes. {error}") from None
         with progress("Measuring each size", len(sizes)) as advance:
             for size in sizes:
@@ -117,8 +126,10 @@ class Planner:
 
     def _ours(self, size: int) -> dict[str, Any]:
         linear, task = self.linear, self.task
-        if linear.din > TUNING_WIDTH and not linear.asked:
-            model: Model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
+        if has_two_stages(Spec(PCA, bits=8 * size), min(linear.din, MAX_DIM)):
+            model: Model = StagedFit(self.data, linear).index(Goal(8 * size, 0)).model
+        elif linear.din > TUNING_WIDTH and not linear.asked:
+            model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
         else:
             model = linear.best(8 * size).model
         index, queries = index_of(model, task), task.queries[:, : model.dim]
@@ -141,6 +152,70 @@ class Planner:
         codec.train(transform(self.train))
         codes, queries = codec.encode(transform(self.task.base)), transform(self.task.queries)
         return lambda k: codec.search(codes, queries, k)[1]
+
+
+def recall_plan(
+    vectors: np.ndarray, metric: str, recall: float, rows: int | None, queries: np.ndarray | None,
+    seed: int,
+) -> dict[str, Any]:  # fmt: skip
+    """What `fit` chooses for that recall among so many `rows`, and what it then measures."""
+    index = fit(
+        vectors,
+        None,
+        metric,
+        recall=recall,
+        expected_rows=rows,
+        queries=queries,
+        seed=seed,
+        verbose=False,
+    )
+    info, report, ladder = index.info(), index.report, index.model.ladder
+    assert ladder
+    rows, rung = (
+        report["expected_rows"],
+        ladder.rung_for(ladder.recall, TOP, report["expected_rows"]),
+    )
+    some = Index(index.model)
+    some.add(sample(vectors, LEAST_TRAINING_ROWS))
+    return {
+        "rows": rows,
+        "dim": index.dim,
+        "metric": metric,
+        **{name: info[name] for name in ("recall", "highest_recall", "method", "cells")},
+        "bytes": index.model.code_size,
+        "index_bytes": round(rows * _row_bytes(some)) + len(index.model.to_bytes()),
+        "scanned_rows": min(rows, rung.scanned),
+        "shortlist": rung.shortlist,
+        "base_rows": report["held_out_base"],
+        "queries": report["held_out_queries"],
+        OVERLAP: next((result[OVERLAP] for result in report["results"]), math.nan),
+    }
+
+
+def _row_bytes(index: Index) -> float:
+    """With its listings, and a label of 4 bytes."""
+    store = index._snapshot.whole()
+    none = Index(index.model)._snapshot.whole()
+    return (len(store.data) - len(none.data)) / len(store) + 4
+
+
+def recall_table(plan: dict[str, Any]) -> Table:
+    """From `recall_plan`."""
+    title = (
+        f"For a recall of {plan['recall']} among {plan['rows']:,} rows, {plan['dim']} wide: "
+        f"{_megabytes(4 * plan['rows'] * plan['dim'])} as float32. The overlap is measured by "
+        f"{plan['metric']} with {plan['queries']:,} held-out queries among {plan['base_rows']:,} rows."
+    )
+    cells = {
+        "method": plan["method"],
+        "bytes": str(plan["bytes"]),
+        "whole index": _megabytes(plan["index_bytes"]),
+        "cells": f"{plan['cells']:,}",
+        "rows scanned": f"{plan['scanned_rows']:,}",
+        "shortlist": str(plan["shortlist"]),
+        "top-10 overlap": f"{plan[OVERLAP]:.1%}",
+    }
+    return Table(title, list(cells), [list(cells.values())])
 
 
 def _megabytes(count: int) -> str:

@@ -10,7 +10,7 @@ from catalyst_lit.cli.errors import command
 
 EXAMPLES = {
     "plan": "catalyst-index plan vectors.npy --metric cosine",
-    "build": "catalyst-index build vectors.npy -o my.index --bits 256 --method auto",
+    "build": "catalyst-index build vectors.npy -o my.index --recall 0.95",
     "add": "catalyst-index add my.index more.npy",
     "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
     "info": "catalyst-index info my.index --json",
@@ -65,6 +65,18 @@ def _ray_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, help="for shards: the local Ray's CPUs")
 
 
+def _recall_options(parser: argparse.ArgumentParser, effect: str) -> None:
+    parser.add_argument(
+        "--recall",
+        type=float,
+        help=f"the share of the true ten nearest to find, such as 0.95. {effect}",
+    )
+    parser.add_argument(
+        "--rows", dest="expected_rows", type=int, metavar="N",
+        help="with --recall: how many the index will hold (default: those of the file)",
+    )  # fmt: skip
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="catalyst-index",
@@ -76,6 +88,7 @@ def make_parser() -> argparse.ArgumentParser:
     ids_help = "a text file with one id a line, in place of the file's own ids or the row numbers"
 
     queries_help = "a sample of real queries, if they differ from the vectors"
+    recall_help = "for an index that was built with --recall: a lower one is faster"
 
     plan = _command(commands, "plan", "Show within a minute what each size of code would find.")
     plan.add_argument("vectors", help=VECTORS)
@@ -84,12 +97,14 @@ def make_parser() -> argparse.ArgumentParser:
     plan.add_argument(
         "--bytes", type=int, nargs="+", help="the sizes to measure (default: by the width)"
     )
+    _recall_options(plan, "Shows what build would choose for it")
     plan.add_argument("--seed", type=int, default=0, help="draws the sample (default: 0)")
 
     build = _command(commands, "build", "Train on a file of vectors and index all of them.")
     build.add_argument("vectors", help=VECTORS)
     build.add_argument("-o", "--output", required=True, help="the index file to write")
     build.add_argument("--ids", help=ids_help)
+    _recall_options(build, "It chooses the method, the bits and the cells")
     build.add_argument("--bits", type=int, help="for each vector (default: 64)")
     build.add_argument("--metric", choices=METRICS, help="default: l2")
     build.add_argument(
@@ -140,6 +155,7 @@ def make_parser() -> argparse.ArgumentParser:
     search.add_argument(
         "--nprobe", type=int, help="inverted lists to scan: more is slower and finds more"
     )
+    search.add_argument("--recall", type=float, help=recall_help)
     search.add_argument(
         "--rerank", metavar="VECTORS", help="order the shortlist by these original vectors"
     )
@@ -165,6 +181,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--base", required=True, help="the vectors that the index holds, for the true neighbours"
     )
     evaluate.add_argument("--ids", help="the ids that were given with them")
+    evaluate.add_argument("--recall", type=float, help=recall_help)
     evaluate.add_argument("--nprobe", type=int, help="inverted lists to scan")
     evaluate.add_argument(
         "--peers",

@@ -17,7 +17,12 @@ import numpy as np
 from catalyst_lit.cli.index_inputs import FILES, Inputs, id_kind_of
 from catalyst_lit.console import note, progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
-from catalyst_lit.evaluation.comparison import check_same_rows, compare, describe
+from catalyst_lit.evaluation.comparison import (
+    check_same_rows,
+    compare,
+    describe,
+    overlap_among_itself,
+)
 from catalyst_lit.evaluation.tables import csv_text, results_table
 from catalyst_lit.files import atomic_write, check_writable, existing, expanded, locked
 from catalyst_lit.search import shards
@@ -31,6 +36,8 @@ from catalyst_lit.vectors.reading import find_shards, read_vectors
 TRAINING_FLAGS = (
     "bits",
     "metric",
+    "recall",
+    "expected_rows",
     "method",
     "queries",
     "dout",
@@ -71,14 +78,23 @@ def _writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[s
 
 
 def plan(args: Namespace) -> None:
-    from catalyst_lit.building.forecast import Planner, plan_table
+    from catalyst_lit.building.forecast import Planner, plan_table, recall_plan, recall_table
 
     with Inputs(args) as inputs:
         vectors = inputs.reader.read(args.vectors).vectors
         queries = inputs.sample_queries(vectors.shape[1])
     seed = whole_number("--seed", args.seed, 0)
+    if args.recall is not None and args.bytes:
+        raise CatalystError("--recall chooses the bytes. Leave out --bytes, or --recall.")
+    if args.recall is None and args.expected_rows is not None:
+        raise CatalystError("--rows sizes the index for a recall. Give --recall too, or neither.")
     try:
-        measured = Planner(vectors, args.metric, queries, seed).measured(args.bytes)
+        if args.recall is None:
+            measured = Planner(vectors, args.metric, queries, seed).measured(args.bytes)
+        else:
+            measured = recall_plan(
+                vectors, args.metric, args.recall, args.expected_rows, queries, seed
+            )
     except CatalystError as error:
         check_finite(vectors, args.vectors)  # its message has the row's number in the file
         raise CatalystError(f"{args.vectors}: {error}") from None
@@ -86,7 +102,7 @@ def plan(args: Namespace) -> None:
         write(
             json.dumps(measured, indent=2) + "\n"
             if args.json
-            else table_text(*plan_table(measured))
+            else table_text(*(plan_table if args.recall is None else recall_table)(measured))
         )
 
 
@@ -104,8 +120,12 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray], queries: Any) -> Mod
     from catalyst_lit.building.fitting import cells_for, default_method, fit
 
     try:
-        spec = Spec.parse(args.method or default_method(args.bits, args.queries), args.bits)
-        if spec.code == TRELLIS and (args.ivf or args.cells):
+        spec = Spec.parse(
+            args.method or default_method(args.bits, args.queries, args.recall), args.bits
+        )
+        if args.recall is not None:
+            settings["cells"] = args.cells
+        elif spec.code == TRELLIS and (args.ivf or args.cells):
             settings["cells"] = args.cells or spec.cells or cells_for(vectors)
         elif args.ivf or args.cells:
             note(f"{spec.method} gets plain lists. With --method auto, cells also add recall.")
@@ -129,6 +149,11 @@ def build(args: Namespace) -> None:
     if (args.ivf or args.cells) and not index.model.cells:
         with progress("Grouping the codes into inverted lists"):
             index.partition(args.cells)
+        overlap, asked = overlap_among_itself(index, vectors, ids)
+        note(
+            f"With those lists and a search's defaults, {asked} of the rows find their neighbours "
+            f"among all {len(index):,} with a top-10 overlap of {overlap:.1%}."
+        )
     check_writable(args.output)
     Path(args.output).absolute().parent.mkdir(parents=True, exist_ok=True)
     with locked(args.output):
@@ -139,8 +164,11 @@ def build(args: Namespace) -> None:
 
 
 def _build_sharded(args: Namespace) -> None:
-    if args.ids or args.ivf or args.cells or "cells" in (parts_of(args.method) or {}):
-        raise refusal("shards with cells or ids", "--sharded with --ids, --ivf or --cells")
+    cells = args.ivf or args.cells or "cells" in (parts_of(args.method) or {})
+    if args.ids or cells or args.recall is not None:
+        raise refusal(
+            "shards with cells or ids", "--sharded with --ids, --ivf, --cells or --recall"
+        )
     paths, earlier = find_shards(args.vectors), Path(args.output, MODEL_FILE)
     check_writable(earlier)
     with Inputs(args) as inputs:
@@ -219,15 +247,16 @@ def search(args: Namespace) -> None:
     with contextlib.ExitStack() as stack:
         index: Any
         if os.path.isdir(args.index):
-            if args.rerank or args.nprobe:
+            if args.rerank or args.nprobe or args.recall is not None:
                 raise CatalystError(
-                    "--rerank and --nprobe are for a single index file. Leave them out."
+                    "--rerank, --nprobe and --recall are for a single index file. Leave them out."
                 )
             index = stack.enter_context(
                 shards.ShardedIndex(args.index, address=args.ray_address, workers=args.workers)
             )
         else:
-            index, settings["nprobe"] = Index.load(args.index), args.nprobe
+            index = Index.load(args.index)
+            settings |= {"nprobe": args.nprobe, "recall": args.recall}
         if args.rerank:
             settings["rerank"], settings["rerank_ids"] = inputs.originals(index)
         inputs.reader.finish()
@@ -280,9 +309,10 @@ def info(args: Namespace) -> None:
         for name, value in facts.items()
         if name != "report" and value is not None
     ]
-    if results := each[0]["report"].get("results"):
+    if results := (report := each[0]["report"]).get("results"):
         lines += [
-            "on rows held out from training:",
+            f"at the fit, for {report.get('held_out_queries')} held-out queries among "
+            f"{report.get('held_out_base')} rows:",
             *(f"  {describe(result)}" for result in results),
         ]
     with _writer(args.output) as write:
@@ -300,7 +330,9 @@ def evaluate(args: Namespace) -> None:
         else np.array(given, object if id_kind_of(index) == "str" else np.int64)
     )
     check_same_rows(index, base, ids, args.base)
-    results = compare(index, base, base, queries, args.peers.split(","), ids, args.nprobe)
+    results = compare(
+        index, base, base, queries, args.peers.split(","), ids, args.nprobe, args.recall
+    )
     results = [result | {"queries_per_s": len(queries) / result["search_s"]} for result in results]
     title, header, rows = results_table(
         results, f"Recall in %: {len(queries):,} queries among {len(base):,} rows, k = 100"

@@ -13,6 +13,7 @@ from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation.methods import Result, Transform, identity, score
 from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP, RetrievalSet
 from catalyst_lit.model.space import Space
+from catalyst_lit.neighbours.cache import true_neighbours
 from catalyst_lit.quantizers.base import Quantizer, QuantizerFactory
 from catalyst_lit.quantizers.faiss_codecs import LSQ, OPQ, PLSQ, PQ, PRQ, RQ, FastScanPQ
 from catalyst_lit.quantizers.faiss_rotated import EDEN, RaBitQ, TurboQuant
@@ -33,7 +34,7 @@ PEERS: dict[str, QuantizerFactory] = {
     "turboquant": TurboQuant,
 }
 BY_PRODUCTS = ("pq", "rabitq", "eden")  # for "ip", these do best on the plain inner product
-PEER_ROWS = 100_000
+PEER_ROWS, OWN_QUERIES = 100_000, 500
 DEEPEST = f"recall@{max(RANKS)}"
 
 
@@ -81,10 +82,9 @@ def compare(
         most = search(max(RANKS))[1]
         seconds = time.perf_counter() - start
         # A search for more results also looks further, which would flatter the first ten.
-        found = np.hstack([search(TOP)[1], most])
         figures, deep = (
-            task.figures(f if ids is None else _rows_of(f, ids))
-            for f in np.split(found, [TOP], axis=1)
+            task.figures(found if ids is None else _rows_of(found, ids))
+            for found in (search(TOP)[1], most)
         )
         results.append(
             {
@@ -99,6 +99,25 @@ def compare(
         score_peer(name, space, index.bits, space.stored(train), task, **peer_settings)
         for name in dict.fromkeys(peers)
     ]
+
+
+def overlap_among_itself(index: Index, base: np.ndarray, ids: Any) -> tuple[float, int]:
+    """The overlap when some rows of `base`, which `index` holds, look for the others; and their number."""
+    space, asked = index.model.space, np.arange(len(base))[:: -(-len(base) // OWN_QUERIES)]
+    space = max(space, Space.around(base, space.metric), key=lambda each: each.max_norm)
+    queries = as_floats(base[asked], "vectors")
+    stored = base if space.metric == "l2" else map_blocks(space.stored, base)
+    nearest = true_neighbours(space.query(queries), stored, TOP + 2)
+    found = index.search(queries, TOP + 1)[1]
+    found = found if ids is None else _rows_of(found, np.array(ids, found.dtype))
+    nearest, found = (
+        np.take_along_axis(rows, (rows == asked[:, None]).argsort(1, "stable"), 1)[:, :-1]
+        for rows in (nearest, found)
+    )
+    if not nearest.size:
+        return 1.0, len(asked)
+    task = RetrievalSet(stored, space.query(queries), nearest[:, 0], nearest)
+    return float(task.overlaps(found).mean()), len(asked)
 
 
 def check_same_rows(index: Index, base: np.ndarray, ids: np.ndarray, name: str) -> None:

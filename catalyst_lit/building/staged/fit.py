@@ -29,9 +29,10 @@ from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
 
 STAGE_VALUES, LEAST_STAGE_ROWS = 3_000_000, 2000  # that each stage learns from
+PULL_SHARE = 0.65  # the rows that compete for a shortlist draw a query less than its neighbours do
 PRIOR_QUERIES = 30  # what few queries say about an axis is mixed with a guess, worth so many
 # Of the misses that a recall allows: those that the codes may cause. If that fails, the next is tried.
-CODE_SHARES = 0.55, 0.25, 0.08
+CODE_SHARES = 0.48, 0.22, 0.08
 MISS_GROWTH = 0.12  # among n times the rows, codes cause n to this power times the misses
 SEARCH_LOSS = 0.01  # without a given recall, a search may find so much less than the codes allow
 SIZING_QUERIES, SIZING_ROUNDS, SIZING_DRAWS = 700, 2, 8
@@ -83,7 +84,7 @@ class StagedFit:
         spread, trust = np.sqrt(squares), count / (count + PRIOR_QUERIES)
         pull = trust * together / squares + (1 - trust) * together.sum() / squares.sum()
         importance = trust * energy / energy.mean() + (1 - trust) * spread / spread.mean()
-        return pull.clip(-2, 2), importance.clip(1e-6)
+        return PULL_SHARE * pull.clip(-2, 2), importance.clip(1e-6)
 
     def _some(self, rows: np.ndarray) -> np.ndarray:
         return sample(rows, max(LEAST_STAGE_ROWS, STAGE_VALUES // self.dim))

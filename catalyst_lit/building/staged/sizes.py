@@ -14,7 +14,7 @@ GAIN_BYTES = 2
 LEAST_BITS = 8 * (PLANES_TOGETHER + GAIN_BYTES + 2)
 # With cells, one stage finds more up to about this length, and two beyond it.
 LONG_BITS, LONG_BITS_PER_DIM = 512, 2.5
-PLANES_PER_ROOT, MOST_SHARE = 2.0, 0.45  # a first stage's bytes: of the width's root, of all bytes
+PLANES_PER_ROOT, MOST_SHARE = 1.8, 0.45  # a first stage's bytes: of the width's root, of all bytes
 
 
 def has_two_stages(spec: Spec, width: int) -> bool:

@@ -67,10 +67,10 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
 
 
 def _linear(spec: Spec, data: TrainingData, dout: int | None, run: Run) -> Model:
-    linear = shared_fit(data, run)
-    if sizes.has_two_stages(spec, linear_width(linear.din, None, dout)):
-        return StagedFit(data, linear, dout).index(Goal(spec.bits, spec.cells or 0)).model
-    return linear.best(spec.bits, dout, spec.cells, spec.head).model
+    width = data.rows.shape[1] - data.space.extra_width
+    if sizes.has_two_stages(spec, linear_width(width, None, dout)):
+        return StagedFit(data, dout).index(Goal(spec.bits, spec.cells or 0)).model
+    return shared_fit(data, run).best(spec.bits, dout, spec.cells, spec.head).model
 
 
 def build(

@@ -11,7 +11,7 @@ import numpy as np
 
 from catalyst_lit.building.build import build, check
 from catalyst_lit.building.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
-from catalyst_lit.building.linear import linear_width, shared_fit
+from catalyst_lit.building.linear import linear_width
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
 from catalyst_lit.building.reporting import report_of
 from catalyst_lit.building.run import Run
@@ -118,9 +118,9 @@ def _goal(
     return Goal(bits, spec.cells, checked_recall(recall), rows)
 
 
-def _for_recall(goal: Goal, held: HeldOut, dout: int | None, run: Run) -> Model:
+def _for_recall(goal: Goal, held: HeldOut, dout: int | None) -> Model:
     with progress(f"Fitting for a recall of {goal.recall}"):
-        fitted = StagedFit(held.data, shared_fit(held.data, run), dout)
+        fitted = StagedFit(held.data, dout)
         index = fitted.index(goal)
     model, info, base = index.model, index.info(), fitted.sample.task.base
     if info["recall"] < goal.recall:
@@ -221,6 +221,6 @@ def fit(
     with verbosity(verbose):
         held = HeldOut.of(vectors, space, count, recipe.seed, queries)
         if goal:
-            return Index(_for_recall(goal, held, recipe.model.dout, run or Run()))
+            return Index(_for_recall(goal, held, recipe.model.dout))
         model = build(spec, held.data, recipe, run).model
         return Index(replace(model, report=report_of(model, held)))

@@ -127,7 +127,7 @@ class Planner:
     def _ours(self, size: int) -> dict[str, Any]:
         linear, task = self.linear, self.task
         if has_two_stages(Spec(PCA, bits=8 * size), min(linear.din, MAX_DIM)):
-            model: Model = StagedFit(self.data, linear).index(Goal(8 * size, 0)).model
+            model: Model = StagedFit(self.data).index(Goal(8 * size, 0)).model
         elif linear.din > TUNING_WIDTH and not linear.asked:
             model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.quantizers.planes import bits_at
-from catalyst_lit.quantizers.staged.ladder import Ladder, checked_recall
+from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, Ladder, checked_recall
 from catalyst_lit.search import labelling
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
@@ -24,7 +24,6 @@ from catalyst_lit.spec import RECALL_WITH_ONE_STAGE, refusal
 FIRST_IN_RANGE = 256  # results that an exact range search asks for at first
 WIDENING = 4  # of those results, whenever they were too few
 THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it costs little
-LISTINGS_PER_ROW = 2  # so from half of the rows on, it is quicker to scan them all, each once
 USUAL_SHARE, HARD_QUERY = 0.25, 1.5  # see `probing`
 
 Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances

@@ -12,7 +12,7 @@ from catalyst_lit.building.choosing import index_of
 from catalyst_lit.building.linear import LinearFit
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.cells import cells_for, fit_centres, routed
-from catalyst_lit.building.staged.sample import Sample
+from catalyst_lit.building.staged.sample import TIE, Sample
 from catalyst_lit.building.staged.stages import SecondFit, fit_first
 from catalyst_lit.building.staged.tuning import measured_rungs
 from catalyst_lit.building.weighting import QUERY_POWERS
@@ -29,7 +29,8 @@ from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
 
 STAGE_VALUES, LEAST_STAGE_ROWS = 3_000_000, 2000  # that each stage learns from
-PULL_SHARE = 0.65  # the rows that compete for a shortlist draw a query less than its neighbours do
+ONE_LENGTH = 2e-4  # rows whose lengths vary more would lose their order if they were scaled
+PULL_POWER = 1.6  # the rows that compete for a shortlist draw a query less than its neighbours do
 PRIOR_QUERIES = 30  # what few queries say about an axis is mixed with a guess, worth so many
 # Of the misses that a recall allows: those that the codes may cause. If that fails, the next is tried.
 CODE_SHARES = 0.48, 0.22, 0.08
@@ -51,13 +52,18 @@ class Goal(NamedTuple):
 class StagedFit:
     """Rows are on the model's axes here, and around their mean unless they are called `points`."""
 
-    def __init__(self, data: TrainingData, linear: LinearFit, width: int | None = None) -> None:
-        self.space, self.sample, axes = data.space, Sample.of(data), linear.axes
+    def __init__(self, data: TrainingData, width: int | None = None) -> None:
+        self.space, self.sample = data.space, Sample.of(data)
+        trained = self.sample.task.base[: self.sample.n_trained]
+        axes = (linear := LinearFit(trained, data.validation, data.space, data.queries)).axes
         if linear.asked:
             axes = axes.turned_for(linear.asked.moments(axes, linear.centred), QUERY_POWERS[0])
         self.dim = width or min(linear.din, MAX_DIM)
         self.network = linear.network(axes.first(self.dim, not linear.centred))
-        self.scaled, self.products = linear.length is not None, self.space.metric == "ip"
+        lengths = np.linalg.norm(linear.some[:, : linear.din], axis=1)
+        one_length = linear.length is not None and lengths.std() < ONE_LENGTH * lengths.mean()
+        self.scaled = self.space.metric == "cosine" or bool(one_length)
+        self.products = self.space.metric == "ip"
         self.rows, self.queries = map(
             self.network, (self.sample.task.base, self.sample.task.queries)
         )
@@ -84,7 +90,7 @@ class StagedFit:
         spread, trust = np.sqrt(squares), count / (count + PRIOR_QUERIES)
         pull = trust * together / squares + (1 - trust) * together.sum() / squares.sum()
         importance = trust * energy / energy.mean() + (1 - trust) * spread / spread.mean()
-        return PULL_SHARE * pull.clip(-2, 2), importance.clip(1e-6)
+        return pull.clip(-2, 2) * pull.clip(0, 1) ** (PULL_POWER - 1), importance.clip(1e-6)
 
     def _some(self, rows: np.ndarray) -> np.ndarray:
         return sample(rows, max(LEAST_STAGE_ROWS, STAGE_VALUES // self.dim))
@@ -153,7 +159,7 @@ class StagedFit:
         distinct, places = np.unique(candidates, return_inverse=True)
         points, places = self.rows[distinct] + self.mean, places.reshape(candidates.shape)
         true, left = self._scores(points, places), draft.left_by_first(points)[2]
-        last = np.sort(true, axis=1)[:, -TOP:][:, :1]
+        last = np.sort(true, axis=1)[:, -TOP:][:, :1] - TIE
         signs = np.random.default_rng(0).choice([-1, 1], (SIZING_DRAWS, *true.shape))
         bits = 3 * self.dim
         for _ in range(SIZING_ROUNDS):

@@ -14,6 +14,7 @@ from catalyst_lit.vectors.arrays import sample
 
 QUERIES, CANDIDATES = 2000, 3 * TOP  # and the nearest rows of each that a code may confuse
 TRAINING_SHARE = 0.7
+TIE = 2e-6  # distances so close are the same but for rounding
 ROWS_PER_QUERY = 8  # where rows stand in for queries, one in so many may
 
 
@@ -25,6 +26,7 @@ class Sample:
     task: RetrievalSet  # mapped
     candidates: np.ndarray  # (queries, CANDIDATES), nearest first
     n_trained: int
+    as_near: np.ndarray  # for each candidate: whether it is as near as the tenth
 
     @classmethod
     def of(cls, data: TrainingData) -> Sample:
@@ -38,15 +40,29 @@ class Sample:
         base, queries = np.vstack([rows[order], data.validation.base]), queries[:QUERIES]
         nearest = nearest_rows(queries, base, CANDIDATES)
         task = RetrievalSet(base, queries, nearest[:, 0], nearest[:, : TOP + 1])
-        return cls(task, nearest, min(len(order), int(TRAINING_SHARE * len(base))))
+        squares = np.transpose([np.square(base[own] - queries).sum(axis=1) for own in nearest.T])
+        as_near = squares <= squares[:, :TOP].max(axis=1, keepdims=True) * (1 + TIE)
+        return cls(task, nearest, min(len(order), int(TRAINING_SHARE * len(base))), as_near)
 
     def recall(self, found: np.ndarray) -> tuple[float, float]:
-        """The overlap on rows that the model has not learned from, and its standard error."""
+        """The overlap on rows that the model has not learned from, and its standard error.
+
+        If those are found more often than the rest, they have pushed others out. They cannot when
+        all rows are new, so that difference counts against the overlap too.
+        """
         true = self.candidates[:, :TOP]
         hits = (found[:, :, None] == true[:, None]).any(axis=1)
-        ties = self.task.overlaps(found) - hits.mean(axis=1)  # a row that is as near is no miss
+        near = ((found[:, :, None] == self.candidates[:, None]).any(axis=1) & self.as_near).sum(
+            axis=1
+        )
+        ties = np.maximum(self.task.overlaps(found), near / TOP) - hits.mean(
+            axis=1
+        )  # are no misses
         new = (true >= self.n_trained) | (true < self.n_trained).all()
         counts = new.sum(axis=1)
         scores = (hits & new).sum(axis=1) + ties * counts
         mean = scores.sum() / counts.sum()
-        return min(1, mean), np.linalg.norm(scores - mean * counts) / counts.sum()
+        of_all = (hits.mean(axis=1) + ties).mean()
+        return max(0, min(1, of_all - abs(of_all - mean))), np.linalg.norm(
+            scores - mean * counts
+        ) / counts.sum()

@@ -10,21 +10,29 @@ import numpy as np
 from catalyst_lit.building.staged.sample import Sample
 from catalyst_lit.evaluation.recall import TOP
 from catalyst_lit.quantizers.kernels import get_kernel
-from catalyst_lit.quantizers.staged.ladder import Rung
+from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, Rung
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.searching import LISTINGS_PER_ROW, probing
+from catalyst_lit.search.searching import probing
 from catalyst_lit.search.stepwise import Request
 
 LEAST_SCANNED, LEAST_SHORTLIST = 400, 16  # with less, a search is hardly faster
 MORE_SCANNED, LONGER_SHORTLIST = 1.6, 1.5  # from one rung to the next
 SHORTLIST_COST = 70  # a row of the shortlist takes as long as scanning so many
 MOST_SHORTLIST = 600
+SURE, ALLOWANCE = (
+    2.5,
+    0.01,
+)  # so many standard errors below a rung, its recall is at most so much less
+FEW_ROWS, FEW_ROWS_SHORTLIST = (
+    3000,
+    48,
+)  # they say little, so every search scans all and takes so many
 NEAR_ENOUGH = 1.05  # the ladder ends with at most so many times the misses of the widest search
 
 
 def measured_rungs(index: Index, sample: Sample, more_misses: float) -> list[Rung]:
-    """`index` holds the sample's base. Each rung claims a standard error less than was measured.
+    """`index` holds the sample's base. Each rung claims a little less than was measured.
 
     `more_misses` is how many times as many the codes will cause among the rows that are expected.
     """
@@ -43,10 +51,13 @@ def measured_rungs(index: Index, sample: Sample, more_misses: float) -> list[Run
         return (measured(*step)[0] - measured(*own)[0]) / cost
 
     own = min(LEAST_SCANNED if cells else count, widest[0]), LEAST_SHORTLIST
+    if count < FEW_ROWS:
+        own = widest[0], min(FEW_ROWS_SHORTLIST, widest[1])
     least_misses, rungs = 1 - measured(*widest)[0], []
     while True:
         recall, error = measured(*own)
-        sure = math.floor(1e4 * (recall - error - (more_misses - 1) * least_misses)) / 1e4
+        margin = max(error / 2, SURE * error - ALLOWANCE)
+        sure = math.floor(1e4 * (recall - margin - (more_misses - 1) * least_misses)) / 1e4
         rungs.append(Rung(max(sure, 0.0, *(rung.recall for rung in rungs)), *own))
         if own == widest or 1 - recall <= NEAR_ENOUGH * least_misses:
             return rungs

@@ -12,9 +12,11 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, real_number, whole_number
 
 MEASURED_K = 10
-# Among n times the rows, a search scans n to this power times as many, and so for its shortlist.
-SCAN_GROWTH, SHORTLIST_GROWTH = 0.9, 0.25
-SCAN_GROWTH_WITH_K = 0.5  # the same for n times as many results
+# Among n times the rows, a search scans n times as many. So does its shortlist grow at first,
+# as it must within tight clusters, and beyond that by a power of n.
+EVEN_GROWTH, LATER_GROWTH = 1.5, 0.35
+SCAN_GROWTH_WITH_K = 0.5  # the same for the rows that are scanned for n times as many results
+LISTINGS_PER_ROW = 2  # at most; so from half of the rows on, it is quicker to scan them all once
 
 
 class Rung(NamedTuple):
@@ -74,7 +76,13 @@ class Ladder:
         scanned, shortlist = (
             a * (b / a) ** between for a, b in zip(low[1:], high[1:], strict=True)
         )
+        if between and LISTINGS_PER_ROW * high.scanned >= self.rows:  # nothing less is measured
+            scanned = high.scanned
         more_rows, more_results = max(1, count / self.rows), max(1, k / MEASURED_K)
-        scanned *= more_rows**SCAN_GROWTH * more_results**SCAN_GROWTH_WITH_K
-        shortlist *= more_rows**SHORTLIST_GROWTH * more_results
-        return Rung(recall, round(scanned), round(shortlist))
+        scanned *= more_rows * more_results**SCAN_GROWTH_WITH_K
+        shortlist *= (
+            min(more_rows, EVEN_GROWTH)
+            * max(1, more_rows / EVEN_GROWTH) ** LATER_GROWTH
+            * more_results
+        )
+        return Rung(recall, math.ceil(scanned), round(shortlist))

@@ -54,7 +54,7 @@ def rerank_lines(count: int) -> list[str]:
     names = [f"row {number}" for number in range(count)]
     place_of = {name: number for number, name in enumerate(names)}
     for setting in ({"bits": 128, "method": "pca+trellis", "cells": 1024}, {"recall": 0.9}):
-        index = fit(rows, **setting, max_rows=50_000, verbose=False)  # type: ignore[arg-type]
+        index = fit(rows, **setting, max_rows=50_000, verbose=False)
         index.add(rows, names)
 
         def by_hand(query: np.ndarray, index: Index = index) -> object:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.building.axes import AXES_ROWS, Axes
+from catalyst_lit.building.staged.cells import even_centres
 from catalyst_lit.neighbours.faiss_search import squared_gaps
 from catalyst_lit.quantizers import faiss_codecs
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis.head_search import MAX_BOOKS, WORDS, WordSearch
-from catalyst_lit.quantizers.trellis.heads import LARGE_BOOKS, Words
+from catalyst_lit.quantizers.trellis.heads import LARGE_BOOKS, Centres, Words, fair_residuals
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM, MIN_BITS
 from catalyst_lit.search.cells import RESIDUAL_ROWS_PER_CELL, centres_of, fit_centres
 from catalyst_lit.spec import KMEANS, LSQ
@@ -122,8 +123,14 @@ class Stack(NamedTuple):
         return rows * np.float32(self.growth)
 
 
-def fit_cells(mapped: Mapper, rows: np.ndarray, cells: int) -> Stack:
-    centres, residuals = fit_centres(mapped(sample(rows, RESIDUAL_ROWS_PER_CELL * cells)), cells)
+def fit_cells(mapped: Mapper, rows: np.ndarray, cells: int, even: bool = False) -> Stack:
+    """Plain k-means gives each long row a cell of its own, which `even` prevents."""
+    rows = mapped(sample(rows, RESIDUAL_ROWS_PER_CELL * cells))
+    if even:
+        points = even_centres(rows, cells, narrowed=False).points()
+        centres, residuals = Centres(points, rows.shape[1]), fair_residuals(points, rows)
+    else:
+        centres, residuals = fit_centres(rows, cells)
     return Stack([centres], sample(residuals, AXES_ROWS))
 
 

@@ -77,7 +77,9 @@ class LinearFit:
         self.spread = np.float32(max(math.sqrt(self.axes.variances.sum()), 1e-30))
         self.asked = None if queries is None else Asked.of(queries, rows, din)
         self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
-        self._cells = functools.cache(lambda count: fit_cells(self.standardized, self.rows, count))
+        self._cells = functools.cache(
+            lambda count: fit_cells(self.standardized, self.rows, count, space.metric == "ip")
+        )
         # What decoded rows are scaled to, if anything.
         self.length = 1.0 if space.metric == "cosine" else common_length(self.some[:, :din])
 

@@ -27,6 +27,7 @@ RENAMED = {f"experiments.{name}": f"building.{name}" for name in SAME.split()} |
 MOVED = {
     "building.auto": "compat.fitting",
     "building.catalyzer": "compat.fitting",
+    "building.fitting": "building.reporting",
     "building.heads": "compat.fitting",
     "building.linear": "compat.fitting",
     "cli.assembly": "compat.tracking",
@@ -45,9 +46,12 @@ MOVED = {
     "quantizers.trellis.residual": "quantizers.trellis.heads compat.quantizers",
     "search.cells": "spec",
     "search.contents": "compat.quantizers",
+    "search.labelling": "compat.searching",
     "search.linear": "search.model",
     "search.model": "MODEL_VERSION_KIND=spec:LATTICE TRELLIS_VERSION_KIND=spec:TRELLIS "
     "files search.model_file search.transforms",
+    "search.ranking": "search.originals compat.searching",
+    "search.searching": "compat.searching",
     "training.data": "compat.data training.datamodule training.batches",
     "training.datamodule": "training.settings",
     "training.engine": "compat.engine training.job training.ranks",

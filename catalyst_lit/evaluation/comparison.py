@@ -35,7 +35,6 @@ PEERS: dict[str, QuantizerFactory] = {
 }
 BY_PRODUCTS = ("pq", "rabitq", "eden")  # for "ip", these do best on the plain inner product
 PEER_ROWS, OWN_QUERIES = 100_000, 500
-DEEPEST = f"recall@{max(RANKS)}"
 
 
 def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -81,17 +80,12 @@ def compare(
         start = time.perf_counter()
         most = search(max(RANKS))[1]
         seconds = time.perf_counter() - start
-        # A search for more results also looks further, which would flatter the first ten.
-        figures, deep = (
-            task.figures(found if ids is None else _rows_of(found, ids))
-            for found in (search(TOP)[1], most)
-        )
+        found = (rows if ids is None else _rows_of(rows, ids) for rows in (search(TOP)[1], most))
         results.append(
             {
                 "method": index.model.method + ("+rerank" if decoder else ""),
                 "bits": index.bits,
-                **figures,
-                DEEPEST: deep[DEEPEST],
+                **task.figures(*found),
                 "search_s": seconds,
             }
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.console import progress
-from catalyst_lit.evaluation.recall import RANKS, RetrievalSet
+from catalyst_lit.evaluation.recall import RANKS, TOP, RetrievalSet
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.quantizers.base import Quantizer
 from catalyst_lit.search.index import Index
@@ -98,12 +98,14 @@ def score_model(
         start = time.perf_counter()
         index.add(base)
         encoded = time.perf_counter()
-        found = index.search(task.queries[:, : index.dim], max(RANKS))[1]
+        found = index.search(queries := task.queries[:, : index.dim], max(RANKS))[1]
+        searched = time.perf_counter()
+        first = index.search(queries, TOP)[1] if model.ladder else found
     return {
         "method": method,
         "bits": index.bits,
         "train_s": train_s,
         "encode_s": encoded - start,
-        "search_s": time.perf_counter() - encoded,
-        **task.figures(found),
+        "search_s": searched - encoded,
+        **task.figures(first, found),
     } | {name: value for name in ("cells", "nprobe") if (value := index.info()[name])}

@@ -56,9 +56,16 @@ class RetrievalSet:
             self, queries=self.queries[:queries], truth=self.truth[:queries], nearest=nearest
         )
 
-    def figures(self, found: np.ndarray) -> dict[str, float]:
-        """Each recall and the overlap. `found` is (nq, k) rows, best first and padded with -1."""
-        return self.recalls(found) | {OVERLAP: float(self.overlaps(found).mean())}
+    def figures(self, found: np.ndarray, most: np.ndarray | None = None) -> dict[str, float]:
+        """Each recall and the overlap. `found` is (nq, k) rows, best first and padded with -1.
+
+        A search for more results may look further, which would flatter the first ten. So the last
+        recall can come from a search of its own, which found `most`.
+        """
+        figures = self.recalls(found) | {OVERLAP: float(self.overlaps(found).mean())}
+        if most is not None:
+            figures[f"recall@{RANKS[-1]}"] = self.recalls(most)[f"recall@{RANKS[-1]}"]
+        return figures
 
     def recalls(self, found: np.ndarray) -> dict[str, float]:
         hits = found == self.truth[:, None]

@@ -10,7 +10,7 @@ namespace catalyst {
 // A search probes its best `cells`, and then more until they hold `rows` that it may find.
 struct Reach {
   std::size_t cells, rows;
-  std::size_t usual_rows = 0;  // for two stages: more than `rows` for a usual query, and fewer for an easy one
+  std::size_t usual_rows = 0;  // that a usual query sees; `wanted` below says when they count
 };
 
 // A whole number that orders as the float does.

@@ -67,17 +67,11 @@ def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
 
 def stored_under(now: Snapshot, ids: Ids) -> np.ndarray:
     """The codes that have these ids."""
-    labels = labelling.labels_for(now, ids)
-    wanted, order = np.unique(labels, return_inverse=True)
-    places, first = np.full(len(wanted), -1), 0
-    for part in now.parts:
-        rows = part.rows_of(wanted)
-        places[wanted.searchsorted(part.store.labels_of(rows))] = first + rows
-        first += len(part.store)
-    if len(missing := np.flatnonzero(places[order] < 0)):
+    places = now.places_of(labelling.labels_for(now, ids))
+    if len(missing := np.flatnonzero(places < 0)):
         lacking = ids[missing[0]] if isinstance(ids, list) else int(ids[missing[0]])
         raise CatalystError(f"The index has no id {lacking!r}. Give only ids that it holds.")
-    return now.codes_at(places[order])
+    return now.codes_at(places)
 
 
 def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: bool) -> np.ndarray:

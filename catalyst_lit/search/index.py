@@ -373,7 +373,7 @@ class Index:
         rescore = self._rescorer(now, rerank, rerank_ids) if exact else None
         if decoder and model.decoder is not None and not exact:
             rescore = functools.partial(searching.by_decoder, now)
-        limits, distances, labels = searching.within(
+        limits, distances, labels = searching.in_range(
             self._engine_for(model),
             now,
             queries,
@@ -437,7 +437,9 @@ class Index:
             now = self._snapshot
             if now.cells is not before.cells:  # another thread partitioned meanwhile
                 new = _encoded(now, vectors)
-            self._snapshot, replaced = labelling.with_rows(now, new, given, replacing, long_rows)
+            self._snapshot, replaced = labelling.with_rows(
+                now, new.codes, new.cells, given, replacing, long_rows, new.listings
+            )
         return replaced
 
 

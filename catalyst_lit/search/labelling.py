@@ -30,14 +30,14 @@ def ids_of(now: Snapshot, labels: np.ndarray) -> np.ndarray:
 
 
 def with_rows(
-    now: Snapshot, new: Batch, ids: Ids | None, replacing: bool, long_rows: LongRows | None = None
-) -> tuple[Snapshot, int]:
+    now: Snapshot, codes: np.ndarray, cells: np.ndarray | None, ids: Ids | None, replacing: bool,
+    long_rows: LongRows | None = None, listings: np.ndarray | None = None,
+) -> tuple[Snapshot, int]:  # fmt: skip
     """The snapshot that has these rows too, and how many of them took the place of another.
 
     `long_rows` are some of them, labelled by their number.
     """
     check_kind(now, isinstance(ids, list))
-    codes = new.codes
     if ids is None and now.next_id + len(codes) > LARGEST_ID:
         raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
     labels = now.next_id + np.arange(len(codes)) if ids is None else labels_for(now, ids)
@@ -53,7 +53,9 @@ def with_rows(
     else:
         numbered = now.id_kind == "auto" and (ids is None or len(gone) == len(codes))
         kind, next_id = "auto" if numbered else "int", max(now.next_id, int(labels.max()) + 1)
-    after = replace(now, id_kind=kind, next_id=next_id).updated(gone, new._replace(labels=labels))
+    after = replace(now, id_kind=kind, next_id=next_id).updated(
+        gone, Batch(codes, labels, cells, listings)
+    )
     if long_rows:
         added = replace(long_rows, labels=labels[long_rows.labels])
         after = replace(after, long_rows=LongRows.joined(after.long_rows, added))

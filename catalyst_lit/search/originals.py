@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search import labelling
 from catalyst_lit.search.ids import parse_ids
@@ -70,22 +71,14 @@ class Originals:
     def distances(self, queries: np.ndarray, found: Results) -> np.ndarray:
         """True ones, for results that have their places."""
         assert found.places is not None
-        there, space = found.labels != -1, self.now.model.space
+        there = found.labels != -1
         places = found.places[there]
-        positions = self._positions(found.labels[there], places)
+        positions = self.positions(found.labels[there], places)
         self._check(positions[:CHECKED_ROWS], places[:CHECKED_ROWS])
-        distances, end = np.full(there.shape, NO_DISTANCE), 0
-        for q, count in enumerate(np.add.reduce(there, axis=1).tolist()):
-            rows = self.rows.take(positions[end : (end := end + count)], axis=0)
-            floats = (
-                rows if rows.dtype == np.float32 else to_float32(rows, "a shortlist from rerank")
-            )
-            distances[q, :count] = own = space.true_distances(queries[q], floats)
-            if not np.isfinite(own).all():
-                to_float32(rows, "a shortlist from rerank")  # its message says what is wrong
-        return distances
+        return true_distances(self.now.model.space, queries, self.rows, positions, there)
 
-    def _positions(self, labels: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def positions(self, labels: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Where those rows of the index are among the originals."""
         now, count = self.now, len(self.rows)
         if self.ids is not None:
             return self._positions_of(labelling.ids_of(now, labels), self.ids)
@@ -126,15 +119,30 @@ class Originals:
         """
         last, source = self.now.last_search, (self.rows.shape, id(self.ids))
         earlier, passed, values, _ = last.checked
-        if earlier == source and self.rows.take(passed, axis=0).tobytes() == values:
+        if earlier == source and self.rows[passed].tobytes() == values:
             return
         if len(positions):
             rows = self.rows[positions]
-            _check_alignment(self.now.model, rows, self.now.codes_at(places))
+            check_alignment(self.now.model, rows, self.now.codes_at(places))
             last.checked = source, positions.copy(), rows.tobytes(), self.ids  # kept for its id
 
 
-def _check_alignment(model: Model, originals: np.ndarray, codes: np.ndarray) -> None:
+def true_distances(
+    space: Space, queries: np.ndarray, originals: np.ndarray, positions: np.ndarray,
+    there: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """`there` marks each query's first results, and `positions` has their rows, query by query."""
+    distances, end, name = np.full(there.shape, NO_DISTANCE), 0, "a shortlist from rerank"
+    for q, count in enumerate(np.add.reduce(there, axis=1).tolist()):
+        rows = originals[positions[end : (end := end + count)]]
+        floats = rows if rows.dtype == np.float32 else to_float32(rows, name)
+        distances[q, :count] = own = space.true_distances(queries[q], floats)
+        if not np.isfinite(own).all():
+            to_float32(rows, name)  # its message says what is wrong
+    return distances
+
+
+def check_alignment(model: Model, originals: np.ndarray, codes: np.ndarray) -> None:
     rows = model.space.stored(as_floats(originals, "rerank"))
     outputs = model.embed(rows)
     points = np.stack([model.quantizer.reconstruct(codes), model.quantizer.quantize(outputs)])

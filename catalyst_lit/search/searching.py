@@ -24,6 +24,10 @@ from catalyst_lit.spec import RECALL_WITH_ONE_STAGE, refusal
 FIRST_IN_RANGE = 256  # results that an exact range search asks for at first
 WIDENING = 4  # of those results, whenever they were too few
 THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it costs little
+# With one stage: if the usual cells hold less than this share of the rows that they should, a search
+# goes on until it has seen as many as a usual one does.
+SPARSE = 0.7
+WIDER_FOR_PRODUCTS = 3  # under "ip" the best rows do not lie around the query, so more are needed
 USUAL_SHARE, HARD_QUERY = 0.25, 1.5  # see `probing`
 
 Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances
@@ -72,15 +76,19 @@ class Scope(NamedTuple):
         elif ladder:
             shortlist = ladder.rung_for(ladder.highest, k, count).shortlist
             rescored = rescored or max(shortlist, THOROUGH_SHORTLIST * (nprobe >= cells))
+        share, usual_rows = min(1, max(1, passing) / max(1, stored)), 0
         if now.cells and not nprobe:
             nprobe = now.cells.default_nprobe
-            rows = max(width, nprobe * now.count // cells)
+            usual_rows = (
+                nprobe * now.count // cells * (WIDER_FOR_PRODUCTS if now.model.by_products else 1)
+            )
+            rows = max(width, round(SPARSE * usual_rows * math.sqrt(share)))
         if self.wanted is not None:  # it thins out the cells, so it gets more
-            nprobe = round(min(nprobe, cells) * math.sqrt(max(1, stored / max(1, passing))))
-            rows = max(rows, 2 * width)
+            nprobe, rows = round(min(nprobe, cells) / math.sqrt(share)), max(rows, 2 * width)
         return Request(
-            k, width, min(nprobe, cells), self.wanted, least_rows=rows, rescored=rescored or 0
-        )
+            k, width, min(nprobe, cells), self.wanted, least_rows=rows, usual_rows=usual_rows,
+            rescored=rescored or 0,
+        )  # fmt: skip
 
 
 def probing(every_cell: Request, scanned: int, count: int, usual: bool = True) -> Request:
@@ -122,7 +130,7 @@ def by_decoder(snapshot: Snapshot, queries: np.ndarray, found: Results) -> np.nd
     return model.blend(found.distances, model.decoder_distances(model.space.query(queries), codes))
 
 
-def within(
+def in_range(
     engine: Engine, snapshot: Snapshot, queries: np.ndarray, radius: float, scope: Scope,
     rescore: Rescore | None, exact: bool, cache_decoded: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip

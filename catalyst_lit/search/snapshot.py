@@ -136,6 +136,16 @@ class Snapshot:
         found = (part.store.labels_of(part.rows_of(labels)) for part in self.parts)
         return np.concatenate([NO_ROWS, *found])
 
+    def places_of(self, labels: np.ndarray) -> np.ndarray:
+        """Their rows, counted through all parts. A label that it lacks gives -1."""
+        wanted, order = np.unique(labels, return_inverse=True)
+        places, first = np.full(len(wanted), -1), 0
+        for part in self.parts:
+            rows = part.rows_of(wanted)
+            places[wanted.searchsorted(part.store.labels_of(rows))] = first + rows
+            first += len(part.store)
+        return places[order]
+
     def codes_at(self, places: np.ndarray) -> np.ndarray:
         """The quantizer's codes of some rows, counted through all parts. -1 gives zeros."""
         codes = np.zeros((*places.shape, self.model.quantizer.code_size), np.uint8)

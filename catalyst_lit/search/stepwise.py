@@ -32,7 +32,7 @@ class Request(NamedTuple):
     places: bool = False  # whether the caller needs them; never with `decode`
     cache_decoded: bool = False
     least_rows: int = 0  # more cells are probed until they hold so many that may be found
-    usual_rows: int = 0  # the same for two stages, but each query takes more or fewer
+    usual_rows: int = 0  # that a usual query sees. See `_beyond_nprobe` and `Centres.rows_wanted`
     rescored: int = 0  # rows whose second stage is read, if that is more than `width`
 
 
@@ -57,7 +57,7 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     chosen = None
     if cells and request.nprobe < len(cells) and len(queries):
         orders = model.nearest_cells(cells, mapped, outputs, len(cells), queries=True)
-        chosen = _probed(orders, scans, request)
+        chosen = _probed(orders, scans, request, _beyond_nprobe(request, len(cells)))
     short, first = Shortlist.empty(len(queries), request.width, model.quantizer.code_size), 0
     for scan in scans:
         own = scan.shortlist(queries, outputs, chosen)
@@ -70,13 +70,19 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     return Results(distances, labels, places)
 
 
+def _beyond_nprobe(request: Request, cells: int) -> np.ndarray:
+    """A search that finds too few rows in its first cells goes on to the usual number."""
+    return request.usual_rows * (np.arange(cells) >= request.nprobe)
+
+
 def _probed(
-    orders: np.ndarray, scans: list[_Scan], request: Request, wanted: Any = 0
+    orders: np.ndarray, scans: list[_Scan], request: Request, wanted: np.ndarray
 ) -> list[np.ndarray]:
     """Each query's cells, from its order of them all and the rows that it has `wanted` after each."""
     left = np.zeros(orders.shape[1], np.int64)
     for scan in scans if request.least_rows else ():
-        left += np.diff(scan.left(np.arange(len(scan.store))).searchsorted(scan.store.offsets))
+        offsets: Any = scan.store.offsets
+        left += np.diff(scan.left(np.arange(len(scan.store))).searchsorted(offsets))
     wanted = np.broadcast_to(np.maximum(wanted, request.least_rows), orders.shape)
     return [
         probed(order, left, request.nprobe, rows)
@@ -92,7 +98,7 @@ def _in_two_stages(
     asked, cells = [Query(model.quantizer, output) for output in outputs], snapshot.cells
     chosen: Sequence[np.ndarray | None] = [None] * len(queries)
     if cells and request.nprobe < len(cells) and len(queries):
-        wanted: Any = 0
+        wanted = _beyond_nprobe(request, len(cells))
         if cells.residual:
             orders, wanted = np.array(
                 [q.cells_in_order(request.usual_rows) for q in asked]

@@ -154,7 +154,7 @@ def test_a_plan_says_what_it_measured_on_and_refuses_bad_input(capsys):
     np.save("queries.npy", gaussian(64, 32, 1))
     main(["plan", "rows.npy", "--queries", "queries.npy"])
     assert "20 queries among 225 rows" in capsys.readouterr().out
-    assert "17 bytes" in refused(main, ["plan", "rows.npy", "--bytes", 17], capsys)
+    assert "60 bytes" in refused(main, ["plan", "rows.npy", "--bytes", 60], capsys)
     rows[77, 3] = np.inf
     np.save("rows.npy", rows)
     assert "row 77" in refused(main, ["plan", "rows.npy"], capsys)

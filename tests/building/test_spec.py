@@ -13,7 +13,13 @@ from catalyst_lit import CatalystError, Index, Recipe, Run, Spec, TrainingData, 
 from catalyst_lit.building import heads
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings
 from catalyst_lit.cli.index import main
-from catalyst_lit.spec import GIVEN_DOUT, OWN_QUANTIZER, REFUSED
+from catalyst_lit.spec import (
+    GIVEN_DOUT,
+    OWN_QUANTIZER,
+    RECALL_WITH_ONE_STAGE,
+    REFUSED,
+    TWO_STAGES_ELSEWHERE,
+)
 from examples.own_quantizer import Grid
 from tests.helpers import assert_same, refused
 
@@ -83,7 +89,10 @@ def test_every_refusal_stands_in_the_table_or_is_of_a_size():
     named = {next((key for key in REFUSED if f"{key}. {REFUSED[key]}" in r), r) for r in reasons}
     (other,) = named - set(REFUSED)
     assert "Use 32 bits or more" in other
-    assert set(REFUSED) - named == {OWN_QUANTIZER, GIVEN_DOUT, "shards with cells or ids"}
+    assert set(REFUSED) - named == {
+        OWN_QUANTIZER, GIVEN_DOUT, RECALL_WITH_ONE_STAGE, TWO_STAGES_ELSEWHERE,
+        "shards with cells or ids",
+    }  # fmt: skip
 
 
 @pytest.mark.parametrize("name", ["auto", "lsq+trellis", "kmeans+trellis@5cells"])

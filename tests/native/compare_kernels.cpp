@@ -3,8 +3,10 @@
 #include <cstdlib>
 #include <random>
 #include <string>
+#include <tuple>
 
 #include "quantizers/lattice/native/scan.hpp"
+#include "quantizers/staged/native/centres.hpp"
 #include "quantizers/trellis/native/cell_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
 
@@ -103,6 +105,51 @@ Record run_lattice(const lattice::Kernel& kernel) {
   return record;
 }
 
+Record run_staged(const staged::Kernel& kernel) {
+  using namespace staged;
+  Record record;
+  std::mt19937 random(0);
+  const auto random_bytes = [&](std::size_t n) {
+    std::vector<std::uint8_t> bytes(n);
+    for (auto& byte : bytes) byte = std::uint8_t(random());
+    return bytes;
+  };
+  for (const auto& [dim, planes, n_cells] : {std::tuple{3, 4, 1}, {77, 12, 70}, {1100, 256, 129}}) {
+    const std::vector<float> query = gaussian(random, dim), ones(std::max(dim, n_cells), 1);
+    const std::span<const float> by_cell(ones.data(), n_cells), by_axis(ones.data(), dim);
+    std::vector<float> products(std::max<std::size_t>(n_cells, 2 * planes * kEntries));
+    Centres::Scratch scratch;
+    const Centres centres(reinterpret_cast<std::int8_t*>(random_bytes(dim * n_cells).data()), dim, by_cell, by_cell, by_cell, 0);
+    centres.products(kernel, query.data(), products.data(), scratch);
+    record.insert(record.end(), products.begin(), products.end());
+
+    std::vector<std::int32_t> nibbles(dim);
+    for (auto& nibble : nibbles) nibble = random() % (2 * planes);
+    std::vector<std::uint8_t> tables(2 * planes * kEntries);
+    const float unit = kernel.fill_tables(First(planes, nibbles, gaussian(random, dim * kEntries), by_axis), query.data(), products.data(), tables.data());
+    const std::size_t n_blocks = 90, stride = block_bytes(planes);
+    std::vector<std::uint8_t> blocks = random_bytes(n_blocks * stride);
+    for (std::size_t b = 1; b <= n_blocks; ++b) std::memcpy(&blocks[b * stride - kBlock * sizeof(float)], gaussian(random, kBlock).data(), kBlock * sizeof(float));
+    std::vector<std::int32_t> keys(n_blocks * kBlock), places(keys.size());
+    kernel.scan({std::size_t(planes), tables.data(), unit}, blocks.data(), n_blocks, 0.25f, keys.data(), blocks.data(), blocks.data() + stride);
+    record.insert(record.end(), keys.begin(), keys.end());
+    for (auto& key : keys) key >>= 20;  // for ties
+    Selection selection;
+    for (const std::size_t count : {1, 37, 300, 1440}) {
+      kernel.smallest(keys.data(), keys.size(), count, places.data(), selection);
+      record.insert(record.end(), places.begin(), places.begin() + count);
+    }
+
+    std::vector<std::uint8_t> depths(dim);
+    for (int axis = 0; axis < dim; ++axis) depths[axis] = std::uint8_t(kMaxDepth - axis * kMaxDepth / dim);
+    const Second second(depths, std::vector<std::int32_t>{0, 900, 1500, 2000, 2300, 2600, 3000, 3072}, by_axis);
+    std::vector<std::uint16_t> weights(second.steps.size());
+    kernel.set_levels(query.data(), dim, 8191, weights.data());
+    for (int round = 0; round < 20; ++round) record.push_back(double(kernel.second_product(second, weights.data(), random_bytes(second.size + 7).data())));
+  }
+  return record;
+}
+
 void expect_same(const std::string& name, const Record& found, const Record& expected) {
   if (found != expected) {
     std::fprintf(stderr, "%s differs from the portable kernel\n", name.c_str());
@@ -119,6 +166,7 @@ int main() {
     if (isa == Isa::portable) continue;
     const std::string name = name_of(isa);
     expect_same(name + ", trellis", run_trellis(isa, trellis::kernel_for(isa)), trellis);
+    expect_same(name + ", two stages", run_staged(staged::kernel_for(isa)), run_staged(staged::kPortableKernel));
     expect_same(name + ", lattice", run_lattice(lattice::kernel_named(name)), lattice);
 #ifdef CATALYST_X86
     if (isa == Isa::avx512) expect_same("avx512 without GFNI, trellis", run_trellis(isa, trellis::kAvx512Kernel), trellis);

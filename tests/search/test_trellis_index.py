@@ -276,7 +276,8 @@ def test_nonsense_under_valid_checksums_is_refused(models):
     [
         ({"method": "trellis"}, "choose from catalyst\\+lattice"),
         ({"bits": 1024, "method": "catalyst+lattice"}, "pca\\+trellis"),
-        ({"method": "pca+trellis", "bits": 513}, "width of at least 129"),
+        ({"method": "pca+trellis", "bits": 1400}, "8 bits a dimension"),
+        ({"method": "pca+trellis@1stage", "bits": 513}, "width of at least 129"),
         ({"method": "pca+trellis", "bits": 16}, "32 bits or more"),
         ({"method": "pca+trellis", "dout": 15}, "width of at least 16"),
         ({"method": "pca+trellis", "dout": 200}, "dout=200"),

@@ -42,8 +42,8 @@ def _even_out(homes: np.ndarray, rows: np.ndarray, count: int, random: np.random
         sizes[small], sizes[large] = len(half), len(members) - len(half)
 
 
-def fit_centres(rows: np.ndarray, count: int) -> Centres:
-    """`rows` are around their mean, on axes of falling variance.
+def even_centres(rows: np.ndarray, count: int, narrowed: bool = True) -> Centres:
+    """`rows` are around their mean. To be `narrowed`, they lie on axes of falling variance.
 
     It is k-means on the centres' own bytes. That takes a third of Faiss's time, and lets each round
     even out the cells.
@@ -58,7 +58,7 @@ def fit_centres(rows: np.ndarray, count: int) -> Centres:
         starts = homes[order].searchsorted(np.arange(count + 1))
         for cell in np.flatnonzero(np.diff(starts)):
             centres[cell] = rows[order[starts[cell] : starts[cell + 1]]].mean(axis=0)
-        if turn == 1:
+        if narrowed and turn == 1:
             spread = np.square(centres).sum(axis=0).cumsum()
             width = int(spread.searchsorted(KEPT_SPREAD * spread[-1])) + 1
             rows, centres = (np.ascontiguousarray(each[:, :width]) for each in (rows, centres))

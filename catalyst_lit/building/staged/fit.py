@@ -11,7 +11,7 @@ import numpy as np
 from catalyst_lit.building.choosing import index_of
 from catalyst_lit.building.linear import LinearFit
 from catalyst_lit.building.staged import sizes
-from catalyst_lit.building.staged.cells import cells_for, fit_centres, routed
+from catalyst_lit.building.staged.cells import cells_for, even_centres, routed
 from catalyst_lit.building.staged.sample import TIE, Sample
 from catalyst_lit.building.staged.stages import SecondFit, fit_first
 from catalyst_lit.building.staged.tuning import measured_rungs
@@ -96,7 +96,7 @@ class StagedFit:
         return sample(rows, max(LEAST_STAGE_ROWS, STAGE_VALUES // self.dim))
 
     def _cells(self, count: int) -> Centres:
-        cells = fit_centres(self.rows[: self.sample.n_trained], count)
+        cells = even_centres(self.rows[: self.sample.n_trained], count)
         biases = self.rows @ self.origin
         if not (self.scaled or self.products):
             biases -= self.rows @ self.mean + np.einsum("ij,ij->i", self.rows, self.rows) / 2

@@ -12,8 +12,11 @@ from catalyst_lit.spec import CATALYST, TRELLIS, Spec
 
 GAIN_BYTES = 2
 LEAST_BITS = 8 * (PLANES_TOGETHER + GAIN_BYTES + 2)
+LEAST_USEFUL_BITS = (
+    96  # in a shorter code, the gains and the first stage leave the second too little
+)
 # With cells, one stage finds more up to about this length, and two beyond it.
-LONG_BITS, LONG_BITS_PER_DIM = 512, 2.5
+LONG_BITS, LONG_BITS_PER_DIM = 512, 3
 PLANES_PER_ROOT, MOST_SHARE = 1.8, 0.45  # a first stage's bytes: of the width's root, of all bytes
 
 
@@ -21,7 +24,7 @@ def has_two_stages(spec: Spec, width: int) -> bool:
     if spec.stages or spec.transform == CATALYST or spec.code != TRELLIS or spec.head:
         return spec.stages == 2
     long = bool(spec.cells) and spec.bits >= max(LONG_BITS, LONG_BITS_PER_DIM * width)
-    return long or spec.bits > max(MAX_BITS_PER_DIM * width, LEAST_BITS - 1)
+    return long or (spec.bits > MAX_BITS_PER_DIM * width and spec.bits >= LEAST_USEFUL_BITS)
 
 
 def first_size(width: int, bits: int | None = None) -> int:

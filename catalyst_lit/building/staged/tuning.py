@@ -53,7 +53,8 @@ def measured_rungs(index: Index, sample: Sample, more_misses: float) -> list[Run
     own = min(LEAST_SCANNED if cells else count, widest[0]), LEAST_SHORTLIST
     if count < FEW_ROWS:
         own = widest[0], min(FEW_ROWS_SHORTLIST, widest[1])
-    least_misses, rungs = 1 - measured(*widest)[0], []
+    least_misses = 1 - measured(*widest)[0]
+    rungs: list[Rung] = []
     while True:
         recall, error = measured(*own)
         margin = max(error / 2, SURE * error - ALLOWANCE)

@@ -78,7 +78,8 @@ class StagedCode(ScoredCode, registered=False):
             named = (name.partition(".") for name in settings)
             values = {name: settings[f"{part}.{name}"] for of, _, name in named if of == part}
             own[part] = kind(**values) if values or part != "cells" else None
-        return cls(**own | {"ladder": Ladder(**own["ladder"])})
+        own["ladder"] = Ladder(**own["ladder"])
+        return cls(**own)
 
     def with_ladder(self, ladder: Ladder) -> Self:
         return self.from_settings(self.dim, self.settings() | {"ladder": ladder.settings()})

@@ -88,12 +88,13 @@ class Batch {
     for (std::size_t r = 0; r < n && router.unit; ++r) to_unit(&inputs[r * din], din);
     router.network->run(request_.isa, inputs.data(), n, values.data());
     std::vector<std::int32_t> keys(n_cells);
+    const Reach reach = request_.reach;
     Smallest smallest;
     for (std::size_t r = 0; r < n; ++r) {
       for (std::size_t c = 0; c < n_cells; ++c) keys[c] = ordered(values[r * n_cells + c]);
-      probe(request_.parts, n_cells, request_.reach, cells_[first + r],
+      probe(request_.parts, n_cells, reach, cells_[first + r],
             [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); },
-            [&](std::size_t) { return request_.reach.rows; });
+            [&](std::size_t probed) { return std::max(reach.rows, probed > reach.cells ? reach.usual_rows : 0); });
     }
   }
 

@@ -1,10 +1,14 @@
+import importlib
 import re
+import shutil
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
+from benchmarks.frontier import report
 from benchmarks.serving import changing, curves
 from catalyst_lit import Index
 from catalyst_lit.vectors.splits import SAMPLE
@@ -97,3 +101,35 @@ def test_the_serving_benchmark_times_the_calls_that_it_names(monkeypatch):
     times = changing.update_times(index.model, base, base, [100, 500], str)
     assert np.allclose(times, [(101, 101), (501, 501)])
     assert np.allclose(changing.filter_times(index, base[:3], decoder=False), (100, 50))
+
+
+def test_the_frontier_compares_times_at_equal_overlaps():
+    def index(family, name, size, *points):
+        sweep = [{"overlap": overlap, "us": micros} for overlap, micros in points]
+        return {"family": family, "name": name, "bytes": size, "build_s": None, "sweeps": [sweep]}
+
+    indexes = [
+        index("catalyst-lit", "fit(recall=0.95)", 241, (94, 20), (96, 80)),
+        index("SymphonyQG", "", 3000, (95, 10)),
+        index("ScaNN", "", 500, (94.9, 1)),
+        index("RaBitQ IVF", "", 500, (97, 80)),
+    ]
+    assert [line.partition(": ")[2] for line in report.verdicts(indexes)][:3] == [
+        "241, at most 240: MISSED", "0.5, at most 0.6: holds", "4, at most 1.25: MISSED",
+    ]  # fmt: skip
+    assert list(report.table(indexes))[2].endswith("| 20 | 40 | no |")
+
+
+def test_the_vibe_adapter_follows_its_config(monkeypatch):
+    shutil.copytree(ROOT / "benchmarks/vibe", "vibe/algorithms/catalyst_lit")
+    Path("vibe/algorithms/base").mkdir()
+    Path("vibe/algorithms/base/module.py").write_text("class BaseANN: pass")
+    monkeypatch.syspath_prepend(Path.cwd())
+    (entry,) = yaml.safe_load((ROOT / "benchmarks/vibe/config.yml").read_text())["float"]["any"]
+    (group,) = entry["run_groups"].values()
+    adapter = getattr(importlib.import_module(f"{entry['module']}.module"), entry["constructor"])
+    index = adapter("euclidean", group["args"]["fitted_recall"][0])
+    index.fit(rows := np.load(SAMPLE / "base.npy")[:500, :32].astype(np.float32))
+    for recall in group["query_args"]["recall"]:
+        index.set_query_arguments(recall)
+        assert index.query(rows[7], 3)[0] == 7 and len(index.query(rows[7], 100)) == 100

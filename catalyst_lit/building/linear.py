@@ -21,6 +21,7 @@ from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.heads import fair_residuals, nearest_centres
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
@@ -33,6 +34,7 @@ LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would lear
 UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
 QUERIES, OWN_ROWS = 10_000, 8000
 LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its overlap varies less
+BEST_OF_CELL = 2.5  # standard deviations: about the largest of a hundred draws
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 
@@ -55,6 +57,19 @@ def fitted_trellis(
     trellis = Trellis.for_steps(steps, variances, mean)
     trellis = trellis.with_settings(effort=effort_for(trellis.bits, *EFFORT))
     return trellis.refitted(outputs, LLOYD_ROUNDS * (len(outputs) >= LEAST_LLOYD_ROWS))
+
+
+def with_bonuses(code: SummedCode, outputs: np.ndarray, query_length: float) -> SummedCode:
+    """A cell's best product lies above its centre's, by more the wider the cell is."""
+    assert code.centres is not None
+    cells, count = nearest_centres(code.centres, outputs), len(code.centres)
+    squares = np.square(fair_residuals(code.centres, outputs)).mean(axis=1)
+    # A cell that holds few of these rows counts as one of the usual width.
+    spreads = (np.bincount(cells, squares, count) + squares.mean()) / (
+        np.bincount(cells, minlength=count) + 1
+    )
+    bonuses = BEST_OF_CELL * query_length * np.sqrt(spreads)
+    return code.from_settings(code.dim, code.settings() | {"bonuses": bonuses})
 
 
 def steps_along(coded: Axes, width: int, bits: int) -> np.ndarray:
@@ -142,6 +157,8 @@ class LinearFit:
         rows = self.task.base[:NEW_ROWS] if stack.bits else self.some
         if quantizer.centres is not None:
             quantizer = quantizer.measured_on(network(rows), scaled)
+            if self.space.metric == "ip":
+                quantizer = with_bonuses(quantizer, network(self.some), 1 / network.scale)
         elif scaled:
             quantizer = SummedCode(heads, trellis, usual_lengths(quantizer.quantize(network(rows))))
         shortcuts = Shortcuts(integer_catalyzer=quantizer.centres is not None)

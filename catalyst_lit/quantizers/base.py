@@ -69,6 +69,7 @@ class FixedQuantizer(ABC):
     max_bits: ClassVar[int] = 512
     _registered: ClassVar[bool]  # false for a variant that files store under another class's kind
     cell_centres: np.ndarray | None = None  # if its codes hold what the centre of a cell leaves
+    cell_bonuses: np.ndarray | None = None  # see `SummedCode`
     dim: int
     bits: int
 

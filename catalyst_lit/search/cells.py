@@ -57,6 +57,7 @@ class Cells:
     centroids: np.ndarray
     space: str = "output"
     residual: bool = False  # they are the model's, and its codes hold what they leave
+    bonuses: np.ndarray | None = None  # added to their inner products with a query
 
     def __post_init__(self) -> None:
         one_of("space", self.space, ("input", "output"))
@@ -82,7 +83,8 @@ class Cells:
         """A centre, and a matrix whose product with [x - centre, 1] rises as `nearest` orders."""
         centre, weights = self._centred
         if products:
-            return 0 * centre, np.vstack([weights[:-1], 0 * weights[-1]])
+            last = 0 * weights[-1] if self.bonuses is None else -2 * self.bonuses
+            return 0 * centre, np.vstack([weights[:-1], last])
         return centre, weights
 
     def ordering(self, products: bool) -> Network:

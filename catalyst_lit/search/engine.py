@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.files import damaged
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.integer_network import packed
 from catalyst_lit.quantizers.lattice import SphereLattice
@@ -61,7 +62,7 @@ class Repeat:
         places = np.empty(self._shape, LABEL) if self._places else None
         try:
             self._search(query, distances, labels, places, 1)
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, RuntimeError):
             return None
         return distances, labels, places
 
@@ -103,6 +104,8 @@ class Engine:
         except ValueError as error:
             stepwise.find(snapshot, queries, request)  # its message names the row and the fix
             raise CatalystError(f"Cannot search: {error}. Check the queries' scale.") from error
+        except RuntimeError as error:
+            raise damaged("The index's file", error) from error
         return Results(distances, labels, places)
 
     def repeat(self, snapshot: Snapshot, request: Request) -> Repeat | None:

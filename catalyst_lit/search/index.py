@@ -249,7 +249,7 @@ class Index:
             count = whole_number(
                 "cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS
             )
-            rows = sample(source, ROWS_PER_CELL * count)
+            rows = sample(source, ROWS_PER_CELL * count)[:]
             if vectors is not None:
                 trained = Cells.train(
                     self.model.space.stored(as_floats(rows, "vectors")), count, "input"

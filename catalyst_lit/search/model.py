@@ -134,8 +134,8 @@ class Model:
     @property
     def cells(self) -> Cells | None:
         """Those whose centres its codes hold the residuals from."""
-        centres = self.quantizer.cell_centres
-        return None if centres is None else Cells(centres, "output", residual=True)
+        centres, bonuses = self.quantizer.cell_centres, self.quantizer.cell_bonuses
+        return None if centres is None else Cells(centres, "output", True, bonuses)
 
     @property
     def residuals(self) -> SummedCode | None:

@@ -55,7 +55,8 @@ def pack_model(transform: str, fields: Fields) -> bytes:
         HEAD_VERSION: "words" in heads,
         ANY_PARTS_VERSION: transform not in (CATALYST, PCA)
         or ("words" in heads and ("resolution" in quantizer["settings"] or fields["decoder"])),
-        STAGES_VERSION: isinstance(fields["quantizer"], StagedCode),
+        STAGES_VERSION: isinstance(fields["quantizer"], StagedCode)
+        or ("centres" in heads and "bonuses" in arrays),
     }
     version = max(number for number, is_needed in needed.items() if is_needed)
     settings = {

@@ -27,7 +27,6 @@ THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it 
 # With one stage: if the usual cells hold less than this share of the rows that they should, a search
 # goes on until it has seen as many as a usual one does.
 SPARSE = 0.7
-WIDER_FOR_PRODUCTS = 3  # under "ip" the best rows do not lie around the query, so more are needed
 USUAL_SHARE, HARD_QUERY = 0.25, 1.5  # see `probing`
 
 Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances
@@ -79,9 +78,7 @@ class Scope(NamedTuple):
         share, usual_rows = min(1, max(1, passing) / max(1, stored)), 0
         if now.cells and not nprobe:
             nprobe = now.cells.default_nprobe
-            usual_rows = (
-                nprobe * now.count // cells * (WIDER_FOR_PRODUCTS if now.model.by_products else 1)
-            )
+            usual_rows = nprobe * now.count // cells
             rows = max(width, round(SPARSE * usual_rows * math.sqrt(share)))
         if self.wanted is not None:  # it thins out the cells, so it gets more
             nprobe, rows = round(min(nprobe, cells) / math.sqrt(share)), max(rows, 2 * width)

@@ -50,7 +50,7 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
 
 
 def test_shards_of_codes_with_a_head_leave_the_workers_fit_for_others(sift):
-    for name in ("v6/lsq+trellis", "v4/pca"):
+    for name in ("v6/lsq+trellis", "v4/pca", "v9/flat"):
         single = Index(Index.load(DATA / f"{name}.index").model)
         np.save("part.npy", rows := sift[:300, : single.dim])
         single.add(rows)

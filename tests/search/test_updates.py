@@ -40,10 +40,14 @@ def models(model, residual_model, sift):
         "lattice": replace(model, decoder=None),
         "trellis": fit(sift, 96, method="pca+trellis", verbose=False).model,
         "residuals": replace(residual_model, decoder=None),
+        "stages": fit(
+            sift[:1500], 400, method="pca+trellis@2stages", cells=24, verbose=False
+        ).model,
+        "flat stages": fit(sift[:1500], 600, method="pca+trellis", verbose=False).model,
     }
 
 
-@pytest.fixture(params=["lattice", "trellis", "residuals"])
+@pytest.fixture(params=["lattice", "trellis", "residuals", "stages", "flat stages"])
 def each(request, models):
     return models[request.param]
 
@@ -104,7 +108,7 @@ class Machine(RuleBasedStateMachine):
     @precondition(lambda self: len(self.held) >= 8)
     @rule(cells=st.integers(1, 8))
     def partition(self, cells):
-        self.index.partition(None if self.index.model.residuals else cells)
+        self.index.partition(None if self.index.model.cells else cells)
 
     @rule()
     def save(self):
@@ -126,11 +130,27 @@ class Machine(RuleBasedStateMachine):
         ids = None if some is None else self.ids(some)
         self.check(query, k, ids, ids, nprobe=99)
 
+    @precondition(lambda self: self.held)
+    @rule(query=rows, share=st.floats(0, 1))
+    def search_a_range_and_read_back(self, query, share):
+        ids, own = list(self.held), self.exact[query, list(self.held.values())]
+        radius, margin = float(np.quantile(own, share)), 1e-3 * self.exact.mean()
+        found = self.index.range_search(self.vectors[query], radius, nprobe=99)[2].tolist()
+        inside, near = (
+            {ids[n] for n in np.flatnonzero(own < radius + m)} for m in (-margin, margin)
+        )
+        assert len(found) == len(set(found)) and inside <= set(found) <= near
+        if self.index.model.front.keeps_distances:
+            codes = self.index.encode(self.vectors[[self.held[one] for one in ids[:3]]])
+            assert_allclose(self.index.reconstruct(ids[:3]), self.index.decode(codes), atol=1e-3)
+
     @invariant()
     def agrees(self):
         assert len(self.index) == len(self.held)
         assert sorted(self.index.ids.tolist()) == sorted(self.held)
         self.check(len(self.held) % POOL, 5, None, None, nprobe=99)
+        if self.index.model.ladder:
+            self.check(11, 5, None, None, nprobe=None)
         for prepared, ids in self.filters:
             self.check(7, 5, prepared, ids, nprobe=99)
             self.check(7, 5, prepared, ids, nprobe=1)
@@ -141,9 +161,10 @@ class Machine(RuleBasedStateMachine):
         count, found = min(k, len(passing)), found[0].tolist()
         assert len(passing & set(found[:count])) == count and set(found[count:]) <= {-1}
         own = self.exact[query, [self.held[one] for one in found[:count]]]
-        tolerance = 1e-5 * self.exact.mean()
+        # Two stages take the query in 16 bits.
+        tolerance = (3e-4 if self.index.model.ladder else 1e-5) * self.exact.mean()
         assert_allclose(distances[0, :count], own, atol=tolerance)
-        if nprobe > 1:
+        if nprobe == 99:
             best = np.sort(self.exact[query, [self.held[one] for one in passing]])[:k]
             assert_allclose(own, best, atol=tolerance)
 
@@ -155,7 +176,7 @@ def test_any_sequence_of_calls_agrees_with_a_dictionary_and_an_exact_scan(each, 
     run_state_machine_as_test(
         lambda: Machine(each, sift[:POOL], exact),
         settings=settings(
-            max_examples=30, stateful_step_count=30, derandomize=True, deadline=None,
+            max_examples=15 if each.ladder else 30, stateful_step_count=30, derandomize=True, deadline=None,
             database=None, suppress_health_check=list(HealthCheck),
         ),
     )  # fmt: skip
@@ -179,7 +200,7 @@ def test_two_threads_see_each_update_of_a_third_whole_or_not_at_all(each, sift, 
             index.add(sift[400:405], groups[turn % 3])
             index.remove(groups[(turn - 1) % 3])
             if turn % 25 == 0:
-                index.save("my.index") if turn % 50 or each.residuals else index.partition(4)
+                index.save("my.index") if turn % 50 or each.cells else index.partition(4)
             if (turn >= 100 and min(searched) >= 100) or done.is_set():
                 return
 

@@ -38,6 +38,7 @@ class SummedCode(ScoredCode, registered=False):
         lengths: the shortest and the longest usual length of a point. Such points are scaled to
             length 1, and others to less. With None, points are not scaled.
         resolution: the usual distance from a row to its point, if it was measured.
+        bonuses: for each cell, what a search by inner product adds to its centre's product.
     """
 
     kind = Trellis.kind
@@ -45,7 +46,7 @@ class SummedCode(ScoredCode, registered=False):
 
     def __init__(
         self, heads: Sequence[Words], trellis: Trellis | None, lengths: Any = None,
-        resolution: float | None = None,
+        resolution: float | None = None, bonuses: Any = None,
     ) -> None:  # fmt: skip
         self.heads, self.trellis, self.dim = list(heads), trellis, heads[0].words.shape[2]
         if trellis and (trellis.lengths or trellis.dim != self.dim):
@@ -57,6 +58,10 @@ class SummedCode(ScoredCode, registered=False):
         if resolution is not None or self.centres is not None:
             self.resolution = real_number("resolution", resolution or 0.1, 1e-9, tables.MAX_POINT)
             self._learned["resolution"] = self.resolution
+        if bonuses is not None:
+            count = 0 if self.centres is None else len(self.centres)
+            self.cell_bonuses = tables.checked_bonuses(count, bonuses)
+            self._learned["bonuses"] = self.cell_bonuses
         self.bits = (trellis.bits if trellis else 0) + sum(head.bits for head in heads)
         self.code_size = (trellis.code_size if trellis else 0) + sum(head.size for head in heads)
 
@@ -80,7 +85,7 @@ class SummedCode(ScoredCode, registered=False):
         rest = dict(settings)
         heads: list[Words] = [Centres(rest.pop("centres"), dim)] if "centres" in rest else []
         heads += [Words(rest.pop("words"), rest.pop("emphasis"))] if "words" in rest else []
-        measured = rest.pop("lengths"), rest.pop("resolution", None)
+        measured = rest.pop("lengths"), rest.pop("resolution", None), rest.pop("bonuses", None)
         return SummedCode(heads, Trellis.from_settings(dim, rest) if rest else None, *measured)
 
     @property

@@ -103,6 +103,13 @@ def checked_centres(dim: int, centres: Any) -> np.ndarray:
     return np.array(centres, np.float32, order="C")
 
 
+def checked_bonuses(cells: int, bonuses: Any) -> np.ndarray:
+    bonuses = np.asarray(bonuses)
+    if bonuses.dtype.kind != "f" or bonuses.shape != (cells,) or not (abs(bonuses) <= 1e30).all():
+        raise CatalystError("There must be one finite bonus for each centre.")
+    return np.array(bonuses, np.float32)
+
+
 def checked_lengths(lengths: Any, unit: float) -> tuple[float, float] | None:
     if lengths is None:
         return None

@@ -18,7 +18,7 @@ auto* at_least(Vector& array, std::size_t n) {
 }
 
 void check(bool holds) {
-  if (!holds) throw std::invalid_argument("the lists do not fit the codes");
+  if (!holds) throw std::runtime_error("its lists do not match its codes");
 }
 
 double product_of(const float* a, const float* b, std::size_t n) {

@@ -24,7 +24,7 @@ struct Code {
 
 // Where the pieces of a part's bytes are (../lists.py).
 struct Lists {
-  // Throws std::invalid_argument unless the part has as many bytes as it says.
+  // Throws std::runtime_error unless the part has as many bytes as it says.
   Lists(const Code& code, const Part& part);
 
   const std::int64_t* guest_starts;

@@ -215,11 +215,11 @@ class ScaNN(Entry):
         return sum(f.stat().st_size // (2 if "hashed_dataset" in f.name else 1) for f in files)
 
 
+# With 4 dimensions in a half byte, Faiss and ScaNN are slower on text, or find too little.
 ENTRIES: list[Entry] = [
     Ours(0.9), Ours(0.95), Ours(0.99),
     RaBitQ("Symqg", 32, 32), RaBitQ("Symqg", 32, 64), RaBitQ("Symqg", 8, 32),
     RaBitQ("Hnsw", 5, 16), RaBitQ("Hnsw", 8, 16), RaBitQ("Hnsw", 8, 32),
     RaBitQ("Ivf", 5, 3), RaBitQ("Ivf", 8, 3), RaBitQ("Ivf", 8, 10),
-    Faiss(2, 3), Faiss(4, 3),
-    ScaNN(2, 3, "INT8"), ScaNN(4, 3, "INT8"), ScaNN(2, 6, "BFLOAT16"),
+    Faiss(2, 3), ScaNN(2, 3, "INT8"), ScaNN(2, 6, "BFLOAT16"),
 ]  # fmt: skip

@@ -19,7 +19,7 @@ from catalyst_lit.runtime import environment
 
 WARMING_QUERIES = 200
 # A sweep ends above this overlap, beyond this time in µs, or when two steps gain less than this.
-ENOUGH_OVERLAP, MOST_TIME, LEAST_GAIN = 99.3, 1500, 0.05
+ENOUGH_OVERLAP, MOST_TIME, LEAST_GAIN = 99.2, 800, 0.05
 
 Point = dict[str, Any]  # a setting, its overlap in percent, and its mean µs
 

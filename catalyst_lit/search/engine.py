@@ -50,7 +50,7 @@ class Repeat:
         """The fields of Results, or None if anything is unusual. It is written for speed."""
         if (
             type(query) is not np.ndarray
-            or query.dtype is not FLOAT
+            or (query.dtype is not FLOAT and query.dtype != FLOAT)  # a pickle has its own
             or query.size != self._dim
             or not query.flags.aligned
             or self._model.revision != self._revision

@@ -108,7 +108,7 @@ def _within_reach(recall: float, ladder: Ladder | None) -> float:
     if recall > ladder.highest:
         raise CatalystError(
             f"recall={recall} is more than this index's codes reach, which is {ladder.highest}. "
-            f"Ask for less, give the original vectors as rerank, or fit with recall={recall}."
+            f"Ask for less, or fit with recall={recall}."
         )
     return recall
 

@@ -64,6 +64,17 @@ def test_the_recall_holds_in_tight_clusters_far_from_the_origin():
     assert overlap(built(rows, base, recall=0.9), base, queries) >= 0.89
 
 
+@pytest.mark.parametrize("kind", ["far from 0", "one column", "zero rows"])
+def test_the_recall_holds_on_awkward_rows(kind):
+    rows = np.random.default_rng(0).standard_normal((1900, 20), np.float32)
+    rows = {"far from 0": rows + 10_000, "one column": rows[:, :1]}.get(kind, rows)
+    rows[:800:3] *= kind != "zero rows"
+    learn, base, queries = np.split(rows, [800, 1600])
+    with warnings.catch_warnings(action="error"):
+        index = built(learn, base, recall=0.9, metric="cosine" if kind == "zero rows" else "l2")
+    assert overlap(index, base, queries) >= 0.89
+
+
 def test_more_expected_rows_get_more_bytes_and_the_recall(served):
     base = np.load(SAMPLE / "base.npy")[:30_000, :48].astype(np.float32)
     index = built(base=base, recall=0.95, expected_rows=len(base))
@@ -91,6 +102,11 @@ def test_a_search_trades_recall_within_one_index():
 def test_a_recall_that_a_search_cannot_give_is_refused(served, settings, message):
     with pytest.raises(CatalystError, match=message):
         served.search(QUERIES[0], **settings)
+
+
+def test_a_query_from_another_process_repeats_the_last_call(served):
+    served.search(QUERIES[0])
+    assert served._snapshot.last_search.ready[1](pickle.loads(pickle.dumps(QUERIES[0])))
 
 
 def test_one_stage_refuses_a_recall():

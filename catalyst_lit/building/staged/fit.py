@@ -29,7 +29,9 @@ from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
 
 STAGE_VALUES, LEAST_STAGE_ROWS = 3_000_000, 2000  # that each stage learns from
-ONE_LENGTH = 2e-4  # rows whose lengths vary more would lose their order if they were scaled
+ONE_LENGTH = (
+    2e-4  # of the rows' spread. If their lengths vary more, scaling would change their order
+)
 PULL_POWER = 1.6  # the rows that compete for a shortlist draw a query less than its neighbours do
 PRIOR_QUERIES = 30  # what few queries say about an axis is mixed with a guess, worth so many
 # Of the misses that a recall allows: those that the codes may cause. If that fails, the next is tried.
@@ -56,14 +58,14 @@ class StagedFit:
         self.space, self.sample = data.space, Sample.of(data)
         trained = self.sample.task.base[: self.sample.n_trained]
         axes = (linear := LinearFit(trained, data.validation, data.space, data.queries)).axes
+        lengths = np.linalg.norm(linear.some[:, : linear.din], axis=1)
+        if self.space.metric != "cosine" and lengths.std() > ONE_LENGTH * linear.spread:
+            linear.length = None
         if linear.asked:
             axes = axes.turned_for(linear.asked.moments(axes, linear.centred), QUERY_POWERS[0])
         self.dim = width or min(linear.din, MAX_DIM)
         self.network = linear.network(axes.first(self.dim, not linear.centred))
-        lengths = np.linalg.norm(linear.some[:, : linear.din], axis=1)
-        one_length = linear.length is not None and lengths.std() < ONE_LENGTH * lengths.mean()
-        self.scaled = self.space.metric == "cosine" or bool(one_length)
-        self.products = self.space.metric == "ip"
+        self.scaled, self.products = linear.length is not None, self.space.metric == "ip"
         self.rows, self.queries = map(
             self.network, (self.sample.task.base, self.sample.task.queries)
         )
@@ -127,10 +129,9 @@ class StagedFit:
         bits = sizes.second_bits(goal.bits, first.size) if goal.bits else 0
         for share in CODE_SHARES:
             if goal.recall and not goal.bits:
-                bits = max(
-                    bits + 8,
-                    self._bits_for(draft, seconds, share * (1 - goal.recall) / more_misses),
-                )
+                least = bits and bits + 8 * math.ceil(self.dim / 16)
+                misses = share * (1 - goal.recall) / more_misses
+                bits = max(least, self._bits_for(draft, seconds, misses))
             code = code_with(seconds, bits := min(bits, MAX_DEPTH * self.dim))
             model = LinearModel(self.network, code, self.space, shortcuts=Shortcuts(True))
             index = index_of(model, self.sample.task)

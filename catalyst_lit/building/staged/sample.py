@@ -38,11 +38,13 @@ class Sample:
             asked, order = np.split(order, [lacking])
             queries = np.vstack([queries, data.space.query(data.space.original(rows[asked]))])
         base, queries = np.vstack([rows[order], data.validation.base]), queries[:QUERIES]
+        if data.space.metric != "l2":  # zeros have no direction, and so no neighbours
+            base, queries = (x[x.any(axis=1)] if x.any() else x for x in (base, queries))
         nearest = nearest_rows(queries, base, CANDIDATES)
         task = RetrievalSet(base, queries, nearest[:, 0], nearest[:, : TOP + 1])
         squares = np.transpose([np.square(base[own] - queries).sum(axis=1) for own in nearest.T])
         as_near = squares <= squares[:, :TOP].max(axis=1, keepdims=True) * (1 + TIE)
-        return cls(task, nearest, min(len(order), int(TRAINING_SHARE * len(base))), as_near)
+        return cls(task, nearest, max(1, min(len(order), int(TRAINING_SHARE * len(base)))), as_near)
 
     def recall(self, found: np.ndarray) -> tuple[float, float]:
         """The overlap on rows that the model has not learned from, and its standard error.

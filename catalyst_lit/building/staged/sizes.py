@@ -40,7 +40,7 @@ def second_bits(bits: int, first: int) -> int:
 
 
 def most_bits(width: int) -> int:
-    return MAX_DEPTH * width + 8 * (first_size(width) + GAIN_BYTES)
+    return max(LEAST_BITS, MAX_DEPTH * width + 8 * (first_size(width) + GAIN_BYTES))
 
 
 def check_bits(width: int, bits: int) -> None:

@@ -1,6 +1,6 @@
 // The functions of a Kernel (kernels.hpp). Each kernel includes this with its own vector type.
 
-constexpr std::size_t kMostCounted = 12 * kBytes;  // keys that are sorted by counting the smaller ones
+constexpr std::size_t kMostCounted = 2 * kBytes;  // keys that are sorted by counting the smaller ones
 constexpr std::size_t kRunsPerSum = 16;            // with more, a lane of 32 bits could overflow
 
 // Magnitudes of floats order as their bits do.
@@ -132,6 +132,26 @@ inline void count_ranks(const std::int32_t* __restrict keys, std::int32_t n, std
   }
 }
 
+// Sorts by one byte of the keys after another, back and forth between the two pairs of arrays.
+inline const std::int32_t* sorted_places(std::int32_t* keys, std::int32_t* places, std::int32_t* other_keys,
+                                         std::int32_t* other_places, std::size_t n) {
+  const auto byte_of = [](std::int32_t key, int pass) { return (std::uint32_t(key) ^ 1u << 31) >> 8 * pass & 255; };
+  std::uint32_t starts[4][256] = {};
+  for (std::size_t i = 0; i < n; ++i)
+    for (int pass = 0; pass < 4; ++pass) ++starts[pass][byte_of(keys[i], pass)];
+  for (int pass = 0; pass < 4; ++pass) {
+    if (starts[pass][byte_of(keys[0], pass)] == n) continue;
+    std::uint32_t before = 0;
+    for (std::uint32_t& start : starts[pass]) start = std::exchange(before, before + start);
+    for (std::size_t i = 0; i < n; ++i) {
+      const std::uint32_t to = starts[pass][byte_of(keys[i], pass)]++;
+      other_keys[to] = keys[i], other_places[to] = places[i];
+    }
+    std::swap(keys, other_keys), std::swap(places, other_places);
+  }
+  return places;
+}
+
 void smallest(const std::int32_t* keys, std::size_t n, std::size_t count, std::int32_t* best, Selection& scratch) {
   const std::int32_t bound = loose_bound_of(keys, n, count, scratch);
   for (auto* array : {&scratch.keys, &scratch.places, &scratch.ranks}) array->resize(std::max(array->size(), n + kBlock));
@@ -145,10 +165,8 @@ void smallest(const std::int32_t* keys, std::size_t n, std::size_t count, std::i
     for (std::uint32_t mask = at_most(keys + ranks[b], bound); mask; mask &= mask - 1, ++kept)
       own[kept] = keys[places[kept] = ranks[b] + std::countr_zero(mask)];
   if (kept > kMostCounted) {
-    std::vector<std::int64_t> pairs(kept);
-    for (std::size_t i = 0; i < kept; ++i) pairs[i] = std::int64_t{own[i]} << 32 | places[i];
-    std::sort(pairs.begin(), pairs.end());
-    for (std::size_t i = 0; i < count; ++i) best[i] = static_cast<std::int32_t>(pairs[i]);
+    scratch.minima.resize(kept);
+    std::copy_n(sorted_places(own, places, scratch.minima.data(), ranks, kept), count, best);
     return;
   }
   count_ranks(own, std::int32_t(kept), ranks);

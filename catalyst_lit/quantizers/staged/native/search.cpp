@@ -30,6 +30,12 @@ double product_of(const float* a, const float* b, std::size_t n) {
   return std::accumulate(sums, sums + 8, 0.0);
 }
 
+// Of a block's keys, those from `begin` up to `end`.
+void keep_only(std::int32_t* keys, std::int32_t begin, std::int32_t end) {
+#pragma GCC unroll 1
+  for (std::int32_t i = 0; i < std::int32_t{kBlock}; ++i) keys[i] = (i >= begin) & (i < end) ? keys[i] : kNever;
+}
+
 std::int32_t cell_of(const Part& part, std::size_t n_cells, std::int64_t row) {
   std::size_t cell = 0;
   for (std::size_t left = n_cells; left > 1; left -= left / 2) cell += part.offsets[cell + left / 2] <= row ? left / 2 : 0;
@@ -131,13 +137,14 @@ void Search::scan() {
     std::int32_t* keys = at_least(keys_, n_keys + n) + n_keys;
     kernel_->scan(tables, blocks_of(own), own.n_blocks(), code_->n_cells ? centre_products_[own.cell] : 0, keys, blocks_of(next),
                   blocks_of(next) + next.n_blocks() * stride);
-    std::fill_n(keys, skipped, kNever);
-    std::fill(keys + skipped + count, keys + n, kNever);
+    keep_only(keys, skipped, kBlock);
+    keep_only(keys + n - kBlock, 0, skipped + count + kBlock - n);
     for (std::size_t i = 0; own.thin && i < count; ++i) {
       const std::size_t row = row_of(own, own.begin + i);
       keys[skipped + i] = request_->parts[own.part].rows.wanted(row / 64) >> row % 64 & 1 ? keys[skipped + i] : kNever;
     }
-    std::fill_n(at_least(owners_, (n_keys + n) / kBlock) + n_keys / kBlock, own.n_blocks(), std::int32_t(s));
+    std::int32_t* owners = at_least(owners_, (n_keys + n) / kBlock + kBlock) + n_keys / kBlock;
+    for (std::size_t b = 0; b < own.n_blocks(); b += kBlock) std::fill_n(owners + b, kBlock, std::int32_t(s));
     own.place = n_keys;
     n_keys += n;
     if (n_keys >= most_keys || &own == &next) harvest(std::exchange(n_keys, 0));

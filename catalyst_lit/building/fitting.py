@@ -3,38 +3,30 @@
 from __future__ import annotations
 
 import os
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.building.build import build, check
+from catalyst_lit.building.for_recall import goal_of, model_for
 from catalyst_lit.building.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
-from catalyst_lit.building.linear import linear_width
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
 from catalyst_lit.building.reporting import report_of
 from catalyst_lit.building.run import Run
 from catalyst_lit.building.staged import sizes
-from catalyst_lit.building.staged.fit import Goal, StagedFit
-from catalyst_lit.console import note, progress, verbosity
+from catalyst_lit.console import verbosity
 from catalyst_lit.errors import CatalystError, real_number, whole_number
 from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.quantizers.staged.ladder import checked_recall
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS
 from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.long_rows import usual_space
-from catalyst_lit.search.model import Model
 from catalyst_lit.spec import (
     AUTO,
     DEFAULT_BITS,
     PCA,
-    RECALL_WITH_ONE_STAGE,
-    TRELLIS,
-    TWO_STAGES_ELSEWHERE,
     Spec,
-    refusal,
 )
 from catalyst_lit.training.settings import ADAPTED, LossSettings
 from catalyst_lit.training.training_data import MIN_ROWS, held_out_sizes
@@ -105,39 +97,6 @@ def as_rows(source: Any, name: str, width: int | None = None) -> np.ndarray:
     return as_matrix(rows, name, width)
 
 
-def _goal(
-    spec: Spec, recipe: Recipe, width: int, bits: int | None, recall: float, rows: int
-) -> Goal:
-    """`spec` has whatever else the user has given, and `bits` are None unless they have."""
-    if spec.stages == 1:
-        raise refusal(RECALL_WITH_ONE_STAGE, f"{spec} with recall={recall}")
-    if spec.method not in (AUTO, f"{PCA}+{TRELLIS}") or recipe.quantizer:
-        raise refusal(TWO_STAGES_ELSEWHERE, f"{spec.method} with recall={recall}")
-    if bits:
-        sizes.check_bits(linear_width(width, None, recipe.model.dout), bits)
-    return Goal(bits, spec.cells, checked_recall(recall), rows)
-
-
-def _for_recall(goal: Goal, held: HeldOut, dout: int | None) -> Model:
-    with progress(f"Fitting for a recall of {goal.recall}"):
-        fitted = StagedFit(held.data, dout)
-        index = fitted.index(goal)
-    model, info, base = index.model, index.info(), fitted.sample.task.base
-    if info["recall"] < goal.recall:
-        fix = "Leave out bits, or give more" if goal.bits else "Search with rerank"
-        warnings.warn(
-            f"Codes of {model.code_size} bytes reach a recall of {info['recall']} on these vectors, "
-            f"not {goal.recall}. {fix}.",
-            stacklevel=3,
-        )
-    note(
-        f"Chose {model.method} in two stages for {goal.rows:,} rows: {model.code_size} bytes, "
-        f"{info['cells']:,} cells, and about {info['nprobe']:,} of them for a search."
-    )
-    report = report_of(model, held, (index, model.space.original(base)))
-    return replace(model, report=report | {"expected_rows": goal.rows})
-
-
 def fit(
     vectors: Any,
     bits: int | None = None,
@@ -167,10 +126,10 @@ def fit(
     that a search should return. It chooses the method, the bits, the cells and the search's settings,
     for an index of `expected_rows` rows: by default as many as `vectors` has.
 
-    Without it, `bits` is 64 unless given. `method` is a Spec or its
-    name. "auto" fits "pca+trellis" in seconds, and spends minutes on another method only if a short
-    trial says that it may gain. Without `method` you get the paper's "catalyst+lattice", or "auto"
-    if you give more than 512 bits, `queries` or `cells`.
+    Without it, `bits` is 64 unless given. `method` is a Spec or its name. "auto" fits "pca+trellis"
+    in seconds, and spends minutes on another method only if a short trial says that it may gain.
+    Without `method` you get the paper's "catalyst+lattice", or "auto" if you give more than 512 bits,
+    `queries` or `cells`.
 
     `queries` is a sample of real ones, for when they differ from the rows, as questions do from
     passages. With `cells`, the index has so many inverted lists and codes each row's residual from
@@ -206,7 +165,7 @@ def fit(
         rows = whole_number(
             "expected_rows", len(vectors) if expected_rows is None else expected_rows, 1
         )
-        goal = _goal(spec, recipe, vectors.shape[1], stated, recall, rows)
+        goal = goal_of(spec, recipe, vectors.shape[1], stated, recall, rows)
         spec = replace(spec, transform=PCA, stages=2, bits=stated or sizes.LEAST_BITS)
     elif expected_rows is not None:
         raise CatalystError(
@@ -221,6 +180,6 @@ def fit(
     with verbosity(verbose):
         held = HeldOut.of(vectors, space, count, recipe.seed, queries)
         if goal:
-            return Index(_for_recall(goal, held, recipe.model.dout))
+            return Index(model_for(goal, held, recipe.model.dout))
         model = build(spec, held.data, recipe, run).model
         return Index(replace(model, report=report_of(model, held)))

@@ -13,6 +13,7 @@ from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.quantizers.planes import bits_at
 from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, Ladder, checked_recall
 from catalyst_lit.search import labelling
+from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.long_rows import LongRows
@@ -61,31 +62,34 @@ class Scope(NamedTuple):
         stored = passing = sum(len(store) for store, *_ in now.parts)
         if self.wanted is not None:
             passing = sum(self.wanted.passing(store, now.names).rows for store, *_ in now.parts)
-        count, ladder, cells = min(passing, now.count), now.model.ladder, len(now.cells or ())
-        nprobe, rows = self.nprobe or 0, 0
-        if ladder and not nprobe:
-            rung = ladder.rung_for(self.recall or ladder.recall, k, count)
-            rescored = rescored or rung.shortlist
-            if now.cells and (now.cells.residual or self.recall):
-                scanned = rung.scanned if now.cells.residual else count
-                request = Request(k, width, cells, self.wanted, rescored=rescored)
-                return probing(
-                    request, scanned, count, count >= USUAL_SHARE * ladder.rows and not self.wanted
-                )
-        elif ladder:
-            shortlist = ladder.rung_for(ladder.highest, k, count).shortlist
-            rescored = rescored or max(shortlist, THOROUGH_SHORTLIST * (nprobe >= cells))
-        share, usual_rows = min(1, max(1, passing) / max(1, stored)), 0
-        if now.cells and not nprobe:
-            nprobe = now.cells.default_nprobe
-            usual_rows = nprobe * now.count // cells
-            rows = max(width, round(SPARSE * usual_rows * math.sqrt(share)))
-        if self.wanted is not None:  # it thins out the cells, so it gets more
-            nprobe, rows = round(min(nprobe, cells) / math.sqrt(share)), max(rows, 2 * width)
-        return Request(
-            k, width, min(nprobe, cells), self.wanted, least_rows=rows, usual_rows=usual_rows,
-            rescored=rescored or 0,
-        )  # fmt: skip
+        count, ladder, cells = min(passing, now.count), now.model.ladder, now.cells
+        request = Request(k, width, len(cells or ()), self.wanted)
+        if ladder:
+            rung = ladder.rung_for(
+                ladder.highest if self.nprobe else self.recall or ladder.recall, k, count
+            )
+            thorough = THOROUGH_SHORTLIST if self.nprobe and self.nprobe >= request.nprobe else 0
+            request = request._replace(rescored=rescored or max(rung.shortlist, thorough))
+            if cells and cells.residual and not self.nprobe:
+                usual = count >= USUAL_SHARE * ladder.rows and not self.wanted
+                return probing(request, rung.scanned, count, usual)
+        if not cells or (self.recall and not self.nprobe):  # no ladder knows partition()'s cells
+            return request
+        return self._by_nprobe(request, cells, now.count, min(1, max(1, passing) / max(1, stored)))
+
+    def _by_nprobe(self, request: Request, cells: Cells, count: int, share: float) -> Request:
+        """A filter passes that `share` of the rows. It thins out the cells, so it gets more."""
+        nprobe = min(self.nprobe or cells.default_nprobe, len(cells))
+        usual_rows = 0 if self.nprobe else nprobe * count // len(cells)
+        rows = (
+            0 if self.nprobe else max(request.width, round(SPARSE * usual_rows * math.sqrt(share)))
+        )
+        if self.wanted is not None:
+            nprobe, rows = (
+                min(round(nprobe / math.sqrt(share)), len(cells)),
+                max(rows, 2 * request.width),
+            )
+        return request._replace(nprobe=nprobe, least_rows=rows, usual_rows=usual_rows)
 
 
 def probing(every_cell: Request, scanned: int, count: int, usual: bool = True) -> Request:

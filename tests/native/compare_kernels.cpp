@@ -126,12 +126,15 @@ Record run_staged(const staged::Kernel& kernel) {
     std::vector<std::int32_t> nibbles(dim);
     for (auto& nibble : nibbles) nibble = random() % (2 * planes);
     std::vector<std::uint8_t> tables(2 * planes * kEntries);
-    const float unit = kernel.fill_tables(First(planes, nibbles, gaussian(random, dim * kEntries), by_axis), query.data(), products.data(), tables.data());
+    const First first(planes, nibbles, gaussian(random, dim * kEntries), by_axis);
+    const float unit = kernel.fill_tables(first, query.data(), products.data(), tables.data());
     const std::size_t n_blocks = 90, stride = block_bytes(planes);
     std::vector<std::uint8_t> blocks = random_bytes(n_blocks * stride);
-    for (std::size_t b = 1; b <= n_blocks; ++b) std::memcpy(&blocks[b * stride - kBlock * sizeof(float)], gaussian(random, kBlock).data(), kBlock * sizeof(float));
+    for (std::size_t b = 1; b <= n_blocks; ++b)
+      std::memcpy(&blocks[b * stride - kBlock * sizeof(float)], gaussian(random, kBlock).data(), kBlock * sizeof(float));
     std::vector<std::int32_t> keys(n_blocks * kBlock), places(keys.size());
-    kernel.scan({std::size_t(planes), tables.data(), unit}, blocks.data(), n_blocks, 0.25f, keys.data(), blocks.data(), blocks.data() + stride);
+    kernel.scan({std::size_t(planes), tables.data(), unit}, blocks.data(), n_blocks, 0.25f, keys.data(),
+                blocks.data(), blocks.data() + stride);
     record.insert(record.end(), keys.begin(), keys.end());
     for (auto& key : keys) key >>= 20;  // for ties
     Selection selection;
@@ -145,7 +148,8 @@ Record run_staged(const staged::Kernel& kernel) {
     const Second second(depths, std::vector<std::int32_t>{0, 900, 1500, 2000, 2300, 2600, 3000, 3072}, by_axis);
     std::vector<std::uint16_t> weights(second.steps.size());
     kernel.set_levels(query.data(), dim, 8191, weights.data());
-    for (int round = 0; round < 20; ++round) record.push_back(double(kernel.second_product(second, weights.data(), random_bytes(second.size + 7).data())));
+    for (int round = 0; round < 20; ++round)
+      record.push_back(double(kernel.second_product(second, weights.data(), random_bytes(second.size + 7).data())));
   }
   return record;
 }

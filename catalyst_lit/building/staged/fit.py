@@ -11,7 +11,8 @@ import numpy as np
 from catalyst_lit.building.choosing import index_of
 from catalyst_lit.building.linear import LinearFit
 from catalyst_lit.building.staged import sizes
-from catalyst_lit.building.staged.cells import cells_for, even_centres, routed
+from catalyst_lit.building.staged.cells import cells_for, even_centres
+from catalyst_lit.building.staged.routing import routed
 from catalyst_lit.building.staged.sample import TIE, Sample
 from catalyst_lit.building.staged.stages import SecondFit, fit_first
 from catalyst_lit.building.staged.tuning import measured_rungs
@@ -29,9 +30,8 @@ from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
 
 STAGE_VALUES, LEAST_STAGE_ROWS = 3_000_000, 2000  # that each stage learns from
-ONE_LENGTH = (
-    2e-4  # of the rows' spread. If their lengths vary more, scaling would change their order
-)
+# If the rows' lengths vary by more than this share of their spread, scaling would change their order.
+ONE_LENGTH = 2e-4
 PULL_POWER = 1.6  # the rows that compete for a shortlist draw a query less than its neighbours do
 PRIOR_QUERIES = 30  # what few queries say about an axis is mixed with a guess, worth so many
 # Of the misses that a recall allows: those that the codes may cause. If that fails, the next is tried.
@@ -43,7 +43,7 @@ UNMEASURED = Ladder(1, 0.0, [Rung(0.0, 1, 1)])
 
 
 class Goal(NamedTuple):
-    """What is None is chosen. Either `bits` or `recall` is given. 0 `cells` are none."""
+    """`bits`, `recall` or both are given, and what is None is chosen. 0 `cells` mean a flat index."""
 
     bits: int | None = None
     cells: int | None = None

@@ -12,9 +12,8 @@ from catalyst_lit.spec import CATALYST, TRELLIS, Spec
 
 GAIN_BYTES = 2
 LEAST_BITS = 8 * (PLANES_TOGETHER + GAIN_BYTES + 2)
-LEAST_USEFUL_BITS = (
-    96  # in a shorter code, the gains and the first stage leave the second too little
-)
+# In a shorter code, the gains and the first stage leave the second too little.
+LEAST_USEFUL_BITS = 96
 # With cells, one stage finds more up to about this length, and two beyond it.
 LONG_BITS, LONG_BITS_PER_DIM = 512, 3
 PLANES_PER_ROOT, MOST_SHARE = 1.8, 0.45  # a first stage's bytes: of the width's root, of all bytes

@@ -50,7 +50,8 @@ class LatticeScanner : public Scanner {
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     const lattice::Kernel& kernel = lattice::kernel_named(name_of(scan.isa));
-    Shortlists lists = over_parts(scan, std::numeric_limits<std::int64_t>::min(), [&](const Part& part, auto floors, auto spans, auto n_spans) {
+    constexpr auto kNoFloor = std::numeric_limits<std::int64_t>::min();
+    Shortlists lists = over_parts(scan, kNoFloor, [&](const Part& part, auto floors, auto spans, auto n_spans) {
       return lattice::scan(codec_, kernel, {part.codes, part.count, part.decoded, part.rows, scan.queries, scan.n_queries,
                                             floors, spans, n_spans, scan.k}, workers);
     });
@@ -198,9 +199,11 @@ class StagedScanner : public Scanner {
       thread_local staged::Search usual;
       staged::Search large;  // its memory is not worth keeping
       staged::Search& search = scan.rescored > kMostKept ? large : usual;
-      for (std::size_t q = first; q < last && (q == first || !workers.stopped()); ++q)
+      for (std::size_t q = first; q < last && (q == first || !workers.stopped()); ++q) {
+        const auto* cells = scan.cells ? scan.cells + q : nullptr;
         lists[q] = search.run(code_, staged::kernel_for(scan.isa),
-                              {scan.parts, scan.queries + q * dim, scan.cells ? scan.cells + q : nullptr, scan.reach, scan.rescored, scan.k});
+                              {scan.parts, scan.queries + q * dim, cells, scan.reach, scan.rescored, scan.k});
+      }
     });
     return lists;
   }

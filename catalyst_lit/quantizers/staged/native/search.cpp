@@ -87,7 +87,9 @@ void Search::route() {
     std::int32_t* __restrict keys = at_least(keys_, centres.padded_size);
     for (std::size_t c = 0; c < n; ++c) keys[c] = ~ordered(products[c] + offsets[c]);
     std::fill(keys + n, keys + centres.padded_size, kNever);
-    const auto best = [&](std::size_t count, std::int32_t* places) { kernel_->smallest(keys, centres.padded_size, count, places, selection_); };
+    const auto best = [&](std::size_t count, std::int32_t* places) {
+      kernel_->smallest(keys, centres.padded_size, count, places, selection_);
+    };
     const auto score = [&](std::size_t rank) { return products[cells_[rank]] + offsets[cells_[rank]]; };
     probe(request_->parts, n, reach, cells_, best, [&](std::size_t probed) {
       return std::max(reach.rows, centres.rows_wanted(reach.usual_rows, probed, score(0) - score(probed - 1)));
@@ -236,7 +238,8 @@ std::vector<Found> Search::rescore() {
         sums[l] += low[(j + l) * kEntries + (byte & 15)] + high[(j + l) * kEntries + (byte >> 4)];
       }
     const double first = gain_of(block[planes * kBlock + listing % kBlock * sizeof(float)]) * (sums[0] + sums[1] + (sums[2] + sums[3]));
-    const double second = gain_of(rest[sizeof(float)]) * unit * kernel_->second_product(*code.second, weights_.data(), rest + sizeof(float) + 1);
+    const std::int64_t levels = kernel_->second_product(*code.second, weights_.data(), rest + sizeof(float) + 1);
+    const double second = gain_of(rest[sizeof(float)]) * unit * levels;
     const double centre = code.n_cells ? centre_products_[own.cell] + code.origin_products[own.cell] : 0;
     float size;  // what the point is divided by, or else half its square
     std::memcpy(&size, rest, sizeof size);

@@ -1,0 +1,59 @@
+"""fit(recall=): what the other settings leave to choose, and the model for that."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+from catalyst_lit.building.held_out import HeldOut
+from catalyst_lit.building.linear import linear_width
+from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.building.reporting import report_of
+from catalyst_lit.building.staged import sizes
+from catalyst_lit.building.staged.fit import Goal, StagedFit
+from catalyst_lit.console import note, progress
+from catalyst_lit.quantizers.staged.ladder import checked_recall
+from catalyst_lit.search.model import Model
+from catalyst_lit.spec import (
+    AUTO,
+    PCA,
+    RECALL_WITH_ONE_STAGE,
+    TRELLIS,
+    TWO_STAGES_ELSEWHERE,
+    Spec,
+    refusal,
+)
+
+
+def goal_of(
+    spec: Spec, recipe: Recipe, width: int, bits: int | None, recall: float, rows: int
+) -> Goal:
+    """`spec` has whatever else the user has given, and `bits` are None unless they have."""
+    if spec.stages == 1:
+        raise refusal(RECALL_WITH_ONE_STAGE, f"{spec} with recall={recall}")
+    if spec.method not in (AUTO, f"{PCA}+{TRELLIS}") or recipe.quantizer:
+        raise refusal(TWO_STAGES_ELSEWHERE, f"{spec.method} with recall={recall}")
+    if bits:
+        sizes.check_bits(linear_width(width, None, recipe.model.dout), bits)
+    return Goal(bits, spec.cells, checked_recall(recall), rows)
+
+
+def model_for(goal: Goal, held: HeldOut, dout: int | None) -> Model:
+    """It has its report. A recall that is out of reach gets a warning, and the best there is."""
+    with progress(f"Fitting for a recall of {goal.recall}"):
+        fitted = StagedFit(held.data, dout)
+        index = fitted.index(goal)
+    model, info, base = index.model, index.info(), fitted.sample.task.base
+    if info["recall"] < goal.recall:
+        fix = "Leave out bits, or give more" if goal.bits else "Search with rerank"
+        warnings.warn(
+            f"Codes of {model.code_size} bytes reach a recall of {info['recall']} on these vectors, "
+            f"not {goal.recall}. {fix}.",
+            stacklevel=3,
+        )
+    note(
+        f"Chose {model.method} in two stages for {goal.rows:,} rows: {model.code_size} bytes, "
+        f"{info['cells']:,} cells, and about {info['nprobe']:,} of them for a search."
+    )
+    report = report_of(model, held, (index, model.space.original(base)))
+    return replace(model, report=report | {"expected_rows": goal.rows})

@@ -65,9 +65,9 @@ def assert_same(first, second):
         np.testing.assert_array_equal(a, b)
 
 
-def assert_alike(first, second):
+def assert_alike(first, second, atol=0):
     """The same but for rounding, which may also swap two that are as near."""
-    np.testing.assert_allclose(first[0], second[0], rtol=1e-4)
+    np.testing.assert_allclose(first[0], second[0], rtol=1e-4, atol=atol)
     assert (first[1] == second[1]).mean() >= 0.99
 
 

@@ -56,7 +56,8 @@ def test_shards_of_codes_with_a_head_leave_the_workers_fit_for_others(sift):
         single.add(rows)
         shards.build_shards(single.model, "part.npy", name)
         with shards.ShardedIndex(name) as sharded:
-            assert_alike(sharded.search(rows[:30] + 9), single.search(rows[:30] + 9))
+            atol = 2e-5 if single.model.ladder else 0  # there, one index rounds the query further
+            assert_alike(sharded.search(rows[:30] + 9), single.search(rows[:30] + 9), atol)
 
 
 def test_very_long_rows_are_found_in_shards(sift):

@@ -92,7 +92,8 @@ class Batch {
     Smallest smallest;
     for (std::size_t r = 0; r < n; ++r) {
       for (std::size_t c = 0; c < n_cells; ++c) keys[c] = ordered(values[r * n_cells + c]);
-      probe(request_.parts, n_cells, reach, cells_[first + r],
+      // Few queries go on to the usual rows, so no cells are sorted for those at first.
+      probe(request_.parts, n_cells, {reach.cells, reach.rows}, cells_[first + r],
             [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); },
             [&](std::size_t probed) { return std::max(reach.rows, probed > reach.cells ? reach.usual_rows : 0); });
     }

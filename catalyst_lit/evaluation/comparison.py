@@ -43,6 +43,13 @@ def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
     return rows
 
 
+def _in_true_order(space: Space, base: np.ndarray) -> tuple[Space, np.ndarray]:
+    """A space like `space` that holds every row of `base`, and the rows as it maps them."""
+    if space.metric == "ip":  # only rows up to `max_norm` keep their true order
+        space = max(space, Space.around(base, "ip"), key=lambda each: each.max_norm)
+    return space, base if space.metric == "l2" else map_blocks(space.stored, base)
+
+
 def peer_for(
     name: str, make: QuantizerFactory, dim: int, space: Space
 ) -> tuple[Transform, Quantizer]:
@@ -69,9 +76,7 @@ def compare(
     space, peers = index.model.space, [one_of("peers", name, PEERS) for name in peers]
     queries = as_floats(queries, "queries", index.dim)
     train = as_floats(sample(train, peer_settings.get("train_rows", PEER_ROWS)), "vectors")
-    if space.metric == "ip":  # only rows up to `max_norm` keep their true order
-        space = max(space, Space.around(base, "ip"), key=lambda each: each.max_norm)
-    stored = base if space.metric == "l2" else map_blocks(space.stored, base)
+    space, stored = _in_true_order(space, base)
     task, results = RetrievalSet.of(stored, space.query(queries)), []
     for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:
         search = functools.partial(
@@ -97,11 +102,11 @@ def compare(
 
 def overlap_among_itself(index: Index, base: np.ndarray, ids: Any) -> tuple[float, int]:
     """The overlap when some rows of `base`, which `index` holds, look for the others; and their number."""
-    space, asked = index.model.space, np.arange(len(base))[:: -(-len(base) // OWN_QUERIES)]
-    space = max(space, Space.around(base, space.metric), key=lambda each: each.max_norm)
+    space, stored = _in_true_order(index.model.space, base)
+    asked = np.arange(len(base))[:: -(-len(base) // OWN_QUERIES)]
     queries = as_floats(base[asked], "vectors")
-    stored = base if space.metric == "l2" else map_blocks(space.stored, base)
-    nearest = true_neighbours(space.query(queries), stored, TOP + 2)
+    mapped = space.query(queries)
+    nearest = true_neighbours(mapped, stored, TOP + 2)
     found = index.search(queries, TOP + 1)[1]
     found = found if ids is None else _rows_of(found, np.array(ids, found.dtype))
     nearest, found = (
@@ -110,7 +115,7 @@ def overlap_among_itself(index: Index, base: np.ndarray, ids: Any) -> tuple[floa
     )
     if not nearest.size:
         return 1.0, len(asked)
-    task = RetrievalSet(stored, space.query(queries), nearest[:, 0], nearest)
+    task = RetrievalSet(stored, mapped, nearest[:, 0], nearest)
     return float(task.overlaps(found).mean()), len(asked)
 
 

@@ -53,18 +53,14 @@ class Sample:
         all rows are new, so that difference counts against the overlap too.
         """
         true = self.candidates[:, :TOP]
-        hits = (found[:, :, None] == true[:, None]).any(axis=1)
-        near = ((found[:, :, None] == self.candidates[:, None]).any(axis=1) & self.as_near).sum(
-            axis=1
-        )
-        ties = np.maximum(self.task.overlaps(found), near / TOP) - hits.mean(
-            axis=1
-        )  # are no misses
+        seen = (found[:, :, None] == self.candidates[:, None]).any(axis=1)
+        hits, near = seen[:, :TOP], (seen & self.as_near).sum(axis=1)
+        # Ties are no misses.
+        ties = np.maximum(self.task.overlaps(found), near / TOP) - hits.mean(axis=1)
         new = (true >= self.n_trained) | (true < self.n_trained).all()
         counts = new.sum(axis=1)
         scores = (hits & new).sum(axis=1) + ties * counts
         mean = scores.sum() / counts.sum()
         of_all = (hits.mean(axis=1) + ties).mean()
-        return max(0, min(1, of_all - abs(of_all - mean))), np.linalg.norm(
-            scores - mean * counts
-        ) / counts.sum()
+        error = np.linalg.norm(scores - mean * counts) / counts.sum()
+        return max(0, min(1, of_all - abs(of_all - mean))), error

@@ -26,11 +26,7 @@ class Rung(NamedTuple):
 
 
 def checked_recall(recall: Any) -> float:
-    if (
-        isinstance(recall, bool)
-        or not isinstance(recall, float | np.floating)
-        or not 0 < recall < 1
-    ):
+    if not isinstance(recall, float | np.floating) or not 0 < recall < 1:
         raise CatalystError(
             f"recall={recall!r} is not possible: give a share between 0 and 1, such as 0.95."
         )

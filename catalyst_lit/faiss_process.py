@@ -22,6 +22,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.forking import leave_parents_threads
 
 SETTING = "CATALYST_FAISS_APART"
 PLAIN = (str, int, float, type(None))
@@ -49,6 +50,7 @@ def uses_faiss(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         owner = arguments[0] if is_method else None
         foreign = is_method and not type(owner).__module__.startswith("catalyst_lit.")
         if foreign or not faiss_is_apart():
+            leave_parents_threads()
             return function(*arguments, **settings)
         name = function.__module__, function.__qualname__
         return _helper_of(os.getpid()).call(name, owner, arguments[is_method:], settings)

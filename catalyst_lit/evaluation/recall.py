@@ -6,12 +6,12 @@ Top-10 overlap is the share of the true ten nearest that are among the first ten
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from catalyst_lit.forking import cached_property
 from catalyst_lit.neighbours.cache import true_neighbours
 from catalyst_lit.vectors.arrays import as_floats
 
@@ -84,12 +84,12 @@ class RetrievalSet:
             counts[q] = (own < true[-1]).sum() + min(places, (own == true[-1]).sum())
         return counts / wanted.shape[1]
 
-    @functools.cached_property
+    @cached_property
     def _nearest(self) -> np.ndarray:
         known = self.nearest
         return true_neighbours(self.queries, self.base, TOP + 1) if known is None else known
 
-    @functools.cached_property
+    @cached_property
     def _true_distances(self) -> np.ndarray:
         return np.array([self._distances(q, rows) for q, rows in enumerate(self._nearest)])
 

@@ -25,6 +25,7 @@ from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, sc
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
 from catalyst_lit.experiments.plan import Plan
+from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
 from catalyst_lit.neighbours.devices import device_for
 from catalyst_lit.quantizers.base import NotApplicable, Quantizer
@@ -74,7 +75,7 @@ class Experiment(EarlierExperimentNames):
         self._run.checkpoints, self._run.loggers = self.checkpoints, self.loggers
         return self._run
 
-    @functools.cached_property
+    @cached_property
     def data(self) -> TrainingData:
         """As in `fit`, very long rows are left out, and sample queries validate and weigh."""
         splits, queries, weighing = self.splits, self.splits.val_query, None
@@ -88,7 +89,7 @@ class Experiment(EarlierExperimentNames):
         rows = as_floats(self._lifted(rows, space), splits.name)
         return TrainingData(rows, validation, self.cache, space.metric == "ip", space, weighing)
 
-    @functools.cached_property
+    @cached_property
     def test(self) -> RetrievalSet:
         """Its truth comes from a space that keeps the order of all rows, however long."""
         splits, space = self.splits, self.data.space

@@ -14,6 +14,7 @@ from catalyst_lit.building.build import check, is_linear
 from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.experiments.earlier_names import EarlierPlanNames
+from catalyst_lit.forking import cached_property
 from catalyst_lit.neighbours.knn import choose_backend
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, QuantizerFactory
 from catalyst_lit.quantizers.kernels import get_kernel
@@ -183,7 +184,7 @@ class Plan(EarlierPlanNames):
         """The codecs whose catalyzer can be a run's main one: the fixed ones but the sign."""
         return [c for c, factory in self.codecs.items() if fixed_class(factory) and c != SIGN]
 
-    @functools.cached_property
+    @cached_property
     def main_method(self) -> str:
         """The first with a catalyzer and a trainable codec, or else the first with such a codec.
 

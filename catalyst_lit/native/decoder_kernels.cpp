@@ -43,7 +43,7 @@ struct MultiplyAvx2 {
       const std::uint32_t* input = &rows.inputs[r * rows.stride];
       __m256i total[8] = {};
       for (int g = rows.groups[r]; g > 0; --g, level += 4, input += 4) {
-        const __m256i levels = _mm256_broadcastd_epi32(_mm_loadu_si32(level));
+        const __m256i levels = _mm256_broadcastd_epi32(four_bytes(level));
 #pragma GCC unroll 2
         for (int half = 0; half < 2; ++half) {
           __m256i own[4];
@@ -72,7 +72,7 @@ struct MultiplyAvx2 {
       const auto* weights = reinterpret_cast<const __m256i*>(panel + g * kPanel);
 #pragma GCC unroll 8
       for (int i = 0; i < 8; ++i) {
-        const __m256i levels = _mm256_broadcastd_epi32(_mm_loadu_si32(rows + i / kWide * stride + 4 * g));
+        const __m256i levels = _mm256_broadcastd_epi32(four_bytes(rows + i / kWide * stride + 4 * g));
         const __m256i pairs = _mm256_maddubs_epi16(levels, _mm256_loadu_si256(weights + i % kWide));
         total[i] = _mm256_add_epi32(total[i], _mm256_madd_epi16(pairs, ones));
       }
@@ -87,7 +87,7 @@ struct PanelSums {
   __m512i a, b, c, d;
 
   AVX512 void add(const std::uint8_t* levels, const PanelSums& weights) {
-    const __m512i four = _mm512_broadcastd_epi32(_mm_loadu_si32(levels));
+    const __m512i four = _mm512_broadcastd_epi32(four_bytes(levels));
     add_dot(a, four, weights.a), add_dot(b, four, weights.b);
     add_dot(c, four, weights.c), add_dot(d, four, weights.d);
   }

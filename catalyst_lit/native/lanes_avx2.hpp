@@ -66,7 +66,7 @@ inline Words if_equal(Words a, Words b, Words then, Words otherwise) {
 struct Sums { __m256i v; };
 
 inline Sums no_sums() { return {_mm256_setzero_si256()}; }
-inline Words pairs(const std::uint16_t* two) { return {_mm256_broadcastd_epi32(_mm_loadu_si32(two))}; }
+inline Words pairs(const std::uint16_t* two) { return {_mm256_broadcastd_epi32(four_bytes(two))}; }
 inline Sums add_products(Sums s, Words a, Words b) { return {_mm256_add_epi32(s.v, _mm256_madd_epi16(a.v, b.v))}; }
 inline void store(std::int32_t* to, Sums s) { _mm256_storeu_si256(reinterpret_cast<__m256i*>(to), s.v); }
 

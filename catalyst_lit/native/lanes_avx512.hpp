@@ -69,7 +69,7 @@ static inline Words if_equal(Words a, Words b, Words then, Words otherwise) {
 struct Sums { __m512i v; };
 
 static inline Sums no_sums() { return {_mm512_setzero_si512()}; }
-static inline Words pairs(const std::uint16_t* two) { return {_mm512_broadcastd_epi32(_mm_loadu_si32(two))}; }
+static inline Words pairs(const std::uint16_t* two) { return {_mm512_broadcastd_epi32(four_bytes(two))}; }
 static inline Sums add_products(Sums s, Words a, Words b) {
   __m512i held = s.v;  // as in add_dot
   asm("vpdpwssd %2, %1, %0" : "+v"(held) : "v"(a.v), "v"(b.v));

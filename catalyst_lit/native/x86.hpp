@@ -3,6 +3,8 @@
 
 #include <immintrin.h>
 
+#include <cstring>
+
 #define AVX2_FEATURES "avx2,fma,bmi2"
 #define AVX512_FEATURES "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni"
 #define AVX2 __attribute__((target(AVX2_FEATURES), flatten))
@@ -22,6 +24,13 @@
 #define BEGIN_AVX512 BEGIN_TARGET(AVX512_FEATURES)
 
 namespace catalyst {
+
+// Not _mm_loadu_si32: GCC 11.1 and 11.2 put its value in the wrong lane (GCC bug 99754).
+inline __m128i four_bytes(const void* from) {
+  int value;
+  std::memcpy(&value, from, sizeof value);
+  return _mm_cvtsi32_si128(value);
+}
 
 // Written as assembly because GCC copies the accumulator around the intrinsic on every step.
 AVX512 inline void add_dot(__m512i& sum, __m512i codes, __m512i query) {

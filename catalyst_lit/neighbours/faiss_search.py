@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.faiss_process import uses_faiss
+from catalyst_lit.forking import cached_property
 
 
 @uses_faiss

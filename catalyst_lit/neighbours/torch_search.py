@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from catalyst_lit.forking import cached_property
 
 DISTANCES_AT_ONCE, RESULTS_AT_ONCE = 1 << 22, 1 << 22
 LEAST_QUERIES = 64  # of a product

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import importlib
 import math
 from abc import ABC, abstractmethod
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches, check_k
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.scanning import scan_by_decoding
@@ -105,7 +105,7 @@ class FixedQuantizer(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim}, bits={self.bits})"
 
-    @functools.cached_property
+    @cached_property
     def code_size(self) -> int:
         """Bytes a code."""
         return math.ceil(self.bits / 8)
@@ -198,7 +198,7 @@ class FixedQuantizer(ABC):
         found = self.scan(codes, as_floats(queries, "queries", self.dim), radius=radius)
         return found.limits, found.distances, found.rows
 
-    @functools.cached_property
+    @cached_property
     def resolution(self) -> float:
         """The usual distance from a unit vector to its point. Refining takes steps of this size."""
         y = unit_rows(np.random.default_rng(0).standard_normal((256, self.dim), np.float32))

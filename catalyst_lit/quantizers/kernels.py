@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import os
 import warnings
+from contextvars import ContextVar
 from types import ModuleType
+from typing import Any
 
-from catalyst_lit.errors import one_of
+from catalyst_lit.errors import CatalystError, one_of
+
+PORTABLE = "portable"
 
 _forced: str | None = None
+_being_checked: ContextVar[str | None] = ContextVar("kernel", default=None)
 
 
 @functools.cache
@@ -28,8 +34,8 @@ def native() -> ModuleType | None:
 
 
 def available_kernels() -> list[str]:
-    """The kernels that this machine can run, fastest first."""
-    return list(_kernels_of(native()))
+    """The kernels that this machine runs correctly, fastest first."""
+    return list(filter(_is_sound, _kernels_of(native())))
 
 
 @functools.cache
@@ -37,12 +43,49 @@ def _kernels_of(extension: ModuleType | None) -> tuple[str, ...]:
     return *(extension.kernels() if extension else []), "numpy"
 
 
+def _results_of(kernel: str, check: Any) -> Any:
+    token = _being_checked.set(kernel)
+    try:
+        return check.results(native(), kernel)
+    finally:
+        _being_checked.reset(token)
+
+
+@functools.cache
+def _is_sound(kernel: str) -> bool:
+    if kernel in (PORTABLE, "numpy"):
+        return True
+    check = importlib.import_module(f"{__package__}.kernel_check")  # its quantizers import this
+    expected = _results_of(PORTABLE, check)
+    with contextlib.suppress(CatalystError, ValueError, RuntimeError):  # wrong values were refused
+        if check.agree(_results_of(kernel, check), expected):
+            return True
+    warnings.warn(
+        f"catalyst-lit's {kernel} kernel gives other results than the portable one, so a slower "
+        "kernel takes its place. Reinstall the package with another C++ compiler, and add again "
+        "any vectors that an earlier version encoded on this machine.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False
+
+
+@functools.cache
+def _first_sound(extension: ModuleType | None, wanted: str | None) -> str:
+    kernels = _kernels_of(extension)
+    first = kernels.index(one_of("CATALYST_KERNEL", wanted, kernels)) if wanted else 0
+    return next(filter(_is_sound, kernels[first:]))
+
+
 def get_kernel() -> str:
-    """The kernel in use: as set, else CATALYST_KERNEL, else the fastest."""
-    if _forced:
-        return _forced
-    kernels = _kernels_of(native())
-    return one_of("CATALYST_KERNEL", os.environ.get("CATALYST_KERNEL") or kernels[0], kernels)
+    """The kernel in use: as set, else CATALYST_KERNEL, else the fastest.
+
+    Before its first use, a kernel is compared with the portable one. If it differs, there is a
+    warning, and the next one is used.
+    """
+    return _being_checked.get() or _first_sound(
+        native(), _forced or os.environ.get("CATALYST_KERNEL")
+    )
 
 
 def forced_kernel() -> str | None:
@@ -52,4 +95,4 @@ def forced_kernel() -> str | None:
 def set_kernel(name: str | None) -> None:
     """Force a kernel; None goes back to the default. All give the same results."""
     global _forced
-    _forced = None if name is None else one_of("kernel", name, available_kernels())
+    _forced = None if name is None else one_of("kernel", name, _kernels_of(native()))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.forking import cached_property
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.neighbours.faiss_search import k_means
 from catalyst_lit.quantizers.trellis import Trellis

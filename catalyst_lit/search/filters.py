@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import as_bitmap
 from catalyst_lit.search.ids import Names, parse_ids
 from catalyst_lit.search.store import Store

@@ -5,10 +5,10 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space, lengths_of
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search.model import Model

@@ -8,11 +8,11 @@ part is next copied.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import as_bitmap, bits_at
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.ids import Names

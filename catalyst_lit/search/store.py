@@ -5,11 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.staged.lists import Lists
 from catalyst_lit.search.cells import Cells

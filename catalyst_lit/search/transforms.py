@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.forking import cached_property
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.integer_network import in_integers, packed
@@ -96,7 +96,7 @@ class Pca(Transform):
         if self.quantizer.kind != TRELLIS or has_decoder or not one_layer:
             raise ValueError("a linear model has one layer and a trellis, and no decoder")
 
-    @functools.cached_property
+    @cached_property
     def _projection(self) -> Projection:
         return Projection(self.network.mean, self.network.layers[0].weight, self.network.scale)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
 from catalyst_lit.vectors.arrays import as_floats, fingerprint
 
@@ -66,6 +66,6 @@ class TrainingData:
         validation = RetrievalSet.of(space.stored(base), space.query(queries))
         return cls(space.stored(train), validation, cache, space.metric == "ip", space)
 
-    @functools.cached_property
+    @cached_property
     def fingerprint(self) -> str:
         return fingerprint(self.rows, self.validation.base, self.validation.queries)

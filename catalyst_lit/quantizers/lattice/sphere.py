@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.lattice import counting, kernels, reference
 from catalyst_lit.quantizers.matches import MAX_RESULTS, NO_DISTANCE, Matches, check_k
@@ -68,11 +68,11 @@ class SphereLattice(FixedQuantizer):
     def __repr__(self) -> str:
         return f"SphereLattice(dim={self.dim}, r2={self.r2})"
 
-    @functools.cached_property
+    @cached_property
     def n_atoms(self) -> int:
         return int(counting.atom_counts(self.dim, self.r2)[-1])
 
-    @functools.cached_property
+    @cached_property
     def atoms(self) -> np.ndarray:
         """(n_atoms, dim): the points whose entries are non-negative and sorted downwards."""
         if self.n_atoms > MAX_LISTED_ATOMS:
@@ -118,7 +118,7 @@ class SphereLattice(FixedQuantizer):
         """The nearest points, on the unit sphere."""
         return self.to_sphere(self.nearest(y))
 
-    @functools.cached_property
+    @cached_property
     def resolution(self) -> float:
         """Rounding moves each entry of a point by sqrt(1/12) on average."""
         return math.sqrt(self.dim / 12) / math.sqrt(self.r2)

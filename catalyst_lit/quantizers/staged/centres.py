@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import real_number
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.staged.stages import WithKernel, checked
 from catalyst_lit.runtime import get_threads
@@ -81,7 +81,7 @@ class Centres(WithKernel):
     def _in_blocks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         return map(self.products, raw_blocks(rows, max(16, PRODUCTS_AT_ONCE // len(self))))
 
-    @functools.cached_property
+    @cached_property
     def _halves(self) -> np.ndarray:
         squares = np.einsum("ij,ij->i", self.levels, self.levels, dtype=np.int64)
         return (squares * np.square(self.scales, dtype=float) / 2).astype(np.float32)

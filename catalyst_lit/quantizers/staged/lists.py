@@ -6,12 +6,12 @@ cells. The rest of each row's code is kept once, apart from the lists (docs/form
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import aligned_zeros
 
 BLOCK, TERM_BYTES, SLACK = 16, 4, 8  # a kernel may read so many bytes beyond a row's rest
@@ -91,7 +91,7 @@ class Lists:
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, int, Layout]]:
         return type(self), (self.data, self.count, self.layout)  # its pieces are views
 
-    @functools.cached_property
+    @cached_property
     def pieces(self) -> Pieces:
         cells, planes, code_size = self.layout
         starts = self.data[: 16 * (cells + 1)].view("<i8").reshape(2, cells + 1)

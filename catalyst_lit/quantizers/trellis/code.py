@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.base import FixedQuantizer, Judge
 from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches
@@ -278,7 +279,7 @@ class Trellis(ScoredCode):
         with self._ring() as (ring, _):
             return ring, self._unit
 
-    @functools.cached_property
+    @cached_property
     def _grid(self) -> tables.Grid:
         return tables.grid_of(self.steps, self.points, self.effort)
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.head_search import MAX_BOOKS, WORDS, WordSearch
 from catalyst_lit.vectors.arrays import raw_blocks
@@ -89,7 +89,7 @@ class Words:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_search"}
 
-    @functools.cached_property
+    @cached_property
     def _search(self) -> WordSearch:
         return WordSearch(self.words, self.emphasis)
 

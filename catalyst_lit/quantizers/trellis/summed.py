@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number
+from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.base import Judge, NotApplicable
 from catalyst_lit.quantizers.planes import Planes
@@ -106,7 +107,7 @@ class SummedCode(ScoredCode, registered=False):
         codes = self._encode(tried.reshape(-1, self.dim), self._quick, tried.shape[1])
         return self._judged(codes, tried.shape, judge)
 
-    @functools.cached_property
+    @cached_property
     def _quick(self) -> Trellis | None:
         return self.trellis and self.trellis.with_settings(effort=[self.trellis.effort[0], 1])
 

@@ -8,7 +8,7 @@ TORCH_default :=
 TORCH_cpu := --no-deps --index-url https://download.pytorch.org/whl/cpu
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard catalyst_lit/native/* catalyst_lit/search/native/* catalyst_lit/quantizers/*/native/*)
 
-.PHONY: train test test-all test-kernels lint install python-checked
+.PHONY: train test test-all test-kernels test-lowest lint install python-checked
 
 train: $(VENV)/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -20,8 +20,17 @@ test: $(VENV)/.installed-dev
 test-all: test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 
+# The quick tests, in a venv of their own, with each dependency at the lowest version that we allow.
+test-lowest: LOWEST ?= $(VENV)-lowest
+test-lowest:
+	@sh scripts/make_venv.sh "$(PYTHON)" "$(LOWEST)" "$(origin PYTHON)"
+	$(LOWEST)/bin/python scripts/lowest_versions.py >$(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --prefer-binary -c $(LOWEST)/lowest.txt $(TORCH_$(TORCH)) torch
+	$(LOWEST)/bin/python -m pip install --prefer-binary -c $(LOWEST)/lowest.txt -e ".[test]"
+	$(LOWEST)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
+
 test-kernels:
-	tests/native/run
+	tests/native/run $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

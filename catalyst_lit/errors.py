@@ -5,6 +5,9 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
@@ -23,7 +26,7 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
         or (high is not None and int(value) > high)
     ):
         span = f"of at least {low}" if high is None else f"from {low} to {high}"
-        raise CatalystError(f"{name}={value!r} is not possible: give a whole number {span}.")
+        raise CatalystError(f"{name}={value!r:.80} is not possible: give a whole number {span}.")
     return int(value)
 
 
@@ -35,7 +38,7 @@ def real_number(name: str, value: Any, low: float = 0.0, high: float = math.inf)
         or not (math.isfinite(value) and low <= float(value) <= high)
     ):
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-        raise CatalystError(f"{name}={value!r} is not possible: give a number {span}.")
+        raise CatalystError(f"{name}={value!r:.80} is not possible: give a number {span}.")
     return float(value)
 
 
@@ -51,6 +54,29 @@ def check_flags(group: str, **flags: Any) -> None:
     for name, value in flags.items():
         if not isinstance(value, bool):
             raise CatalystError(f"{group}.{name}={value!r} is not possible: give true or false.")
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value` as a bool. Text such as "false" is refused, since it would count as true."""
+    if value is True or value is False:
+        return value
+    if value is None or (getattr(value, "ndim", 0) == 0 and value in (0, 1)):
+        return bool(value)
+    raise CatalystError(f"{name}={value!r:.80} is not possible: give True or False.")
+
+
+def check_type(name: str, value: Any, kind: Any, fix: str) -> None:
+    if not isinstance(value, kind):
+        raise CatalystError(f"{name} cannot be of the type {type(value).__name__}. {fix}")
+
+
+def warn(message: str) -> None:
+    """A UserWarning from the line that has called this package."""
+    frame: Any = sys._getframe(1)
+    level, package = 2, os.path.dirname(__file__) + os.sep
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
 import os
 import secrets
@@ -11,20 +12,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.errors import CatalystError, check_type
 
 PathLike = str | os.PathLike[str]
+FIXES = {
+    "Free some space": (errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
+    "Check its permissions, close any program that has it open,": (errno.EACCES, errno.EPERM),
+    "It is in use, or is itself a mount. Close what has it open, mount its folder,": (errno.EBUSY, errno.ETXTBSY),
+    "Its file system cannot lock or replace files. Mount it with locks": (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS),
+    "Mount it for writing": (errno.EROFS,),
+}  # fmt: skip
 
 
 def expanded(path: PathLike) -> Path:
     """With ~ as the home folder, as in a shell."""
-    return Path(os.path.expanduser(path))
+    check_type("A path", path, str | bytes | os.PathLike, "Give the name of a file or a folder.")
+    return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 def existing(path: PathLike) -> Path:
     """`expanded`, for reading. It also finds what earlier releases saved in a folder named ~."""
     home = expanded(path)
-    return Path(path) if not os.path.exists(home) and os.path.exists(path) else home
+    return Path(os.fsdecode(path)) if not os.path.exists(home) and os.path.exists(path) else home
 
 
 @contextlib.contextmanager
@@ -41,8 +50,12 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         with temporary.open("x+b") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS):
+                    raise
+        with contextlib.suppress(OSError):  # it is new, or its file system has no modes, as CIFS
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
@@ -53,8 +66,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_error(path: PathLike, error: OSError) -> CatalystError:
-    denied = isinstance(error, PermissionError)
-    fix = "Close any program that has it open" if denied else "Free some space"
+    fix = next((fix for fix, numbers in FIXES.items() if error.errno in numbers), "Check the path")
     return CatalystError(
         f"Cannot write {os.fspath(path)}: {error.strerror or error}. {fix} or choose another place."
     )
@@ -107,15 +119,36 @@ def versioned_json(path: Path, known: int) -> Iterator[Any]:
         raise damaged(path, error) from error
 
 
+def _check_locking(path: str) -> None:
+    """Raises OSError on a file system without locks, where an older filelock would wait for ever."""
+    with contextlib.suppress(ImportError, BlockingIOError, FileNotFoundError):
+        import fcntl
+
+        with open(path, "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+
+
 @contextlib.contextmanager
 def locked(path: PathLike) -> Iterator[None]:
     """Hold the lock that belongs to `path`. The system frees it when the process dies."""
-    from filelock import FileLock
+    from filelock import FileLock, Timeout
 
     target = Path(os.path.realpath(expanded(path)))
-    lock = FileLock(target.with_name(f".{target.name}.lock"))
+    # The file stays, and holds nothing. Whoever may write beside it must be able to open it.
+    lock = FileLock(target.with_name(f".{target.name}.lock"), mode=0o666)
     try:
-        lock.acquire()
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            _check_locking(lock.lock_file)
+            lock.acquire()
+    except PermissionError as error:
+        if not os.path.exists(lock.lock_file):
+            raise write_error(path, error) from error
+        raise CatalystError(
+            f"Cannot open {lock.lock_file}, which another user has made. If none of their commands "
+            "is running, delete it."
+        ) from error
     except OSError as error:
         raise write_error(path, error) from error
     try:

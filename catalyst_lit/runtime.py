@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 import os
 import platform
 from collections.abc import Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from catalyst_lit.errors import whole_number
 
@@ -19,24 +21,47 @@ LOCAL_RAY = {
     "no_proxy": "127.0.0.1,localhost",
 }
 
+MOST_THREADS = 1024
+
 _threads: int | None = None
 
 
 def get_threads() -> int:
-    """Threads of the native kernels: as set, else OMP_NUM_THREADS, else the usable cores."""
+    """Threads of the native kernels: as set, else OMP_NUM_THREADS, else the cores that it may use."""
     if _threads is not None:
         return _threads
-    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and 0 < int(asked) <= 1024:
+    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and 0 < int(
+        asked
+    ) <= MOST_THREADS:
         return int(asked)
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
+        return min(len(os.sched_getaffinity(0)), cpu_quota())
     return os.cpu_count() or 1
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> int:
+    """The cores that a container may keep busy: the least that its control group or one above allows."""
+    quotas, top = [MOST_THREADS], root / "sys/fs/cgroup"
+    groups = ["/"]
+    with contextlib.suppress(OSError):
+        groups += [
+            line.split(":")[-1] for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    for group in {each for own in map(PurePosixPath, groups) for each in (own, *own.parents)}:
+        below = str(group).lstrip("/")
+        version_1 = [top / "cpu" / below / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
+        for files in ([top / below / "cpu.max"], version_1):
+            with contextlib.suppress(OSError, ValueError):  # no file, or "max"
+                quota, period = (int(word) for file in files for word in file.read_text().split())
+                quotas += [math.ceil(quota / period)] if quota > 0 < period else []
+    return min(quotas)
 
 
 def set_threads(threads: int | None) -> None:
     """Set the native kernels' threads; None goes back to the default."""
     global _threads
-    _threads = None if threads is None else whole_number("threads", threads, 1, 1024)
+    _threads = None if threads is None else whole_number("threads", threads, 1, MOST_THREADS)
 
 
 @contextlib.contextmanager

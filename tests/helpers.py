@@ -1,14 +1,20 @@
+import contextlib
 import csv
 import json
 import socket
 import subprocess
 import sys
+import warnings
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors.numpy
+from packaging.version import Version
 
+from catalyst_lit import fit
+from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.search import model_file
 from catalyst_lit.vectors.formats.containers import safetensors_header
 from catalyst_lit.vectors.splits import SAMPLE
@@ -152,3 +158,47 @@ def rewritten(model, tensors=None, **settings):
     tensors = safetensors.numpy.load(data) | (tensors or {})
     stored["crc32"] = model_file._checksum(stored, tensors)
     return safetensors.numpy.save(tensors, {model_file.METADATA_KEY: json.dumps(stored)})
+
+
+def clusters(count, width=32, seed=0, centres=0):
+    """Rows in 40 clusters, with falling variances. Another `centres` gives other clusters."""
+    scales, random = 1 / np.sqrt(1 + np.arange(width) / 4), np.random.default_rng(seed)
+    means = np.random.default_rng([centres, width]).normal(size=(40, width))
+    rows = means[random.integers(40, size=count)] + 0.6 * random.normal(size=(count, width))
+    return (rows * scales).astype(np.float32)
+
+
+def linear(rows, metric="l2", bits=64, **settings):
+    return fit(rows, bits, metric, **{"method": "pca+trellis", "verbose": False} | settings)
+
+
+def overlap(found, rows, queries, metric="l2"):
+    """The share of `found` rows that are as near as the true tenth."""
+    rows = rows.astype(float)
+    if metric == "cosine":
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-30)
+    scores = queries @ rows.T - (metric == "l2") * np.square(rows).sum(axis=1) / 2
+    tenth = np.partition(scores, -10, axis=1)[:, -10, None]
+    return ((np.take_along_axis(scores, found, axis=1) >= tenth) & (found >= 0)).mean()
+
+
+@contextlib.contextmanager
+def told():
+    """The texts of the block's UserWarnings, once it has ended."""
+    texts = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield texts
+    texts += [str(each.message) for each in caught if each.category is UserWarning]
+
+
+def if_in_faiss(make):
+    """The codec that `make` gives. Under a Faiss from before that codec, the test is skipped."""
+    try:
+        return make()
+    except NotApplicable as error:
+        if "Upgrade faiss-cpu" not in str(error) or Version(
+            metadata.version("faiss-cpu")
+        ) >= Version("1.16"):
+            raise
+        pytest.skip(str(error))

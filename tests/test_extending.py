@@ -44,6 +44,10 @@ def test_own_trainer(sift, monkeypatch, capsys):
 def test_own_callback():
     run(*commands("own_callback.py"))
     assert [0 < value < 1 for value in logged("run", "train/balance")] == [True, True]
+    figures = metrics("run")["logged_figures"]
+    assert list(figures) == ["train/balance"]
+    assert list(figures["train/balance"].values()) == pytest.approx(logged("run", "train/balance"))
+    assert "<td>train/balance</td>" in Path("run/report.html").read_text()
 
 
 def test_own_network_that_cannot_be_frozen(capsys):
@@ -63,6 +67,7 @@ def test_own_network_that_can_be_frozen():
 def test_own_loss():
     assert run(*commands("own_loss.py"))["catalyst+lattice"]["recall@10"] > 0.7
     assert len(logged("run", "train/picked")) == len(logged("run", "train/koleo_loss")) == 2
+    assert list(metrics("run")["logged_figures"]) == ["train/picked"]
 
 
 def test_own_quantizer_ends_in_a_reloaded_index(sift, monkeypatch, capsys):

@@ -12,7 +12,7 @@ from benchmarks.common import stored_part
 from catalyst_lit import Index, fit
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
 from catalyst_lit.model.space import METRICS, Space
-from catalyst_lit.search.index import ORIGINALS_SHORTLIST
+from catalyst_lit.search.searching import ORIGINALS_SHORTLIST
 from catalyst_lit.vectors.arrays import as_floats
 
 RECALLS, ALLOWANCE, QUERIES = (0.9, 0.95, 0.99), 0.01, 2000

@@ -14,7 +14,6 @@ from catalyst_lit.building.choosing import Scored, index_of
 from catalyst_lit.building.linear import shared_fit
 from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.run import Run, TrainedModel
-from catalyst_lit.building.staged.sizes import has_two_stages
 from catalyst_lit.building.width import usable_douts
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
@@ -53,7 +52,7 @@ class Search:
     build: Callable[[Spec, TrainingData, Recipe, Run], TrainedModel]
 
     def __post_init__(self) -> None:
-        self.linear = shared_fit(self.data, self.run)
+        self.linear = shared_fit(self.data, self.run, self.spec.bits)
         self.task = self.linear.task_for(self.spec.bits)
         self.judge = self.linear.judge_for(self.spec.bits)
         self.built: dict[Spec, tuple[TrainedModel, dict[str, float]]] = {}
@@ -62,7 +61,8 @@ class Search:
         """Its report has what was tried, and its seconds are those of the whole search."""
         start, plain = time.perf_counter(), replace(self.spec, transform=PCA)
         best = self._score(plain)
-        prospects = self._prospects(best)
+        # Where two stages are the best that principal axes give, nothing else gains.
+        prospects = [] if self.built[plain][0].model.ladder else self._prospects(best)
         for spec, expected in (ranked := sorted(prospects, key=lambda pair: -pair[1])):
             if spec in self.built or expected >= best + WORTH_MINUTES:
                 best = max(best, self._score(spec))
@@ -92,8 +92,6 @@ class Search:
 
     def _prospects(self, first: float) -> Prospects:
         """In the order of their speed at searching."""
-        if has_two_stages(self.spec, self.linear.din):  # at such a length nothing else gains
-            return []
         worth_trying = len(self.data.rows) >= LEAST_ROWS and first <= 1 - WORTH_MINUTES
         prospects: Prospects = []
         for head in (self._kmeans, self._lsq) if worth_trying else ():

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from catalyst_lit.vectors.spanning import is_wide
+
 AXES_ROWS = 100_000  # enough to estimate them
 FEW_ROWS_PER_DIM = 20
 
@@ -23,21 +25,29 @@ class Axes:
     """The principal axes of some rows, by falling variance.
 
     Few rows say too little about the axes of least variance. With `wary`, the variances are then
-    drawn towards their mean, by the oracle approximating shrinkage.
+    drawn towards their mean, by the oracle approximating shrinkage. `width` is that of the
+    rows before they were narrowed.
     """
 
-    def __init__(self, rows: np.ndarray, wary: bool = False) -> None:
+    def __init__(self, rows: np.ndarray, wary: bool = False, width: int | None = None) -> None:
         self.mean, (count, dim) = rows.mean(axis=0, dtype=np.float64), rows.shape
         centred = rows - self.mean.astype(np.float32)
         centred /= (largest := max(float(np.abs(centred).max()), 1e-30))
         covariance = (centred.T @ centred).astype(np.float64) / count
-        if wary and count < FEW_ROWS_PER_DIM * dim:
-            total, squares = covariance.trace(), np.square(covariance).sum()
-            share = min(1, (squares + total**2) / max(count * (squares - total**2 / dim), 1e-60))
-            covariance = (1 - share) * covariance + share * total / dim * np.eye(dim)
+        share, total, width = 0.0, covariance.trace(), width or dim
+        if wary and count < FEW_ROWS_PER_DIM * width:
+            squares = np.square(covariance).sum()
+            share = min(1, (squares + total**2) / max(count * (squares - total**2 / width), 1e-60))
+            covariance = (1 - share) * covariance + share * total / width * np.eye(dim)
         self.covariance = covariance * largest**2
-        variances, vectors = np.linalg.eigh(self.covariance)
-        self.variances, self.vectors = variances[::-1].clip(1e-60), vectors.T[::-1]
+        if is_wide(count, dim):  # any axes serve for what the rows do not span
+            _, values, self.vectors = np.linalg.svd(centred.astype(np.float64))
+            variances = np.pad(values**2 / count, (0, dim - count))
+            variances = ((1 - share) * variances + share * total / width) * largest**2
+        else:
+            variances, vectors = np.linalg.eigh(self.covariance)
+            variances, self.vectors = variances[::-1], vectors.T[::-1]
+        self.variances = variances.clip(1e-60)
         self.shares = self.variances  # of the error that counts: what bits are shared out by
 
     def moments(self, centred: bool) -> np.ndarray:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import time
 
 from catalyst_lit.building import auto
+from catalyst_lit.building.choosing import Scored
 from catalyst_lit.building.heads import head_size
-from catalyst_lit.building.linear import linear_width, shared_fit
+from catalyst_lit.building.linear import is_capped, linear_width, shared_fit
 from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.building.reporting import with_limits
 from catalyst_lit.building.run import Run, TrainedModel, TrainingResult
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.building.width import code_of, maker_of, usable_douts
 from catalyst_lit.console import progress
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.errors import CatalystError, check_type
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.quantizers.base import kinds
 from catalyst_lit.search.model import Model, UnitPcaModel
@@ -31,11 +33,17 @@ from catalyst_lit.spec import (
 from catalyst_lit.training.training_data import TrainingData
 
 LEAST_ROWS_PER_CELL = 4  # training rows. With fewer, new rows lie far from every centre
+WORTH_TWO_STAGES = 0.05  # of the score, since their scan is not exact
 
 
 def is_linear(spec: Spec, recipe: Recipe) -> bool:
     """Whether its trellis lies on principal axes. Before any other code, they stand in for a catalyzer."""
     return spec.transform != CATALYST and spec.code == TRELLIS and not recipe.quantizer
+
+
+def check_settings(recipe: Recipe | None, run: Run | None) -> None:
+    check_type("recipe", recipe, Recipe | None, "Give a Recipe, such as Recipe(trainer={...}).")
+    check_type("run", run, Run | None, "Give a Run, such as Run(checkpoints=folder).")
 
 
 def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
@@ -67,10 +75,23 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
 
 
 def _linear(spec: Spec, data: TrainingData, dout: int | None, run: Run) -> Model:
-    width = data.rows.shape[1] - data.space.extra_width
-    if sizes.has_two_stages(spec, linear_width(width, None, dout)):
-        return StagedFit(data, dout).index(Goal(spec.bits, spec.cells or 0)).model
-    return shared_fit(data, run).best(spec.bits, dout, spec.cells, spec.head).model
+    width = linear_width(data.rows.shape[1] - data.space.extra_width, None, dout)
+
+    def two_stages() -> Model:
+        return StagedFit(data, dout, spec.bits).index(Goal(spec.bits, spec.cells or 0)).model
+
+    if sizes.has_two_stages(spec, width):
+        return two_stages()
+    linear = shared_fit(data, run, spec.bits, dout)
+    model = linear.best(spec.bits, dout, spec.cells, spec.head).model
+    is_open = not (spec.stages or spec.head) and sizes.LEAST_BITS <= spec.bits <= sizes.most_bits(
+        width
+    )
+    if is_open and is_capped(linear.axes.variances, spec.bits):  # two stages give an axis more bits
+        one, two = (Scored.of(each, linear.judge_for(spec.bits)) for each in (model, two_stages()))
+        if two.beats(one, auto.SURE) and two.overlap > one.overlap + WORTH_TWO_STAGES:
+            return two.model
+    return model
 
 
 def build(
@@ -82,6 +103,8 @@ def build(
     recipe is that of `train.py`, and the default run keeps and logs nothing.
     """
     start = time.perf_counter()
+    check_type("data", data, TrainingData, "Give TrainingData.of(vectors), or call fit(vectors).")
+    check_settings(recipe, run)
     spec, recipe, run = Spec.parse(spec), recipe or Recipe(), run or Run()
     check(spec, recipe, data.rows.shape[1] - data.space.extra_width, len(data.rows))
     if spec.transform == AUTO:
@@ -89,7 +112,8 @@ def build(
     if spec.transform == CATALYST:
         from catalyst_lit.building.networks import with_catalyzer
 
-        return with_catalyzer(spec, data, recipe, run)
+        built = with_catalyzer(spec, data, recipe, run)
+        return built._replace(model=with_limits(built.model, data))
 
     def on_principal_axes() -> TrainedModel:
         with progress(f"Fitting {spec.method}"):
@@ -98,6 +122,7 @@ def build(
             else:
                 code = code_of(spec, data, recipe, run)
                 model = UnitPcaModel(PCA.train(data.rows, code.dim).network(), code, data.space)
+        model = with_limits(model, data)
         return TrainedModel(model, TrainingResult(model.catalyzer, [], time.perf_counter() - start))
 
     return run.once(on_principal_axes, data, spec, recipe.model.dout, recipe.quantizer)

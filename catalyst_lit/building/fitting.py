@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.building.build import build, check
+from catalyst_lit.building.build import build, check, check_settings
 from catalyst_lit.building.for_recall import goal_of, model_for
 from catalyst_lit.building.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
@@ -16,12 +16,12 @@ from catalyst_lit.building.reporting import report_of
 from catalyst_lit.building.run import Run
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.console import verbosity
-from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.errors import CatalystError, flag, real_number, whole_number
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS
 from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.long_rows import usual_space
 from catalyst_lit.spec import (
     AUTO,
     DEFAULT_BITS,
@@ -144,6 +144,10 @@ def fit(
     A `recipe` takes the place of the settings that shape the training, and may hold your own network,
     loss and callbacks. A `run` gives the networks loggers and a folder for checkpoints.
     """
+    check_settings(recipe, run)
+    decoder, refine, verbose = map(
+        flag, ("decoder", "refine", "verbose"), (decoder, refine, verbose)
+    )
     vectors = as_rows(vectors, "vectors")
     bits = None if bits is None else whole_number("bits", bits, 8, MAX_BITS)
     settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
@@ -175,10 +179,10 @@ def fit(
     if queries is not None:
         check_finite(queries := as_rows(queries, "queries", vectors.shape[1]), "queries")
     check_finite(vectors, "vectors")
-    space = usual_space(vectors, metric)
+    (usual := Usual.of(vectors, metric)).name_far_rows(vectors)
 
     with verbosity(verbose):
-        held = HeldOut.of(vectors, space, count, recipe.seed, queries)
+        held = HeldOut.of(vectors, usual, count, recipe.seed, queries)
         if goal:
             return Index(model_for(goal, held, recipe.model.dout))
         model = build(spec, held.data, recipe, run).model

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 from catalyst_lit.building.held_out import HeldOut
 from catalyst_lit.building.linear import linear_width
 from catalyst_lit.building.recipe import Recipe
-from catalyst_lit.building.reporting import report_of
+from catalyst_lit.building.reporting import report_of, with_limits
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.console import note, progress
+from catalyst_lit.errors import warn
 from catalyst_lit.quantizers.staged.ladder import checked_recall
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import (
@@ -41,19 +41,19 @@ def goal_of(
 def model_for(goal: Goal, held: HeldOut, dout: int | None) -> Model:
     """It has its report. A recall that is out of reach gets a warning, and the best there is."""
     with progress(f"Fitting for a recall of {goal.recall}"):
-        fitted = StagedFit(held.data, dout)
+        fitted = StagedFit(held.data, dout, goal.bits)
         index = fitted.index(goal)
     model, info, base = index.model, index.info(), fitted.sample.task.base
     if info["recall"] < goal.recall:
         fix = "Leave out bits, or give more" if goal.bits else "Search with rerank"
-        warnings.warn(
+        warn(
             f"Codes of {model.code_size} bytes reach a recall of {info['recall']} on these vectors, "
             f"not {goal.recall}. {fix}.",
-            stacklevel=3,
         )
     note(
         f"Chose {model.method} in two stages for {goal.rows:,} rows: {model.code_size} bytes, "
         f"{info['cells']:,} cells, and about {info['nprobe']:,} of them for a search."
     )
+    model = with_limits(model, held.data)
     report = report_of(model, held, (index, model.space.original(base)))
     return replace(model, report=report | {"expected_rows": goal.rows})

@@ -23,15 +23,15 @@ from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.methods import Transform
 from catalyst_lit.evaluation.recall import OVERLAP, TOP, RetrievalSet
 from catalyst_lit.evaluation.tables import Table
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, PQ, FaissCodec
 from catalyst_lit.quantizers.faiss_rotated import FACTOR_BITS, RaBitQ
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.long_rows import usual_space, without_long
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import PCA, Spec
-from catalyst_lit.training.training_data import TrainingData, held_out_sizes
+from catalyst_lit.training.training_data import MIN_ROWS, TrainingData, held_out_sizes
 from catalyst_lit.vectors.arrays import sample
 
 # Of the rows that are trained on, and of those that are searched. Both bound the time.
@@ -76,8 +76,8 @@ class Planner:
         rows = shuffled_sample(
             vectors, n_train + n_base + QUERIES + TUNING_QUERIES, seed, "vectors"
         )
-        self.space = space = usual_space(rows, metric)
-        rows = without_long(rows, space)
+        usual = Usual.of(rows, metric)
+        self.space, rows = (space := usual.space), usual.only(rows, MIN_ROWS)
         n_train = max(CENTROIDS, min(n_train, len(rows) // 2))
         train, others = np.split(rows, [n_train])
         asked = others[: min(QUERIES + TUNING_QUERIES, len(others) // 4)]
@@ -91,7 +91,7 @@ class Planner:
             self.train, self.task = space.stored(train), RetrievalSet.of(base, test)
             validation = RetrievalSet.of(base[:TUNING_ROWS], tuning)
             self.data = TrainingData(self.train, validation, space=space, queries=weighing)
-            self.linear = LinearFit(self.train, validation, space, weighing)
+            self.linear = LinearFit(self.train, validation, space, weighing, MAX_DIM)
 
     def measured(self, sizes: Sequence[int] | None = None) -> dict[str, Any]:
         """For each size in bytes, the figures of each method that has such a code."""
@@ -127,7 +127,7 @@ class Planner:
     def _ours(self, size: int) -> dict[str, Any]:
         linear, task = self.linear, self.task
         if has_two_stages(Spec(PCA, bits=8 * size), min(linear.din, MAX_DIM)):
-            model: Model = StagedFit(self.data).index(Goal(8 * size, 0)).model
+            model: Model = StagedFit(self.data, None, 8 * size).index(Goal(8 * size, 0)).model
         elif linear.din > TUNING_WIDTH and not linear.asked:
             model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
         else:
@@ -141,8 +141,8 @@ class Planner:
         dim, products, results = self.linear.din, self.space.metric == "ip", []
         with contextlib.suppress(NotApplicable):
             whole = RaBitQ(dim, 8 * size)
-            axes = self.linear.axes.vectors[: whole.kept].T.astype(np.float32)
-            rabitq = RaBitQ(whole.kept, 8 * size, MOST_ROWS, whole.bits_per_dim, products)
+            axes = self.linear.widened(self.linear.axes.vectors[: whole.kept]).T.astype(np.float32)
+            rabitq = RaBitQ(axes.shape[1], 8 * size, MOST_ROWS, whole.bits_per_dim, products)
             search = self._trained(rabitq, lambda x: x[:, :dim] @ axes)
             results.append(self._result("rabitq", size, search))
         pq = PQ(dim, 8 * size, inner_product=products, iterations=PQ_ITERATIONS)

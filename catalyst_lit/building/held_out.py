@@ -9,8 +9,13 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.space import Space
-from catalyst_lit.search.long_rows import without_long
-from catalyst_lit.training.training_data import MOST_QUERIES, TrainingData, held_out_sizes
+from catalyst_lit.model.unusual import Usual
+from catalyst_lit.training.training_data import (
+    LEAST_TRAINING_ROWS,
+    MOST_QUERIES,
+    TrainingData,
+    held_out_sizes,
+)
 from catalyst_lit.vectors.arrays import as_floats, sample
 
 MAX_ROWS, MAX_TRAINING_VALUES = 200_000, 80_000_000
@@ -42,9 +47,11 @@ def checked_queries(queries: np.ndarray, seed: int) -> np.ndarray:
     return shuffled_sample(queries, MAX_QUERIES, seed, "queries")
 
 
-def split_queries(queries: np.ndarray, seed: int) -> list[np.ndarray]:
+def split_queries(queries: np.ndarray, seed: int, metric: str = "l2") -> list[np.ndarray]:
     """A user's sample as those that choose, those that are reported on, and those that weigh."""
     queries = checked_queries(queries, seed)
+    # Under the other metrics, a query's length does not count.
+    queries = Usual.of(queries, "l2" if metric == "l2" else "cosine").only(queries, LEAST_QUERIES)
     each = min(len(queries) // 6, MOST_QUERIES)
     return np.split(queries, [each, 2 * each])
 
@@ -60,16 +67,23 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(
-        cls, vectors: np.ndarray, space: Space, count: int, seed: int = 0,
+        cls, vectors: np.ndarray, space: Space | Usual, count: int, seed: int = 0,
         queries: np.ndarray | None = None,
     ) -> HeldOut:  # fmt: skip
         """From `count` of the vectors. Both sets are of the user's `queries`, if there are any."""
         rows, weighing = shuffled_sample(vectors, count, seed, "vectors"), None
         n_queries, n_base = held_out_sizes(count)
-        rows = without_long(rows, space)
+        usual = (
+            space
+            if isinstance(space, Usual)
+            else replace(Usual.of(rows, space.metric), space=space)
+        )
+        space = usual.space
         first, second, base, train = np.split(rows, np.cumsum([n_queries, n_queries, n_base]))
+        first, second, base = map(usual.only, (first, second, base))
+        train = usual.only(train, LEAST_TRAINING_ROWS)
         if queries is not None:
-            first, second, rest = split_queries(queries, seed)
+            first, second, rest = split_queries(queries, seed, space.metric)
             weighing = space.query(rest)
         data = replace(TrainingData.mapped(space, train, base, first), queries=weighing)
         return cls(data, train, base, second, weighing)

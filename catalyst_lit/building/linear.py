@@ -14,7 +14,7 @@ from catalyst_lit.building.axes import AXES_ROWS, Axes, along, rotation_within
 from catalyst_lit.building.choosing import CloseSet, Scored, best_model
 from catalyst_lit.building.heads import FULL, NEW_ROWS, Effort, Mapper, Stack, fit_cells, fit_words
 from catalyst_lit.building.run import Run
-from catalyst_lit.building.weighting import Asked, query_weightings, weightings
+from catalyst_lit.building.weighting import USUAL_POWER, Asked, query_weightings, weightings
 from catalyst_lit.errors import whole_number
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.model.frozen import Layer, Network
@@ -27,14 +27,17 @@ from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
 from catalyst_lit.search.model import LinearModel, Shortcuts
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import common_length, sample
+from catalyst_lit.vectors.arrays import MAX_WIDTH, common_length, sample
+from catalyst_lit.vectors.spanning import basis_for, is_wide
 
 LLOYD_ROUNDS, LLOYD_VALUES = 3, 4_000_000
 LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would learn the rows by heart
 UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
-QUERIES, OWN_ROWS = 10_000, 8000
+QUERIES, FEW_QUERIES, OWN_ROWS = 10_000, 250, 8000
 LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its overlap varies less
 BEST_OF_CELL = 2.5  # standard deviations: about the largest of a hundred draws
+CAPPED = 3.0  # times the error of an ideal code
+AXES_PER_BIT = 2.5  # the most that one stage takes: 2 with the coarsest steps, and the uncoded ones
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 
@@ -72,6 +75,14 @@ def with_bonuses(code: SummedCode, outputs: np.ndarray, query_length: float) -> 
     return code.from_settings(code.dim, code.settings() | {"bonuses": bonuses})
 
 
+def is_capped(variances: np.ndarray, bits: int) -> bool:
+    """Whether a few axes hold so much that the finest steps leave most of the error in them."""
+    levels = variances[0] * 2.0 ** -np.arange(0, 60, 0.25)[:, None]  # of the error on each axis
+    enough = np.log2(np.maximum(variances / levels, 1)).sum(axis=1) / 2 >= bits
+    ideal = np.minimum(variances, levels[enough.argmax() if enough.any() else -1])
+    return bool(np.maximum(ideal, variances / 4**MAX_BITS_PER_DIM).sum() > CAPPED * ideal.sum())
+
+
 def steps_along(coded: Axes, width: int, bits: int) -> np.ndarray:
     return steps_for(coded.shares[:width] / coded.shares[0], bits)
 
@@ -79,18 +90,24 @@ def steps_along(coded: Axes, width: int, bits: int) -> np.ndarray:
 class LinearFit:
     """What the linear codes of some rows share, whatever their length or head.
 
-    `space` has mapped the `rows`, the `validation` set, and `queries`, a user's sample.
+    `space` has mapped the `rows`, the `validation` set, and `queries`, a user's sample. If the rows are
+    few and wide, all work is done on a `basis` of at least `least_axes`, and only a model is widened.
     """
 
     def __init__(
         self, rows: np.ndarray, validation: RetrievalSet, space: Space,
-        queries: np.ndarray | None = None,
+        queries: np.ndarray | None = None, least_axes: int = MAX_WIDTH,
     ) -> None:  # fmt: skip
         self.din = din = rows.shape[1] - space.extra_width
         self.rows, self.task, self.space = rows[:, :din], validation.smaller(QUERIES), space
-        self.axes = Axes(sample(self.rows, AXES_ROWS), wary=True)
+        self.basis = basis_for(self.rows, least_axes)
+        self.axes = Axes(self.narrowed(sample(self.rows, AXES_ROWS)), wary=True, width=din)
         self.spread = np.float32(max(math.sqrt(self.axes.variances.sum()), 1e-30))
-        self.asked = None if queries is None else Asked.of(queries, rows, din)
+        self.asked = (
+            None
+            if queries is None
+            else Asked._make(map(self.narrowed, Asked.of(queries, rows, din)))
+        )
         self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
         self._cells = functools.cache(
             lambda count: fit_cells(self.standardized, self.rows, count, space.metric == "ip")
@@ -103,9 +120,18 @@ class LinearFit:
         """Only plain "l2" takes the mean off first."""
         return self.space.metric == "l2" and self.length is None
 
+    def narrowed(self, rows: np.ndarray) -> np.ndarray:
+        """On the basis, unless they are on it already."""
+        if self.basis is None or rows.shape[1] < self.din:
+            return rows[:, : self.din]
+        return rows[:, : self.din] @ self.basis.T
+
+    def widened(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.basis is None else rows.astype(np.float32) @ self.basis
+
     def standardized(self, rows: np.ndarray) -> np.ndarray:
         """Around the mean, and of length about 1."""
-        return (rows[:, : self.din] - self.axes.mean.astype(np.float32)) / self.spread
+        return (self.narrowed(rows) - self.axes.mean.astype(np.float32)) / self.spread
 
     def network(self, weight: np.ndarray) -> Network:
         """Projects onto the rows of `weight`."""
@@ -113,9 +139,9 @@ class LinearFit:
         typical = math.sqrt(self.axes.variances.sum() + np.square(self.axes.mean - mean).sum())
         scale = float(np.float32(max(self.length or typical, 1e-30)))
         padding = (0, self.space.extra_width)  # the column that "ip" adds is not coded
-        weight = np.pad(weight.astype(np.float32), [(0, 0), padding])
+        weight = np.pad(self.widened(weight).astype(np.float32), [(0, 0), padding])
         layer = Layer(weight, np.zeros(len(weight), np.float32))
-        return Network(np.pad(mean, padding).astype(np.float32), scale, [layer])
+        return Network(np.pad(self.widened(mean), padding).astype(np.float32), scale, [layer])
 
     def flat(self, coded: Axes, width: int, bits: int) -> LinearModel:
         steps, centred = steps_along(coded, width, bits), self.centred
@@ -174,7 +200,7 @@ class LinearFit:
         return CloseSet.around(task, self.space, own_rows)
 
     def stack(self, bits: int, cells: int | None, head: str | None, effort: Effort = FULL) -> Stack:
-        stack = self._cells(cells) if cells else Stack([], self.rows)
+        stack = self._cells(cells) if cells else Stack([], self.narrowed(self.rows))
         if not head:
             return stack
         return fit_words(self.standardized, self.rows, self.task.base, head, bits, stack, effort)
@@ -185,7 +211,8 @@ class LinearFit:
     ) -> Scored:  # fmt: skip
         """The best on validation of a few ways to share out `bits`, after any `cells` and `head`."""
         width, stack = linear_width(self.din, bits, dout), self.stack(bits, cells, head, effort)
-        coded = Axes(stack.residuals, wary=True) if stack.heads else self.axes
+        width = min(width, len(self.axes.vectors))
+        coded = Axes(stack.residuals, wary=True, width=self.din) if stack.heads else self.axes
         task = self.judge_for(bits) if head else self.task_for(bits)
 
         def fitted(fit: LinearFit, axes: Axes) -> LinearModel:
@@ -193,11 +220,14 @@ class LinearFit:
                 fit.summed(axes, width, bits, stack) if stack.heads else fit.flat(axes, width, bits)
             )
 
-        fit, best = self, Scored.of(fitted(self, coded), task)
+        first = coded
+        if len(task.queries) < FEW_QUERIES and not head:  # too few to show what a weighting gains
+            first = coded.weighed((coded.variances / coded.variances.max()) ** USUAL_POWER)
+        fit, best = self, Scored.of(fitted(self, first), task)
         if self.length and self.space.metric != "cosine":
             unscaled = copy.copy(self)
             unscaled.length = None
-            if (scored := Scored.of(fitted(unscaled, coded), task)).beats(best):
+            if (scored := Scored.of(fitted(unscaled, first), task)).beats(best):
                 fit, best = unscaled, scored
         if stack.bits >= bits:  # no trellis is left to share any out
             return best
@@ -220,5 +250,12 @@ class LinearFit:
             yield from query_weightings(rows, coded_of(self.asked.rows), moments)
 
 
-def shared_fit(data: TrainingData, run: Run) -> LinearFit:
-    return run.once(lambda: LinearFit(data.rows, data.validation, data.space, data.queries), data)
+def shared_fit(
+    data: TrainingData, run: Run, bits: int | None = None, dout: int | None = None
+) -> LinearFit:
+    """For codes of up to `bits`."""
+    least = max(dout or 0, min(MAX_DIM, round(AXES_PER_BIT * (bits or MAX_DIM))))
+    least = least if is_wide(max(least, len(data.rows)), data.rows.shape[1]) else MAX_WIDTH
+    return run.once(
+        lambda: LinearFit(data.rows, data.validation, data.space, data.queries, least), data, least
+    )

@@ -25,6 +25,7 @@ from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import SIGN, TRELLIS, Spec
+from catalyst_lit.training.torch_state import usual_modes
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
 
@@ -42,6 +43,7 @@ def recipe_for(spec: Spec, recipe: Recipe, dout: int) -> Recipe:
     return replace(recipe, loss=loss, trainer=recipe.trainer_for(recipe.sign.epochs_ratio))
 
 
+@usual_modes()
 def with_catalyzer(
     spec: Spec, data: TrainingData, recipe: Recipe, run: Run, trial: bool = False
 ) -> TrainedModel:

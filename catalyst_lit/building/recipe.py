@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
-from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number, whole_number
+from catalyst_lit.errors import (
+    CatalystError,
+    check_flags,
+    check_type,
+    one_of,
+    real_number,
+    whole_number,
+)
 from catalyst_lit.model.frozen import MAX_DEPTH, MAX_HIDDEN
 from catalyst_lit.quantizers.base import kinds
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM
@@ -15,6 +22,7 @@ from catalyst_lit.training.settings import (
     LossSettings,
     MiningSettings,
     OptimSettings,
+    as_settings,
     limits_of,
 )
 
@@ -56,6 +64,7 @@ class EvaluationSettings:
         whole_number("evaluation.max_queries", self.max_queries, 1)
         if self.bits is not None:
             whole_number("evaluation.bits", self.bits, 1, MAX_BITS)
+        check_type("evaluation.quantizers", self.quantizers, list | tuple, "Give a list of names.")
         for name in self.quantizers:
             one_of("evaluation.quantizers", name, sorted(["opq", *kinds()]))
 
@@ -116,6 +125,15 @@ class Recipe:
     try_catalyzer: bool = False
 
     def __post_init__(self) -> None:
+        for own in fields(self):
+            if is_dataclass(kind := own.default_factory):
+                value = getattr(self, own.name)
+                vars(self)[own.name] = as_settings(kind, own.name, value)
+        check_type("trainer", self.trainer, dict, "Give the Trainer's arguments as a dict.")
+        if isinstance(
+            callbacks := self.trainer.get("callbacks"), Iterator
+        ):  # each network needs them
+            vars(self)["trainer"] = self.trainer | {"callbacks": list(callbacks)}
         limits = limits_of(self.trainer)
         check_flags("trainer", enable_checkpointing=self.keeps_checkpoints)
         if limits["max_epochs"] not in (None, ADAPTED):

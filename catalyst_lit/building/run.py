@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from catalyst_lit.building.storage import Storage, digest
+from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import PathLike, expanded
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import LATTICE, SIGN
+from catalyst_lit.training.settings import check_package
 
 if TYPE_CHECKING:
     from catalyst_lit.training.job import Job, States
@@ -72,6 +74,16 @@ class Run:
     models: dict[NetworkId, TrainedModel] = field(default_factory=dict, init=False, repr=False)
     _made: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     _first_name: str | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        given: Any = self.loggers or ()
+        self.loggers = list(given) if isinstance(given, Iterable) else [given]
+        for logger in self.loggers:
+            check_package("A run's logger", logger)
+            if not hasattr(logger, "log_metrics"):
+                raise CatalystError(
+                    f"loggers has {logger!r:.60}. Give Lightning's, such as CSVLogger(folder)."
+                )
 
     def once(self, make: Callable[[], Made], source: object, *settings: Any) -> Made:
         """What `make` gives, unless it has run for that very `source` and equal `settings`."""

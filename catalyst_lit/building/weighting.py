@@ -15,6 +15,7 @@ from catalyst_lit.vectors.arrays import sample
 # The queries' second moments are raised to one of these. 0 gives the least squared error, and 1 the
 # least error in a product with any query. Rankings, which near rows decide, do best in between.
 POWERS, QUERY_POWERS = (0.25, 0.5, 1.0, -0.25), (0.5, 0.75)
+USUAL_POWER = 0.5
 SEARCHED_VALUES, SEARCHING_QUERIES = 16_000_000, 4000  # to find the rows that queries ask for
 
 

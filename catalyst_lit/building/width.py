@@ -22,6 +22,7 @@ from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code
 from catalyst_lit.spec import SIGN, TRELLIS, Spec
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
+from catalyst_lit.vectors.spanning import basis_for
 
 FINE_DIMS_PER_BIT = 0.625  # above it, a coordinate has too few bits to be called fine
 CLOSE_TO_BEST, TRELLIS_CLOSE_TO_BEST = 0.955, 0.97  # of the best width's score
@@ -98,11 +99,15 @@ def choose_trellis(
     With `cells`, each is judged as the code of the residuals from so many centres.
     """
     task, scores = data.validation.smaller(TRELLIS_QUERIES), []
-    axes, random = Axes(sample(data.rows, AXES_ROWS)), np.random.default_rng(0)
+    rows, random = sample(data.rows, AXES_ROWS), np.random.default_rng(0)
+    basis = basis_for(rows, max(bits, dout or 0))
+    axes = Axes(rows if basis is None else rows @ basis.T)
+    mean = axes.mean.astype(np.float32) if basis is None else rows.mean(axis=0)
     for trellis in (trellises := _trellises(axes.variances, bits, dout)):
         vectors = axes.vectors[: trellis.dim].T.astype(np.float32)
+        vectors = vectors if basis is None else basis.T @ vectors
         rotation = rotation_within(trellis.groups(), random)[: vectors.shape[1]].astype(np.float32)
-        pca = PCA(axes.mean.astype(np.float32), vectors, rotation)
+        pca = PCA(mean, vectors, rotation)
         judged: FixedQuantizer = trellis
         if cells:
             outputs = pca(sample(data.rows, ROWS_PER_CELL * cells))

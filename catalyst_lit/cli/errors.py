@@ -8,11 +8,13 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from catalyst_lit.console import verbosity
 from catalyst_lit.errors import CatalystError, Stopped
+from catalyst_lit.runtime import replaced
 
 
 def _stop(number: int, frame: Any) -> None:
@@ -20,17 +22,22 @@ def _stop(number: int, frame: Any) -> None:
 
 
 @contextlib.contextmanager
-def command(verbose: bool = True) -> Iterator[None]:
+def command(verbose: bool = True, reworded: Callable[[str], str] = str) -> Iterator[None]:
+    """Errors and warnings are `reworded`, and show no line of Python."""
+
+    def as_line(message: Any, *_: Any, **__: Any) -> str:
+        return f"Warning: {reworded(str(message))}\n"
+
     in_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, _stop) if in_main else None
     if isinstance(sys.stdout, io.TextIOWrapper):  # ids and tables, whatever the locale
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
-        with verbosity(verbose):
+        with verbosity(verbose), replaced(warnings, formatwarning=as_line):
             yield
             sys.stdout.flush()
     except CatalystError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {reworded(str(error))}", file=sys.stderr)
         raise SystemExit(2) from None
     except (KeyboardInterrupt, Stopped) as stop:
         raise SystemExit(getattr(stop, "exit_code", 130)) from None

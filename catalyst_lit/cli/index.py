@@ -1,4 +1,4 @@
-"""catalyst-index: the command line. What each command does is in index_actions."""
+"""catalyst-index: the command line. What each command does is in index_actions and index_searching."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from catalyst_lit.cli.errors import command
+from catalyst_lit.cli.index_wording import reworded
 
 EXAMPLES = {
     "plan": "catalyst-index plan vectors.npy --metric cosine",
     "build": "catalyst-index build vectors.npy -o my.index --recall 0.95",
     "add": "catalyst-index add my.index more.npy",
+    "upsert": "catalyst-index upsert my.index changed.npy --ids ids.txt",
+    "remove": "catalyst-index remove my.index doc-7 doc-12",
     "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
     "info": "catalyst-index info my.index --json",
     "eval": "catalyst-index eval my.index queries.npy --base vectors.npy",
@@ -25,6 +28,13 @@ READ_OPTIONS = {
     "delimiter": "between a table's cells: one character, or tab",
     "decimal": "the decimal mark: . or ,",
     "encoding": "of a text file that is not Unicode, such as cp1252",
+}
+# argparse took these for options of search, until another started the same way.
+SHORTENED = {
+    "rerank": ("--re", "--rer", "--rera", "--reran"),
+    "ray_address": ("--ra",),
+    "id_column": ("--i", "--id"),
+    "format": ("--f",),
 }
 METRICS = ("l2", "cosine", "ip")
 VECTORS = "a file, a folder or a quoted glob"
@@ -45,7 +55,7 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argp
         parser.add_argument("index", help="the index file")
     parser.add_argument("--json", action="store_true", help="give the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    if name not in ("build", "add"):
+    if name not in ("build", "add", "upsert", "remove"):
         parser.add_argument("-o", "--output", help="write the result here, not to stdout")
     if reads:
         group = parser.add_argument_group("for ambiguous files")
@@ -143,15 +153,27 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _ray_options(build)
 
-    add = _command(commands, "add", "Add a file of vectors to an index.")
-    add.add_argument("vectors", help=VECTORS)
-    add.add_argument("--ids", help=ids_help)
+    for name, effect in {"add": "", "upsert": ", in the place of any that have their ids"}.items():
+        add = _command(commands, name, f"Add a file of vectors to an index{effect}.")
+        add.add_argument("vectors", help=VECTORS)
+        add.add_argument("--ids", help=ids_help)
+
+    remove = _command(commands, "remove", "Remove the vectors that have some ids.", reads=False)
+    remove.add_argument("id", nargs="*", help="an id")
+    remove.add_argument("--ids", metavar="FILE", help="a text file with one id a line")
+    remove.add_argument("--encoding", help=READ_OPTIONS["encoding"])
 
     search = _command(
         commands, "search", "Find each query's nearest vectors, as CSV: query,rank,id,distance."
     )
     search.add_argument("queries", help=VECTORS)
-    search.add_argument("-k", type=int, default=10, help="results for each query (default: 10)")
+    search.add_argument(
+        "-k", type=int, help="results for each query (default: 10, or all within --radius)"
+    )
+    search.add_argument("--radius", type=float, help="find all that lie below this distance")
+    search.add_argument(
+        "--ids", "--filter", metavar="FILE", help="search only among these ids, one on each line"
+    )
     search.add_argument(
         "--nprobe", type=int, help="inverted lists to scan: more is slower and finds more"
     )
@@ -159,9 +181,8 @@ def make_parser() -> argparse.ArgumentParser:
     search.add_argument(
         "--rerank", metavar="VECTORS", help="order the shortlist by these original vectors"
     )
-    # argparse took these for --rerank, until --rerank-ids started the same way.
-    shortened = ("--re", "--rer", "--rera", "--reran")
-    search.add_argument(*shortened, dest="rerank", help=argparse.SUPPRESS)
+    for option, shortened in SHORTENED.items():
+        search.add_argument(*shortened, dest=option, help=argparse.SUPPRESS)
     search.add_argument(
         "--rerank-ids", metavar="FILE", help="the ids of those vectors, one on each line"
     )
@@ -184,6 +205,15 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--recall", type=float, help=recall_help)
     evaluate.add_argument("--nprobe", type=int, help="inverted lists to scan")
     evaluate.add_argument(
+        "--rerank",
+        nargs="?",
+        const=True,
+        metavar="BASE",
+        help="also order the shortlist by the vectors of --base",
+    )
+    evaluate.add_argument("--shortlist", type=int, help="how many codes to order again")
+    evaluate.add_argument("--s", dest="skip_columns", help=argparse.SUPPRESS)  # as in SHORTENED
+    evaluate.add_argument(
         "--peers",
         default="pq,pq4fs",
         help="of pq, opq, pq4fs, rq, lsq, prq, plsq, rabitq, eden, turboquant (default: pq,pq4fs)",
@@ -196,7 +226,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     args.read = {
         name: value for name in READ_OPTIONS if (value := getattr(args, name, None)) is not None
     }
-    with command(verbose=not args.quiet):
+    with command(not args.quiet, reworded):
         from catalyst_lit.cli import index_actions
 
         index_actions.run(args)

@@ -1,4 +1,7 @@
-"""What the commands of catalyst-index do. Only `build` imports torch, and only to train a network."""
+"""The commands of catalyst-index that make, change and describe one.
+
+Only `build` imports torch, and only to train a network.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ import contextlib
 import itertools
 import json
 import os
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,23 +16,21 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.cli.index_inputs import FILES, Inputs, id_kind_of
+from catalyst_lit.cli.index_inputs import FILES, Inputs, writer
+from catalyst_lit.cli.index_searching import evaluate, search
 from catalyst_lit.console import note, progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.comparison import (
-    check_same_rows,
-    compare,
     describe,
     overlap_among_itself,
 )
-from catalyst_lit.evaluation.tables import csv_text, results_table
-from catalyst_lit.files import atomic_write, check_writable, existing, expanded, locked
+from catalyst_lit.files import check_writable, existing, expanded, locked
 from catalyst_lit.search import shards
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.search.runs import model_of_run
 from catalyst_lit.spec import AUTO, MAX_CELLS, TRELLIS, Spec, parts_of, refusal
-from catalyst_lit.vectors.arrays import as_matrix, blocks, check_finite, collect, sample
+from catalyst_lit.vectors.arrays import as_matrix, check_finite, collect, sample
 from catalyst_lit.vectors.reading import find_shards, read_vectors
 
 TRAINING_FLAGS = (
@@ -50,6 +50,8 @@ SAMPLED_SHARDS, SAMPLED_ROWS = 16, 200_000
 
 
 def run(args: Namespace) -> None:
+    if getattr(args, "rerank", None) is True:  # eval's, without a file
+        args.rerank = args.base
     for name in ("index", "output", *FILES):  # a shell leaves the ~ of --output=~/my.index
         if (path := getattr(args, name, None)) and path.startswith("~"):
             setattr(args, name, str(expanded(path) if name == "output" else existing(path)))
@@ -61,20 +63,8 @@ def run(args: Namespace) -> None:
                 given.partition("::")[0]
             ) == os.path.realpath(output):
                 raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
-    actions = {"plan": plan, "build": build, "add": add, "search": search, "info": info}
-    (actions | {"eval": evaluate})[args.action](args)
-
-
-@contextlib.contextmanager
-def _writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[str], Any]]:
-    """To the file, or to stdout. Excel reads UTF-8 only after a byte-order mark."""
-    if path is None:
-        yield sys.stdout.write
-        return
-    with atomic_write(path) as file:
-        if spreadsheet:
-            file.write(b"\xef\xbb\xbf")
-        yield lambda text: file.write(text.encode())
+    changes = {"build": build, "add": add, "upsert": add, "remove": remove}
+    (changes | {"plan": plan, "search": search, "info": info, "eval": evaluate})[args.action](args)
 
 
 def plan(args: Namespace) -> None:
@@ -98,7 +88,7 @@ def plan(args: Namespace) -> None:
     except CatalystError as error:
         check_finite(vectors, args.vectors)  # its message has the row's number in the file
         raise CatalystError(f"{args.vectors}: {error}") from None
-    with _writer(args.output) as write:
+    with writer(args.output) as write:
         write(
             json.dumps(measured, indent=2) + "\n"
             if args.json
@@ -220,76 +210,49 @@ def _report(args: Namespace, facts: dict[str, Any], sentence: str) -> None:
 
 
 def add(args: Namespace) -> None:
-    index = Index.load(args.index, verify=False)
+    """And upsert."""
+    index, replacing = Index.load(args.index, verify=False), args.action == "upsert"
     with Inputs(args) as inputs:
         vectors, ids = inputs.rows(args.vectors, args.ids, index)
-    with locked(args.index):  # held from reading to writing, so that no other `add` is lost
-        index = Index.load(args.index)
-        try:
-            index.add(vectors, ids)
-        except CatalystError as error:
-            raise CatalystError(f"Cannot add {args.vectors} to {args.index}. {error}") from None
-        index.save(args.index)
+    if replacing and ids is None:
+        raise CatalystError(
+            f"{args.vectors} has no ids, so it replaces nothing. Give --ids or --id-column."
+        )
+    with _changed(args.index, f"{args.action} {args.vectors}") as index:
+        before = len(index)
+        (index.upsert if replacing else index.add)(vectors, ids)
+    counts = {"added": len(index) - before}
+    counts |= {"replaced": len(vectors) - counts["added"]} if replacing else {}
+    done = " and ".join(f"{name} {count:,} vectors" for name, count in counts.items())
+    _report(args, index.info() | counts, f"{done.capitalize()}; {args.index} has {len(index):,}.")
+
+
+def remove(args: Namespace) -> None:
+    if not (args.id or args.ids):
+        raise CatalystError("There is nothing to remove. Give ids, or a file of them with --ids.")
+    with Inputs(args) as inputs:
+        ids = inputs.ids_for(Index.load(args.index, verify=False), args.ids, args.id)
+    with _changed(args.index, "remove those ids") as index:
+        removed = index.remove(ids)
+    absent = len(set(ids)) - removed
     _report(
         args,
-        index.info() | {"added": len(vectors)},
-        f"Added {len(vectors):,} vectors; {args.index} has {len(index):,}.",
+        index.info() | {"removed": removed, "absent": absent},
+        f"Removed {removed:,} vectors; {args.index} has {len(index):,}."
+        + f" It did not hold {absent:,} of the ids." * bool(absent),
     )
 
 
-def search(args: Namespace) -> None:
-    k = whole_number("-k", args.k, 1)
-    settings = {"decoder": args.decoder, "shortlist": args.shortlist}
-    if args.rerank_ids and not args.rerank:
-        raise CatalystError("--rerank-ids names the rows of --rerank. Give both, or neither.")
-    inputs = Inputs(args)
-    queries = inputs.queries()
-    with contextlib.ExitStack() as stack:
-        index: Any
-        if os.path.isdir(args.index):
-            if args.rerank or args.nprobe or args.recall is not None:
-                raise CatalystError(
-                    "--rerank, --nprobe and --recall are for a single index file. Leave them out."
-                )
-            index = stack.enter_context(
-                shards.ShardedIndex(args.index, address=args.ray_address, workers=args.workers)
-            )
-        else:
-            index = Index.load(args.index)
-            settings |= {"nprobe": args.nprobe, "recall": args.recall}
-        if args.rerank:
-            settings["rerank"], settings["rerank_ids"] = inputs.originals(index)
-        inputs.reader.finish()
-        as_matrix(queries, args.queries, index.model.dim)
-        index.search(queries[:0], 1, **settings)  # bad settings fail before any output
-        foreign = (
-            isinstance(index, Index)
-            and id_kind_of(index) == "str"
-            and not "".join(index.ids).isascii()
-        )
-        write = stack.enter_context(_writer(args.output, foreign and not args.json))
-        advance = stack.enter_context(progress("Searching", len(queries)))
-        k, done = max(1, min(k, len(index))), 0
-        separator = "\n"
-        write("[" if args.json else "query,rank,id,distance\n")
-        for block in blocks(queries, rows=max(1, min(4096, (1 << 20) // k))):
-            distances, ids = (a.tolist() for a in index.search(block, k, **settings))
-            hits = [
-                (done + q, rank + 1, ids[q][rank], float(f"{distances[q][rank]:.8g}"))
-                for q in range(len(block))
-                for rank in range(k)
-                if ids[q][rank] != -1
-            ]
-            for hit in hits if args.json else ():
-                write(
-                    separator
-                    + json.dumps(dict(zip(("query", "rank", "id", "distance"), hit, strict=True)))
-                )
-                separator = ",\n"
-            write("" if args.json else csv_text(hits))
-            done += len(block)
-            advance(len(block))
-        write("\n]\n" if args.json else "")
+@contextlib.contextmanager
+def _changed(path: str, change: str) -> Iterator[Index]:
+    """The lock is held from reading to writing, so that no other command's change is lost."""
+    with locked(path):
+        index = Index.load(path)
+        try:
+            yield index
+        except CatalystError as error:
+            raise CatalystError(f"Cannot {change}; {path} is unchanged. {error}") from None
+        index.save(path)
 
 
 def info(args: Namespace) -> None:
@@ -315,34 +278,5 @@ def info(args: Namespace) -> None:
             f"{report.get('held_out_base')} rows:",
             *(f"  {describe(result)}" for result in results),
         ]
-    with _writer(args.output) as write:
+    with writer(args.output) as write:
         write((json.dumps(facts, indent=2) if args.json else "\n".join(lines)) + "\n")
-
-
-def evaluate(args: Namespace) -> None:
-    index = Index.load(args.index)
-    with Inputs(args) as inputs:
-        queries = inputs.queries(index.dim)
-        base, given = inputs.rows(args.base, args.ids, index)
-    ids = (
-        np.arange(len(base))
-        if given is None
-        else np.array(given, object if id_kind_of(index) == "str" else np.int64)
-    )
-    check_same_rows(index, base, ids, args.base)
-    results = compare(
-        index, base, base, queries, args.peers.split(","), ids, args.nprobe, args.recall
-    )
-    results = [result | {"queries_per_s": len(queries) / result["search_s"]} for result in results]
-    title, header, rows = results_table(
-        results, f"Recall in %: {len(queries):,} queries among {len(base):,} rows, k = 100"
-    )
-    rows = [
-        [*row, f"{result['queries_per_s']:,.0f}"] for row, result in zip(rows, results, strict=True)
-    ]
-    with _writer(args.output) as write:
-        write(
-            json.dumps({"results": results}, indent=2) + "\n"
-            if args.json
-            else table_text(title, [*header, "queries/s"], rows)
-        )

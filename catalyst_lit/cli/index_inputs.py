@@ -1,15 +1,21 @@
-"""The files that one command of catalyst-index reads. They share its options for reading."""
+"""The files of one command of catalyst-index. Those that it reads share its options for reading."""
 
 from __future__ import annotations
 
+import contextlib
+import re
+import sys
 from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.search.ids import check_unique, parse_ids, typed_ids
+from catalyst_lit.files import atomic_write
+from catalyst_lit.search.id_forms import parse_ids
+from catalyst_lit.search.ids import check_unique, typed_ids
 from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.formats.common import Rows
@@ -20,6 +26,18 @@ FILES = ("vectors", "queries", "base", "rerank", "ids", "rerank_ids")
 
 def id_kind_of(index: Index | None) -> str | None:
     return index.info()["ids"] if index else None
+
+
+@contextlib.contextmanager
+def writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[str], Any]]:
+    """To the file, or to stdout. Excel reads UTF-8 only after a byte-order mark."""
+    if path is None:
+        yield sys.stdout.write
+        return
+    with atomic_write(path) as file:
+        if spreadsheet:
+            file.write(b"\xef\xbb\xbf")
+        yield lambda text: file.write(text.encode())
 
 
 class Inputs:
@@ -62,6 +80,19 @@ class Inputs:
                 f"{id_file or path}: {error} `--id-column none` numbers the rows instead."
             ) from None
         return Rows(vectors, ids)
+
+    def ids_for(self, index: Index, path: str | None, more: Sequence[str] = ()) -> list[Any]:
+        """Those of a file and `more`, which choose rows of `index`."""
+        ids = [*more, *(self.reader.read_ids(path) if path else ())]
+        if id_kind_of(index) == "str" or not index:
+            return ids
+        for text in ids:
+            if not re.fullmatch(r"-?[0-9]{1,19}", text):
+                raise CatalystError(
+                    f"{path or 'The command'} has the id {text!r:.60}, but the index's ids are integers. "
+                    "Give only those, one on each line."
+                )
+        return list(map(int, ids))
 
     def originals(self, index: Index) -> Rows:
         """Those of --rerank. An index that numbered its rows has no use for the file's own ids."""

@@ -28,6 +28,7 @@ from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
 from catalyst_lit.console import note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import write_json, write_text
+from catalyst_lit.search.model import WINNER_FOLDER
 from catalyst_lit.vectors.arrays import fingerprint
 
 if TYPE_CHECKING:
@@ -163,6 +164,11 @@ def trial(cfg: DictConfig) -> float:
         try:
             record |= _validate(cfg, config, folder, Path(hydra.runtime.cwd, hydra.sweep.dir))
         except Exception as error:  # one trial must not lose the others
+            if type(error).__module__.startswith("submitit"):  # a score of 0 would mislead a search
+                raise CatalystError(
+                    f"Trial {hydra.job.num} ran out of time ({error}) Raise hydra.launcher.timeout_min "
+                    "or max_num_timeout. The same command then goes on from its checkpoint."
+                ) from None
             if not isinstance(error, CatalystError):
                 write_text(folder / "error.txt", traceback.format_exc())
             record["error"] = (
@@ -197,23 +203,25 @@ def conclude(folder: Path, stamp: str) -> None:
     lengths = sorted(t.bits for t in trials if t.bits)
     tested = _run_once(
         winner.config | {"logger": CSV_LOGGER},
-        folder / "winner",
+        folder / WINNER_FOLDER,
         folder,
         [lengths[0], winner.bits, lengths[-1]],
     )
-    write_json(folder / "winner" / TRIAL_FILE, {"format_version": TRIAL_VERSION, **tested})
+    write_json(folder / WINNER_FOLDER / TRIAL_FILE, {"format_version": TRIAL_VERSION, **tested})
     again = f"{program('catalyst-train', 'train.py')} {shlex.join(winner.overrides)}"
     write_text(folder / "winner.sh", again + "\n")
     figures = sweep_figures(trials)
     figures |= {"bits": plots.recall_against_bits(ranking.recall_curves(trials) | tested["peers"])}
     figures |= {
         p.stem: p.read_bytes()
-        for p in sorted((folder / "winner" / "figures").glob("*.png"))
+        for p in sorted((folder / WINNER_FOLDER / "figures").glob("*.png"))
         if p.stem != "bits"
     }
     of_sweep = [table, *filter(None, [best_lambda_table(trials)])]
     tables = [*of_sweep, *tables_of(tested["metrics"])]
+    doubt = ranking.within_noise(trials, tested["metrics"]["dataset"]["val_query"])
     facts = {
+        **({"The winner may be chance": doubt} if doubt else {}),
         "Reproduce the winner": again,
         "Machine": tested["metrics"]["machine"],
         "The winner's config": winner.config,
@@ -226,6 +234,8 @@ def conclude(folder: Path, stamp: str) -> None:
         facts,
     )
     _log_sweep(folder, trials, table, images)
+    if doubt:
+        print(f"\n{doubt}")
     for each in of_sweep:
         print_table(*each)
     print(f"Reproduce the winner:\n  {again}\nSweep folder: {folder}")

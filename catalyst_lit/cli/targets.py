@@ -14,7 +14,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from catalyst_lit.cli.hydra_app import Config
 from catalyst_lit.cli.keys import refuse_unread
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.training.settings import Factory
+from catalyst_lit.training.settings import Factory, check_package
 
 HYDRAS_KEYS = ("_target_", "_partial_", "_convert_", "_recursive_", "_args_")
 REFUSALS = (HydraException, MisconfigurationException, ImportError, TypeError, ValueError)
@@ -24,6 +24,7 @@ def target_of(name: str, node: Any) -> Callable[..., Any]:
     """The class or function that `node`, which is the config's `name`, names."""
     if not isinstance(node, Mapping) or not isinstance(node.get("_target_"), str):
         raise CatalystError(f"{name} needs a class to build. Add +{name}._target_=module.Class.")
+    check_package(f"{name}._target_", node["_target_"])
     try:
         target = get_object(node["_target_"])
     except (ImportError, ValueError) as error:

@@ -46,8 +46,11 @@ MOVED = {
     "quantizers.trellis.residual": "quantizers.trellis.heads compat.quantizers",
     "search.cells": "spec",
     "search.contents": "compat.quantizers",
+    "search.ids": "search.id_forms",
+    "search.index": "search.searching",
     "search.labelling": "compat.searching",
     "search.linear": "search.model",
+    "search.long_rows": "model.unusual",
     "search.model": "MODEL_VERSION_KIND=spec:LATTICE TRELLIS_VERSION_KIND=spec:TRELLIS "
     "files search.model_file search.transforms",
     "search.ranking": "search.originals compat.searching",

@@ -11,7 +11,7 @@ from catalyst_lit.search import searching
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.originals import Originals, check_alignment, true_distances
+from catalyst_lit.search.originals import Originals, are_aligned, misaligned, true_distances
 from catalyst_lit.search.ranking import Shortlist
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
@@ -49,6 +49,11 @@ def positions(now: Snapshot, labels: np.ndarray, count: int, rerank_ids: Any) ->
     own = labels[there]
     found[there] = Originals(now, rows, rerank_ids, None).positions(own, now.places_of(own))
     return found
+
+
+def check_alignment(model: Model, originals: np.ndarray, codes: np.ndarray) -> None:
+    if not are_aligned(model, originals, codes):
+        raise misaligned()
 
 
 def by_originals(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,25 +70,31 @@ def score_peer(
 def compare(
     index: Index, train: np.ndarray, base: np.ndarray, queries: np.ndarray, peers: Sequence[str],
     ids: np.ndarray | None = None, nprobe: int | None = None, recall: float | None = None,
-    **peer_settings: Any,
+    settings: Mapping[str, Any] | None = None, **peer_settings: Any,
 ) -> list[Result]:  # fmt: skip
-    """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `peers`."""
+    """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `peers`.
+
+    `settings` are further ones of its search. With `rerank`, the originals get a result of their own.
+    """
     space, peers = index.model.space, [one_of("peers", name, PEERS) for name in peers]
     queries = as_floats(queries, "queries", index.dim)
     train = as_floats(sample(train, peer_settings.get("train_rows", PEER_ROWS)), "vectors")
     space, stored = _in_true_order(space, base)
     task, results = RetrievalSet.of(stored, space.query(queries)), []
-    for decoder in (False, True)[: 1 + (index.model.decoder is not None)]:
-        search = functools.partial(
-            index.search, queries, decoder=decoder, nprobe=nprobe, recall=recall
-        )
+    usual: dict[str, Any] = dict(settings or {}, nprobe=nprobe, recall=recall)
+    originals = {name: usual.pop(name, None) for name in ("rerank", "rerank_ids")}
+    searches: dict[str, Any] = {"": {"decoder": False}}
+    searches |= {"+rerank": {}} if index.model.decoder is not None else {}
+    searches |= {"+originals": originals} if originals["rerank"] is not None else {}
+    for suffix, own in searches.items():
+        search: Any = functools.partial(index.search, queries, **usual, **own)
         start = time.perf_counter()
         most = search(max(RANKS))[1]
         seconds = time.perf_counter() - start
         found = (rows if ids is None else _rows_of(rows, ids) for rows in (search(TOP)[1], most))
         results.append(
             {
-                "method": index.model.method + ("+rerank" if decoder else ""),
+                "method": index.model.method + suffix,
                 "bits": index.bits,
                 **task.figures(*found),
                 "search_s": seconds,

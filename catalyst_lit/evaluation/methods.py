@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,11 @@ from catalyst_lit.console import progress
 from catalyst_lit.evaluation.recall import RANKS, TOP, RetrievalSet
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.quantizers.base import Quantizer
+from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample, unit_rows
+from catalyst_lit.vectors.spanning import basis_for
 
 Transform = Callable[[np.ndarray], np.ndarray]
 Result = dict[str, Any]  # one entry of metrics.json's "results"
@@ -42,7 +44,10 @@ class PCA:
         mean = rows.mean(axis=0)
         centred = rows - mean
         centred /= max(float(np.abs(centred).max()), 1e-30)
+        basis = basis_for(centred, dout)
+        centred = centred if basis is None else centred @ basis.T
         axes = np.linalg.eigh((centred.T @ centred).astype(np.float64))[1][:, ::-1]
+        axes = axes if basis is None else basis.T @ axes[:, :dout].astype(np.float32)
         return cls(mean, axes.astype(np.float32), np.empty(0)).narrowed(dout)
 
     def narrowed(self, dout: int) -> PCA:
@@ -86,7 +91,23 @@ def score(
         "train_s": train_s + trained - start,
         "encode_s": encoded - trained,
         "search_s": time.perf_counter() - encoded,
-    }
+    } | _too_few(quantizer, len(train))
+
+
+def _too_few(quantizer: Quantizer, rows: int) -> Result:
+    wanted = quantizer.rows_wanted() if isinstance(quantizer, FaissCodec) else 0
+    return {"train_rows": rows, "rows_wanted": wanted} if rows < wanted else {}
+
+
+def undertrained(results: Sequence[Result]) -> str:
+    """A sentence about those that had too few training rows, or nothing."""
+    if not (short := [result for result in results if "rows_wanted" in result]):
+        return ""
+    names = ", ".join(dict.fromkeys(result["method"] for result in short))
+    return (
+        f"Too few rows to train {names} well: {short[0]['train_rows']:,}, where Faiss asks for "
+        f"{max(result['rows_wanted'] for result in short):,}. Give more training rows for a fair comparison."
+    )
 
 
 def score_model(

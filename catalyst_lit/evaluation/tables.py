@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from catalyst_lit.evaluation.methods import Result
+from catalyst_lit.evaluation.methods import Result, undertrained
 from catalyst_lit.evaluation.recall import OVERLAP, RANKS
 
 # Sablayrolles et al., ICLR 2019. Table 1: recall@1 / 10 / 100 in % at 64 bits.
@@ -69,7 +69,7 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
     if any(papers):
         header.append("the paper's recall, on its full splits")
         rows = [[*row, paper] for row, paper in zip(rows, papers, strict=True)]
-    return Table(title, header, rows)
+    return Table(". ".join(filter(None, [title, undertrained(results)])), header, rows)
 
 
 def bits_table(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from catalyst_lit.evaluation.tables import Table
 
+NOISE_ERRORS = 2  # standard errors of a difference in recall
 COLUMNS = [
     "rank",
     "trial",
@@ -66,6 +68,21 @@ def ranked(records: Mapping[str, Mapping[str, Any]]) -> list[Trial]:
     """Best first. A longer code always recalls more, so those beyond the budget come after."""
     trials = [_trial(name, record) for name, record in sorted(records.items())]
     return sorted(trials, key=lambda t: (t.status == "ok", t.recalls[1::-1]), reverse=True)
+
+
+def within_noise(trials: Sequence[Trial], queries: int) -> str | None:
+    """A sentence, if the first of the ranked trials leads the next by less than chance might give."""
+    if len(trials) < 2 or trials[1].status != "ok":
+        return None
+    first, second = (trial.recalls[1] for trial in trials[:2])
+    noise = NOISE_ERRORS * math.sqrt((first * (1 - first) + second * (1 - second)) / queries)
+    if first - second > noise:
+        return None
+    return (
+        f"Trial {trials[0].name} leads trial {trials[1].name} by {100 * (first - second):.1f} points, "
+        f"which is within the noise of {queries:,} validation queries ({100 * noise:.1f} points). "
+        "Raise dataset.n_val_query, or compare the two over several seeds with repeat.seeds."
+    )
 
 
 def trial_rows(trials: Sequence[Trial]) -> list[list[Any]]:

@@ -27,13 +27,13 @@ from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
 from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.neighbours.devices import device_for
 from catalyst_lit.quantizers.base import NotApplicable, Quantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec
-from catalyst_lit.search.long_rows import usual_space, without_long
 from catalyst_lit.spec import AUTO, CATALYST
-from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import as_floats, map_blocks, sample
+from catalyst_lit.training.training_data import LEAST_TRAINING_ROWS, TrainingData
+from catalyst_lit.vectors.arrays import as_floats, fingerprint, map_blocks, sample
 from catalyst_lit.vectors.splits import Splits
 
 QUANTIZER_ROWS = 100_000  # to train a quantizer that learns, unless it has its own `train_rows`
@@ -77,17 +77,31 @@ class Experiment(EarlierExperimentNames):
 
     @cached_property
     def data(self) -> TrainingData:
-        """As in `fit`, very long rows are left out, and sample queries validate and weigh."""
+        """As in `fit`, unusual rows are left out, and sample queries validate and weigh."""
         splits, queries, weighing = self.splits, self.splits.val_query, None
-        space = usual_space(splits.train, splits.metric)
+        space = (usual := Usual.of(splits.train, splits.metric)).space
         if splits.train_queries is not None:
-            queries, unused, weighing = split_queries(splits.train_queries, self.plan.seed)
+            queries, unused, weighing = split_queries(
+                splits.train_queries, self.plan.seed, space.metric
+            )
             queries, weighing = np.vstack([queries, unused]), space.query(weighing)
         queries = queries[: self.plan.recipe.evaluation.max_queries]
-        base, rows = (without_long(part, space) for part in (splits.val_base, splits.train))
-        validation = self._with_truth("validation", base, queries, space)
+        usual.name_far_rows(splits.train, f"training rows of {splits.name}", numbered=False)
+        least = max(LEAST_TRAINING_ROWS, self.plan.recipe.mining.k_neg + 1)
+        base, rows, whole = usual.only(splits.val_base), usual.only(splits.train, least), None
+        asked = queries if weighing is not None else usual.only(queries)
+        if not (
+            space.extra_width
+            or (base is splits.val_base and rows is splits.train and asked is queries)
+        ):
+            whole = fingerprint(
+                as_floats(splits.train, splits.name), splits.val_base, as_floats(queries, "queries")
+            )
+        validation = self._with_truth("validation", base, asked, space)
         rows = as_floats(self._lifted(rows, space), splits.name)
-        return TrainingData(rows, validation, self.cache, space.metric == "ip", space, weighing)
+        return TrainingData(
+            rows, validation, self.cache, space.metric == "ip", space, weighing, whole
+        )
 
     @cached_property
     def test(self) -> RetrievalSet:
@@ -106,7 +120,9 @@ class Experiment(EarlierExperimentNames):
         self, split: str, base: np.ndarray, queries: np.ndarray, space: Space
     ) -> RetrievalSet:
         recipe = self.plan.recipe
-        device = device_for(recipe.trainer.get("accelerator", "auto"))
+        device = device_for(
+            recipe.trainer.get("accelerator", "auto"), recipe.trainer.get("devices")
+        )
         queries = space.query(as_floats(queries, "queries")) if space.extra_width else queries
         with progress(f"Finding the true neighbours of the {split} queries"):
             base = self._lifted(base, space)

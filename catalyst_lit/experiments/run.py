@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,11 @@ from catalyst_lit.runtime import describe_machine
 from catalyst_lit.search.model import MODEL_FILE
 from catalyst_lit.search.runs import METRICS_FILE, METRICS_VERSION, MODELS_FOLDER, VALIDATION_FILE
 from catalyst_lit.training.loggers import publish
+
+SHOWN_EPOCHS = 8  # the last
+OUR_FIGURES = re.compile(
+    r"epoch|train/(lr|(rank_|koleo_)?loss|active_triplets)|val/(overlap|(.+/)?(recall|overlap)@\d+)"
+)
 
 
 def tables_of(metrics: dict[str, Any]) -> list[Table]:
@@ -38,6 +45,16 @@ def tables_of(metrics: dict[str, Any]) -> list[Table]:
     ]
     if len(lengths) > 1:
         tables.append(bits_table(results, lengths, f"Recall@10 in % on {where}", dataset["name"]))
+    if logged := metrics.get("logged_figures"):
+        epochs = sorted({int(epoch) for values in logged.values() for epoch in values})
+        epochs = epochs[-SHOWN_EPOCHS:]
+        rows = [
+            [name, *(f"{values[str(e)]:.6g}" if str(e) in values else "" for e in epochs)]
+            for name, values in logged.items()
+        ]
+        tables.append(
+            Table("Your own logged figures", ["figure", *(f"epoch {e}" for e in epochs)], rows)
+        )
     return tables
 
 
@@ -72,7 +89,8 @@ def run_and_log(
         "Machine": metrics["machine"],
         "Config": config,
     }
-    paths = write_report(folder, f"catalyst-lit on {experiment.splits.name}", tables, images, facts)
+    title = f"catalyst-lit on {experiment.splits.name}"
+    paths = write_report(folder, title, tables, images, facts)
     write_json(folder / (METRICS_FILE if test else VALIDATION_FILE), metrics)
     publish(experiment.loggers, _flat(metrics), tables[0], paths, model_file)
     return metrics
@@ -114,6 +132,11 @@ def _metrics(
         "lengths": experiment.plan.lengths,
         "summary": summary | measured,
         "best_epoch_figures": dict(kept.trained.best_figures) if kept else {},
+        **(
+            {"logged_figures": logged}
+            if (logged := _users_figures(kept.trained.records if kept else []))
+            else {}
+        ),
         "dataset": {
             "name": experiment.splits.name,
             **sizes,
@@ -121,6 +144,16 @@ def _metrics(
         },
         "machine": describe_machine() | {"kernel": get_kernel()},
     }
+
+
+def _users_figures(records: list[dict[str, float]]) -> dict[str, dict[str, float]]:
+    """By name, and by epoch from 1."""
+    figures: dict[str, dict[str, float]] = {}
+    for record in records:
+        for name, value in record.items():
+            if not OUR_FIGURES.fullmatch(name) and math.isfinite(value):
+                figures.setdefault(name, {})[str(int(record["epoch"]) + 1)] = value
+    return figures
 
 
 def _flat(metrics: dict[str, Any]) -> dict[str, Any]:

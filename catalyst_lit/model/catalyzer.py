@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from catalyst_lit.errors import whole_number
 from catalyst_lit.model.frozen import MAX_DEPTH, MAX_HIDDEN, Layer, Network
 from catalyst_lit.runtime import cpu_facts
+from catalyst_lit.vectors.spanning import is_wide
 
 
 @functools.cache
@@ -137,7 +138,14 @@ class Catalyzer(Perceptron):
         centred = rows - self.mean
         self.scale.copy_(centred.double().square().mean().sqrt().clamp(min=1e-30))
         centred /= self.scale
-        axes = torch.linalg.eigh((centred.T @ centred).double())[1][:, -self.dout :].float()
+        if is_wide(*rows.shape):
+            axes = (
+                torch.linalg.svd(centred.double(), full_matrices=False)[2][: self.dout]
+                .T.flip(1)
+                .float()
+            )
+        else:
+            axes = torch.linalg.eigh((centred.T @ centred).double())[1][:, -self.dout :].float()
         turns = [torch.linalg.qr(torch.randn(width, width))[0] for width in groups or [self.dout]]
         rotation = torch.block_diag(*turns)
         axes = axes.flip(1) if len(turns) > 1 else axes  # eigh gives the smallest first

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.forking import leave_parents_threads
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.vectors.arrays import fingerprint, raw_blocks, unit_rows
@@ -24,6 +25,7 @@ class NotFreezable(CatalystError):
 @torch.no_grad()
 def embed(network: nn.Module, rows: np.ndarray) -> np.ndarray:
     """Outputs in eval mode and float32, wherever the network is."""
+    leave_parents_threads()
     modes = [(module, module.training) for module in network.modules()]
     like = next(network.parameters(), torch.empty(0))
     network.eval()

@@ -7,14 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from catalyst_lit.errors import one_of
-from catalyst_lit.vectors.arrays import blocks, unit_rows
+from catalyst_lit.vectors.arrays import raw_blocks, unit_rows
 
 METRICS = ("l2", "cosine", "ip")
+TINY = 1e-15
 SAFE_SQUARES = 1e-8, 1e30  # a product of two between these has lost nothing to float32's range
 
 
 def lengths_of(vectors: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.linalg.norm(block, axis=1) for block in blocks(vectors)])
+    """float32."""
+    return np.concatenate([_lengths(np.asarray(rows, np.float32)) for rows in raw_blocks(vectors)])
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    if len(tiny := np.flatnonzero(lengths < TINY)):  # their squares vanish in float32
+        lengths[tiny] = np.sqrt(np.einsum("ij,ij->i", rows[tiny], rows[tiny], dtype=float))
+    return lengths
 
 
 @dataclass(frozen=True)

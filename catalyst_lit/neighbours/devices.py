@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 
 from catalyst_lit.console import note
+from catalyst_lit.forking import in_every_child
 
 
 @functools.cache
@@ -28,9 +29,15 @@ def usable(device: str) -> str:
     return device
 
 
-def device_for(accelerator: object) -> str:
-    """The CUDA GPU that a Trainer with this setting would take, or else the CPU."""
+in_every_child(usable.cache_clear)  # CUDA does not survive a fork
+
+
+def device_for(accelerator: object, devices: object = 1) -> str:
+    """The first CUDA GPU that a Trainer with these settings would take, or else the CPU."""
     import torch
 
-    wanted = accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
-    return "cuda" if wanted else "cpu"
+    if accelerator not in ("auto", "gpu", "cuda") or not torch.cuda.is_available():
+        return "cpu"
+    # A list names the GPUs, as does a text with a comma. Anything else counts them.
+    named = devices.split(",") if isinstance(devices, str) and "," in devices else devices
+    return f"cuda:{int(named[0])}" if isinstance(named, list | tuple) and named else "cuda"

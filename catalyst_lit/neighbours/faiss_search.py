@@ -27,14 +27,15 @@ def squared_gaps(queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 class Exact:
-    def __init__(self, base: np.ndarray, on_gpus: bool = False) -> None:
-        self.base, self.on_gpus = base, on_gpus
+    def __init__(self, base: np.ndarray, on_gpus: bool = False, gpu: int = 0) -> None:
+        """It takes only the GPU of that number: the others may be other ranks'."""
+        self.base, self.on_gpus, self.gpu = base, on_gpus, gpu
 
     @cached_property
     def _gpu_index(self) -> Any:
         import faiss
 
-        index = faiss.index_cpu_to_all_gpus(faiss.IndexFlatL2(self.base.shape[1]))
+        index = faiss.index_cpu_to_gpus_list(faiss.IndexFlatL2(self.base.shape[1]), gpus=[self.gpu])
         index.add(self.base)
         return index
 
@@ -88,9 +89,10 @@ def k_means(
 @dataclass(frozen=True)
 class FaissBackend:
     on_gpus: bool = False
+    gpu: int = 0
 
     def exact(self, base: np.ndarray) -> Exact:
-        return Exact(base, self.on_gpus)
+        return Exact(base, self.on_gpus, self.gpu)
 
     def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> Lists:
         return Lists(base, members, cells)

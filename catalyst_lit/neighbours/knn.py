@@ -10,6 +10,7 @@ import numpy as np
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.faiss_process import faiss_is_apart
+from catalyst_lit.forking import leave_parents_threads
 from catalyst_lit.neighbours import faiss_search
 from catalyst_lit.neighbours.devices import usable
 from catalyst_lit.neighbours.probing import CELL_ROWS, GROUPED_FROM_CELLS, Backend, Router
@@ -44,10 +45,12 @@ def choose_backend(name: str = "auto", k: int = 1, device: str = "cpu") -> str:
 
 def _backend(name: str, device: str) -> Backend:
     if name != "torch":
-        return faiss_search.FaissBackend(on_gpus=name == "faiss-gpu")
+        return faiss_search.FaissBackend(name == "faiss-gpu", int(device.partition(":")[2] or 0))
     from catalyst_lit.neighbours.torch_search import TorchBackend
 
-    return TorchBackend(usable(device))
+    leave_parents_threads()
+    # MPS compiles a graph for each shape of a tensor, and mining has tens of thousands.
+    return TorchBackend("cpu" if device.startswith("mps") else usable(device))
 
 
 def nearest_rows(

@@ -49,6 +49,7 @@ class FaissCodec:
     """
 
     decodes_to_search = False  # even when it does not scale
+    centroids = CENTROIDS  # that it learns for each part of a code
 
     def __init__(
         self, dim: int, bits: int, train_rows: int = 100_000, scaled: bool | None = None
@@ -68,12 +69,22 @@ class FaissCodec:
         raise NotImplementedError
 
     @uses_faiss
+    def rows_wanted(self) -> int:
+        """With fewer training rows Faiss would warn, as its centroids learn them by heart."""
+        import faiss
+
+        return min(
+            self.train_rows, self.centroids * faiss.ClusteringParameters().min_points_per_centroid
+        )
+
+    @uses_faiss
     def train(self, x: np.ndarray) -> None:
         import faiss
 
         if len(x) < CENTROIDS:
             raise CatalystError(
-                f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}."
+                f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}. "
+                "Give more, or leave those codecs out."
             )
         x, self.index, self._held = sample(x, self.train_rows), self.build(faiss), None
         self.length, self._one_length = np.linalg.norm(x, axis=1).mean(), bool(common_length(x))
@@ -227,6 +238,8 @@ class OPQ(PQ):
 
 class FastScanPQ(FaissCodec):
     """Four bits a sub-vector, scanned in registers: `PQ16x4fs` at 8 bytes."""
+
+    centroids = 16
 
     def __init__(self, dim: int, bits: int, train_rows: int = 100_000) -> None:
         super().__init__(dim, bits, train_rows, scaled=False)  # it is the peer for speed

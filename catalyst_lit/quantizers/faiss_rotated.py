@@ -33,6 +33,7 @@ class RotatedCodec(FaissCodec):
     bits that is nearest to its share. `bits` becomes what a code really takes.
     """
 
+    centroids = 0
     key: ClassVar[str]  # for Faiss's index_factory, with the bits of a dimension
 
     def __init__(
@@ -54,14 +55,18 @@ class RotatedCodec(FaissCodec):
         self.bits = 8 * self.bytes
 
     @classmethod
+    def _key_for(cls, bits_per_dim: int) -> str:
+        return cls.key.format(bits_per_dim).replace("RaBitQ1", "RaBitQ")  # as Faiss 1.11 knows it
+
+    @classmethod
     def size(cls, width: int, bits_per_dim: int) -> int:
         """The bytes of a code of that many dimensions."""
-        return _code_size(cls.__name__, width, cls.key.format(bits_per_dim))
+        return _code_size(cls.__name__, width, cls._key_for(bits_per_dim))
 
     def build(self, faiss: Any) -> Any:
         turn = "RR" if self.kept == self.dim else f"PCAR{self.kept}"
         metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
-        return faiss.index_factory(self.dim, f"{turn},{self.key.format(self.bits_per_dim)}", metric)
+        return faiss.index_factory(self.dim, f"{turn},{self._key_for(self.bits_per_dim)}", metric)
 
     def _hold(self, codes: np.ndarray) -> None:
         self.index.index.add_sa_codes(codes)

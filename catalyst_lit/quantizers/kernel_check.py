@@ -51,10 +51,8 @@ class _Check:
         return self.random.integers(256, size=(ROWS, size), dtype=np.uint8)
 
     def networks(self) -> Iterator[np.ndarray]:
-        weights, biases = (
-            [self.normal(70, DIM), self.normal(DIM, 70)],
-            [self.normal(70), self.normal(DIM)],
-        )
+        weights = [self.normal(70, DIM), self.normal(DIM, 70)]
+        biases = [self.normal(70), self.normal(DIM)]
         decoder = self.extension.Decoder(weights, biases, self.normal(DIM, DIM))
         outputs, gradients = np.empty_like(self.queries), np.empty_like(self.queries)
         decoder.outputs(self.queries, outputs, self.kernel, 1)
@@ -88,11 +86,9 @@ class _Check:
         chosen = np.empty((QUERIES, books), np.uint8)
         extension.search_words(costs, pairs, shakes_for(books), chosen, self.kernel, 1)
         yield chosen
-        ring, centres, words = (
-            self.code.native_ring(),
-            self.normal(CELLS, DIM),
-            self.normal(books, WORDS, DIM),
-        )
+        ring = self.code.native_ring()
+        centres = self.normal(CELLS, DIM)
+        words = self.normal(books, WORDS, DIM)
         router = extension.Router(self._network(centres), False, False)
         scanner = extension.residual_scanner(*ring, centres, None, False)
         yield self._searched(scanner, router, Planes.of(self.codes(size)).data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.search import labelling
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.ids import Ids
+from catalyst_lit.search.id_forms import Ids
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.searching import Scope
 from catalyst_lit.search.snapshot import Snapshot
@@ -36,6 +37,10 @@ def as_codes(model: Model, codes: Any, stacked: bool = False) -> np.ndarray:
     )
     if isinstance(codes, BYTES):
         codes = [codes]
+    elif isinstance(codes, Mapping | Set):  # their order would not be that of the results
+        raise wrong
+    elif isinstance(codes, Iterator):
+        codes = list(codes)
     try:
         if (getattr(codes, "dtype", object) == np.dtype(object)) and all(
             isinstance(code, BYTES) for code in codes
@@ -58,9 +63,11 @@ def decode(model: Model, codes: np.ndarray) -> np.ndarray:
 
 def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
     vectors = decode(now.model, stored_under(now, ids))
-    if now.long_rows:
-        rows = dict(zip(now.long_rows.labels.tolist(), now.long_rows.rows, strict=True))
-        for place, label in enumerate(labelling.labels_for(now, ids).tolist()):
+    if kept := now.long_rows:
+        labels = labelling.labels_for(now, ids)
+        rows = dict(zip(kept.labels.tolist(), kept.rows, strict=False))
+        vectors[np.isin(labels, kept.zeros)] = 0
+        for place, label in enumerate(labels.tolist()):
             vectors[place] = rows.get(label, vectors[place])
     return vectors
 
@@ -76,6 +83,7 @@ def stored_under(now: Snapshot, ids: Ids) -> np.ndarray:
 
 def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: bool) -> np.ndarray:
     """See `Index.distances`."""
+    query = list(query) if isinstance(query, Iterator) else query
     queries, codes = as_floats(query, "query", model.dim), as_codes(model, codes, stacked=True)
     if codes.ndim == 2:
         found = _by_searching(engine, model, queries, codes, decoder)
@@ -87,8 +95,11 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
         raise CatalystError(
             f"There are {len(codes)} lists of codes for {len(queries)} queries. Give one each."
         )
-    one = len(queries) == 1 and np.ndim(query[0]) == 0
-    return found[0] if one else found
+    return found[0] if len(queries) == 1 and _is_flat(query) else found
+
+
+def _is_flat(query: Any) -> bool:
+    return np.ndim(query[0]) == 0 if isinstance(query, list | tuple) else np.ndim(query) == 1
 
 
 def _as_index(model: Model, codes: np.ndarray) -> Snapshot:

@@ -12,18 +12,22 @@ from catalyst_lit.files import PathLike, damaged
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.staged.lists import Lists
 from catalyst_lit.search.cells import Cells
+from catalyst_lit.search.drift import Drift
+from catalyst_lit.search.id_forms import LARGEST_ID
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index_file import (
+    ANY_ROWS_VERSION,
     COMPACT_VERSION,
     EXTRAS_VERSION,
     FORMAT_VERSION,
     LISTS_VERSION,
     PLANES_VERSION,
-    read_index_file,
+    open_index_file,
     write_index_file,
 )
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import ImpossibleModel, Model
+from catalyst_lit.search.snapshot import Moves, Snapshot
 from catalyst_lit.search.store import Packed, Store, as_stored, turn_type
 from catalyst_lit.vectors.arrays import as_floats
 
@@ -37,9 +41,22 @@ class Contents(NamedTuple):
     names: Names
     next_id: int
 
+    @classmethod
+    def of(cls, now: Snapshot) -> Contents:
+        """It is a copy, unless the snapshot is one whole part."""
+        store = replace(now.whole(), long_rows=now.long_rows, drift=now.drift, moves=now.moves)
+        return closed_up(cls(now.model, store, now.id_kind, now.names, now.next_id))
 
-def version_of(store: Store) -> int:
+    def snapshot(self) -> Snapshot:
+        model, store, id_kind, names, next_id = self
+        extras = store.long_rows, store.drift or Drift(), store.moves
+        return Snapshot(model, (), None, id_kind, names, next_id, *extras).holding(store)
+
+
+def version_of(store: Store, metric: str = "ip") -> int:
     """The oldest that can hold it, so that earlier releases read as much as they can."""
+    if store.long_rows and (metric != "ip" or len(store.long_rows.zeros)):
+        return ANY_ROWS_VERSION
     if isinstance(store.codes, Lists):
         return LISTS_VERSION
     if store.long_rows or store.turns is not None:
@@ -93,7 +110,7 @@ def closed_up(contents: Contents) -> Contents:
 def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
     size = model.code_size
     empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=model.cells)
-    if version not in (version_of(empty), COMPACT_VERSION, EXTRAS_VERSION):
+    if version not in (version_of(empty), COMPACT_VERSION, EXTRAS_VERSION, ANY_ROWS_VERSION):
         raise ValueError("its format version does not match its quantizer")
     if isinstance(empty.codes, Lists):
         return replace(empty, codes=Lists.from_bytes(data, count, empty.codes.layout))
@@ -118,20 +135,26 @@ def save_contents(path: PathLike, contents: Contents) -> None:
     if long_rows := store.long_rows:
         sections["long_labels"] = long_rows.labels.astype("<i8")
         sections["long_rows"] = long_rows.rows.astype("<f4")
+    if store.drift and store.drift.added:
+        sections["drift"] = store.drift.to_array()
     header = {
         "count": len(store),
         "ids": id_kind,
         "next_id": next_id,
         "cell_space": store.cells.space if store.cells else None,
     }
-    write_index_file(path, header, sections, version_of(store))
+    if store.moves:
+        header["moves"] = store.moves._asdict()
+    write_index_file(path, header, sections, version_of(store, model.space.metric))
 
 
-def _long_rows_of(sections: dict[str, np.ndarray], dim: int) -> LongRows | None:
+def _long_rows_of(sections: dict[str, np.ndarray], dim: int, metric: str) -> LongRows | None:
     if "long_rows" not in sections:
         return None
     labels = sections["long_labels"].copy().view("<i8")
-    rows = sections["long_rows"].copy().view("<f4").reshape(len(labels), dim)
+    rows = sections["long_rows"].copy().view("<f4").reshape(-1, dim)
+    if len(rows) > len(labels) or (metric == "cosine" and len(rows)):
+        raise ValueError("its long rows do not match their labels")
     return LongRows(labels, as_floats(rows, "its long rows"))
 
 
@@ -141,9 +164,9 @@ def _same_offsets(store: Store) -> bool:
     return not own or np.array_equal(store.codes.pieces.offsets, store.offsets)  # type: ignore
 
 
-def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
+def load_contents(path: PathLike, verify: bool, mmap: bool = True) -> tuple[Contents, int]:
     """The contents, and the file's format version."""
-    header, sections = read_index_file(path, verify)
+    header, sections, file = open_index_file(path, verify, mmap)
     model = Model.from_bytes(sections.get("model", np.empty(0)).tobytes(), path)
     version = header["format_version"]
     try:
@@ -175,8 +198,16 @@ def load_contents(path: PathLike, verify: bool) -> tuple[Contents, int]:
                 raise ValueError("its cells do not match its codes")
             if "turns" in sections:
                 store.turns = sections["turns"].view(turn_type(len(store.cells))).reshape(count)
-        store.long_rows = _long_rows_of(sections, model.dim)
-        needed = version_of(store)  # no checksum covers the version
+        store.long_rows = _long_rows_of(sections, model.dim, model.space.metric)
+        store.file = file
+        if "drift" in sections:
+            store.drift = Drift.from_array(sections["drift"].view("<f8"))
+        if moves := header.get("moves"):
+            moved = (
+                whole_number("a moved id", n, -LARGEST_ID, LARGEST_ID) for n in moves["labels"]
+            )
+            store.moves = Moves(tuple(moved), bool(moves["rising"]))
+        needed = version_of(store, model.space.metric)  # no checksum covers the version
         if version != needed and (version >= COMPACT_VERSION or needed >= EXTRAS_VERSION):
             raise ValueError("its format version does not match its sections")
         next_id = whole_number("next_id", header["next_id"], 0)

@@ -136,7 +136,7 @@ class Engine:
             for store, *_ in snapshot.parts:
                 if store.decoded is None:
                     store.decoded = self._model.quantizer.unpack(store.codes)
-        parts = [_PartArrays.of(snapshot, part, request.wanted) for part in snapshot.parts]
+        parts = [_PartArrays.of(snapshot, part, request.wanted) for part in snapshot.scanned]
         view = self._module.View(self._scanner, router, parts)
         self._views.setdefault(snapshot, WeakKeyDictionary())[request.wanted or snapshot] = view
         return view

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from catalyst_lit.errors import CatalystError, import_extra
+from catalyst_lit.errors import CatalystError, flag, import_extra
 from catalyst_lit.files import PathLike, atomic_write
-from catalyst_lit.search.model import Model
+from catalyst_lit.forking import leave_parents_threads
+from catalyst_lit.search.model import Model, check_model
 
 TOLERANCE = 1e-3  # on the entries of outputs
 
@@ -24,9 +25,11 @@ class FrozenCatalyzer(nn.Module):
 
     def __init__(self, model: Model, queries: bool = False) -> None:
         super().__init__()
+        check_model(model)
+        leave_parents_threads()
         network = model.catalyzer
         self.metric, self.max_norm = model.space.metric, model.space.max_norm
-        self.queries, self.scale = queries, network.scale
+        self.queries, self.scale = flag("queries", queries), network.scale
         self.unit_outputs = not model.front.keeps_distances
         self.register_buffer("mean", torch.tensor(network.mean))
         layers = [
@@ -65,10 +68,8 @@ def _examples(model: Model) -> np.ndarray:
 
 
 def _program(model: Model, queries: bool) -> torch.export.ExportedProgram:
-    example = (torch.tensor(_examples(model)[:4]),)
-    return torch.export.export(
-        FrozenCatalyzer(model, queries), example, dynamic_shapes=({0: torch.export.Dim("batch")},)
-    )
+    module, example = FrozenCatalyzer(model, queries), (torch.tensor(_examples(model)[:4]),)
+    return torch.export.export(module, example, dynamic_shapes=({0: torch.export.Dim("batch")},))
 
 
 def _write_checked(

@@ -9,7 +9,8 @@ import numpy as np
 
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import as_bitmap
-from catalyst_lit.search.ids import Names, parse_ids
+from catalyst_lit.search.id_forms import Ids, filter_ids
+from catalyst_lit.search.ids import Names
 from catalyst_lit.search.store import Store
 
 FEW_ROWS = 1 / 16  # of the ids: in a store that small, each row is looked up among them
@@ -23,8 +24,8 @@ class Passing(NamedTuple):
 class IdFilter:
     """Make one with `Index.filter`. It follows updates: a row passes whenever its id is in the set."""
 
-    def __init__(self, ids: Any) -> None:
-        self._ids = parse_ids(ids)
+    def __init__(self, ids: Any, queries: int = 1) -> None:
+        self._ids: Ids = ids._ids if isinstance(ids, IdFilter) else filter_ids(ids, queries)
         self.strings = isinstance(self._ids, list) if len(self._ids) else None
         self._passing: WeakKeyDictionary[Store, Passing] = WeakKeyDictionary()
 

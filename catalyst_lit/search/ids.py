@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
 import re
-import threading
-import uuid
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -13,51 +10,6 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-
-LARGEST_ID = 2**63 - 1
-
-Ids = np.ndarray | list[str]
-
-_listing = threading.Lock()  # a search and an update must not each make a table of labels
-
-
-def parse_ids(ids: Any) -> np.ndarray | list[str]:
-    """One id or many, as an int64 array or a list of strings. A UUID becomes its text."""
-    if hasattr(ids, "detach"):
-        ids = ids.detach().cpu().numpy()
-    elif hasattr(ids, "columns"):  # a table of pandas, Arrow or Polars
-        ids = _only_column(ids)
-    if hasattr(ids, "to_pylist"):  # Arrow's
-        ids = ids.to_pylist()
-    if isinstance(ids, np.ndarray):
-        if ids.dtype.kind == "i":
-            return ids.astype(np.int64).ravel()
-        ids = ids.ravel().tolist()
-    items = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
-    if items and hasattr(items[0], "as_py"):
-        items = [item.as_py() if hasattr(item, "as_py") else item for item in items]
-    if items and all(isinstance(item, str | uuid.UUID) for item in items):
-        return [str(item) for item in items]
-    for item in items:
-        if (
-            isinstance(item, bool)
-            or not isinstance(item, numbers.Integral)
-            or abs(int(item)) > LARGEST_ID
-        ):
-            raise CatalystError(
-                f"The id {item!r:.60} is not possible: ids must be all strings or UUIDs, or all integers "
-                "that fit int64. Convert them, for example with str()."
-            )
-    return np.array(items, np.int64)
-
-
-def _only_column(table: Any) -> Any:
-    names = list(getattr(table, "column_names", table.columns))
-    if len(names) != 1:
-        raise CatalystError(
-            f"The ids are a table with {len(names)} columns. Give one, such as table['id']."
-        )
-    return table[names[0]]
 
 
 def repeated(row_id: Any) -> CatalystError:
@@ -99,18 +51,29 @@ def typed_ids(ids: list[Any], kind: str | None) -> list[Any]:
 class Names:
     """String ids in the order of their labels. A label is never given to another name."""
 
+    _labels: dict[str, int]
+
     def __init__(self, names: Iterable[str] = ()) -> None:
         self.by_label = list(names)
-        self._labels: dict[str, int] | None = None
         self._former: dict[str, list[int]] = {}
 
     @property
     def labels(self) -> dict[str, int]:
-        if self._labels is None:  # a search without a filter never needs it
-            with _listing:
-                if self._labels is None:
-                    self._labels = {name: label for label, name in enumerate(self.by_label)}
+        """A search without a filter never needs it. Of two threads that make it, both get the first."""
+        if not self.has_labels:
+            labels = {name: label for label, name in enumerate(self.by_label)}
+            vars(self).setdefault("_labels", labels)
         return self._labels
+
+    @property
+    def has_labels(self) -> bool:
+        return "_labels" in vars(self)
+
+    def only(self, labels: np.ndarray) -> Names:
+        """A copy that can look up all of its names, but finds only those of `labels`."""
+        names = Names(self.by_label)
+        names._labels = {self.by_label[label]: label for label in labels.tolist()}
+        return names
 
     def find(self, names: list[str]) -> np.ndarray:
         """Unknown names get -1, which no row has."""

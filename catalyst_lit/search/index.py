@@ -6,42 +6,49 @@ import functools
 import operator
 import os
 import threading
+import weakref
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from catalyst_lit.console import progress
-from catalyst_lit.errors import CatalystError, real_number, whole_number
+from catalyst_lit.errors import CatalystError, flag, real_number, warn
 from catalyst_lit.files import PathLike, existing, expanded
+from catalyst_lit.forking import in_every_child
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.search import codes as coding
 from catalyst_lit.search import labelling, ranking, searching
-from catalyst_lit.search.cells import ROWS_PER_CELL, Cells, default_cells
+from catalyst_lit.search.adding import NewRows
 from catalyst_lit.search.contents import (
     Contents,
     check_serves,
-    closed_up,
     load_contents,
     save_contents,
     version_of,
 )
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
-from catalyst_lit.search.ids import Ids, Names, check_unique, parse_ids
-from catalyst_lit.search.long_rows import LongRows
-from catalyst_lit.search.model import SHORTLIST, Model
+from catalyst_lit.search.id_forms import Ids, id_list, id_set, parse_ids
+from catalyst_lit.search.ids import Names, check_unique
+from catalyst_lit.search.model import Model, check_model
 from catalyst_lit.search.originals import GivenIds, Originals
+from catalyst_lit.search.partitioning import partitioned
 from catalyst_lit.search.runs import model_of_run
 from catalyst_lit.search.searching import Scope
-from catalyst_lit.search.snapshot import NO_ROWS, Snapshot
-from catalyst_lit.search.stepwise import Request, Results
-from catalyst_lit.search.store import Batch, Store
-from catalyst_lit.spec import MAX_CELLS, Spec
-from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks, sample
+from catalyst_lit.search.snapshot import Snapshot
+from catalyst_lit.search.stepwise import Results
+from catalyst_lit.spec import Spec
+from catalyst_lit.vectors.arrays import as_floats, as_matrix
 
-ORIGINALS_SHORTLIST = 100
+UNUSED_NAMES = (
+    1024  # of removed rows. They are let go once they are more than that, and than the rest
+)
+
+NOT_COPIED = ("_snapshot", "_lock", "_engine", "_rerank_ids", "_filters", "_last_iterator")
+
+_indexes: weakref.WeakSet[Index] = weakref.WeakSet()
 
 
 class Index:
@@ -52,13 +59,29 @@ class Index:
     """
 
     def __init__(self, model: Model) -> None:
+        check_model(model)
         self._snapshot = Snapshot(model, cells=model.cells)  # a search reads it once
-        self._lock = threading.RLock()  # for one update at a time; no search takes it
-        self._engine: Engine | None = None
-        self._rerank_ids: GivenIds | None = None
         self._cache_decoded = False
         self._mapped: str | None = None  # the file that it was loaded from
         self._format_version = version_of(self._snapshot.whole())
+        self._start()
+
+    def _start(self) -> None:
+        """What belongs to this object alone, and is left out of a copy."""
+        self._lock = threading.RLock()  # for one update at a time; no search takes it
+        self._engine: Engine | None = None
+        self._rerank_ids: GivenIds | None = None
+        self._filters: weakref.WeakKeyDictionary[IdFilter, None] = weakref.WeakKeyDictionary()
+        self._last_iterator: tuple[Any, Any] = None, None  # of ids, and what it held
+        self._has_warned = False
+        _indexes.add(self)
+
+    def _now(self) -> Snapshot:
+        """The snapshot, for a call that reads its rows."""
+        now = self._snapshot
+        if now.parts and (file := now.parts[0].store.file):
+            file.check()
+        return now
 
     @classmethod
     def from_run(cls, path: PathLike, method: str | Spec | None = None) -> Index:
@@ -69,50 +92,68 @@ class Index:
         return cls(model_of_run(path, method))
 
     @classmethod
-    def load(cls, path: PathLike, *, verify: bool = True) -> Index:
-        """Open a saved index, memory-mapped. Without `verify`, codes and ids are not read now."""
-        contents, version = load_contents(path, verify)
+    def load(cls, path: PathLike, *, verify: bool = True, mmap: bool = True) -> Index:
+        """Open a saved index. Without `verify`, codes and ids are not read now.
+
+        It is memory-mapped. With mmap=False it is read into memory, and needs its file no more.
+        """
+        contents, version = load_contents(path, flag("verify", verify), flag("mmap", mmap))
         index = cls(contents.model)
-        index._hold(contents)
-        index._format_version, index._mapped = version, os.path.realpath(existing(path))
+        index._snapshot, index._format_version = contents.snapshot(), version
+        index._mapped = os.path.realpath(existing(path)) if mmap else None
         return index
 
     def save(self, path: PathLike) -> None:
         """Write one file. The space of removed rows is won back, there and in memory."""
         with self._lock:
-            contents = self._contents()
+            contents = Contents.of(self._now())
             if self._mapped == os.path.realpath(expanded(path)):  # Windows cannot replace that
-                # Parts that were joined just now are a copy already.
-                if any(part.store.codes is contents.store.codes for part in self._snapshot.parts):
+                if contents.store.file:  # parts that were joined just now are a copy already
                     contents = contents._replace(store=contents.store.in_memory())
                 self._mapped = None
             self._hold(contents)
             save_contents(path, contents)
-            self._format_version = version_of(contents.store)
+            self._format_version = version_of(contents.store, self.metric)
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
         with self._lock:
-            contents = self._contents()
+            contents = Contents.of(self._now())
             store, names = replace(contents.store, decoded=None), Names(contents.names.by_label)
-        left_out = "_snapshot", "_lock", "_engine", "_rerank_ids"
-        own = {name: value for name, value in vars(self).items() if name not in left_out}
+        own = {name: value for name, value in vars(self).items() if name not in NOT_COPIED}
         return own | {"_contents": contents._replace(store=store, names=names)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock(), _engine=None, _rerank_ids=None)
-        self._hold(vars(self).pop("_contents"))
-
-    def _contents(self) -> Contents:
-        now = self._snapshot
-        if (store := now.whole()).long_rows is not now.long_rows:
-            store = replace(store, long_rows=now.long_rows)
-        return closed_up(Contents(now.model, store, now.id_kind, now.names, now.next_id))
+        vars(self).update(state)
+        self._snapshot = vars(self).pop("_contents").snapshot()
+        self._start()
 
     def _hold(self, contents: Contents) -> None:
-        model, store, id_kind, names, next_id = contents
-        empty = Snapshot(model, (), None, id_kind, names, next_id, store.long_rows)
-        self._snapshot = empty.holding(store)
+        """The same rows in one part. What searches had ready is made ready again, before they see it."""
+        after = contents.snapshot()
+        if self._snapshot.names.has_labels:
+            _ = after.names.labels
+        for reference in self._filters.keyrefs():  # a list, which other threads cannot change
+            if (wanted := reference()) and after.parts:
+                wanted.passing(contents.store, after.names)
+        self._snapshot = after
+
+    def _after_fork(self) -> None:
+        """Another thread of the parent may have been within an update, which is then left undone."""
+        interrupted, self._lock = not self._lock.acquire(blocking=False), threading.RLock()
+        if interrupted and (now := self._snapshot).id_kind == "str":
+            self._snapshot = replace(now, names=now.names.only(now.labels()))
+        elif interrupted:
+            self._snapshot = replace(now, names=Names())
+
+    def __contains__(self, row_id: Any) -> bool:
+        now, given = self._now(), parse_ids(row_id)
+        if len(given) != 1:
+            raise CatalystError("`in` takes one id. For several, use np.isin(ids, index.ids).")
+        if isinstance(given, list) != (now.id_kind == "str"):
+            return False
+        labels = now.names.every_label(given) if isinstance(given, list) else given
+        return bool(len(now.present(labels)))
 
     def __len__(self) -> int:
         return self._snapshot.count
@@ -128,8 +169,9 @@ class Index:
 
     @model.setter
     def model(self, model: Model) -> None:
+        check_model(model)
         with self._lock:
-            now = self._snapshot
+            now = self._now()
             if now.parts or (now.cells and not now.cells.residual):
                 check_serves(model, now.parts[0].store if now.parts else now.whole(), self.dim)
             else:
@@ -142,8 +184,8 @@ class Index:
 
     @cache_decoded.setter
     def cache_decoded(self, wanted: bool) -> None:
-        self._cache_decoded, self._engine = wanted, None
-        self._snapshot.last_search.ready = (), None
+        self._cache_decoded, self._engine = flag("cache_decoded", wanted), None
+        self._snapshot.last_search.ready = (), None, None
         for store, *_ in () if wanted else self._snapshot.parts:
             store.decoded = None
 
@@ -167,12 +209,12 @@ class Index:
 
     @property
     def ids(self) -> np.ndarray:
-        now = self._snapshot
+        now = self._now()
         return labelling.ids_of(now, now.labels())
 
     def info(self) -> dict[str, Any]:
         now = self._snapshot
-        cells, usual = now.cells, Scope().request(now, 10, 10)
+        cells, kept = now.cells, now.long_rows
         known = {
             "count": len(self),
             "dim": self.dim,
@@ -186,41 +228,46 @@ class Index:
             "decoder": self.model.decoder is not None,
             "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
-            "nprobe": _usual_nprobe(now, usual) if cells else None,
+            "nprobe": searching.usual_nprobe(now) if cells else None,
             "stages": 2 if now.model.ladder else 1,
             "residuals": self.model.cells is not None,
-            "long_rows": len(self._snapshot.long_rows or ()),
+            "long_rows": len(kept.rows) if kept else 0,
+            "zero_rows": len(kept.zeros) if kept else 0,
+            **now.drift.facts(),
             **asdict(self.model.shortcuts),
         }
         return known | self.model.quantizer.facts() | known | {"report": self.report}
 
     def add(self, vectors: Any, ids: Any = None) -> None:
         """Add all rows or, on an error, none. Without `ids` they are numbered on from the last."""
-        self._put(vectors, None if ids is None else parse_ids(ids), replacing=False)
+        self._put(vectors, None if ids is None else id_list(ids), replacing=False)
 
     def upsert(self, vectors: Any, ids: Any) -> int:
         """`add`, but a row whose id is there takes its place. Returns how many did."""
-        return self._put(vectors, parse_ids(ids), replacing=True)
+        return self._put(vectors, id_list(ids), replacing=True)
 
     def remove(self, ids: Any) -> int:
         """Remove the vectors with these ids; return how many there were."""
-        given = parse_ids(ids)
+        given = id_set(ids)
         with self._lock:
-            now = self._snapshot
+            now = self._now()
             gone = now.present(np.unique(labelling.labels_for(now, given)))
             if len(gone):
                 self._snapshot = now.updated(gone)
                 if now.id_kind == "str":
                     now.names.forget(gone)
+                    if len(now.names.by_label) - len(self) > max(UNUSED_NAMES, len(self)):
+                        self._hold(Contents.of(self._snapshot))
             return len(gone)
 
     def filter(self, ids: Any) -> IdFilter:
         """These ids, prepared for many calls of `search(ids=...)`. It stays right through updates."""
-        wanted, now = IdFilter(ids), self._snapshot
+        wanted, now = IdFilter(ids), self._now()
         labelling.check_kind(now, wanted.strings)
         wanted.prepare()
         for store, *_ in now.parts:
             wanted.passing(store, now.names)
+        self._filters[wanted] = None
         return wanted
 
     def partition(self, cells: int | None = None, *, vectors: Any = None) -> None:
@@ -230,40 +277,8 @@ class Index:
         index can instead take `vectors`, and then has its cells in input space. An index from
         `fit(cells=n)` has its lists already, and keeps them.
         """
-        if fitted := self.model.cells:
-            if vectors is None and cells in (None, len(fitted)):
-                return
-            raise CatalystError(
-                f"This index's codes are residuals from the {len(fitted)} cells that it "
-                "was fitted with. For other cells, call fit(cells=...) and add the vectors again."
-            )
         with self._lock:
-            store, quantizer = self._snapshot.whole(), self.model.quantizer
-            if (vectors is None) == (len(store) == 0):
-                raise CatalystError(
-                    "Call partition() after add(), or partition(vectors=...) before it."
-                )
-            source: Any = (
-                store.codes if vectors is None else as_matrix(vectors, "vectors", self.dim)
-            )
-            count = whole_number(
-                "cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS
-            )
-            rows = sample(source, ROWS_PER_CELL * count)[:]
-            if vectors is not None:
-                trained = Cells.train(
-                    self.model.space.stored(as_floats(rows, "vectors")), count, "input"
-                )
-                members = [np.empty(0, np.int32)]
-            else:
-                trained = Cells.train(quantizer.reconstruct(rows), count, "output")
-                points = map(quantizer.reconstruct, raw_blocks(source, 1 << 16))
-                members = [trained.nearest(part, part, 1)[:, 0] for part in points]
-            keep_order = self._snapshot.id_kind == "int"
-            order = store.in_order_of_adding() if keep_order else slice(None)
-            batch = store.batch(order)._replace(cells=np.concatenate(members)[order])
-            store = Store.of([batch], trained, quantizer.pack, keep_order)
-            self._snapshot = self._snapshot.holding(store)
+            self._snapshot = partitioned(self._now(), cells, vectors)
 
     def search(
         self,
@@ -286,59 +301,54 @@ class Index:
         `rerank_ids` are the ids of `rerank`'s rows, for when those are not simply the added rows in
         order. After `fit(recall=...)`, a lower `recall` gives a faster search.
         """
-        now, settings = self._snapshot, (k, ids, nprobe, decoder, rerank is None, shortlist)
-        earlier, repeat = now.last_search.ready
+        now, settings = self._now(), (k, ids, nprobe, decoder, rerank is None, shortlist)
+        earlier, repeat, long_rows = now.last_search.ready
         if (
             repeat
             and all(map(operator.is_, settings, earlier))
             and (recall is earlier[-1] or (type(recall) is float and recall == earlier[-1]))
             and (found := repeat(queries))
         ):
-            if rerank is None:
+            if rerank is None and rerank_ids is None and long_rows is None:
                 return found[0], labelling.ids_of(now, found[1])
-            queries, long_rows = queries.reshape(1, -1), None
+            queries = queries.reshape(1, -1)
         else:
-            queries, scope = _as_queries(queries, now.model.dim), Scope.of(now, ids, nprobe, recall)
-            k = check_k(k, len(queries))
-            request = self._request(now, scope, k, bool(decoder), rerank is not None, shortlist)
+            queries = _as_queries(queries, now.model.dim)
+            scope = self._scope(now, ids, nprobe, recall, len(queries))
+            k, decoder = check_k(k, len(queries)), flag("decoder", decoder)
+            request = scope.search(now, k, decoder, rerank is not None, shortlist)
+            request = request._replace(cache_decoded=self._cache_decoded)
             check_k(request.k, len(queries))
             engine = self._engine_for(now.model)
             found = engine.find(now, queries, request)
             long_rows = searching.long_rows_for(now, scope.wanted)
-            if len(queries) == 1 and scope.wanted is ids and not long_rows:
-                now.last_search.ready = (*settings, recall), engine.repeat(now, request)
+            if len(queries) == 1 and scope.wanted is ids:
+                now.last_search.ready = (*settings, recall), engine.repeat(now, request), long_rows
         distances, labels = found[:2]
-        if exact := rerank is not None:
-            true = self._rescorer(now, rerank, rerank_ids)(queries, Results(*found))
-            distances, labels = ranking.best_of(true, labels, k)
+        if rescore := self._rescorer(now, rerank, rerank_ids):
+            distances, labels = ranking.best_of(rescore(queries, Results(*found)), labels, k)
         if long_rows:
-            merged = long_rows.merged(now.model, queries, distances, labels, request.decode, exact)
-            distances, labels = merged
+            decode = bool(decoder and now.model.decoder)
+            distances, labels = long_rows.merged(
+                now.model, queries, distances, labels, decode, bool(rescore)
+            )
         return distances, labelling.ids_of(now, labels)
 
-    def _request(
-        self,
-        now: Snapshot,
-        scope: Scope,
-        k: int,
-        decoder: bool,
-        rerank: bool,
-        shortlist: int | None,
-    ) -> Request:
-        if shortlist is not None:
-            shortlist = whole_number("shortlist", shortlist, 1)
-        if rerank:
-            width = min(max(k, shortlist or ORIGINALS_SHORTLIST), now.count) or 1
-            request = scope.request(now, k, width)._replace(k=width, places=True)
-        elif decoder and now.model.decoder is not None:
-            request = scope.request(now, k, min(max(k, shortlist or SHORTLIST), now.count) or 1)
-            early_stop = 0.0 if shortlist else now.model.shortcuts.early_stop
-            request = request._replace(decode=True, early_stop=early_stop)
-        else:
-            request = scope.request(now, k, min(k, now.count) or 1, shortlist)
-        return request._replace(cache_decoded=self._cache_decoded)
+    def _scope(
+        self, now: Snapshot, ids: Any, nprobe: int | None, recall: float | None, queries: int
+    ) -> Scope:
+        """An iterator that is given again is used up, so it stands for what it held."""
+        if isinstance(ids, Iterator):
+            if (last := self._last_iterator)[0] is not ids:
+                last = self._last_iterator = ids, id_set(ids)
+            ids = last[1]
+        return Scope.of(now, ids, nprobe, recall, queries)
 
-    def _rescorer(self, now: Snapshot, rerank: Any, rerank_ids: Any) -> searching.Rescore:
+    def _rescorer(self, now: Snapshot, rerank: Any, rerank_ids: Any) -> searching.Rescore | None:
+        if rerank is None:
+            if rerank_ids is not None:
+                raise CatalystError("rerank_ids names the rows of rerank. Give both, or neither.")
+            return None
         originals = Originals(now, rerank, rerank_ids, self._rerank_ids)
 
         def true_distances(queries: np.ndarray, found: Results) -> np.ndarray:
@@ -366,12 +376,13 @@ class Index:
         decoder=False and one stage, they are complete within the probed cells. With the decoder,
         two stages or `rerank`, the shortlist grows until its far half adds nothing.
         """
-        now, exact = self._snapshot, rerank is not None
+        now, exact = self._now(), rerank is not None
         model, queries = now.model, as_floats(queries, "queries", now.model.dim)
         least = -np.inf if exact and model.space.metric == "ip" else model.least_distance
-        radius, scope = real_number("radius", radius, least), Scope.of(now, ids, nprobe, recall)
-        rescore = self._rescorer(now, rerank, rerank_ids) if exact else None
-        if decoder and model.decoder is not None and not exact:
+        radius = real_number("radius", radius, least)
+        scope = self._scope(now, ids, nprobe, recall, len(queries))
+        rescore = self._rescorer(now, rerank, rerank_ids)
+        if flag("decoder", decoder) and model.decoder is not None and not exact:
             rescore = functools.partial(searching.by_decoder, now)
         limits, distances, labels = searching.in_range(
             self._engine_for(model),
@@ -402,8 +413,9 @@ class Index:
 
     def reconstruct(self, ids: Any) -> np.ndarray:
         """`decode` for the stored vectors that have these ids, in their order."""
-        now = self._snapshot
-        return coding.reconstruct(now, parse_ids(ids))
+        return coding.reconstruct(
+            self._now(), id_list(ids.ravel() if hasattr(ids, "ravel") else ids)
+        )
 
     def distances(self, query: Any, codes: Any, *, decoder: bool = True) -> np.ndarray:
         """(n,): the distance that `search` would give from one query to each of n codes.
@@ -411,7 +423,9 @@ class Index:
         A matrix of queries gives (nq, n). `codes` are then shared, or of shape (nq, n, bytes).
         """
         model = self.model
-        return coding.distances(self._engine_for(model), model, query, codes, bool(decoder))
+        return coding.distances(
+            self._engine_for(model), model, query, codes, flag("decoder", decoder)
+        )
 
     def _engine_for(self, model: Model) -> Engine:
         engine, kernel = self._engine, get_kernel()
@@ -429,18 +443,29 @@ class Index:
             return 0
         if given is not None:
             check_unique(given)
-        before = self._snapshot
+        before = self._now()
         labelling.check_kind(before, isinstance(given, list))
-        new = _encoded(before, vectors)
-        long_rows = LongRows.among(before.model.space, vectors)
+        new = NewRows.of(before, vectors)
         with self._lock:
-            now = self._snapshot
+            now = self._now()
             if now.cells is not before.cells:  # another thread partitioned meanwhile
-                new = _encoded(now, vectors)
-            self._snapshot, replaced = labelling.with_rows(
-                now, new.codes, new.cells, given, replacing, long_rows, new.listings
-            )
-        return replaced
+                new = NewRows.of(now, vectors)
+            update = new.added_to(now, given, replacing)
+            if update.misfit and not self._has_warned:
+                warn(update.misfit)  # where warnings are errors, nothing is added
+                self._has_warned = True
+            if update.names:
+                now.names.add(update.names)
+            self._snapshot = update.snapshot
+        return update.replaced
+
+
+def _after_fork() -> None:
+    for index in list(_indexes):
+        index._after_fork()
+
+
+in_every_child(_after_fork)
 
 
 def _as_queries(queries: Any, dim: int) -> np.ndarray:
@@ -451,30 +476,3 @@ def _as_queries(queries: Any, dim: int) -> np.ndarray:
         if queries.shape[1:] == (dim,):
             return queries
     return as_floats(queries, "queries", dim)
-
-
-def _usual_nprobe(now: Snapshot, request: Request) -> int:
-    """The cells that `request` probes, if they are of the mean size."""
-    cells = len(now.cells or ())
-    if not (now.model.ladder and now.count):
-        return request.nprobe
-    return min(
-        cells,
-        max(request.nprobe, round(cells * max(request.least_rows, request.usual_rows) / now.count)),
-    )
-
-
-def _encoded(now: Snapshot, vectors: np.ndarray) -> Batch:
-    """The rows as they are stored, still without labels."""
-    model, cells, batches = now.model, now.cells, []
-    with progress("Encoding", len(vectors)) as advance:
-        for block in blocks(vectors):
-            mapped = model.space.stored(block)
-            if cells and not cells.residual:
-                codes = stored = model.encode(mapped, outputs := model.embed(mapped))
-                nearest: Any = model.nearest_cells(cells, mapped, outputs, 1, queries=False)[:, 0]
-            else:
-                stored, nearest = model.quantizer.split_cells(codes := model.encode(mapped))
-            batches.append(Batch(stored, NO_ROWS, nearest, model.quantizer.listings(codes)))
-            advance(len(block))
-    return Batch.joined(batches)

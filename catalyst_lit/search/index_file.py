@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import json
+import os
 import struct
+import time
+import weakref
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import PathLike, atomic_write, check_version, damaged, existing
+from catalyst_lit.quantizers.planes import aligned_zeros
 from catalyst_lit.vectors.arrays import raw_blocks
 
 MAGIC = b"\x89CATIDX\n"
@@ -18,9 +22,11 @@ FORMAT_VERSION, PLANES_VERSION = 1, 2  # with its codes in rows, and in byte pla
 COMPACT_VERSION = 3  # either, and with labels of 4 bytes or cells that are the model's
 EXTRAS_VERSION = 4  # any of those, with long rows or with the order of adding
 LISTS_VERSION = 5  # with codes of two stages
+ANY_ROWS_VERSION = 6  # any of those, with rows of zeros, or with long rows under "l2"
 PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
+CLOCK_TICK = 50_000_000  # ns; a file that changes twice within it may keep its times
 
 
 def _padding(length: int) -> int:
@@ -56,24 +62,77 @@ def write_index_file(
             file.write(bytes(_padding(len(data))))
 
 
+class MappedFile:
+    """Notices that a file has been overwritten in place. To read its mapping could then kill the process."""
+
+    def __init__(self, file: BinaryIO, name: PathLike) -> None:
+        self._name, self._descriptor = os.fspath(name), os.dup(file.fileno())
+        weakref.finalize(self, os.close, self._descriptor)
+        facts = os.fstat(self._descriptor)
+        self._size, self._written, self._changed = facts.st_size, facts.st_mtime_ns, -1
+        self.data = np.asarray(np.memmap(file, np.uint8, "r"))
+        self._start = self.data[: PREFIX.size].tobytes()  # it has the checksum of all checksums
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a copy of an index is in memory
+
+    def check(self) -> None:
+        facts = os.fstat(self._descriptor)
+        if facts.st_ctime_ns == self._changed and facts.st_mtime_ns == self._written:
+            return
+        same = facts.st_size == self._size and self.data[: PREFIX.size].tobytes() == self._start
+        try:
+            if same and facts.st_mtime_ns != self._written:  # it may only have been touched
+                _sections_of(self.data, self._name, verify=True)
+        except CatalystError:
+            same = False
+        if not same:
+            raise CatalystError(
+                f"{self._name} was overwritten while this index had it mapped. Load it again. To "
+                "replace such a file, write another and rename it, or load with mmap=False."
+            )
+        self._written = facts.st_mtime_ns
+        if not 0 <= time.time_ns() - facts.st_ctime_ns < CLOCK_TICK:
+            self._changed = facts.st_ctime_ns
+
+
 def read_index_file(
     path: PathLike, verify: bool = True
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, with `format_version`, and each section as memory-mapped bytes."""
+    return open_index_file(path, verify, mmap=True)[:2]
+
+
+def open_index_file(
+    path: PathLike, verify: bool, mmap: bool
+) -> tuple[dict[str, Any], dict[str, np.ndarray], MappedFile | None]:
+    """The same and its file or, without `mmap`, sections in memory."""
     try:
         with existing(path).open("rb") as file:
-            prefix = file.read(PREFIX.size)
-            if not prefix.startswith(MAGIC):
+            if file.read(len(MAGIC)) != MAGIC:
                 raise CatalystError(
                     f"{path} is not a catalyst-lit index, or its start is damaged. "
                     "Give a file that Index.save or `catalyst-index build` wrote."
                 )
-            data = np.asarray(np.memmap(file, np.uint8, "r"))
+            mapped = MappedFile(file, path) if mmap else None
+            data = mapped.data if mapped else _read_whole(file)
     except OSError as error:
         raise CatalystError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    return *_sections_of(data, path, verify), mapped
+
+
+def _read_whole(file: Any) -> np.ndarray:
+    data = aligned_zeros(os.fstat(file.fileno()).st_size)
+    file.seek(0)
+    return data[: file.readinto(data)]
+
+
+def _sections_of(
+    data: np.ndarray, path: PathLike, verify: bool
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
-        _, version, length, crc = PREFIX.unpack(prefix)
-        check_version(path, version, LISTS_VERSION)
+        _, version, length, crc = PREFIX.unpack(data[: PREFIX.size].tobytes())
+        check_version(path, version, ANY_ROWS_VERSION)
         at = PREFIX.size + length
         if version < 1 or length > MAX_HEADER or _crc(data[PREFIX.size : at]) != crc:
             raise ValueError("the header's checksum is wrong")

@@ -1,77 +1,91 @@
-"""Under "ip", rows far longer than the rest. No code can hold them, yet they are the best for
-many queries. So `fit` leaves them out, and an index keeps them as floats beside their codes."""
+"""Rows that no code can stand for. An index keeps them beside their codes, which no search scans.
+
+Under "ip" they are far longer than the rest, and the best for many queries. Under "l2" they lie far
+out. And a row of zeros has no direction, and often lies where no training row does, so its
+code would put it near other rows.
+"""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from catalyst_lit.forking import cached_property
-from catalyst_lit.model.space import Space, lengths_of
+from catalyst_lit.model.space import lengths_of
+from catalyst_lit.model.unusual import MOST_KEPT, TOO_LONG
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import best_of
 from catalyst_lit.search.store import Store
-from catalyst_lit.vectors.arrays import as_floats, unit_rows
+from catalyst_lit.vectors.arrays import as_floats, blocks, raw_blocks, unit_rows
 
-MOST_KEPT = 1024  # each costs a query one product
-# `fit` leaves out rows over so many times as long as this share of all rows.
-OUTLYING, USUAL_SHARE = 2.0, 0.99
-TOO_LONG = 1.25  # times `Space.max_norm`; up to there a code still serves
-
-
-def usual_space(vectors: np.ndarray, metric: str) -> Space:
-    """The space of all rows but the few that an index will keep as floats."""
-    if metric != "ip":
-        return Space(metric)
-    lengths = np.sort(lengths_of(vectors))
-    usual = lengths[max(int(USUAL_SHARE * (len(lengths) - 1)), len(lengths) - 1 - MOST_KEPT // 2)]
-    return Space(metric, float(lengths[lengths <= OUTLYING * usual][-1] or lengths[-1]) or 1.0)
+REACH = "reach"  # in a model's report: how far from its mean a row may lie, under "l2"
+FARTHEST = 4.0  # of a catalyzer's distances
+DISTANCES_AT_ONCE = 1 << 22
 
 
-def _are_long(space: Space, lengths: np.ndarray) -> np.ndarray:
-    return lengths > TOO_LONG * space.max_norm
+def _scales_points(model: Model) -> bool:
+    return model.front.keeps_distances and bool(getattr(model.quantizer, "lengths", None))
 
 
-def without_long(rows: np.ndarray, space: Space) -> np.ndarray:
-    if space.metric == "ip" and (long := _are_long(space, lengths_of(rows))).any():
-        return rows[~long]
-    return rows
+def _excess(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Above 1 for the rows that are kept as floats. Zeros are not among them."""
+    space, network = model.space, model.catalyzer
+    if space.metric == "cosine" or not (space.metric == "ip" or model.front.keeps_distances):
+        return np.zeros(len(rows))
+    if _scales_points(model):  # every code stands for a row of one length
+        lengths = lengths_of(rows).astype(float) / (network.scale * space.max_norm)
+        return np.where(lengths > 0, np.maximum(lengths, 1 / lengths.clip(1e-30)), 0) / TOO_LONG
+    if space.metric == "ip":
+        return lengths_of(rows) / (TOO_LONG * space.max_norm)
+    return lengths_of(rows - network.mean).astype(float) / model.report.get(REACH, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class LongRows:
-    labels: np.ndarray  # int64
+    labels: np.ndarray  # int64: those of `rows`, and then those of the rows of zeros, rising
     rows: np.ndarray  # float32, as the user gave them
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    @classmethod
-    def among(cls, space: Space, vectors: np.ndarray) -> LongRows | None:
-        """Their labels are their numbers among `vectors`."""
-        if space.metric != "ip":
-            return None
-        lengths = lengths_of(vectors)
-        if not len(found := np.flatnonzero(_are_long(space, lengths))):
-            return None
-        kept = found[_longest(lengths[found])]
-        return cls(kept, as_floats(vectors[kept], "vectors"))
+    @property
+    def zeros(self) -> np.ndarray:
+        return self.labels[len(self.rows) :]
 
     @classmethod
-    def joined(cls, *parts: LongRows | None) -> LongRows | None:
-        if len(given := [part for part in parts if part]) < 2:
-            return next(iter(given), None)
+    def among(cls, model: Model, vectors: np.ndarray) -> tuple[LongRows | None, int]:
+        """Their labels are their numbers among `vectors`. Also how many more there were than it keeps."""
+        exact_zeros = model.space.metric == "cosine" or model.front.keeps_distances
+        each = [
+            (_excess(model, rows), (lengths_of(rows) == 0) & exact_zeros)
+            for rows in blocks(vectors)
+        ]
+        excess, zeros = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
+        if not (excess.max(initial=0) > 1 or zeros.any()):
+            return None, 0
+        found = np.flatnonzero(excess > 1)
+        kept = found[_largest(excess[found])]
+        labels = np.concatenate([kept, np.flatnonzero(zeros)])
+        return cls(labels, as_floats(vectors[kept], "vectors")), len(found) - len(kept)
+
+    @classmethod
+    def joined(cls, model: Model, *parts: LongRows | None) -> LongRows | None:
+        if not (given := [part for part in parts if part]):
+            return None
         rows = np.concatenate([part.rows for part in given])
-        kept = _longest(lengths_of(rows))
-        return cls(np.concatenate([part.labels for part in given])[kept], rows[kept])
+        labels = np.concatenate([part.labels[: len(part.rows)] for part in given])
+        zeros = np.sort(np.concatenate([part.zeros for part in given]), kind="stable")
+        kept = _largest(_excess(model, rows)) if len(rows) > MOST_KEPT else slice(None)
+        return cls(np.concatenate([labels[kept], zeros]), rows[kept])
 
     def only(self, kept: np.ndarray) -> LongRows | None:
         if kept.all():
             return self
-        return LongRows(self.labels[kept], self.rows[kept]) if kept.any() else None
+        return (
+            LongRows(self.labels[kept], self.rows[kept[: len(self.rows)]]) if kept.any() else None
+        )
 
     @cached_property
     def store(self) -> Store:
@@ -82,32 +96,63 @@ class LongRows:
         self, model: Model, queries: np.ndarray, k: int, decode: bool, exact: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """(distances, labels) of the best k, on the scale of the model's search or else `exact`."""
-        products = np.einsum("qd,nd->qn", queries, self.rows)  # the same for equal rows
-        best = np.lexsort((np.broadcast_to(self.labels, products.shape), -products))[:, :k]
-        products = np.take_along_axis(products, best, axis=1)
-        if exact or model.by_products:
-            return -products, self.labels[best]
-        distances = _by_stand_ins(model, queries, self.rows, best, products, decode)
-        return np.maximum.accumulate(distances, axis=1), self.labels[best]
+        true, labels = self._true_distances(model, queries, k)
+        best = np.lexsort((np.broadcast_to(labels, true.shape), true))[:, :k]
+        true = np.take_along_axis(true, best, axis=1)
+        if exact or model.front.keeps_distances:
+            return true, labels[best]
+        if model.space.metric == "cosine":  # it has only zeros
+            return _beyond_all(model, queries, decode).repeat(best.shape[1], axis=1), labels[best]
+        distances = _by_stand_ins(model, queries, self.rows, best, -true, decode)
+        return np.maximum.accumulate(distances, axis=1), labels[best]
+
+    def _true_distances(
+        self, model: Model, queries: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """To each of `rows` and to the first k zeros, and their labels. Equal rows get equal ones."""
+        count, metric = len(self.rows), model.space.metric
+        labels = self.labels[: count + k]
+        true = np.empty((len(queries), len(labels)), np.float32)
+        if metric == "l2":
+            for own, query in zip(true, queries, strict=True):
+                gaps = self.rows - query
+                own[:count], own[count:] = np.vecdot(gaps, gaps), query @ query
+        else:
+            true[:, :count] = -np.einsum("qd,nd->qn", queries, self.rows)
+            true[:, count:] = metric == "cosine"
+        return true, labels
 
     def merged(
         self, model: Model, queries: np.ndarray, distances: np.ndarray, labels: np.ndarray,
         decode: bool, exact: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-        """A search's results, with these rows where they belong and not where their codes did."""
-        k, coded = labels.shape[1], np.where(np.isin(labels, self.labels), -1, labels)
+        """The results of a search among the other rows, with these where they belong."""
+        k, step = labels.shape[1], 1 + DISTANCES_AT_ONCE // len(self)
+        if len(queries) > step:
+            parts = zip(
+                *(raw_blocks(each, step) for each in (queries, distances, labels)), strict=True
+            )
+            near, ids = zip(
+                *(self.merged(model, q, d, n, decode, exact) for q, d, n in parts), strict=True
+            )
+            return np.concatenate(near), np.concatenate(ids)
+        is_true = exact or model.front.keeps_distances
+        if is_true and (self._true_distances(model, queries, 1)[0] > distances[:, -1:]).all():
+            return distances, labels
         own = self.nearest(model, queries, k, decode, exact)
-        return best_of(np.hstack([distances, own[0]]), np.hstack([coded, own[1]]), k)
+        return best_of(np.hstack([distances, own[0]]), np.hstack([labels, own[1]]), k)
 
 
-def _longest(lengths: np.ndarray) -> np.ndarray:
-    if len(lengths) > MOST_KEPT:
-        warnings.warn(
-            f"Over {MOST_KEPT} vectors are far longer than those that the index was fitted to, and "
-            "only the longest will be found reliably. Fit it again, on rows like these.",
-            stacklevel=2,
-        )
-    return np.sort((-lengths).argsort(kind="stable")[:MOST_KEPT])
+def _largest(values: np.ndarray) -> np.ndarray:
+    return np.sort((-values).argsort(kind="stable")[:MOST_KEPT])
+
+
+def _beyond_all(model: Model, queries: np.ndarray, decode: bool) -> np.ndarray:
+    """(nq, 1): a catalyzer's distance to the row that lies opposite each query in every way."""
+    distances = np.full((len(queries), 1), FARTHEST, np.float32)
+    if not decode:
+        return distances
+    return model.blend(distances, distances / np.float32(model.dim * model.catalyzer.scale**2))
 
 
 def _by_stand_ins(

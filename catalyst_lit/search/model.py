@@ -6,11 +6,12 @@ import dataclasses
 import math
 import os
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number
+from catalyst_lit.errors import CatalystError, check_flags, check_type, flag, one_of, real_number
 from catalyst_lit.files import PathLike, atomic_write, damaged, existing
 from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
@@ -26,9 +27,19 @@ from catalyst_lit.search.model_file import MALFORMED, pack_model, unpack_model
 from catalyst_lit.search.transforms import Pca, Transform, UnitPca
 from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
 
-MODEL_FILE = "model.safetensors"
+MODEL_FILE, WINNER_FOLDER = "model.safetensors", "winner"
 MAX_REFINEMENT = 10
 SHORTLIST = 32  # results that the decoder re-ranks, unless k is larger
+
+
+def run_folder(folder: Path) -> Path:
+    """A sweep's folder stands for its winner's."""
+    is_sweep = (folder / WINNER_FOLDER).is_dir() and not (folder / MODEL_FILE).exists()
+    return folder / WINNER_FOLDER if is_sweep else folder
+
+
+def check_model(model: Any) -> None:
+    check_type("model", model, Model, "Give index.model, build(...).model or Model.load(path).")
 
 
 class ImpossibleModel(CatalystError, ValueError):
@@ -194,7 +205,7 @@ class Model:
 
     def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
         """(n, dout) outputs for original vectors. `queries` matters only for metric "ip"."""
-        mapped = self.space.query if queries else self.space.stored
+        mapped = self.space.query if flag("queries", queries) else self.space.stored
         return np.concatenate(
             [self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))]
         )
@@ -310,14 +321,14 @@ class Model:
 
     @classmethod
     def load(cls, path: PathLike) -> Model:
-        """From a model file, or from the folder of a finished run."""
+        """From a model file, or from the folder of a finished run or sweep."""
         file = existing(path)
-        file = file / MODEL_FILE if os.path.isdir(file) else file
+        file = run_folder(file) / MODEL_FILE if os.path.isdir(file) else file
         try:
             return cls.from_bytes(file.read_bytes(), file)
         except OSError as error:
             raise CatalystError(
-                f"Cannot read {file}: {error.strerror}. Give the folder of a finished run with "
+                f"Cannot read {file}: {error.strerror}. Give the folder of a finished run or sweep with "
                 "a method such as catalyst+lattice; "
                 "`python train.py resume=FOLDER` finishes one that was stopped."
             ) from error

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search import labelling
-from catalyst_lit.search.ids import parse_ids
+from catalyst_lit.search.id_forms import id_list, parse_ids
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Results
@@ -21,6 +22,7 @@ from catalyst_lit.vectors.reading import read_vectors
 CHECKED_ROWS = 16
 # In squared distance. A vector at the border of two points may get either, with another batch.
 ROUNDING_ALLOWANCE = 0.04
+LEAST_SPREAD = 1e-4  # that this allowance shrinks with; below it, float16 originals would fail
 SEARCH_ALLOWANCE = 1.3  # a trellis may then find another path, whose error differs by such a factor
 
 
@@ -28,7 +30,7 @@ class GivenIds:
     """Where each id is in a user's `rerank_ids`. An index keeps the last one for the next search."""
 
     def __init__(self, given: Any) -> None:
-        self.given, ids = given, parse_ids(given)
+        self.given, ids = given, id_list(given)
         self.count, self.strings = len(ids), isinstance(ids, list) if len(ids) else None
         if isinstance(ids, list):
             self._by_name = dict(zip(reversed(ids), reversed(range(len(ids))), strict=True))
@@ -47,7 +49,8 @@ class GivenIds:
 
     def still_has(self, ids: np.ndarray, positions: np.ndarray) -> bool:
         """The user may have changed them in place. False too where that cannot be told quickly."""
-        given = self.given
+        if isinstance(given := self.given, Iterator):  # it is used up, and cannot change
+            return True
         listed = isinstance(given, list | tuple | range)
         if not (listed or (hasattr(given, "take") and not hasattr(given, "detach"))):
             return False
@@ -58,10 +61,25 @@ class GivenIds:
         return (listed and picked == wanted) or list(parse_ids(picked)) == wanted
 
 
+class Checked(NamedTuple):
+    """Originals that have passed their check."""
+
+    shape: tuple[int, ...]
+    ids: GivenIds | None
+    positions: np.ndarray  # of the rows that were checked
+    values: bytes
+    by_id: bool  # they are in the order of their ids, and not in that of their last adding
+
+
 class Originals:
     """The `rerank` and the `rerank_ids` of one call. `known` is what an earlier call made of ids."""
 
     def __init__(self, now: Snapshot, rerank: Any, ids: Any, known: GivenIds | None) -> None:
+        if isinstance(rerank, bool):
+            raise CatalystError(
+                f"rerank={rerank} is not possible: give the original vectors, or leave it out. "
+                "The model's own re-ranking is decoder=True or False."
+            )
         if type(rerank) is not np.ndarray and isinstance(rerank, str | os.PathLike):
             rerank = read_vectors(rerank)
         self.now, self.rows = now, np.asarray(as_matrix(rerank, "rerank", now.model.dim))
@@ -72,12 +90,14 @@ class Originals:
         """True ones, for results that have their places."""
         assert found.places is not None
         there = found.labels != -1
-        places = found.places[there]
-        positions = self.positions(found.labels[there], places)
-        self._check(positions[:CHECKED_ROWS], places[:CHECKED_ROWS])
+        labels, places = found.labels[there], found.places[there]
+        positions = self.positions(labels, places) if self.ids else None  # it may renew them
+        by_id = self._check(labels[:CHECKED_ROWS], places[:CHECKED_ROWS])
+        if positions is None:
+            positions = self.positions(labels, places, by_id)
         return true_distances(self.now.model.space, queries, self.rows, positions, there)
 
-    def positions(self, labels: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def positions(self, labels: np.ndarray, places: np.ndarray, by_id: bool = False) -> np.ndarray:
         """Where those rows of the index are among the originals."""
         now, count = self.now, len(self.rows)
         if self.ids is not None:
@@ -86,7 +106,7 @@ class Originals:
             if labels.max(initial=-1) < count:  # with the rows that were removed, if any
                 return labels
         elif count == now.count:
-            return now.ranks(labels, places)
+            return now.ranks(labels, places, by_id)
         removed = "If you have removed some, leave those out of rerank too"
         raise CatalystError(
             f"rerank has {count} rows, and the index {now.count} vectors. "
@@ -112,19 +132,50 @@ class Originals:
             )
         return positions
 
-    def _check(self, positions: np.ndarray, places: np.ndarray) -> None:
+    def _check(self, labels: np.ndarray, places: np.ndarray) -> bool:
         """Originals in another order would silently give wrong results, so a few are encoded again.
 
         That takes longer than a search. It is skipped while the rows that passed are still there.
+        It returns whether they are in the order of their ids.
         """
-        last, source = self.now.last_search, (self.rows.shape, id(self.ids))
-        earlier, passed, values, _ = last.checked
-        if earlier == source and self.rows[passed].tobytes() == values:
-            return
-        if len(positions):
-            rows = self.rows[positions]
-            check_alignment(self.now.model, rows, self.now.codes_at(places))
-            last.checked = source, positions.copy(), rows.tobytes(), self.ids  # kept for its id
+        now, rows, last = self.now, self.rows, self.now.last_search.checked
+        same_source = last and last.shape == rows.shape and last.ids is self.ids
+        if same_source and rows[last.positions].tobytes() == last.values:
+            return last.by_id
+        if not len(labels):
+            return False
+        all_over = _spread_over(now)
+        points = now.model.quantizer.reconstruct(now.codes_at(np.append(places, all_over[1])))
+        spread = min(1.0, points.var(axis=0).sum()) if now.model.front.keeps_distances else 1.0
+        if self.ids is None:  # a part of the rows may be in order, and may be all that was found
+            there = (all_over[0] < len(rows)) | (now.id_kind != "auto") | (len(rows) == now.count)
+            labels, places = (
+                np.append(a, b[there]) for a, b in zip((labels, places), all_over, strict=True)
+            )
+        codes = now.codes_at(places)
+        orders = (False, True)[: 1 + bool(now.moves and now.moves.rising)]
+        for by_id in orders:
+            own = rows[positions := self.positions(labels, places, by_id)]
+            if are_aligned(now.model, own, codes, spread):
+                now.last_search.checked = Checked(
+                    rows.shape, self.ids, positions, own.tobytes(), by_id
+                )
+                return by_id
+        raise misaligned(now.id_kind == "int" and bool(now.moves) and self.ids is None)
+
+
+def _spread_over(now: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    """The labels and places of rows from all over an index, and of some that an upsert has moved."""
+    labels, places, first = [], [], 0
+    for part in now.scanned:
+        rows = np.linspace(
+            0, len(part.store) - 1, 2 + CHECKED_ROWS * part.live // now.count, dtype=int
+        )
+        moved = part.rows_of(np.array(now.moves.labels, np.int64)) if now.moves else rows[:0]
+        labels.append(part.store.labels_of(rows := np.append(rows[part.has(rows)], moved)))
+        places.append(first + rows)
+        first += len(part.store)
+    return np.concatenate(labels), np.concatenate(places)
 
 
 def true_distances(
@@ -142,19 +193,26 @@ def true_distances(
     return distances
 
 
-def check_alignment(model: Model, originals: np.ndarray, codes: np.ndarray) -> None:
+def are_aligned(
+    model: Model, originals: np.ndarray, codes: np.ndarray, spread: float = 1.0
+) -> bool:
+    """Whether those are the rows' codes. `spread` is the variance of the index's points."""
     rows = model.space.stored(as_floats(originals, "rerank"))
     outputs = model.embed(rows)
     points = np.stack([model.quantizer.reconstruct(codes), model.quantizer.quantize(outputs)])
     stored, nearest = np.square(points - outputs).sum(axis=2)
-    wrong = stored > SEARCH_ALLOWANCE * nearest + ROUNDING_ALLOWANCE
+    wrong = stored > SEARCH_ALLOWANCE * nearest + ROUNDING_ALLOWANCE * max(spread, LEAST_SPREAD)
     # A refined code is not the nearest point, but it decodes about as well as a fresh one.
     if wrong.any() and model.decoder is not None:
         both = np.stack([codes, model.encode(rows, outputs)], axis=1)
         own, fresh = model.decoder_distances(rows, both).T
         wrong &= own > 1.15 * fresh + 0.03
-    if wrong.any():
-        raise CatalystError(
-            "The vectors in rerank are not those that were added, or not in their order. "
-            "Give the same rows, or say which id each one has with rerank_ids (--rerank-ids)."
-        )
+    return not wrong.any()
+
+
+def misaligned(upserted: bool = False) -> CatalystError:
+    return CatalystError(
+        "The vectors in rerank are not those that were added, or not in their order. "
+        + "An upsert has put its rows last. " * upserted
+        + "Give the same rows, or say which id each one has with rerank_ids (--rerank-ids)."
+    )

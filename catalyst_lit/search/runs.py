@@ -6,7 +6,7 @@ from pathlib import Path
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import PathLike, existing, versioned_json
-from catalyst_lit.search.model import Model
+from catalyst_lit.search.model import Model, run_folder
 from catalyst_lit.spec import Spec, parts_of
 
 METRICS_FILE, VALIDATION_FILE, METRICS_VERSION = "metrics.json", "validation.json", 1
@@ -17,7 +17,7 @@ def model_of_run(folder: PathLike, method: str | Spec | None) -> Model:
     """That of a row of the run's table or, without `method`, the run's main model."""
     if method is None:
         return Model.load(folder)
-    files = (existing(folder) / name for name in (METRICS_FILE, VALIDATION_FILE))
+    files = (run_folder(existing(folder)) / name for name in (METRICS_FILE, VALIDATION_FILE))
     if (path := next(filter(Path.is_file, files), None)) is None:
         raise CatalystError(
             f"{folder} has no {METRICS_FILE}, so it has no methods to choose from. "

@@ -22,6 +22,7 @@ from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.spec import RECALL_WITH_ONE_STAGE, refusal
 
+ORIGINALS_SHORTLIST = 100
 FIRST_IN_RANGE = 256  # results that an exact range search asks for at first
 WIDENING = 4  # of those results, whenever they were too few
 THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it costs little
@@ -41,7 +42,9 @@ class Scope(NamedTuple):
     recall: float | None = None
 
     @classmethod
-    def of(cls, now: Snapshot, ids: Any, nprobe: int | None, recall: float | None) -> Scope:
+    def of(
+        cls, now: Snapshot, ids: Any, nprobe: int | None, recall: float | None, queries: int = 1
+    ) -> Scope:
         """Ids that are not prepared are looked for in every cell."""
         if nprobe is not None:
             nprobe = whole_number("nprobe", nprobe, 1)
@@ -53,7 +56,7 @@ class Scope(NamedTuple):
                 )
         if ids is None:
             return cls(None, nprobe, recall)
-        wanted = ids if isinstance(ids, IdFilter) else IdFilter(ids)
+        wanted = ids if isinstance(ids, IdFilter) else IdFilter(ids, queries)
         labelling.check_kind(now, wanted.strings)
         return cls(wanted, nprobe if wanted is ids else len(now.cells or "-"), recall)
 
@@ -76,6 +79,25 @@ class Scope(NamedTuple):
         if not cells or (self.recall and not self.nprobe):  # no ladder knows partition()'s cells
             return request
         return self._by_nprobe(request, cells, now.count, min(1, max(1, passing) / max(1, stored)))
+
+    def search(
+        self, now: Snapshot, k: int, decoder: bool, rerank: bool, shortlist: int | None
+    ) -> Request:
+        """The request for `Index.search`. However few cells were asked for, it goes on to k rows."""
+        if shortlist is not None:
+            shortlist = whole_number("shortlist", shortlist, 1)
+        if rerank:
+            width = min(max(k, shortlist or ORIGINALS_SHORTLIST), now.count) or 1
+            request = self.request(now, k, width)._replace(k=width, places=True)
+        elif decoder and now.model.decoder is not None:
+            request = self.request(now, k, min(max(k, shortlist or SHORTLIST), now.count) or 1)
+            early_stop = 0.0 if shortlist else now.model.shortcuts.early_stop
+            request = request._replace(decode=True, early_stop=early_stop)
+        else:
+            request = self.request(now, k, min(k, now.count) or 1, shortlist)
+        if request.nprobe == len(now.cells or ()):
+            return request
+        return request._replace(least_rows=max(request.least_rows, min(k, now.count)))
 
     def _by_nprobe(self, request: Request, cells: Cells, count: int, share: float) -> Request:
         """A filter passes that `share` of the rows. It thins out the cells, so it gets more."""
@@ -104,6 +126,15 @@ def probing(every_cell: Request, scanned: int, count: int, usual: bool = True) -
     if not usual:
         return every_cell._replace(nprobe=1, least_rows=scanned)
     return every_cell._replace(nprobe=1, least_rows=every_cell.width, usual_rows=scanned)
+
+
+def usual_nprobe(now: Snapshot) -> int:
+    """The cells that a search with the defaults probes, if they are of the mean size."""
+    cells, request = len(now.cells or ()), Scope().request(now, 10, 10)
+    if not (now.model.ladder and now.count):
+        return request.nprobe
+    rows = max(request.least_rows, request.usual_rows)
+    return min(cells, max(request.nprobe, round(cells * rows / now.count)))
 
 
 def _within_reach(recall: float, ladder: Ladder | None) -> float:
@@ -158,12 +189,11 @@ def in_range(
         more = inside[:, width // 2 if rough else -1 :].any(axis=1) & (width < snapshot.count)
         open_queries, width = open_queries[more], min(WIDENING * width, snapshot.count)
     if long_rows := long_rows_for(snapshot, scope.wanted):
-        nearest = long_rows.nearest(model, queries, len(long_rows), bool(rescore), exact)
-        for at, (long_distances, long_labels) in enumerate(zip(*nearest, strict=True), 1):
-            near, labels = hits[at]
-            coded, inside = ~np.isin(labels, long_labels), long_distances < bound
-            near = np.concatenate([near[coded], long_distances[inside]])
-            labels = np.concatenate([labels[coded], long_labels[inside]])
+        for at, query in enumerate(queries[:, None], 1):
+            own = long_rows.nearest(model, query, len(long_rows), bool(rescore), exact)
+            inside = own[0] < bound
+            near = np.append(hits[at][0], own[0][inside])
+            labels = np.append(hits[at][1], own[1][inside])
             order = np.lexsort((labels, near))
             hits[at] = near[order], labels[order]
     distances, labels = map(np.concatenate, zip(*hits, strict=True))

@@ -13,17 +13,19 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.console import note, progress
-from catalyst_lit.errors import CatalystError, import_extra, whole_number
+from catalyst_lit.errors import CatalystError, flag, import_extra, warn, whole_number
 from catalyst_lit.files import PathLike, damaged, existing, expanded, versioned_json, write_json
 from catalyst_lit.quantizers.base import FixedQuantizer, register
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.runtime import LOCAL_RAY, environment
 from catalyst_lit.search import ranking
 from catalyst_lit.search.contents import load_contents
+from catalyst_lit.search.drift import FIT_AGAIN
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.long_rows import LongRows
-from catalyst_lit.search.model import MODEL_FILE, SHORTLIST, Model
-from catalyst_lit.search.store import Store
+from catalyst_lit.search.model import MODEL_FILE, SHORTLIST, Model, check_model
+from catalyst_lit.search.snapshot import Snapshot
+from catalyst_lit.search.stepwise import Request, Scan
 from catalyst_lit.spec import refusal
 from catalyst_lit.vectors.arrays import as_floats, as_matrix
 from catalyst_lit.vectors.reading import find_shards, read_vectors
@@ -93,6 +95,7 @@ def build_shards(
     restarted job skips what is finished and never reuses what is stale. All paths must be
     visible on every node.
     """
+    check_model(model)
     if model.cells:
         raise refusal("shards with cells or ids", f"Sharding this {model.method} model")
     folder, digest = expanded(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
@@ -125,6 +128,11 @@ def build_shards(
     ]
     write_json(folder / MANIFEST, {"format_version": MANIFEST_VERSION, "shards": shards})
     model.save(folder / MODEL_FILE)
+    drifted = [path for path, target in jobs if Index.load(target, verify=False).info()["drifted"]]
+    if drifted:
+        warn(
+            f"The rows of {len(drifted)} files, such as {drifted[0]}, do not suit the model. {FIT_AGAIN}"
+        )
     return sum(counts)
 
 
@@ -152,17 +160,20 @@ class _Shard:
     def __init__(self, path: Path, first_id: int, count: int, kind: type[FixedQuantizer]) -> None:
         register(kind)  # a worker has not imported a user's own kind
         self.path, self.first_id, self.count = path, first_id, count
-        self.opened: tuple[Model, Store] | None = None
+        self.opened: Snapshot | None = None
 
     def shortlist(self, queries: np.ndarray, outputs: np.ndarray, width: int) -> ranking.Shortlist:
         if self.opened is None:
-            model, store, *_ = load_contents(self.path, verify=True)[0]
-            if len(store) != self.count:
+            opened = load_contents(self.path, verify=True)[0].snapshot()
+            if opened.count != self.count:
                 raise damaged(self.path, f"{MANIFEST} gives it {self.count} rows")
-            self.opened = model, store
-        model, store = self.opened
-        short = ranking.Shortlist.of(
-            model.scan(store.codes, queries, outputs, k=width), store, width
+            self.opened = opened
+        now = self.opened
+        if not now.parts:
+            return ranking.Shortlist.empty(len(queries), width, now.model.code_size)
+        now.parts[0].store.file.check()
+        short = Scan(now, now.scanned[0], Request(width, width, 0)).shortlist(
+            queries, outputs, None
         )
         return short._replace(labels=np.where(short.labels < 0, -1, short.labels + self.first_id))
 
@@ -173,8 +184,9 @@ class _Shard:
 def _long_rows_in(shards: list[tuple[Path, int]], starts: list[int]) -> LongRows | None:
     found = None
     for (path, _), start in zip(shards, starts, strict=False):
-        if own := load_contents(path, verify=False)[0].store.long_rows:
-            found = LongRows.joined(found, LongRows(own.labels + start, own.rows))
+        model, store, *_ = load_contents(path, verify=False)[0]
+        if own := store.long_rows:
+            found = LongRows.joined(model, found, LongRows(own.labels + start, own.rows))
     return found
 
 
@@ -188,7 +200,7 @@ class ShardedIndex:
         self.model = Index.load(shards[0][0], verify=False).model
         starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
         self._count = starts[-1]
-        self._long_rows = _long_rows_in(shards, starts) if self.model.space.metric == "ip" else None
+        self._long_rows = _long_rows_in(shards, starts)
         self._ray, self._owned = connect(address, workers)
         # No CPU is reserved, or more shards than cores would wait for ever.
         actor = self._ray.remote(
@@ -224,7 +236,8 @@ class ShardedIndex:
         """As Index.search. Shards are merged on their exact scores, and only then re-ranked."""
         queries = as_floats(queries, "queries", self.model.dim)
         mapped = self.model.space.query(queries)
-        k, decoder = check_k(k, len(mapped)), decoder and self.model.decoder is not None
+        k = check_k(k, len(mapped))
+        decoder = flag("decoder", decoder) and self.model.decoder is not None
         wanted = (
             whole_number("shortlist", SHORTLIST if shortlist is None else shortlist, 1)
             if decoder

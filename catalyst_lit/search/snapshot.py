@@ -15,6 +15,7 @@ import numpy as np
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import as_bitmap, bits_at
 from catalyst_lit.search.cells import Cells
+from catalyst_lit.search.drift import Drift
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import Model
@@ -78,11 +79,19 @@ class Part(NamedTuple):
         return rows[self.has(rows)]
 
 
+class Moves(NamedTuple):
+    """An upsert puts a row with an integer id last. A user's originals may keep it in its place."""
+
+    labels: tuple[int, ...]  # of some such rows, which tell the two orders apart
+    rising: bool  # whether the ids rose when they were first added, so that they give those places
+
+
 class LastSearch:
     """The one thing in a snapshot that changes. Threads share it, so one value holds each whole."""
 
-    ready: tuple[Any, Any] = (), None  # the search's settings, and an `engine.Repeat` for them
-    checked: tuple[Any, ...] = None, NO_ROWS, b"", None  # the originals that passed their check
+    # The search's settings, an `engine.Repeat` for them, and the long rows that pass its filter.
+    ready: tuple[Any, Any, Any] = (), None, None
+    checked: Any = None  # the originals that passed their check
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +103,25 @@ class Snapshot:
     names: Names = field(default_factory=Names)  # shared with later ones, which only add to it
     next_id: int = 0
     long_rows: LongRows | None = None
+    drift: Drift = field(default_factory=Drift)
+    moves: Moves | None = None
     last_search: LastSearch = field(default_factory=LastSearch, init=False, repr=False)
 
     @cached_property
     def count(self) -> int:
         return sum(part.live for part in self.parts)
+
+    @cached_property
+    def scanned(self) -> tuple[Part, ...]:
+        """The parts without the long rows, whose codes would take the place of better results."""
+        if not self.long_rows:
+            return self.parts
+        return tuple(part.without(part.rows_of(self.long_rows.labels)) for part in self.parts)
+
+    def labels_rise(self) -> bool:
+        """In the order of adding."""
+        labels = [part.store.labels_of(part.in_order_of_adding()) for part in self.parts]
+        return bool((np.diff(np.concatenate([NO_ROWS, *labels])) > 0).all())
 
     def labels(self) -> np.ndarray:
         """In the order that `whole` gives the rows."""
@@ -107,16 +130,18 @@ class Snapshot:
         members = [own[left] for store, left in pieces if (own := store.members()) is not None]
         return labels[np.concatenate(members).argsort(kind="stable")] if members[1:] else labels
 
-    def ranks(self, labels: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """How many rows that are left were added before each of these.
+    def ranks(self, labels: np.ndarray, places: np.ndarray, by_id: bool = False) -> np.ndarray:
+        """How many rows that are left were added before each of these or, `by_id`, have a smaller one.
 
         Numbered rows and named ones keep their place through an upsert.
         """
         if self.id_kind == "str" and self.count == len(self.names.by_label):
             return labels
-        ranks = np.zeros(len(labels), np.int64)
-        for (store, live, *_), gone in zip(self.parts, self._gone, strict=True):
-            if self.id_kind == "int":
+        ranks, by_turn = np.zeros(len(labels), np.int64), self.id_kind == "int" and not by_id
+        for (store, live, *_), gone in zip(
+            self.parts, self._gone_turns if by_turn else self._gone_labels, strict=True
+        ):
+            if by_turn:
                 turns = store.turns_of(places.clip(0, len(store) - 1))
                 own = np.where(places < len(store), turns - gone.searchsorted(turns), live)
                 ranks += np.where(places < 0, 0, own)
@@ -126,10 +151,12 @@ class Snapshot:
         return ranks
 
     @cached_property
-    def _gone(self) -> list[np.ndarray]:
-        """For each part, sorted: what `ranks` orders its removed rows by."""
-        order = Store.turns_of if self.id_kind == "int" else Store.labels_of
-        return [np.sort(order(part.store, part.gone())) for part in self.parts]
+    def _gone_turns(self) -> list[np.ndarray]:
+        return [np.sort(part.store.turns_of(part.gone())) for part in self.parts]
+
+    @cached_property
+    def _gone_labels(self) -> list[np.ndarray]:
+        return [np.sort(part.store.labels_of(part.gone())) for part in self.parts]
 
     def present(self, labels: np.ndarray) -> np.ndarray:
         """Those of `labels` that it has."""

@@ -50,7 +50,7 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     mapped = model.space.query(queries)
     outputs, scans = (
         model.embed_queries(mapped),
-        [_Scan(snapshot, p, request) for p in snapshot.parts],
+        [Scan(snapshot, p, request) for p in snapshot.scanned],
     )
     if isinstance(model.quantizer, StagedCode):
         return _in_two_stages(snapshot, scans, queries, outputs, request)
@@ -76,7 +76,7 @@ def _beyond_nprobe(request: Request, cells: int) -> np.ndarray:
 
 
 def _probed(
-    orders: np.ndarray, scans: list[_Scan], request: Request, wanted: np.ndarray
+    orders: np.ndarray, scans: list[Scan], request: Request, wanted: np.ndarray
 ) -> list[np.ndarray]:
     """Each query's cells, from its order of them all and the rows that it has `wanted` after each."""
     left = np.zeros(orders.shape[1], np.int64)
@@ -91,7 +91,7 @@ def _probed(
 
 
 def _in_two_stages(
-    snapshot: Snapshot, scans: list[_Scan], queries: np.ndarray, outputs: np.ndarray,
+    snapshot: Snapshot, scans: list[Scan], queries: np.ndarray, outputs: np.ndarray,
     request: Request,
 ) -> Results:  # fmt: skip
     model: Any = snapshot.model
@@ -122,7 +122,7 @@ def _in_two_stages(
 
 
 def _rescored(
-    query: Query, scans: list[_Scan], cells: np.ndarray | None, request: Request
+    query: Query, scans: list[Scan], cells: np.ndarray | None, request: Request
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The scores, labels and places of the rows that are best by their first stage."""
     starts, scores, places = np.cumsum([0] + [len(scan.store) for scan in scans]), [], []
@@ -140,7 +140,7 @@ def _rescored(
     return np.concatenate(scores), np.concatenate(labels), short
 
 
-class _Scan:
+class Scan:
     """One part. A quantizer's `scan` cannot skip rows, so if some must be, the rest are gathered."""
 
     def __init__(self, snapshot: Snapshot, part: Part, request: Request) -> None:

@@ -54,7 +54,11 @@ class Store:
     decoded: np.ndarray | None = field(default=None, repr=False)  # a cache, filled on first use
     # Each row's cell, in the order of their adding. None if the labels rise in that order.
     turns: np.ndarray | None = None
-    long_rows: Any = None  # the LongRows of a whole index, while it is saved or loaded
+    # These three are those of a whole index's Snapshot, while it is saved or loaded.
+    long_rows: Any = None
+    drift: Any = None
+    moves: Any = None
+    file: Any = None  # the MappedFile that its arrays lie in, if any
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -129,7 +133,7 @@ class Store:
 
     def in_memory(self) -> Store:
         """With copies of its arrays, so that it needs no mapped file."""
-        return copy.deepcopy(replace(self, decoded=None), {id(self.cells): self.cells})
+        return copy.deepcopy(replace(self, decoded=None, file=None), {id(self.cells): self.cells})
 
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
         cells = None if (members := self.members()) is None else members[rows]

@@ -69,6 +69,13 @@ class Transform:
     def routing(self, cells: Cells, queries: bool) -> tuple[bool, bool]:
         return False, False
 
+    @cached_property
+    def linear_axes(self) -> np.ndarray:
+        """(din, n), orthonormal: what the network's linear path keeps of a standardised row."""
+        network = self.network
+        path = network.layers[0].weight if len(network.layers) == 1 else network.skip
+        return np.empty((network.din, 0), np.float32) if path is None else np.linalg.qr(path.T)[0]
+
     def inverse(self, points: np.ndarray) -> np.ndarray | None:
         """The standardised rows that have these outputs, if it can tell without a decoder."""
         return None

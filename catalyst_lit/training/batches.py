@@ -14,8 +14,8 @@ from torch import Tensor
 class Steps:
     """A loader that only counts. Its empty state tells Lightning that it can be resumed."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, rows: int = 0) -> None:
+        self.count, self.dataset = count, range(rows or count)  # a Tuner's batch size ends there
 
     def __len__(self) -> int:
         return self.count
@@ -59,7 +59,7 @@ class ShuffledRows(pl.LightningDataModule):
         self.epoch, self.step = -1, 0  # for a second Trainer; a checkpoint is read after this
 
     def train_dataloader(self) -> Steps:
-        return Steps(max(1, self.count // (self.rows_per_batch * self.ranks)))
+        return Steps(max(1, self.count // (self.rows_per_batch * self.ranks)), self.count)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if self.trainer and not self.trainer.training:

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import (
     ClusterEnvironment,
@@ -70,6 +71,18 @@ def _detected() -> Cluster | None:
 
 
 @contextlib.contextmanager
+def _connecting() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise CatalystError(
+            f"The ranks cannot connect ({reason}). Jobs travel over Gloo, also on GPUs: set "
+            "GLOO_SOCKET_IFNAME to the network interface that joins the machines, such as eth0."
+        ) from error
+
+
+@contextlib.contextmanager
 def joined() -> Iterator[Cluster | None]:
     """Connect to the other ranks. It gives None if there are none, or inside another `joined`."""
     global current
@@ -78,13 +91,15 @@ def joined() -> Iterator[Cluster | None]:
         yield None
         return
     place = found.environment
-    with variables({"MASTER_ADDR": place.main_address, "MASTER_PORT": str(place.main_port)}):
+    address = {"MASTER_ADDR": place.main_address, "MASTER_PORT": str(place.main_port)}
+    with variables(address), _connecting():
         backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
         distributed.init_process_group(
             backend, rank=place.global_rank(), world_size=place.world_size()
         )
     try:
-        found.channel = distributed.new_group(backend="gloo", timeout=LONGEST_WAIT)
+        with _connecting():
+            found.channel = distributed.new_group(backend="gloo", timeout=LONGEST_WAIT)
         current = found
         yield found
         if place.global_rank() == 0:
@@ -117,7 +132,24 @@ def layout(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def stop_signals() -> tuple[int, ...]:
     """Those on which training ends its step, saves and stops."""
-    return (*STOP_SIGNALS, signal.SIGUSR1) if _requeues else STOP_SIGNALS
+    usual = (signal.SIGINT,) if under_submitit() else STOP_SIGNALS
+    return (*usual, signal.SIGUSR1) if _requeues else usual
+
+
+def under_submitit() -> bool:
+    """It ignores the SIGTERM that Slurm sends before a preemption, and requeues on another signal."""
+    return "SUBMITIT_EXECUTOR" in os.environ
+
+
+class KeepSigterm(pl.Callback):
+    """Puts back the handler of SIGTERM that Lightning replaces with one that ends the process."""
+
+    def __init__(self) -> None:
+        self._handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._handler)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.data import DataLoader
 
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, whole_number
@@ -19,8 +20,10 @@ from catalyst_lit.training.batches import ShuffledRows
 from catalyst_lit.training.hyperparameters import Plain, as_settings
 from catalyst_lit.training.settings import MiningSettings, OptimSettings
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import unit_rows
+from catalyst_lit.vectors.arrays import as_matrix, raw_blocks, unit_rows
 from catalyst_lit.vectors.reading import read_vectors
+
+PREDICTED_ROWS = 2048  # in a batch
 
 
 def as_ip_queries(rows: np.ndarray) -> np.ndarray:
@@ -52,14 +55,18 @@ class NeighbourDataModule(ShuffledRows):
         cache: str | Path | None = None,
     ) -> None:
         seed, data = whole_number("seed", seed, 0), vectors
+        self._given: np.ndarray | None = None
         if not isinstance(data, TrainingData):
             rows = read_vectors(data) if isinstance(data, str | os.PathLike) else data
+            self._given = rows = as_matrix(rows, "vectors")
             data = TrainingData.of(rows, metric or "l2", seed, expanded(cache) if cache else None)
         elif metric or cache:
             raise CatalystError("A TrainingData has its own metric and cache. Leave them out here.")
-        self._follows_module = batch_size is None
         size = OptimSettings.batch_size if batch_size is None else batch_size
         super().__init__(len(data.rows), whole_number("batch_size", size, 2), seed)
+        self._followed = (
+            self.batch_size if batch_size is None else None
+        )  # until a Tuner sets another
         self.data, self.mining = data, as_settings(MiningSettings, "mining", mining)
         self.mining.check_rows(len(data.rows), "The data")
         self.rows = np.require(data.rows, np.float32, ["C", "W", "E"])
@@ -72,6 +79,11 @@ class NeighbourDataModule(ShuffledRows):
         """One step, after which ValidateRecall searches the whole validation set."""
         return range(1)
 
+    def predict_dataloader(self) -> Any:
+        """All of `vectors` in their order or, for a TrainingData, its training rows."""
+        rows = self.data.space.original(self.rows) if self._given is None else self._given
+        return DataLoader(list(raw_blocks(rows, PREDICTED_ROWS)), None, collate_fn=torch.tensor)  # type: ignore[arg-type]
+
     def setup(self, stage: str = "fit") -> None:
         if stage != "fit":
             return
@@ -79,8 +91,8 @@ class NeighbourDataModule(ShuffledRows):
         self.negatives = None
         module: Any = self.trainer.lightning_module if self.trainer else None
         self.rank_loss = getattr(module, "rank_loss", self.rank_loss)
-        if self._follows_module and hasattr(module, "optim"):
-            self.batch_size = module.optim.batch_size
+        if self.batch_size == self._followed and hasattr(module, "optim"):
+            self.batch_size = self._followed = module.optim.batch_size
         if self.positives is None:
             self._find_positives()
 
@@ -128,6 +140,23 @@ class NeighbourDataModule(ShuffledRows):
             device=device,
         )  # fmt: skip
 
+    def mine_negatives(self, module: Any) -> None:
+        """Each row's k_neg nearest rows among the module's outputs."""
+        if self.ranks > 1:  # BatchNorm's statistics drift apart after the last step
+            for buffer in module.buffers():
+                torch.distributed.broadcast(buffer, 0)
+
+        def outputs(rows: np.ndarray) -> np.ndarray:
+            return self.joined(module.embed(rows[self.share]))
+
+        with progress("Mining negatives", minor=True):
+            queries = None if self.queries is None else outputs(self.queries)
+            probes = None if self.mining.exact else self.mining.negative_probes
+            found = self.mine(outputs(self.rows), queries, self.mining.k_neg, probes)
+        self.negatives = self.joined(
+            found[:, -1:].copy() if self.rank_loss.last_negative else found
+        )
+
     def joined(self, share: np.ndarray) -> np.ndarray:
         """Every rank's share of an array, in order."""
         if self.ranks == 1:
@@ -137,8 +166,12 @@ class NeighbourDataModule(ShuffledRows):
         return np.concatenate(shares)
 
     def gather(self, rows: np.ndarray, random: np.random.Generator) -> Groups:
+        if self.negatives is None and self.trainer:  # a Tuner runs without callbacks
+            self.mine_negatives(self.trainer.lightning_module)
         if self.positives is None or self.negatives is None:
-            raise RuntimeError("NeighbourDataModule needs the MineNegatives callback.")
+            raise CatalystError(
+                "NeighbourDataModule mines with a CatalyzerModule. Give both to a Trainer."
+            )
         positives = random.permuted(self.positives[rows], axis=1)[:, : self.rank_loss.positives]
         negatives = random.permuted(self.negatives[rows], axis=1)[:, : self.rank_loss.negatives]
         ids = np.hstack([rows[:, None], positives, negatives])

@@ -14,6 +14,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
+from catalyst_lit.training import settings
 
 OWN = "own"  # the key of a user's own part. Its name is shown, and never imported.
 
@@ -34,21 +35,15 @@ def missing_part(argument: str, plain: Plain) -> CatalystError:
 
 
 def as_settings(kind: type[Settings], argument: str, value: Settings | Plain | None) -> Settings:
-    """`value` as the dataclass `kind`; a mapping gives the fields that are not at their default."""
-    if isinstance(value, kind):
-        return value
+    """As `settings.as_settings`, but it may come from a checkpoint."""
     if isinstance(value, Mapping) and OWN in value:
         raise missing_part(argument, value)
-    try:
-        return kind(**(value or {}))  # type: ignore[arg-type]
-    except TypeError as error:
-        fields = ", ".join(getattr(kind, "__dataclass_fields__", ()))
-        raise CatalystError(f"{argument}={value!r} is not possible: it takes {fields}.") from error
+    return settings.as_settings(kind, argument, value)
 
 
-def plain_settings(settings: Any) -> dict[str, Any]:
+def plain_settings(given: Any) -> dict[str, Any]:
     """A dataclass's fields. A NumPy number, as from a loop over a grid, becomes Python's."""
-    return json.loads(json.dumps(asdict(settings), default=lambda number: number.item()))
+    return json.loads(json.dumps(asdict(given), default=lambda number: number.item()))
 
 
 def plain_network(network: nn.Module) -> Plain:

@@ -15,6 +15,7 @@ from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.tables import Table
 from catalyst_lit.training import wandb_run
+from catalyst_lit.training.settings import check_package
 
 
 class Prefixed(Logger):
@@ -72,6 +73,7 @@ def start_logger(
     )
     try:
         logger = make(save_dir=str(folder)) if unset else make()
+        check_package("The logger", logger)
         if not isinstance(logger, Logger):
             raise TypeError(f"{type(logger).__name__} is not a Lightning Logger")
         logger.log_hyperparams(config)

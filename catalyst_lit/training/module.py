@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -30,13 +31,31 @@ from catalyst_lit.training.callbacks.negatives import MineNegatives
 from catalyst_lit.training.datamodule import NeighbourDataModule
 from catalyst_lit.training.hyperparameters import Plain
 from catalyst_lit.training.scheduled import DecoderModule, OptimizerFactory, ScheduledModule
-from catalyst_lit.training.settings import LossSettings, OptimSettings
-from catalyst_lit.vectors.arrays import sample
+from catalyst_lit.training.settings import LossSettings, OptimSettings, check_package
+from catalyst_lit.vectors.arrays import as_floats, sample
 
 __all__ = ["STATISTICS_ROWS", "CatalyzerModule", "DecoderModule", "ScheduledModule"]
 
 STATISTICS_ROWS = 50_000  # enough to estimate a mean, a scale and principal axes
 UNIT_TOLERANCE = 0.05  # on an output's length; it leaves room for bfloat16
+
+
+def _explain_to_other_trainers() -> None:
+    """A Trainer of lightning.pytorch would only say that ours is no LightningModule.
+
+    It first looks for mixed imports, by a function that sees no further than the class's own module.
+    """
+    theirs: Any = sys.modules.get("lightning.pytorch.utilities.compile")
+    check = getattr(theirs, "_check_mixed_imports", None)
+    if check is None or check.__module__ == __name__:
+        return
+
+    def with_ours(model: object) -> None:
+        if isinstance(model, CatalyzerModule):
+            check_package("This Trainer", theirs.__name__)
+        check(model)
+
+    theirs._check_mixed_imports = with_ours
 
 
 class CatalyzerModule(ScheduledModule):
@@ -74,6 +93,7 @@ class CatalyzerModule(ScheduledModule):
             plain.as_settings(OptimSettings, "optim", optim),
             optimizer if callable(optimizer) else None,
         )
+        _explain_to_other_trainers()
         self.catalyzer, self.standardize = plain.as_network(catalyzer), standardize
         self.quantizer = self._chosen_quantizer(lattice or quantizer)
         self.space = Space()  # the data's, once there is any
@@ -144,8 +164,18 @@ class CatalyzerModule(ScheduledModule):
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         """Recall needs the whole set at once: ValidateRecall measures it after this one step."""
 
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The outputs for a batch of original vectors, or for the first tensor of one."""
+        rows = batch[0] if isinstance(batch, list | tuple) else batch
+        mapped = self.space.stored(as_floats(rows, "A batch to predict for"))
+        return self(torch.tensor(mapped, device=self.device).to(self.dtype))
+
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
+        if stage == "predict":
+            if isinstance(data, NeighbourDataModule) and self.space == Space():  # it is untrained
+                self.space = data.data.space
+            return
         if not isinstance(data, NeighbourDataModule):
             raise CatalystError("Give the Trainer a NeighbourDataModule(vectors) with this module.")
         self._check_outputs(data.rows[:8], data.data.space)

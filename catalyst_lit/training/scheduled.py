@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
@@ -24,8 +25,27 @@ class ScheduledModule(pl.LightningModule):
         self.optim, self.make_optimizer = optim, optimizer
         self.record: dict[str, float] = {}  # callbacks add figures here for the epoch's row
         self.logged_already: set[str] = set()  # those of `record` that the row leaves out
+        self.own_names: set[str] = set()  # of the figures that `log_figures` has logged
+        self._given_lr = False
         self._sums: dict[str, Any] = {}
         self._steps = 0
+
+    @property
+    def lr(self) -> float:
+        """The schedule's highest rate. Lightning's Tuner sets it."""
+        return self.optim.lr
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self.optim, self._given_lr = replace(self.optim, lr=float(rate)), True
+        if "optim" in self.hparams:
+            self.hparams["optim"] = self.hparams["optim"] | {"lr": self.lr}
+        for schedule in self._schedules() if self._trainer else ():
+            schedule.base_lrs = [self.lr] * len(schedule.base_lrs)
+
+    def _schedules(self) -> list[Schedule]:
+        schedulers = (config.scheduler for config in self.trainer.lr_scheduler_configs)
+        return [each for each in schedulers if isinstance(each, Schedule)]
 
     def undecayed_parameters(self) -> list[nn.Parameter]:
         """Those that weight decay leaves alone."""
@@ -40,6 +60,8 @@ class ScheduledModule(pl.LightningModule):
         ]
         if self.make_optimizer:
             optimizer = self.make_optimizer([group for group in groups if group["params"]])
+            for group in optimizer.param_groups if self._given_lr else ():
+                group["lr"] = self.lr
         else:
             # Lightning cannot clip gradients for a fused optimiser under mixed precision.
             fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
@@ -48,9 +70,9 @@ class ScheduledModule(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        for config in self.trainer.lr_scheduler_configs:
-            if isinstance(config.scheduler, Schedule):
-                config.scheduler.start()
+        self.end_record()  # of a Tuner's trial
+        for schedule in self._schedules():
+            schedule.start()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._steps += 1
@@ -85,11 +107,12 @@ class ScheduledModule(pl.LightningModule):
         """`self.log` for each, in float64, so that a logged recall is exactly the one reported."""
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
         for name, value in figures.items():
+            self.own_names.add(name)
             self.log(
                 name,
                 torch.tensor(value / self.trainer.world_size, dtype=dtype, device=self.device),
                 prog_bar=name in ("train/loss", "val/recall@10"),
-                logger=logger and bool(self.loggers),
+                logger=None if logger else False,  # True would warn if there is no logger
                 reduce_fx="sum",  # not every backend can average over ranks
                 sync_dist=True,
                 batch_size=1,

@@ -5,10 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number, whole_number
 from catalyst_lit.neighbours.knn import BACKENDS
+
+Settings = TypeVar("Settings")
 
 ADAPTED = "auto"  # in the place of λ or of the epochs: chosen for the data, as `fit` does
 MAX_MINED = 4096
@@ -167,3 +169,24 @@ def limits_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
     """The Trainer arguments that end a run; None where there is no limit."""
     limits = {name: trainer.get(name) for name in ("max_epochs", "max_steps", "max_time")}
     return {name: None if value in (None, -1) else value for name, value in limits.items()}
+
+
+def check_package(name: str, part: Any) -> None:
+    """Refuse an object, or a class's path, from the `lightning` package, whose classes are other ones."""
+    paths = [part] if isinstance(part, str) else [kind.__module__ for kind in type(part).__mro__]
+    if any(path.startswith(("lightning.pytorch.", "lightning.fabric.")) for path in paths):
+        raise CatalystError(
+            f"{name} comes from lightning.pytorch, and catalyst-lit uses pytorch_lightning, which "
+            "has the same classes under another name. Write pytorch_lightning for lightning.pytorch."
+        )
+
+
+def as_settings(kind: type[Settings], argument: str, value: Any) -> Settings:
+    """`value` as the dataclass `kind`; a mapping gives the fields that are not at their default."""
+    if isinstance(value, kind):
+        return value
+    try:
+        return kind(**(value or {}))
+    except TypeError as error:
+        fields = ", ".join(getattr(kind, "__dataclass_fields__", ()))
+        raise CatalystError(f"{argument}={value!r} is not possible: it takes {fields}.") from error

@@ -18,13 +18,14 @@ from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from catalyst_lit.errors import CatalystError, one_of
-from catalyst_lit.neighbours.devices import usable
+from catalyst_lit.neighbours.devices import device_for, usable
 from catalyst_lit.runtime import replaced
 from catalyst_lit.training import cluster
 from catalyst_lit.training.callbacks.checkpoint import SafeCheckpointIO, SaveLast
 from catalyst_lit.training.callbacks.history import History
 from catalyst_lit.training.job import Job, States
-from catalyst_lit.training.settings import Factory, limits_of
+from catalyst_lit.training.settings import Factory, check_package, limits_of
+from catalyst_lit.training.torch_state import usual_modes
 
 STRATEGIES = ("auto", "ddp", "ddp_spawn", "ddp_find_unused_parameters_true")
 # With one of these set, a user has plugged something in and wants to hear from Lightning.
@@ -36,6 +37,13 @@ PLUGGED_IN = (
 IDLE_WARNINGS = "The number of training batches|`isinstance.treespec"
 # How Lightning starts the RuntimeErrors that a setting causes.
 USERS_RUNTIME_ERRORS = ("Early stopping", "Found more than one stateful callback")
+# Once the package `lightning` is imported too, some messages go to its loggers.
+LIGHTNINGS_LOGGERS = (
+    "pytorch_lightning",
+    "lightning_fabric",
+    "lightning.pytorch",
+    "lightning.fabric",
+)
 DEFAULTS = {
     "devices": 1,
     "num_sanity_val_steps": 0,
@@ -53,7 +61,10 @@ def _without_broken_gpu(settings: Mapping[str, Any]) -> Iterator[None]:
     tried = (
         accelerator == "cpu" or torch.cuda.device_count() == 1 or (one_rank and not cluster.current)
     )
-    if not (tried and torch.cuda.is_available()) or usable("cuda") == "cuda":
+    if (
+        not (tried and torch.cuda.is_available())
+        or usable(device_for("cuda", settings.get("devices"))) != "cpu"
+    ):
         yield
         return
     if accelerator in ("gpu", "cuda"):
@@ -69,14 +80,14 @@ def _without_broken_gpu(settings: Mapping[str, Any]) -> Iterator[None]:
 def contained(settings: Mapping[str, Any]) -> Iterator[None]:
     """Undo what Lightning and we do to the process, and turn its refusals into our errors."""
     quiet = not any(settings.get(name) for name in PLUGGED_IN)
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    loggers = [logging.getLogger(name) for name in LIGHTNINGS_LOGGERS]
     levels, variables = [logger.level for logger in loggers], dict(os.environ)
     handlers = {number: signal.getsignal(number) for number in cluster.stop_signals()}
     try:
         with (
             warnings.catch_warnings(),
             torch.random.fork_rng(devices=[]),
-            torch.enable_grad(),
+            usual_modes(),
             _without_broken_gpu(settings),
         ):
             warnings.filterwarnings("ignore", IDLE_WARNINGS)
@@ -111,7 +122,7 @@ def _built(value: Any) -> Any:
 
 
 def _listed(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _checked_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,6 +131,9 @@ def _checked_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
             "These trainer settings train nothing. For a quick run set +trainer.fast_dev_run=true."
         )
     arguments = DEFAULTS | {name: _built(value) for name, value in settings.items()}
+    for name, value in arguments.items():
+        for each in _listed(value):
+            check_package(f"trainer.{name}", each)
     if isinstance(strategy := arguments.get("strategy", "auto"), str):
         # We start the ranks ourselves.
         strategy = one_of("trainer.strategy", strategy, STRATEGIES).removesuffix("_spawn")
@@ -152,6 +166,7 @@ def users_callbacks(job: Job) -> list[pl.Callback]:
     given = _listed(job.trainer.get("callbacks"))
     users = _built([c for c in given if not (job.further and getattr(c, "monitor", None))])
     for callback in users:
+        check_package("A callback", callback)
         if not isinstance(callback, pl.Callback):
             raise CatalystError(
                 f"{type(callback).__name__} is not a Lightning Callback. Check callbacks.*._target_."
@@ -181,6 +196,7 @@ def make_trainer(
     settings.pop("callbacks", None)
     users = users_callbacks(job) if users is None else users
     callbacks = [*callbacks, *users, History(job.label, job.log)]
+    callbacks += [cluster.KeepSigterm()] if cluster.under_submitit() else []
     if job.checkpoint is None:
         return plain_trainer(settings, callbacks, environment)
     save = SaveLast(job.checkpoint, job.key, limits_of(job.trainer), cluster.stop_signals())

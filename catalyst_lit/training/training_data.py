@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.errors import CatalystError, warn
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.vectors.arrays import as_floats, fingerprint
 
-MIN_ROWS = 300  # leaves 256 to train on, which Faiss PQ, the yardstick, needs
+MIN_ROWS, LEAST_TRAINING_ROWS = 300, 256  # the first leaves the second, which Faiss PQ needs
+LEAST_SPAN = 1e-18
 MOST_QUERIES, MOST_BASE = 3000, 20_000  # that are held out
 
 
@@ -37,21 +39,30 @@ class TrainingData:
     inner_product: bool = False  # queries then have another form than stored rows
     space: Space = field(default_factory=Space)
     queries: np.ndarray | None = None  # mapped: a sample of real ones, for where the bits go
+    # The fingerprint that it had before unusual rows were left out. Stored runs have that one.
+    whole_fingerprint: str | None = None
 
     def __post_init__(self) -> None:
-        if (self.rows.min(axis=0) == self.rows.max(axis=0)).all():
+        if not (span := (self.rows.max(axis=0) - self.rows.min(axis=0)).max()):
             raise CatalystError("All the training rows are the same vector. Give rows that differ.")
+        if span < LEAST_SPAN:
+            warn(
+                f"The vectors differ by at most {span:.1g}, so their squared distances are 0 in float32. "
+                "Multiply them and the queries by a large number."
+            )
 
     @classmethod
     def of(
         cls, vectors: Any, metric: str = "l2", seed: int = 0, cache: Path | None = None
     ) -> TrainingData:
-        """Hold the validation rows out of `vectors`, at random."""
+        """Hold the validation rows out of `vectors`, at random. Outliers are named and left out."""
         rows = as_floats(vectors, "vectors")
-        sizes, space = np.cumsum(held_out_sizes(len(rows))), Space.around(rows, metric)
+        sizes = np.cumsum(held_out_sizes(len(rows)))
+        (usual := Usual.of(rows, metric)).name_far_rows(rows)
         rows = rows[np.random.default_rng(seed).permutation(len(rows))]
         queries, base, train = np.split(rows, sizes)
-        return cls.mapped(space, train, base, queries, cache)
+        train = usual.only(train, LEAST_TRAINING_ROWS)
+        return cls.mapped(usual.space, train, usual.only(base), usual.only(queries), cache)
 
     @classmethod
     def mapped(
@@ -68,4 +79,6 @@ class TrainingData:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.rows, self.validation.base, self.validation.queries)
+        return self.whole_fingerprint or fingerprint(
+            self.rows, self.validation.base, self.validation.queries
+        )

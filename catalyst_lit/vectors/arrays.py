@@ -5,18 +5,21 @@ from __future__ import annotations
 import hashlib
 import math
 import mmap
+import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set, ValuesView
 from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.forking import leave_parents_threads
 
 MAX_WIDTH = 65_536
 MAX_MAGNITUDE = 1e15  # squared distances must fit float32
 BLOCK_VALUES = 1 << 22
 ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
+COUNTING_ROWS = 16  # whole numbers that rise for so long do not do so by chance
 MEMORY_BYTES = 1 << 27  # `collect` moves anything larger to a temporary file
 POOL = " If these are vectors of tokens, pool each text's first, for example by their mean."
 
@@ -24,17 +27,59 @@ POOL = " If these are vectors of tokens, pool each text's first, for example by 
 def _from_tensor(values: Any) -> Any:
     if not hasattr(values, "detach"):
         return values
+    leave_parents_threads()
     values = values.detach().cpu()
     return (values.float() if values.is_floating_point() else values).numpy()  # it has no bfloat16
 
 
-def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
-    """An array, tensor, list or single vector as a real (n, d) array, copied only if need be."""
+def _listed(values: Iterable[Any], name: str) -> list[Any]:
+    if not (rows := list(values)):
+        raise CatalystError(
+            f"{name} is an iterator that is empty or used up: give a list or an array."
+        )
+    return rows
+
+
+def _refuse_other_things(values: Any, name: str) -> None:
+    """Those that NumPy would take for numbers which they are not, or refuse without a fix."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
     if hasattr(values, "toarray") or "sparse" in str(getattr(values, "layout", "")):
         raise CatalystError(
             f"{name} is a sparse matrix: give a dense one, from toarray() or to_dense(). "
             "If it is very wide, reduce it first, for example with a truncated SVD."
         )
+    if isinstance(first, bytes | bytearray | memoryview) and memoryview(first).format in "Bc":
+        raise CatalystError(
+            f"{name} holds bytes: give numbers, from np.frombuffer(blob, np.float32)."
+        )
+    if isinstance(values, str | os.PathLike):
+        raise CatalystError(
+            f"{name} is a text or a path: give numbers, as from read_vectors(path)."
+        )
+    if isinstance(values, Mapping | Set):
+        raise CatalystError(
+            f"{name} is a {type(values).__name__}: give a list or an array of rows."
+        )
+    if hasattr(values, "mask") and isinstance(values, np.ndarray) and np.ma.is_masked(values):
+        raise CatalystError(f"{name} has masked values: give numbers for them, with filled().")
+    for column in (
+        getattr(values, "columns", ())
+        if hasattr(values, "iloc") and len(values) >= COUNTING_ROWS
+        else ()
+    ):
+        own = np.asarray(values[column][:COUNTING_ROWS])
+        if own.ndim == 1 and own.dtype.kind in "iu" and (np.diff(own) == 1).all():
+            raise CatalystError(
+                f"The column {column!r} of {name} counts the rows: give the table without it, "
+                "or its to_numpy() if that column is part of the vectors."
+            )
+
+
+def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
+    """An array, tensor, list or single vector as a real (n, d) array, copied only if need be."""
+    if type(values) is not np.ndarray:
+        values = _listed(values, name) if isinstance(values, Iterator | ValuesView) else values
+        _refuse_other_things(values, name)
     if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
         values = [_from_tensor(row) for row in values]
     try:

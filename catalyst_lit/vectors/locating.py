@@ -6,11 +6,12 @@ import glob
 import json
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import PathLike, expanded
+from catalyst_lit.vectors import lakes
 
 RARELY_SHARDS = ("bin", "arrow", "arrows", "feather")  # in a folder, they count only if alone
 
@@ -30,10 +31,12 @@ def files_at(location: PathLike, known: Collection[str]) -> list[Path]:
         return [path]
     if os.path.isdir(path) and (saved := _saved_dataset(path)):
         return saved
-    if os.path.isdir(path):
+    if os.path.isdir(path) and (table := lakes.table_around(path)):
+        found = [p for p in lakes.current_files(table) if p.is_relative_to(os.path.abspath(path))]
+    elif os.path.isdir(path):
         found = [
             p
-            for p in path.iterdir()
+            for p in _through_partitions(path)
             if format_of(p) in known and not re.match(r"[._]|readme|licen[sc]e", p.name, re.I)
         ]
         found = [p for p in found if format_of(p) not in RARELY_SHARDS] or found
@@ -43,13 +46,27 @@ def files_at(location: PathLike, known: Collection[str]) -> list[Path]:
                 f"Choose with a pattern, such as '{path / '*'}.{formats[0]}'."
             )
     else:
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
+        found = _current([Path(name) for name in glob.glob(str(path), recursive=True)])
     if not (found := [p for p in found if p.is_file()]):
         problem = "holds no vector files" if os.path.exists(path) else "does not exist"
         raise CatalystError(
             f"{location} {problem}. Check the path; the current folder is {Path.cwd()}."
         )
     return sorted(found, key=_natural)
+
+
+def _through_partitions(folder: Path) -> Iterator[Path]:
+    """Hive, Spark and pandas split a table into folders such as year=2024."""
+    for path in folder.iterdir():
+        is_partition = lakes.PARTITION.fullmatch(path.name) and path.is_dir()
+        yield from _through_partitions(path) if is_partition else [path]
+
+
+def _current(paths: list[Path]) -> list[Path]:
+    """Without those that lie in a table, and are no longer part of it."""
+    tables = {folder: lakes.table_around(folder) for folder in {path.parent for path in paths}}
+    kept = {path for table in set(tables.values()) if table for path in lakes.current_files(table)}
+    return [p for p in paths if not tables[p.parent] or Path(os.path.abspath(p)) in kept]
 
 
 def _saved_dataset(folder: Path) -> list[Path]:

@@ -59,6 +59,7 @@ SIGNATURES = {
     b"\x89HDF\r\n": ("hdf5", "h5"),
     b"PAR1": ("parquet", "pq"),
     b"ARROW1": ("arrow", "arrows", "feather"),
+    arrow.FEATHER_1: ("feather", "arrow", "arrows"),
 }
 WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html[ >]|\?xml|head>|body>|!--)", re.I)
 

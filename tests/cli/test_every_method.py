@@ -11,16 +11,31 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 
-from catalyst_lit import CatalystError, Index, RetrievalSet, Spec, fit
+from catalyst_lit import CatalystError, Index, Recipe, RetrievalSet, Spec, Trellis, fit
 from catalyst_lit.building import heads
 from catalyst_lit.building.held_out import HeldOut
+from catalyst_lit.building.storage import Storage
 from catalyst_lit.cli import index as index_command
 from catalyst_lit.cli import sweep, train
-from catalyst_lit.evaluation.comparison import score_peer
+from catalyst_lit.evaluation.comparison import PEERS, score_peer
+from catalyst_lit.experiments.experiment import Experiment
+from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 from catalyst_lit.vectors import splits
-from tests.helpers import BRIEF, DATA, TINY, logged, metrics, refused, wandb_runs
+from catalyst_lit.vectors.arrays import fingerprint
+from catalyst_lit.vectors.splits import Splits
+from tests.helpers import (
+    BRIEF,
+    DATA,
+    TINY,
+    clusters,
+    if_in_faiss,
+    logged,
+    metrics,
+    refused,
+    wandb_runs,
+)
 
 HERE = "tests.cli.test_every_method"
 FILES = [
@@ -140,6 +155,7 @@ def test_training_queries_move_the_bits(capsys):
 
 @pytest.mark.parametrize("peer", ["pq", "turboquant"])
 def test_under_ip_a_peer_searches_as_it_does_beside_an_index(peer, monkeypatch):
+    if_in_faiss(lambda: PEERS[peer](64, 256))
     vectors = np.random.default_rng(0).standard_normal((1600, 64), np.float32)
     for name, part in zip(("learn", "base", "query"), np.split(vectors, [1000, 1550]), strict=True):
         np.save(f"{name}.npy", part)
@@ -223,3 +239,14 @@ def test_a_sweep_ranks_cells_under_a_head():
     assert (
         facts["head"] == "2 x 256" and facts["cells"] == metrics(winner)["results"][0]["cells"] == 2
     )
+
+
+def test_a_run_leaves_out_an_outlier_and_keeps_the_key_of_its_checkpoints(tmp_path):
+    rows = clusters(1400)
+    rows[5, 2] = -9999
+    splits = Splits("rows", *np.split(rows, [1000, 1200, 1250, 1350]))
+    plan = Plan(Recipe(), ["pca+trellis"], {"trellis": Trellis.for_bits})
+    with pytest.warns(UserWarning, match="1 of the 1,000 training rows .* has -9999 in column 2"):
+        data = Experiment(plan, splits, Storage(tmp_path)).data
+    assert len(data.rows) == 999
+    assert data.fingerprint == fingerprint(splits.train, splits.val_base, splits.val_query)

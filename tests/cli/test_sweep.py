@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from catalyst_lit import Index
 from catalyst_lit.cli import sweep, train
+from catalyst_lit.evaluation.trials import Trial, within_noise
 from catalyst_lit.search.shards import LOCAL_RAY
 from tests.helpers import BRIEF, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
@@ -48,6 +50,11 @@ def test_a_two_trial_sweep(capsys):
         assert (run["files"] / logged["figures/distances.path"]).read_bytes().startswith(b"\x89PNG")
         assert "model" in run["artifacts"] and "results.path" in logged and run["exit_code"] == 0
     assert float(trials[0]["val_recall@10"]) >= float(trials[1]["val_recall@10"])
+    winner = (folder / "winner/model.safetensors").read_bytes()
+    assert Index.from_run(folder).model.to_bytes() == winner
+    assert Index.from_run(folder, "catalyst+lattice").bits == 64
+    assert "within the noise of 50 validation queries" in printed
+    assert "The winner may be chance" in (folder / "report.html").read_text()
     assert [path.parent.name for path in folder.glob("*/metrics.json")] == ["winner"]
     assert sorted(p.name.split("-")[0] for p in Path("cache/neighbours").glob("*.npz")) == [
         "positives",
@@ -104,3 +111,13 @@ def test_launchers_and_optuna(overrides):
     )
     assert done.returncode == 0, done.stderr
     assert [trial["status"] for trial in outcome()[1]] == ["ok", "ok"]
+
+
+def test_a_lead_within_the_noise_is_told():
+    def trial(name, recall, status="ok"):
+        return Trial(name, status, {}, [], recalls=(0, recall, 1))
+
+    close = [trial("3", 0.71), trial("0", 0.7)]
+    assert "leads trial 0 by 1.0 points, which is within the noise" in within_noise(close, 1000)
+    assert not within_noise(close, 100_000)
+    assert not within_noise([close[0], trial("1", 0.71, "over quantizer.bits=64")], 1000)

@@ -7,6 +7,7 @@ from catalyst_lit.quantizers import faiss_codecs as codecs
 from catalyst_lit.quantizers import faiss_rotated as rotated
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.fixed import SignQuantizer
+from tests.helpers import if_in_faiss
 
 
 @pytest.mark.parametrize(
@@ -28,7 +29,8 @@ from catalyst_lit.quantizers.fixed import SignQuantizer
     ],
 )
 def test_codes_have_the_stated_size_and_rows_find_themselves(make):
-    rows, quantizer = np.random.default_rng(0).standard_normal((400, 13), np.float32), make()
+    rows = np.random.default_rng(0).standard_normal((400, 13), np.float32)
+    quantizer = if_in_faiss(make)
     quantizer.train(rows)
     codes = quantizer.encode(rows)
     assert codes.shape == (400, quantizer.bits // 8)
@@ -72,7 +74,7 @@ def test_opq_takes_the_start_that_suits_the_rows():
     [("RaBitQ", 56, 56, 384), ("RaBitQ", 32, 32, 192), ("EDEN", 104, 104, 384), ("TurboQuant", 56, 48, 384)],
 )  # fmt: skip
 def test_the_factors_beside_a_code_count_as_its_bytes(kind, size, taken, kept):
-    codec = getattr(rotated, kind)(384, 8 * size)
+    codec = if_in_faiss(lambda: getattr(rotated, kind)(384, 8 * size))
     assert (codec.bits // 8, codec.kept) == (taken, kept)
     with pytest.raises(NotApplicable, match="9 bytes"):
         rotated.RaBitQ(384, 64)

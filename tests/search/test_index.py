@@ -159,7 +159,7 @@ def test_inverted_lists(index, model, sift, queries, space):
     shares = [
         (listed.search(queries, 5, nprobe=n, decoder=False)[1] == flat[1]).mean() for n in (1, 10)
     ]
-    assert shares[0] < 0.9 < shares[1]
+    assert shares[0] < 0.85 < shares[1]
     plain = listed.search(queries, 500, nprobe=3)
     listed.cache_decoded = True
     assert_same(listed.search(queries, 500, nprobe=3), plain)

@@ -69,7 +69,7 @@ def test_they_follow_updates_and_files(model):
     assert_same(loaded.search(QUERIES), index.search(QUERIES))
     loaded.upsert(ROWS[:2], ["doc-9", "doc-77"])
     loaded.save("a.index")
-    assert loaded.info()["long_rows"] == 0 and loaded.info()["format_version"] < 4
+    assert loaded.info()["long_rows"] == 0 and loaded.info()["format_version"] not in (4, 6)
 
 
 def test_only_the_longest_are_kept(index, monkeypatch):

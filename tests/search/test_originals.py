@@ -53,7 +53,7 @@ def test_a_later_call_encodes_nothing_and_touches_only_its_shortlist(kind, form,
     index.remove(ids_of(kind, [count - 1]))
     rows, given = ROWS[: count - 1], form and form(ids_of(kind, range(count - 1)))
     index.search(ROWS[0], rerank=rows, rerank_ids=given, shortlist=20)
-    monkeypatch.setattr(originals, "check_alignment", None)
+    monkeypatch.setattr(originals, "are_aligned", None)
     tracemalloc.start()
     found = [
         index.search(ROWS[n], rerank=rows, rerank_ids=given, shortlist=20)[1][0, 0] for n in (1, 2)

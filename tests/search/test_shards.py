@@ -64,12 +64,14 @@ def test_very_long_rows_are_found_in_shards(sift):
     single = Index(Index.load(DATA / "v7/both.index").model)
     rows = sift[:200, : single.dim].copy()
     rows[150] *= 100
+    rows[40] = 0
     for number, part in enumerate(np.split(rows, 2)):
         np.save(f"{number}.npy", part)
     shards.build_shards(single.model, "*.npy", "out")
     single.add(rows)
     with shards.ShardedIndex("out") as sharded:
         assert_alike(found := sharded.search(rows[:30]), single.search(rows[:30]))
+        assert_alike(sharded.search(-rows[:30], 200), single.search(-rows[:30], 200), atol=0.01)
     assert (found[1][:, 0] == 150).mean() > 0.9
 
 

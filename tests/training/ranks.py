@@ -1,7 +1,11 @@
 """In a module of its own, so that a spawned rank can import it."""
 
+import os
+import signal
+
 import numpy as np
 import pytorch_lightning as pl
+from pytorch_lightning.utilities import rank_zero_only
 
 from catalyst_lit.building.catalyzer import catalyzer_parts
 
@@ -32,3 +36,23 @@ def recorded_parts(bench, recipe, lattice, folder):
     parts = catalyzer_parts(bench, recipe, lattice, 0)
     parts.callbacks.insert(0, Record(folder))
     return parts
+
+
+class Dies(pl.Callback):
+    """Rank 1 is killed, or fails, as its job arrives or after a batch."""
+
+    def __init__(self, hook, kill):
+        self.hook, self.kill = hook, kill
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        self._die("arriving")
+
+    def on_train_batch_end(self, *_):
+        self._die("on_train_batch_end")
+
+    def _die(self, hook):
+        if hook == self.hook and rank_zero_only.rank == 1:
+            if self.kill:
+                os.kill(os.getpid(), signal.SIGKILL)
+            raise OSError("no disk")

@@ -243,7 +243,7 @@ def test_it_is_refused_with_its_cause(name):
 
 
 @pytest.mark.parametrize("name", ["records.json", "a.arrow", "a.feather", "word2vec.bin"])
-@pytest.mark.parametrize("cut", [8, 40])
+@pytest.mark.parametrize("cut", [3, 12, 40])
 def test_cut_off_files_are_named(name, cut):
     READ[name][0](path := Path(name))
     path.write_bytes(path.read_bytes()[:-cut])

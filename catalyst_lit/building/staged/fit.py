@@ -32,6 +32,7 @@ from catalyst_lit.vectors.arrays import sample
 STAGE_VALUES, LEAST_STAGE_ROWS = 3_000_000, 2000  # that each stage learns from
 # If the rows' lengths vary by more than this share of their spread, scaling would change their order.
 ONE_LENGTH = 2e-4
+AXES_PER_ROW = 4  # that are kept, at least, of rows too wide for a code to have all their axes
 PULL_POWER = 1.6  # the rows that compete for a shortlist draw a query less than its neighbours do
 PRIOR_QUERIES = 30  # what few queries say about an axis is mixed with a guess, worth so many
 # Of the misses that a recall allows: those that the codes may cause. If that fails, the next is tried.
@@ -54,16 +55,21 @@ class Goal(NamedTuple):
 class StagedFit:
     """Rows are on the model's axes here, and around their mean unless they are called `points`."""
 
-    def __init__(self, data: TrainingData, width: int | None = None) -> None:
+    def __init__(
+        self, data: TrainingData, width: int | None = None, bits: int | None = None
+    ) -> None:
         self.space, self.sample = data.space, Sample.of(data)
         trained = self.sample.task.base[: self.sample.n_trained]
-        axes = (linear := LinearFit(trained, data.validation, data.space, data.queries)).axes
+        least = width or min(MAX_DIM, max(AXES_PER_ROW * len(trained), bits or 0))
+        if not width and trained.shape[1] <= MAX_DIM + self.space.extra_width:
+            least = MAX_DIM  # a high recall needs every axis
+        axes = (linear := LinearFit(trained, data.validation, data.space, data.queries, least)).axes
         lengths = np.linalg.norm(linear.some[:, : linear.din], axis=1)
         if self.space.metric != "cosine" and lengths.std() > ONE_LENGTH * linear.spread:
             linear.length = None
         if linear.asked:
             axes = axes.turned_for(linear.asked.moments(axes, linear.centred), QUERY_POWERS[0])
-        self.dim = width or min(linear.din, MAX_DIM)
+        self.dim = width or min(len(axes.vectors), MAX_DIM)
         self.network = linear.network(axes.first(self.dim, not linear.centred))
         self.scaled, self.products = linear.length is not None, self.space.metric == "ip"
         self.rows, self.queries = map(

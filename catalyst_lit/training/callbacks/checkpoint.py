@@ -21,6 +21,7 @@ from catalyst_lit.files import atomic_write, check_version
 from catalyst_lit.training.callbacks.evaluation import is_last_epoch
 from catalyst_lit.training.callbacks.guard import on_any_rank
 from catalyst_lit.training.settings import limits_of
+from catalyst_lit.training.torch_state import random_state, set_random_state
 
 CHECKPOINT_VERSION = 2
 STAMP = "catalyst_lit"
@@ -136,9 +137,13 @@ class SaveLast(Checkpoint):
             "limits": self.limits,
             "random": torch.get_rng_state(),  # for a user's network with dropout
         }
+        if (state := random_state(device := trainer.strategy.root_device)) is not None:
+            checkpoint[STAMP][f"random_{device.type}"] = state
 
     def on_load_checkpoint(
         self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]
     ) -> None:
         if (random := checkpoint.get(STAMP, {}).get("random")) is not None:
             torch.set_rng_state(random)
+        device = trainer.strategy.root_device
+        set_random_state(device, checkpoint.get(STAMP, {}).get(f"random_{device.type}"))

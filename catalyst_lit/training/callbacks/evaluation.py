@@ -68,8 +68,8 @@ class ValidateRecall(pl.Callback):
         figures = self._measure(trainer, pl_module)
         fitting = trainer.state.fn == TrainerFn.FITTING
         # Callbacks see the figures now. If the epoch ends here, loggers get them in its one row.
-        whole_epochs = trainer.val_check_batch == trainer.num_training_batches
-        deferred = fitting and whole_epochs and trainer.check_val_every_n_epoch is not None
+        whole_epochs = fitting and trainer.val_check_batch == trainer.num_training_batches
+        deferred = whole_epochs and trainer.check_val_every_n_epoch is not None
         pl_module.log_figures(figures, logger=not deferred)
         if fitting:
             pl_module.record |= figures

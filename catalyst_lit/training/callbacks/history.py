@@ -37,6 +37,11 @@ class History(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         record = {"epoch": trainer.current_epoch, **pl_module.epoch_figures()}
+        record |= {
+            name: float(value)
+            for name, value in trainer.callback_metrics.items()  # what a user's parts have logged
+            if name not in {*record, *pl_module.own_names} and math.isfinite(value)
+        }
         self.records.append(record)
         if self.log_record:
             self.log_record(record)

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from catalyst_lit.console import progress
 from catalyst_lit.training.datamodule import NeighbourDataModule
 
 
@@ -30,23 +28,9 @@ class MineNegatives(pl.Callback):
         self.on_train_epoch_start(trainer, pl_module)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        data, mining = self.data, self.data.mining
         mined_for, self.epoch = self.epoch, trainer.current_epoch
-        if data.negatives is not None and mined_for in (-1, self.epoch):
-            return
-        if trainer.world_size > 1:  # BatchNorm's statistics drift apart after the last step
-            for buffer in pl_module.buffers():
-                torch.distributed.broadcast(buffer, 0)
-
-        def outputs(rows: np.ndarray) -> np.ndarray:
-            return data.joined(pl_module.embed(rows[data.share]))
-
-        with progress("Mining negatives", minor=True):
-            queries = None if data.queries is None else outputs(data.queries)
-            probes = None if mining.exact else mining.negative_probes
-            found = data.mine(outputs(data.rows), queries, mining.k_neg, probes)
-        last_only = data.rank_loss.last_negative
-        data.negatives = data.joined(found[:, -1:].copy() if last_only else found)
+        if self.data.negatives is None or mined_for not in (-1, self.epoch):
+            self.data.mine_negatives(pl_module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self.data.negatives = None
@@ -58,5 +42,7 @@ class MineNegatives(pl.Callback):
         return {"negatives": torch.from_numpy(self.data.negatives), "epoch": self.epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.data.negatives = state_dict["negatives"].cpu().numpy()
+        # An earlier release may have had more rows, as it left no outliers out.
+        if len(negatives := state_dict["negatives"].cpu().numpy()) == len(self.data.rows):
+            self.data.negatives = negatives
         self.epoch = state_dict.get("epoch", -1)  # version 1 saved them only for the running epoch

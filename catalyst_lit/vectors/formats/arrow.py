@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,6 +19,8 @@ from catalyst_lit.vectors.formats.fields import TEXT, VECTOR, Field
 from catalyst_lit.vectors.formats.layout import find_layout
 
 BATCH_ROWS, SAMPLE_ROWS = 2048, 64
+FEATHER_1 = b"FEA1\0\0\0\0"  # how the first version of that format starts
+BLOBS = re.compile(r"(large_|fixed_size_)?binary(_view|\[\d+\])?")
 Batches = Callable[[list[str] | None, int], Iterator[Any]]  # of some columns, and so many rows
 
 
@@ -36,7 +39,16 @@ def read_arrow(source: Source) -> Rows:
     """Arrow's file format, which Feather is too, or its stream format, which `datasets` writes."""
     arrow = import_extra("pyarrow", "parquet", f"Reading {source.name}")
     with arrow.memory_map(str(source.path)) as file:
-        is_stream = file.read(6) != b"ARROW1"
+        if (head := file.read(len(FEATHER_1))) == FEATHER_1:
+            table = import_extra("pyarrow.feather", "parquet", source.name).read_table(
+                str(source.path)
+            )
+            return _read(
+                source,
+                table.schema,
+                lambda names, rows: table.select(names or table.column_names).to_batches(rows),
+            )
+        is_stream = not head.startswith(b"ARROW1")
 
         def opened() -> Any:
             file.seek(0)
@@ -46,17 +58,15 @@ def read_arrow(source: Source) -> Rows:
             reader, unpacked = opened(), 0
             whole = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
             for batch in whole:
-                source.check_expansion(unpacked := unpacked + batch.nbytes, source.size)
+                source.check_expansion(
+                    unpacked := unpacked + batch.get_total_buffer_size(), source.size
+                )
                 batch = batch if names is None else batch.select(names)
                 yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
-            if is_stream and (file.tell() < source.size or not _ends_its_stream(file)):
+            if is_stream and file.tell() < source.size:  # the marker of its end is optional
                 raise source.cut_off("its stream does not end where the file does")
 
         return _read(source, opened().schema, batches)
-
-
-def _ends_its_stream(file: Any) -> bool:
-    return file.read_at(8, file.size() - 8) == b"\xff\xff\xff\xff\0\0\0\0"
 
 
 def _leaves(name: str, array: Any) -> Iterator[tuple[str, Any]]:
@@ -81,7 +91,8 @@ def _depth_of_numbers(kind: Any) -> int | None:
     from pyarrow import types
 
     kind = getattr(kind, "storage_type", kind)
-    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+    lists = types.is_list, types.is_large_list, types.is_fixed_size_list
+    if any(test(kind) for test in (*lists, types.is_list_view, types.is_large_list_view)):
         inner = _depth_of_numbers(kind.value_type)
         return None if inner is None else inner + 1
     return (
@@ -98,6 +109,8 @@ def _field(name: str, array: Any) -> Field:
     depth = _depth_of_numbers(array.type)
     if depth is None:  # Python has no value for some times and dates
         is_text = str(array.type) in ("string", "large_string", "string_view")
+        if BLOBS.fullmatch(str(array.type)):
+            return Field.of_blobs(name, array.to_pylist())
         return Field.of(name, array.to_pylist()) if is_text else Field(name, TEXT)
     if depth == 0:
         return Field.of(name, _numbers(array.drop_null()).tolist())
@@ -155,7 +168,7 @@ def _whole(source: Source, name: str, array: Any) -> np.ndarray:
 
 def _texts(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:
     rows = []
-    for row, cell in enumerate(_plain(array), done):
+    for row, cell in enumerate(getattr(array, "storage", array).to_pylist(), done):
         rows.append(read_cell(source, place := f"row {row} of {name!r}", cell))
         source.check_width(width := width or len(rows[0]))
         if len(rows[-1]) != width:

@@ -1,4 +1,4 @@
-"""A vector in one cell: a list, its text as people and programs write it, or base64 of float32."""
+"""A vector in one cell: a list, its text as people and programs write it, or float32 as bytes or base64."""
 
 from __future__ import annotations
 
@@ -97,6 +97,10 @@ def vector_in(cell: Any, decimal: str | None = None) -> np.ndarray | None:
             values = _from_base64(cell)
             return values if values is not None and _are_real(values) else None
         cell = split_vector(cell, decimal)
+    elif isinstance(cell, bytes):
+        if not cell or len(cell) % 4 or not _are_real(values := np.frombuffer(cell, "<f4")):
+            return None
+        return values
     elif isinstance(cell, list):
         cell = cell[0] if len(cell) == 1 and isinstance(cell[0], list) else cell
         kinds = set(map(type, cell))
@@ -125,6 +129,11 @@ def read_cell(source: Source, place: str, cell: Any) -> np.ndarray:
         return values
     if is_missing(cell):
         raise source.error(f"{place} has no vector. Remove or repair it.")
+    if isinstance(cell, bytes):
+        raise source.error(
+            f"{place} has {len(cell)} bytes that are not little-endian float32 of a usual size. "
+            "Save the vectors as such bytes, or as lists."
+        )
     shown = str(cell)[:40]
     if re.search(r"\],?\s*(array\()?\[", str(cell)):
         raise several_in_a_cell(source, place)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import numbers
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,11 +35,22 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for name in ("key", "id_column", "skip_columns"):
-            if isinstance(value := getattr(self, name), int):
-                object.__setattr__(self, name, str(value))
-            elif isinstance(value, list | tuple):
-                object.__setattr__(self, name, ",".join(map(str, value)))
-        if self.header not in (None, True, False):
+            if (value := getattr(self, name)) is None or isinstance(value, str):
+                continue
+            items = (
+                list(value)
+                if isinstance(value, Iterable) and not isinstance(value, bytes | Mapping)
+                else [value]
+            )
+            if any(
+                isinstance(i, bool) or not isinstance(i, str | numbers.Integral) for i in items
+            ) or (len(items) > 1 and name != "skip_columns"):
+                raise CatalystError(
+                    f"{name}={value!r:.60} is not possible: give a name, or a position from 0."
+                )
+            object.__setattr__(self, name, ",".join(map(str, items)) or "none")
+        if not isinstance(self.header, bool | np.bool_ | None) and self.header != 1:
+            # In pandas, 0 says that there is a header.
             raise CatalystError(f"header={self.header!r} is not possible: give true or false.")
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))

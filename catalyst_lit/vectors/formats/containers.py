@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import importlib
 import json
 import math
 import pickle
@@ -197,13 +199,29 @@ def open_hdf5(path: Path) -> Any:
     return import_extra("h5py", "hdf5", f"Reading {path.name}").File(path, "r")
 
 
+def _check_filters(source: Source, data: Any) -> None:
+    """Blosc, Zstandard and others are plugins, which importing hdf5plugin brings."""
+    from h5py import h5z
+
+    settings = data.id.get_create_plist()
+    for number, *_, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5z.filter_avail(number):
+            with contextlib.suppress(ImportError):
+                importlib.import_module("hdf5plugin")
+        if not h5z.filter_avail(number):
+            raise source.error(
+                f"it is compressed with the HDF5 plugin {name.decode(errors='replace')[:40]!r} ({number}). "
+                "Run `pip install hdf5plugin`, or save it with gzip."
+            )
+
+
 def read_hdf5(source: Source) -> Rows:
     with open_hdf5(source.path) as file:
         arrays: dict[str, Stored] = {}
 
         def note(name: str, item: Any) -> None:
             if getattr(item, "shape", None):
-                arrays[name] = Stored(item.shape, item.dtype.kind in "iub")
+                arrays[name] = Stored(item.shape + item.dtype.shape, item.dtype.base.kind in "iub")
 
         def load(name: str) -> np.ndarray:
             data = file[name]
@@ -211,11 +229,12 @@ def read_hdf5(source: Source) -> Rows:
                 raise source.error(
                     "its data set lives in other files. Copy the rows into this one."
                 )
+            _check_filters(source, data)
             source.check_expansion(data.size * data.dtype.itemsize, source.size)
             count = min(len(data), source.options.rows or len(data))
-            if data.ndim == 1 or data.dtype.kind in "OS":
+            if len(shape := data.shape + data.dtype.shape) == 1 or data.dtype.kind in "OS":
                 return data[:count]
-            source.check_width(width := data.shape[-1])
+            source.check_width(width := shape[-1])
             starts = range(0, count, step := BLOCK_VALUES // width)
             return collect(data[i : min(i + step, count)].reshape(-1, width) for i in starts)
 

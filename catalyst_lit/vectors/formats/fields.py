@@ -6,13 +6,21 @@ both and names the deciding option.
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from catalyst_lit.vectors.formats.cell import is_missing, looks_numeric, sketch
+from catalyst_lit.vectors.arrays import COUNTING_ROWS
+from catalyst_lit.vectors.formats.cell import (
+    SURE_FLOATS,
+    is_missing,
+    looks_numeric,
+    sketch,
+    vector_in,
+)
 from catalyst_lit.vectors.formats.common import ID_NAMES, Source, option
 
 LEAST_ROWS = 3  # what fewer cells of a column have in common may be chance
@@ -55,6 +63,19 @@ class Field:
         if 2 * len(numbers) < len(present) or not (present or as_text):
             return cls(name, TEXT, cells=cells)
         return cls(name, NUMBER, 1, all(as_whole(n) is not None for n in numbers), True, cells)
+
+    @classmethod
+    def of_blobs(cls, name: str, cells: Sequence[bytes | None]) -> Field:
+        """A hash or a UUID is bytes too, so short ones need the name of a vector."""
+        present, least = list(filter(None, cells)), 1 if named_as_vector(name) else SURE_FLOATS
+        widths = [
+            len(row)
+            for cell in present
+            if (row := vector_in(cell)) is not None and len(row) >= least
+        ]
+        if 2 * len(widths) <= len(present):
+            return cls(name, TEXT)
+        return cls(name, VECTOR, Counter(widths).most_common(1)[0][0], cells=cells)
 
     def beats(self, other: Field) -> bool:
         """Whether the other can be left unread without asking."""
@@ -150,6 +171,17 @@ def choose_ids(fields: dict[int, Field], beside: str, index: str = "") -> tuple[
     ]
     own = [c for c in indexes if not counts_up(fields[c].cells, (0,))]
     return next(iter([*own, *named, *indexes]), None), True
+
+
+def numbers_rows(cells: Sequence[Any]) -> bool:
+    """Whether they count in either direction, from any start. Over many rows they may skip numbers."""
+    values: list[Any] = list(map(as_whole, cells))
+    if None in values or len(values) <= LEAST_ROWS:
+        return False
+    steps = {after - before for before, after in itertools.pairwise(values)}
+    return steps in ({1}, {-1}) or (
+        len(values) >= COUNTING_ROWS and (min(steps) > 0 or max(steps) < 0)
+    )
 
 
 def counts_up(cells: Sequence[Any], starts: Sequence[int] = (0, 1)) -> bool:

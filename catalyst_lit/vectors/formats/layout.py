@@ -24,6 +24,7 @@ from catalyst_lit.vectors.formats.fields import (
     listed,
     named_as_vector,
     no_such_key,
+    numbers_rows,
     position_of,
     positions,
 )
@@ -174,8 +175,10 @@ class _Numbers:
     def _odd(self) -> list[int]:
         """Those that do not look like part of the vector."""
         fields, numeric = self.fields, self.numeric
+        counting = [c for c in numeric if fields[c].whole and numbers_rows(fields[c].cells)]
+        counting *= 2 * len(counting) < len(numeric)  # if most count, they are the vectors
         if self.series:
-            return [c for c in numeric if c not in self.series]
+            return [c for c in numeric if c not in self.series or c in counting]
         has_text = any(fields[c].kind == TEXT for c in self.free)
         typed = not any(isinstance(cell, str) for cell in fields[numeric[0]].cells)
         counts = self.named and self._whole(numeric) and len(numeric) < len(fields)
@@ -185,14 +188,14 @@ class _Numbers:
         if len(numeric) < 2 or len(first) < LEAST_ROWS:
             return []
         if self._whole(numeric):
-            return numeric[:1] if counts_up(first) and len(first) > LEAST_ROWS else []
+            return counting or numeric[: counts_up(first) and len(first) > LEAST_ROWS]
         ends = [
             c
             for side in (numeric, numeric[::-1])
             for c in itertools.takewhile(lambda c: fields[c].whole, side)
             if set(map(as_whole, fields[c].cells)) not in ({0}, {1})  # a dead output, or a bias
         ]
-        return sorted(ends)
+        return sorted({*ends, *counting})
 
     def _refuse_joined(self, vector: list[int]) -> None:
         values = [cell for c in vector for cell in self.fields[c].cells]

@@ -1,0 +1,48 @@
+"""Inverted lists for codes that were made without cells."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.model.unusual import Usual
+from catalyst_lit.search.cells import ROWS_PER_CELL, Cells, default_cells
+from catalyst_lit.search.snapshot import Snapshot
+from catalyst_lit.search.store import Store
+from catalyst_lit.spec import MAX_CELLS
+from catalyst_lit.vectors.arrays import as_floats, as_matrix, raw_blocks, sample
+
+
+def partitioned(now: Snapshot, cells: int | None, vectors: Any) -> Snapshot:
+    """See `Index.partition`."""
+    model, quantizer = now.model, now.model.quantizer
+    if fitted := model.cells:
+        if vectors is None and (cells is None or whole_number("cells", cells, 1) == len(fitted)):
+            return now
+        raise CatalystError(
+            f"This index's codes are residuals from the {len(fitted)} cells that it "
+            "was fitted with. For other cells, call fit(cells=...) and add the vectors again."
+        )
+    if (vectors is None) == (now.count == 0):
+        raise CatalystError("Call partition() after add(), or partition(vectors=...) before it.")
+    store = now.whole()
+    source: Any = store.codes if vectors is None else as_matrix(vectors, "vectors", model.dim)
+    count = whole_number(
+        "cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS
+    )
+    rows = sample(source, ROWS_PER_CELL * count)[:]
+    if vectors is not None:
+        rows = as_floats(rows, "vectors")
+        rows = Usual.of(rows, model.space.metric).only(rows, count) if len(rows) > count else rows
+        trained = Cells.train(model.space.stored(rows), count, "input")
+        members = [np.empty(0, np.int32)]
+    else:
+        trained = Cells.train(quantizer.reconstruct(rows), count, "output")
+        points = map(quantizer.reconstruct, raw_blocks(source, 1 << 16))
+        members = [trained.nearest(part, part, 1)[:, 0] for part in points]
+    keep_order = now.id_kind == "int"
+    order = store.in_order_of_adding() if keep_order else slice(None)
+    batch = store.batch(order)._replace(cells=np.concatenate(members)[order])
+    return now.holding(Store.of([batch], trained, quantizer.pack, keep_order))

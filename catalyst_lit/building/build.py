@@ -88,7 +88,8 @@ def _linear(spec: Spec, data: TrainingData, dout: int | None, run: Run) -> Model
         width
     )
     if is_open and is_capped(linear.axes.variances, spec.bits):  # two stages give an axis more bits
-        one, two = (Scored.of(each, linear.judge_for(spec.bits)) for each in (model, two_stages()))
+        other, judge = two_stages(), linear.judge_for(spec.bits)
+        one, two = Scored.of(model, judge), Scored.of(other, judge)
         if two.beats(one, auto.SURE) and two.overlap > one.overlap + WORTH_TWO_STAGES:
             return two.model
     return model

@@ -28,7 +28,6 @@ from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
 from catalyst_lit.console import note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import write_json, write_text
-from catalyst_lit.search.model import WINNER_FOLDER
 from catalyst_lit.vectors.arrays import fingerprint
 
 if TYPE_CHECKING:
@@ -189,6 +188,7 @@ def conclude(folder: Path, stamp: str) -> None:
     from catalyst_lit.evaluation.sweep_plots import best_lambda_table, sweep_figures
     from catalyst_lit.evaluation.tables import csv_text
     from catalyst_lit.experiments.run import tables_of
+    from catalyst_lit.search.model import WINNER_FOLDER
 
     trials = _trials(folder, stamp)
     table = ranking.trials_table(trials)

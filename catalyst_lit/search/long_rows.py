@@ -42,6 +42,13 @@ def _excess(model: Model, rows: np.ndarray) -> np.ndarray:
     return lengths_of(rows - network.mean).astype(float) / model.report.get(REACH, np.inf)
 
 
+def _exact_zeros(model: Model, rows: np.ndarray) -> np.ndarray:
+    """True for the rows of zeros, where the model can give their true distance."""
+    if model.space.metric == "cosine" or model.front.keeps_distances:
+        return lengths_of(rows) == 0
+    return np.zeros(len(rows), bool)
+
+
 @dataclass(frozen=True, eq=False)
 class LongRows:
     labels: np.ndarray  # int64: those of `rows`, and then those of the rows of zeros, rising
@@ -57,11 +64,7 @@ class LongRows:
     @classmethod
     def among(cls, model: Model, vectors: np.ndarray) -> tuple[LongRows | None, int]:
         """Their labels are their numbers among `vectors`. Also how many more there were than it keeps."""
-        exact_zeros = model.space.metric == "cosine" or model.front.keeps_distances
-        each = [
-            (_excess(model, rows), (lengths_of(rows) == 0) & exact_zeros)
-            for rows in blocks(vectors)
-        ]
+        each = [(_excess(model, rows), _exact_zeros(model, rows)) for rows in blocks(vectors)]
         excess, zeros = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
         if not (excess.max(initial=0) > 1 or zeros.any()):
             return None, 0

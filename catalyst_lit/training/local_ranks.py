@@ -126,9 +126,9 @@ def _meet(ranks: list[_Rank], packed: bytes) -> None:
                 raise rank.error(said)
 
 
-def _failed(ranks: list[_Rank], seconds: float) -> _Rank | None:
-    """The first to end with an error, within that time."""
-    ended = wait([rank.process.sentinel for rank in ranks], seconds)
+def _failed(ranks: list[_Rank]) -> _Rank | None:
+    """The first to end with an error, within END_SECONDS."""
+    ended = wait([rank.process.sentinel for rank in ranks], END_SECONDS)
     for rank in (rank for rank in ranks if rank.process.sentinel in ended):
         rank.process.join(END_SECONDS)
         if rank.process.exitcode:
@@ -163,7 +163,7 @@ def started_here(follow: Follow, packed: bytes, count: int) -> Iterator[LocalRan
             torch.set_num_threads(threads)
             yield LocalRanks(0, port, lambda: _meet(ranks, packed))
     except RuntimeError as error:  # as torch reports a lost connection
-        if dead := _failed(ranks, END_SECONDS):
+        if dead := _failed(ranks):
             raise dead.error() from error
         raise
     finally:

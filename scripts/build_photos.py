@@ -33,11 +33,11 @@ SETS = {
 }
 
 
-def fetch_photos(scratch: Path) -> Path:
+def fetch_photos(scratch: Path, packages: tuple[str, ...] = DEBIAN_PACKAGES) -> Path:
     """Unpack the wallpaper packages into `scratch`; return the folder of the photographs."""
     if not shutil.which("apt-get"):
-        sys.exit(f"apt-get is missing. Unpack {' and '.join(DEBIAN_PACKAGES)}, then pass --photos.")
-    if subprocess.run(["apt-get", "download", *DEBIAN_PACKAGES], cwd=scratch).returncode:
+        sys.exit(f"apt-get is missing. Unpack {' and '.join(packages)}, then pass --photos.")
+    if subprocess.run(["apt-get", "download", *packages], cwd=scratch).returncode:
         sys.exit("The wallpaper packages did not download. Run `apt-get update` and try again.")
     for archive in scratch.glob("*.deb"):
         subprocess.run(["dpkg-deb", "--extract", archive, scratch], check=True)

@@ -28,9 +28,10 @@ from catalyst_lit.search.export import export_onnx as export_onnx
 from catalyst_lit.search.export import export_torch as export_torch
 from catalyst_lit.search.filters import IdFilter as IdFilter
 from catalyst_lit.search.index import Index as Index
+from catalyst_lit.search.merging import merge as merge
 from catalyst_lit.search.model import Model as Model
 from catalyst_lit.search.model import Shortcuts as Shortcuts
-from catalyst_lit.search.shards import ShardedIndex as ShardedIndex
+from catalyst_lit.search.serving import ShardedIndex as ShardedIndex
 from catalyst_lit.search.shards import build_shards as build_shards
 from catalyst_lit.spec import Spec as Spec
 from catalyst_lit.training.callbacks.evaluation import ValidateRecall as ValidateRecall

@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 from catalyst_lit.errors import CatalystError, check_type
 
 PathLike = str | os.PathLike[str]
+USUAL_OPEN_FILES = 1024
 FIXES = {
     "Free some space": (errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
     "Check its permissions, close any program that has it open,": (errno.EACCES, errno.EPERM),
@@ -155,6 +156,18 @@ def locked(path: PathLike) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def allow_open_files(count: int) -> None:
+    """Make room for so many more, as far as the system lets a process raise its own limit."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 < soft < (wanted := count + USUAL_OPEN_FILES):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard)
+            )
 
 
 def cache_folder(chosen: PathLike | None = None) -> Path:

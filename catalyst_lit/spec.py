@@ -49,9 +49,6 @@ REFUSED = {
         "Only two stages are measured for each recall. Use fit(recall=...) without a method, "
         "or search with nprobe."
     ),
-    "shards with cells or ids": (
-        "Shards number their rows and scan them all. Leave out the cells and the ids."
-    ),
 }
 
 

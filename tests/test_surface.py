@@ -77,6 +77,21 @@ def test_a_program_on_the_released_steps_of_fit_still_runs(sift):
     assert residuals.centres.shape == (4, network.dout) == (4, 12)
 
 
+def test_a_program_on_the_released_steps_of_adding_still_runs(model, sift):
+    from catalyst_lit.model.space import Space
+    from catalyst_lit.search.labelling import with_rows
+    from catalyst_lit.search.long_rows import LongRows
+    from catalyst_lit.search.snapshot import Snapshot
+
+    rows, codes = sift[:3] * [[1], [9], [1]], model.encode(sift[:3])
+    long = LongRows.among(Space("ip", 600.0), rows)
+    assert long.labels.tolist() == [1] and LongRows.among(Space(), rows) is None
+    assert len(LongRows.joined(long, None, long)) == 2
+    now, replaced = with_rows(Snapshot(model), codes, None, ["a", "b", "c"], False)
+    now, replaced = with_rows(now, codes, None, ["d", "a", "e"], True, long)
+    assert (now.count, replaced, now.long_rows.labels.tolist()) == (5, 1, [0])
+
+
 def test_no_modules_import_each_other_in_a_circle():
     imports = grimp.build_graph("catalyst_lit", cache_dir=None)
     edges = {

@@ -19,11 +19,12 @@ from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
 from catalyst_lit.neighbours.faiss_search import squared_gaps
 from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import CATALYST, KMEANS, LATTICE, LSQ, PCA, TRELLIS, Spec
 from catalyst_lit.training.settings import limits_of
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import sample
+from catalyst_lit.vectors.arrays import collect, sample
 
 WORTH_MINUTES = 0.003  # of the score, which a trial must promise and a slower method must gain
 SURE = 3.0  # standard errors by which one catalyzer's trial must lead, to rule the other out
@@ -142,8 +143,12 @@ class Search:
     def _trial(self, spec: Spec) -> Scored:
         from catalyst_lit.building.networks import with_catalyzer
 
-        rows = sample(self.data.rows, max(TRIAL_ROWS, 8 * (spec.cells or 0)))
-        data = replace(self.data, rows=rows, validation=self.data.validation.smaller(1000))
+        rows = sample(self.data.rows, max(TRIAL_ROWS, 8 * min(spec.cells or 0, MOST_UNGROUPED)))
+        spare = self.data.spare
+        if spec.cells and spec.cells > MOST_UNGROUPED:  # its centres need all the rows there are
+            spare = collect(each for each in (self.data.rows, spare) if each is not None)
+        validation = self.data.validation.smaller(1000)
+        data = replace(self.data, rows=rows, validation=validation, spare=spare)
         recipe = self.recipe.for_rows(*self.data.rows.shape)
         epochs = min(TRIAL_EPOCHS, limits_of(recipe.trainer)["max_epochs"] or TRIAL_EPOCHS)
         recipe = replace(recipe, trainer=recipe.trainer | {"max_epochs": epochs})

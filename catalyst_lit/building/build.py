@@ -41,13 +41,21 @@ def is_linear(spec: Spec, recipe: Recipe) -> bool:
     return spec.transform != CATALYST and spec.code == TRELLIS and not recipe.quantizer
 
 
+def has_two_stages(spec: Spec, recipe: Recipe, width: int) -> bool:
+    linear = is_linear(spec, recipe)
+    return linear and sizes.has_two_stages(spec, linear_width(width, None, recipe.model.dout))
+
+
 def check_settings(recipe: Recipe | None, run: Run | None) -> None:
     check_type("recipe", recipe, Recipe | None, "Give a Recipe, such as Recipe(trainer={...}).")
     check_type("run", run, Run | None, "Give a Run, such as Run(checkpoints=folder).")
 
 
-def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
-    """Refuse, before any training, what so many training rows of that width cannot give."""
+def check(spec: Spec, recipe: Recipe, width: int, rows: int, spare: int = 0) -> None:
+    """Refuse, before any training, what so many training rows of that width cannot give.
+
+    The centres of one stage learn from the `spare` rows too.
+    """
     dout, make, linear = recipe.model.dout, maker_of(spec, recipe), is_linear(spec, recipe)
     chooses_width = spec.transform == AUTO or (linear and spec.head)
     fits_trellis = chooses_width or (spec.transform != CATALYST and (spec.head or spec.cells))
@@ -55,15 +63,16 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int) -> None:
         raise refusal(OWN_QUANTIZER, spec)
     if dout is not None and chooses_width:
         raise refusal(GIVEN_DOUT, spec)
-    if spec.cells and spec.cells > (most := rows // LEAST_ROWS_PER_CELL):
+    for_cells = rows + spare * (not has_two_stages(spec, recipe, width))
+    if spec.cells and spec.cells > (most := for_cells // LEAST_ROWS_PER_CELL):
         raise CatalystError(
-            f"cells={spec.cells} is too many for {rows} training rows. Use at most {most}, "
+            f"cells={spec.cells} is too many for {for_cells} training rows. Use at most {most}, "
             "or train on more rows."
         )
     if spec.stages == 2 and not linear:
         raise refusal(TWO_STAGES_ELSEWHERE, spec)
-    if linear and sizes.has_two_stages(spec, axes := linear_width(width, None, dout)):
-        sizes.check_bits(axes, spec.bits)
+    if has_two_stages(spec, recipe, width):
+        sizes.check_bits(linear_width(width, None, dout), spec.bits)
     elif linear:
         linear_width(width, spec.bits, dout)
     elif dout is not None or spec.code == SIGN:
@@ -87,6 +96,7 @@ def _linear(spec: Spec, data: TrainingData, dout: int | None, run: Run) -> Model
     is_open = not (spec.stages or spec.head) and sizes.LEAST_BITS <= spec.bits <= sizes.most_bits(
         width
     )
+    is_open &= (spec.cells or 0) <= len(data.rows) // LEAST_ROWS_PER_CELL
     if is_open and is_capped(linear.axes.variances, spec.bits):  # two stages give an axis more bits
         other, judge = two_stages(), linear.judge_for(spec.bits)
         one, two = Scored.of(model, judge), Scored.of(other, judge)
@@ -107,7 +117,8 @@ def build(
     check_type("data", data, TrainingData, "Give TrainingData.of(vectors), or call fit(vectors).")
     check_settings(recipe, run)
     spec, recipe, run = Spec.parse(spec), recipe or Recipe(), run or Run()
-    check(spec, recipe, data.rows.shape[1] - data.space.extra_width, len(data.rows))
+    spare = 0 if data.spare is None else len(data.spare)
+    check(spec, recipe, data.rows.shape[1] - data.space.extra_width, len(data.rows), spare)
     if spec.transform == AUTO:
         return auto.Search(spec, data, recipe, run, build).best()
     if spec.transform == CATALYST:

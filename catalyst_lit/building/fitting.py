@@ -8,9 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.building.build import build, check, check_settings
+from catalyst_lit.building.build import build, check, check_settings, has_two_stages
 from catalyst_lit.building.for_recall import goal_of, model_for
-from catalyst_lit.building.held_out import MAX_ROWS, HeldOut, sample_size, training_rows
+from catalyst_lit.building.held_out import (
+    ENOUGH_ROWS_PER_CELL,
+    MAX_ROWS,
+    HeldOut,
+    sample_size,
+    spare_rows,
+    training_rows,
+)
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
 from catalyst_lit.building.reporting import report_of
 from catalyst_lit.building.run import Run
@@ -33,7 +40,6 @@ from catalyst_lit.training.training_data import MIN_ROWS, held_out_sizes
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.reading import read_vectors
 
-ENOUGH_ROWS_PER_CELL = 20  # to train on, where the user leaves the number of cells to us
 NETWORK_ONLY = ("lambda_koleo", "epochs", "hidden", "accelerator")
 
 
@@ -85,10 +91,24 @@ def default_method(bits: int | None, *others: Any) -> str:
     return AUTO if long or any(other is not None for other in others) else "catalyst+lattice"
 
 
-def cells_for(vectors: np.ndarray) -> int:
-    """A good `cells` for an index of all those rows, if `fit` has its default `max_rows`."""
-    rows = training_rows(sample_size(vectors))
-    return min(default_cells(len(vectors)), rows // ENOUGH_ROWS_PER_CELL)
+def cells_for(vectors: np.ndarray, expected: int | None = None, count: int | None = None) -> int:
+    """A good `cells` for an index of `expected` rows, or of all these, whose fit samples `count`."""
+    count = count or sample_size(vectors)
+    rows = len(vectors) - count + training_rows(count)
+    return max(1, min(default_cells(expected or len(vectors)), rows // ENOUGH_ROWS_PER_CELL))
+
+
+def _with_cells_for(
+    spec: Spec, recipe: Recipe, vectors: np.ndarray, count: int, expected: int
+) -> Spec:
+    if spec.cells:
+        raise CatalystError("expected_rows chooses the cells. Leave out cells, or expected_rows.")
+    spec = replace(
+        spec, cells=cells_for(vectors, whole_number("expected_rows", expected, 1), count)
+    )
+    if has_two_stages(spec, recipe, vectors.shape[1]):  # their centres learn from the sample alone
+        return replace(spec, cells=cells_for(vectors[:count], expected, count))
+    return spec
 
 
 def as_rows(source: Any, name: str, width: int | None = None) -> np.ndarray:
@@ -129,11 +149,12 @@ def fit(
     Without it, `bits` is 64 unless given. `method` is a Spec or its name. "auto" fits "pca+trellis"
     in seconds, and spends minutes on another method only if a short trial says that it may gain.
     Without `method` you get the paper's "catalyst+lattice", or "auto" if you give more than 512 bits,
-    `queries` or `cells`.
+    `queries`, `cells` or `expected_rows`.
 
     `queries` is a sample of real ones, for when they differ from the rows, as questions do from
     passages. With `cells`, the index has so many inverted lists and codes each row's residual from
-    its cell's centre: faster searches and more recall. About 2 sqrt(n) suits n rows.
+    its cell's centre: faster searches and more recall. In its place, `expected_rows` chooses the
+    count that suits an index of so many rows. Many cells also learn from rows beyond `max_rows`.
 
     `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
     `decoder` gives a catalyzer the network that re-ranks results, and keeps it if it helps, or if
@@ -152,7 +173,9 @@ def fit(
     bits = None if bits is None else whole_number("bits", bits, 8, MAX_BITS)
     settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
     spec = settings.spec(
-        default_method(bits, queries, cells, recall) if method is None else method, bits, cells
+        default_method(bits, queries, cells, recall, expected_rows) if method is None else method,
+        bits,
+        cells,
     )
     if recipe and (seed or replace(settings, decoder=True) != NetworkSettings()):
         raise CatalystError("A recipe has its own dout, epochs, seed and so on. Set them there.")
@@ -172,17 +195,17 @@ def fit(
         goal = goal_of(spec, recipe, vectors.shape[1], stated, recall, rows)
         spec = replace(spec, transform=PCA, stages=2, bits=stated or sizes.LEAST_BITS)
     elif expected_rows is not None:
-        raise CatalystError(
-            "expected_rows sizes the index for a recall. Give recall too, or neither."
-        )
-    check(spec, recipe, vectors.shape[1], training_rows(count))
+        spec = _with_cells_for(spec, recipe, vectors, count, expected_rows)
+    in_two = has_two_stages(spec, recipe, vectors.shape[1])
+    spare = 0 if in_two else spare_rows(len(vectors), count, spec.cells)
+    check(spec, recipe, vectors.shape[1], training_rows(count), spare)
     if queries is not None:
         check_finite(queries := as_rows(queries, "queries", vectors.shape[1]), "queries")
     check_finite(vectors, "vectors")
     (usual := Usual.of(vectors, metric)).name_far_rows(vectors)
 
     with verbosity(verbose):
-        held = HeldOut.of(vectors, usual, count, recipe.seed, queries)
+        held = HeldOut.of(vectors, usual, count, recipe.seed, queries, spare)
         if goal:
             return Index(model_for(goal, held, recipe.model.dout))
         model = build(spec, held.data, recipe, run).model

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,12 +14,14 @@ from catalyst_lit.building.staged.cells import even_centres
 from catalyst_lit.neighbours.faiss_search import squared_gaps
 from catalyst_lit.quantizers import faiss_codecs
 from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
 from catalyst_lit.quantizers.trellis.head_search import MAX_BOOKS, WORDS, WordSearch
 from catalyst_lit.quantizers.trellis.heads import LARGE_BOOKS, Centres, Words, fair_residuals
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM, MIN_BITS
 from catalyst_lit.search.cells import RESIDUAL_ROWS_PER_CELL, centres_of, fit_centres
+from catalyst_lit.search.many_cells import grouped_centres
 from catalyst_lit.spec import KMEANS, LSQ
-from catalyst_lit.vectors.arrays import sample
+from catalyst_lit.vectors.arrays import blocks, collect, sample
 
 ROWS_PER_BOOK, LSQ_ROWS = 1500, 100_000
 LSQ_ROUNDS, LSQ_SEARCHES = 15, 2
@@ -123,9 +126,22 @@ class Stack(NamedTuple):
         return rows * np.float32(self.growth)
 
 
-def fit_cells(mapped: Mapper, rows: np.ndarray, cells: int, even: bool = False) -> Stack:
-    """Plain k-means gives each long row a cell of its own, which `even` prevents."""
+def fit_cells(
+    mapped: Mapper,
+    rows: np.ndarray,
+    cells: int,
+    even: bool = False,
+    spare: np.ndarray | None = None,
+) -> Stack:
+    """Plain k-means gives each long row a cell of its own, which `even` prevents among few cells."""
     rows = mapped(sample(rows, RESIDUAL_ROWS_PER_CELL * cells))
+    if spare is not None:
+        rows = collect(itertools.chain([rows], map(mapped, blocks(spare))))
+    if cells > MOST_UNGROUPED:
+        points, sizes, homes = grouped_centres(rows, cells)
+        whole_cells = np.flatnonzero(homes % (1 + len(rows) // AXES_ROWS) == 0)
+        residuals = fair_residuals(points, rows[whole_cells], homes[whole_cells])
+        return Stack([Centres(points, rows.shape[1], sizes)], residuals)
     if even:
         points = even_centres(rows, cells, narrowed=False).points()
         centres, residuals = Centres(points, rows.shape[1]), fair_residuals(points, rows)

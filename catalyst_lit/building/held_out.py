@@ -16,9 +16,10 @@ from catalyst_lit.training.training_data import (
     TrainingData,
     held_out_sizes,
 )
-from catalyst_lit.vectors.arrays import as_floats, sample
+from catalyst_lit.vectors.arrays import as_floats, drawn, map_blocks, sample, take
 
 MAX_ROWS, MAX_TRAINING_VALUES = 200_000, 80_000_000
+ENOUGH_ROWS_PER_CELL, WANTED_ROWS_PER_CELL = 20, 32  # for the centres to learn from
 LEAST_QUERIES, MAX_QUERIES = 20, 20_000  # of a user's sample
 
 
@@ -35,6 +36,22 @@ def training_rows(count: int) -> int:
 def shuffled_sample(vectors: np.ndarray, count: int, seed: int, name: str) -> np.ndarray:
     rows = as_floats(sample(vectors, count, seed), name)
     return rows[np.random.default_rng(seed).permutation(len(rows))]
+
+
+def spare_rows(available: int, count: int, cells: int | None) -> int:
+    """How many rows the centres take beyond a sample of `count`, if that holds too few for them."""
+    if not cells or training_rows(count) >= ENOUGH_ROWS_PER_CELL * cells:
+        return 0
+    return min(available - count, WANTED_ROWS_PER_CELL * cells - training_rows(count))
+
+
+def _other_rows(vectors: np.ndarray, count: int, more: int, seed: int) -> np.ndarray:
+    """`more` rows that are not in the sample of `count`."""
+    taken = np.sort(drawn(len(vectors), count, seed))
+    among_others = drawn(len(vectors) - count, more, seed + 1)
+    return take(
+        vectors, among_others + (taken - np.arange(count)).searchsorted(among_others, "right")
+    )
 
 
 def checked_queries(queries: np.ndarray, seed: int) -> np.ndarray:
@@ -68,9 +85,12 @@ class HeldOut(NamedTuple):
     @classmethod
     def of(
         cls, vectors: np.ndarray, space: Space | Usual, count: int, seed: int = 0,
-        queries: np.ndarray | None = None,
+        queries: np.ndarray | None = None, spare: int = 0,
     ) -> HeldOut:  # fmt: skip
-        """From `count` of the vectors. Both sets are of the user's `queries`, if there are any."""
+        """From `count` of the vectors, and `spare` others for the centres of cells.
+
+        Both sets are of the user's `queries`, if there are any.
+        """
         rows, weighing = shuffled_sample(vectors, count, seed, "vectors"), None
         n_queries, n_base = held_out_sizes(count)
         usual = (
@@ -86,4 +106,7 @@ class HeldOut(NamedTuple):
             first, second, rest = split_queries(queries, seed, space.metric)
             weighing = space.query(rest)
         data = replace(TrainingData.mapped(space, train, base, first), queries=weighing)
+        if spare:
+            others = _other_rows(vectors, count, spare, seed)
+            data = replace(data, spare=map_blocks(lambda x: space.stored(usual.only(x)), others))
         return cls(data, train, base, second, weighing)

@@ -21,7 +21,7 @@ from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.quantizers.trellis.heads import fair_residuals, nearest_centres
+from catalyst_lit.quantizers.trellis.heads import fair_residuals
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
@@ -65,8 +65,8 @@ def fitted_trellis(
 def with_bonuses(code: SummedCode, outputs: np.ndarray, query_length: float) -> SummedCode:
     """A cell's best product lies above its centre's, by more the wider the cell is."""
     assert code.centres is not None
-    cells, count = nearest_centres(code.centres, outputs), len(code.centres)
-    squares = np.square(fair_residuals(code.centres, outputs)).mean(axis=1)
+    cells, count = code.heads[0].choose(outputs)[:, 0], len(code.centres)
+    squares = np.square(fair_residuals(code.centres, outputs, cells)).mean(axis=1)
     # A cell that holds few of these rows counts as one of the usual width.
     spreads = (np.bincount(cells, squares, count) + squares.mean()) / (
         np.bincount(cells, minlength=count) + 1
@@ -97,6 +97,7 @@ class LinearFit:
     def __init__(
         self, rows: np.ndarray, validation: RetrievalSet, space: Space,
         queries: np.ndarray | None = None, least_axes: int = MAX_WIDTH,
+        spare: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         self.din = din = rows.shape[1] - space.extra_width
         self.rows, self.task, self.space = rows[:, :din], validation.smaller(QUERIES), space
@@ -110,7 +111,9 @@ class LinearFit:
         )
         self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
         self._cells = functools.cache(
-            lambda count: fit_cells(self.standardized, self.rows, count, space.metric == "ip")
+            lambda count: fit_cells(
+                self.standardized, self.rows, count, space.metric == "ip", spare
+            )
         )
         # What decoded rows are scaled to, if anything.
         self.length = 1.0 if space.metric == "cosine" else common_length(self.some[:, :din])
@@ -257,5 +260,7 @@ def shared_fit(
     least = max(dout or 0, min(MAX_DIM, round(AXES_PER_BIT * (bits or MAX_DIM))))
     least = least if is_wide(max(least, len(data.rows)), data.rows.shape[1]) else MAX_WIDTH
     return run.once(
-        lambda: LinearFit(data.rows, data.validation, data.space, data.queries, least), data, least
+        lambda: LinearFit(data.rows, data.validation, data.space, data.queries, least, data.spare),
+        data,
+        least,
     )

@@ -84,7 +84,7 @@ def with_catalyzer(
 def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
     """With heads and a trellis that are fitted to the trained catalyzer's outputs."""
     embed, task = functools.partial(map_blocks, model.embed), data.validation
-    stack = fit_cells(embed, data.rows, spec.cells) if spec.cells else None
+    stack = fit_cells(embed, data.rows, spec.cells, spare=data.spare) if spec.cells else None
     steps: Any = model.lattice.steps  # those that it was trained through
     if spec.head:
         stack = fit_words(embed, data.rows, task.base, spec.head, spec.bits, stack)

@@ -15,6 +15,7 @@ EXAMPLES = {
     "add": "catalyst-index add my.index more.npy",
     "upsert": "catalyst-index upsert my.index changed.npy --ids ids.txt",
     "remove": "catalyst-index remove my.index doc-7 doc-12",
+    "merge": "catalyst-index merge first.index second.index -o both.index",
     "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
     "info": "catalyst-index info my.index --json",
     "eval": "catalyst-index eval my.index queries.npy --base vectors.npy",
@@ -51,11 +52,11 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argp
         name, help=summary, description=summary, epilog=f"example:\n  {EXAMPLES[name]}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )  # fmt: skip
-    if name not in ("build", "plan"):
-        parser.add_argument("index", help="the index file")
+    if name not in ("build", "plan", "merge"):
+        parser.add_argument("index", help="the index file, or its folder of shards")
     parser.add_argument("--json", action="store_true", help="give the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    if name not in ("build", "add", "upsert", "remove"):
+    if name not in ("build", "add", "upsert", "remove", "merge"):
         parser.add_argument("-o", "--output", help="write the result here, not to stdout")
     if reads:
         group = parser.add_argument_group("for ambiguous files")
@@ -69,10 +70,10 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argp
 
 
 def _ray_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--ray-address", help="for shards: a Ray cluster to spread the work over")
     parser.add_argument(
-        "--ray-address", help="for shards: a Ray cluster to join; default: a local one"
+        "--workers", type=int, help="for shards: start a local Ray with so many CPUs"
     )
-    parser.add_argument("--workers", type=int, help="for shards: the local Ray's CPUs")
 
 
 def _recall_options(parser: argparse.ArgumentParser, effect: str) -> None:
@@ -83,7 +84,7 @@ def _recall_options(parser: argparse.ArgumentParser, effect: str) -> None:
     )
     parser.add_argument(
         "--rows", dest="expected_rows", type=int, metavar="N",
-        help="with --recall: how many the index will hold (default: those of the file)",
+        help="how many the index will hold, to size it for (default: those of the file)",
     )  # fmt: skip
 
 
@@ -97,6 +98,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="action", required=True)
     ids_help = "a text file with one id a line, in place of the file's own ids or the row numbers"
 
+    shards_help = "write a folder of so many shards"
     queries_help = "a sample of real queries, if they differ from the vectors"
     recall_help = "for an index that was built with --recall: a lower one is faster"
 
@@ -149,7 +151,21 @@ def make_parser() -> argparse.ArgumentParser:
     )
     build.add_argument("--cells", type=int, help="use inverted lists, this many")
     build.add_argument(
-        "--sharded", action="store_true", help="encode each input file on Ray; -o is a folder"
+        "--sharded",
+        action="store_true",
+        help="encode the files one by one; -o is a folder of shards",
+    )
+    build.add_argument("--shards", type=int, help=shards_help)
+    # argparse took these for --sharded, until --shards started the same way.
+    build.add_argument(
+        "--sh", "--sha", "--shar", "--shard", dest="sharded", action="store_true",
+        help=argparse.SUPPRESS,
+    )  # fmt: skip
+    build.add_argument(
+        "--take-ids",
+        dest="own_ids",
+        action="store_true",
+        help="for shards: keep the ids that the files hold",
     )
     _ray_options(build)
 
@@ -162,6 +178,11 @@ def make_parser() -> argparse.ArgumentParser:
     remove.add_argument("id", nargs="*", help="an id")
     remove.add_argument("--ids", metavar="FILE", help="a text file with one id a line")
     remove.add_argument("--encoding", help=READ_OPTIONS["encoding"])
+
+    merge = _command(commands, "merge", "Join indexes that share a model.", reads=False)
+    merge.add_argument("indexes", nargs="+", help="index files, or folders of shards")
+    merge.add_argument("-o", "--output", required=True, help="the index to write")
+    merge.add_argument("--shards", type=int, help=shards_help)
 
     search = _command(
         commands, "search", "Find each query's nearest vectors, as CSV: query,rank,id,distance."

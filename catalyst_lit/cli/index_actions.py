@@ -6,7 +6,7 @@ Only `build` imports torch, and only to train a network.
 from __future__ import annotations
 
 import contextlib
-import itertools
+import functools
 import json
 import os
 from argparse import Namespace
@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.cli.index_inputs import FILES, Inputs, writer
+from catalyst_lit.cli.index_inputs import FILES, FileSample, Inputs, writer
 from catalyst_lit.cli.index_searching import evaluate, search
 from catalyst_lit.console import note, progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
@@ -25,13 +25,15 @@ from catalyst_lit.evaluation.comparison import (
     overlap_among_itself,
 )
 from catalyst_lit.files import check_writable, existing, expanded, locked
-from catalyst_lit.search import shards
+from catalyst_lit.search import folder, merging, shards
+from catalyst_lit.search.cells import ROWS_PER_CELL, default_cells
+from catalyst_lit.search.ids import typed_ids
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.search.runs import model_of_run
-from catalyst_lit.spec import AUTO, MAX_CELLS, TRELLIS, Spec, parts_of, refusal
-from catalyst_lit.vectors.arrays import as_matrix, check_finite, collect, sample
-from catalyst_lit.vectors.reading import find_shards, read_vectors
+from catalyst_lit.spec import AUTO, MAX_CELLS, TRELLIS, Spec, parts_of
+from catalyst_lit.vectors.arrays import as_matrix, check_finite
+from catalyst_lit.vectors.reading import find_shards
 
 TRAINING_FLAGS = (
     "bits",
@@ -46,7 +48,6 @@ TRAINING_FLAGS = (
     "decoder",
     "refine",
 )
-SAMPLED_SHARDS, SAMPLED_ROWS = 16, 200_000
 
 
 def run(args: Namespace) -> None:
@@ -54,16 +55,22 @@ def run(args: Namespace) -> None:
         args.rerank = args.base
     for name in ("index", "output", *FILES):  # a shell leaves the ~ of --output=~/my.index
         if (path := getattr(args, name, None)) and path.startswith("~"):
-            setattr(args, name, str(expanded(path) if name == "output" else existing(path)))
+            whole = expanded(path) if name == "output" else existing(path)
+            setattr(args, name, str(whole) + os.sep * path.endswith(os.sep))
     if output := getattr(args, "output", None):
-        if not getattr(args, "sharded", False):
+        as_folder = args.action in ("build", "merge") and (
+            args.shards is not None or folder.is_folder(output)
+        )
+        if as_folder and args.action == "build":
+            args.sharded = True
+        elif not (as_folder or getattr(args, "sharded", False)):
             check_writable(output)
         for name in ("index", *FILES):
             if (given := getattr(args, name, None)) and os.path.realpath(
                 given.partition("::")[0]
             ) == os.path.realpath(output):
                 raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
-    changes = {"build": build, "add": add, "upsert": add, "remove": remove}
+    changes = {"build": build, "add": add, "upsert": add, "remove": remove, "merge": merge}
     (changes | {"plan": plan, "search": search, "info": info, "eval": evaluate})[args.action](args)
 
 
@@ -96,7 +103,9 @@ def plan(args: Namespace) -> None:
         )
 
 
-def _model(args: Namespace, rows: Callable[[], np.ndarray], queries: Any) -> Model:
+def _model(
+    args: Namespace, rows: Callable[[], np.ndarray], queries: Any, expected_rows: int | None = None
+) -> Model:
     settings = {
         name: value for name in TRAINING_FLAGS if (value := getattr(args, name)) is not None
     }
@@ -107,16 +116,19 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray], queries: Any) -> Mod
             )
         return model_of_run(args.run, args.method)
     vectors, settings["queries"] = rows(), queries
-    from catalyst_lit.building.fitting import cells_for, default_method, fit
+    from catalyst_lit.building.fitting import default_method, fit
 
     try:
         spec = Spec.parse(
-            args.method or default_method(args.bits, args.queries, args.recall), args.bits
+            args.method or default_method(args.bits, args.queries, args.recall, args.expected_rows),
+            args.bits,
         )
         if args.recall is not None:
+            settings = {"cells": args.cells, "expected_rows": expected_rows} | settings
+        elif spec.code == TRELLIS and (args.cells or spec.cells):
             settings["cells"] = args.cells
-        elif spec.code == TRELLIS and (args.ivf or args.cells):
-            settings["cells"] = args.cells or spec.cells or cells_for(vectors)
+        elif spec.code == TRELLIS and args.ivf:
+            settings.setdefault("expected_rows", expected_rows or len(vectors))
         elif args.ivf or args.cells:
             note(f"{spec.method} gets plain lists. With --method auto, cells also add recall.")
         return fit(vectors, **settings, verbose=not args.quiet).model
@@ -127,6 +139,8 @@ def _model(args: Namespace, rows: Callable[[], np.ndarray], queries: Any) -> Mod
 def build(args: Namespace) -> None:
     if args.sharded:
         return _build_sharded(args)
+    if args.own_ids:
+        raise CatalystError("--take-ids is for --sharded. One file takes the vectors' ids anyway.")
     with Inputs(args) as inputs:
         vectors, ids = inputs.rows(args.vectors, args.ids)
         queries = inputs.sample_queries(vectors.shape[1])
@@ -154,55 +168,74 @@ def build(args: Namespace) -> None:
 
 
 def _build_sharded(args: Namespace) -> None:
-    cells = args.ivf or args.cells or "cells" in (parts_of(args.method) or {})
-    if args.ids or cells or args.recall is not None:
-        raise refusal(
-            "shards with cells or ids", "--sharded with --ids, --ivf, --cells or --recall"
-        )
     paths, earlier = find_shards(args.vectors), Path(args.output, MODEL_FILE)
     check_writable(earlier)
-    with Inputs(args) as inputs:
-        first = inputs.reader.read(paths[0])
-        note(first.summary(paths[0], "the numbers of the rows, counted through all shards"))
-        width = first.vectors.shape[1]
-        queries = inputs.sample_queries(width)
-    paths, options = paths[:: -(-len(paths) // SAMPLED_SHARDS)], inputs.options_of(first)
-
-    def rows() -> np.ndarray:
-        others = (as_matrix(read_vectors(p, **options), str(p), width) for p in paths[1:])
-        shards = itertools.chain([first.vectors], others)
-        return collect(
-            sample(shard, SAMPLED_ROWS // len(paths)).astype(np.float32) for shard in shards
+    if args.ids and args.own_ids:
+        raise CatalystError(
+            "--ids takes the place of the files' own. Leave out --take-ids, or --ids."
         )
-
+    if args.cells is not None:
+        whole_number("--cells", args.cells, 1, MAX_CELLS)
+    if args.shards is not None:
+        whole_number("--shards", args.shards, 1)
+    with Inputs(args) as inputs:
+        first = inputs.reader.read(paths[0], ids=args.own_ids)
+        numbers = "" if args.own_ids else "the numbers of the rows, counted through all shards"
+        note(first.summary(paths[0], f"from {args.ids}" if args.ids else numbers))
+        queries = inputs.sample_queries(first.vectors.shape[1])
+        ids = typed_ids(inputs.reader.read_ids(args.ids), None) if args.ids else args.own_ids
+    files = FileSample(paths, first.vectors, inputs.options_of(first))
+    expected = args.expected_rows or files.estimated_rows
+    cells = args.cells or (parts_of(args.method) or {}).get("cells")
+    rows = functools.cache(
+        lambda: files.rows(cells or (default_cells(expected) if args.ivf else 0))
+    )
     if earlier.exists() and not args.run:
         note(f"Going on with the model in {earlier}; delete it to train again.")
-        model = Model.load(earlier)
-        spec = Spec.parse(args.method or AUTO)
-        bits = args.bits or (parts_of(args.method) or {}).get("bits", model.quantizer.bits)
-        # A short code's head stands alone, and its model's name then lacks the trellis.
-        same_method = spec.method in (AUTO, model.method, f"{model.method}+{TRELLIS}")
-        if not same_method or (args.metric or model.space.metric, -(-bits // 8)) != (
-            model.space.metric,
-            model.code_size,
-        ):
-            raise CatalystError(
-                f"{earlier} has other bits, another metric or another method. "
-                "Choose another folder with -o."
-            )
+        _check_same_model(args, model := Model.load(earlier), earlier)
     else:
-        model = _model(args, rows, queries)
-    count = shards.build_shards(
-        model,
-        args.vectors,
-        args.output,
-        address=args.ray_address,
-        workers=args.workers,
-        **options,
-    )
-    _report(
-        args, Index(model).info() | {"count": count}, f"Wrote {args.output}: {count:,} vectors."
-    )
+        model = _model(args, rows, queries, expected)
+    empty = Index(model)
+    if model.cells:
+        empty.partition(args.cells)  # refuses other cells than the model's
+    elif args.ivf or args.cells:
+        count = args.cells or min(default_cells(expected), max(1, len(rows()) // ROWS_PER_CELL))
+        empty.partition(count, vectors=rows())
+    Path(args.output).absolute().parent.mkdir(parents=True, exist_ok=True)
+    with locked(args.output):
+        count = shards.build_shards(
+            empty, args.vectors, args.output, address=args.ray_address, workers=args.workers,
+            ids=ids, shards=args.shards, **files.options,
+        )  # fmt: skip
+    facts = Index.load(args.output, verify=False).info()
+    _report(args, facts, f"Wrote {args.output}: {count:,} vectors.")
+
+
+def _check_same_model(args: Namespace, model: Model, path: Path) -> None:
+    spec, stated = Spec.parse(args.method or AUTO), parts_of(args.method) or {}
+    bits, cells = args.bits or stated.get("bits", model.quantizer.bits), len(model.cells or ())
+    wants_residuals = args.method and spec.code == TRELLIS and (args.ivf or args.cells)
+    # A short code's head stands alone, and its model's name then lacks the trellis.
+    if not (
+        spec.method in (AUTO, model.method, f"{model.method}+{TRELLIS}")
+        and (args.metric or model.space.metric, -(-bits // 8))
+        == (model.space.metric, model.code_size)
+        and stated.get("cells", cells) == cells
+        and (cells or not wants_residuals)
+        and (args.recall is None or (model.ladder and model.ladder.recall >= args.recall))
+    ):
+        raise CatalystError(
+            f"{path} has other bits, other cells, another metric, recall or method. "
+            "Choose another folder with -o."
+        )
+
+
+def merge(args: Namespace) -> None:
+    merged = merging.merge(Index.load(path) for path in args.indexes)
+    Path(args.output).absolute().parent.mkdir(parents=True, exist_ok=True)
+    with locked(args.output):
+        merged.save(args.output, shards=args.shards)
+    _report(args, merged.info(), f"Wrote {args.output}: {len(merged):,} vectors.")
 
 
 def _report(args: Namespace, facts: dict[str, Any], sentence: str) -> None:
@@ -256,23 +289,16 @@ def _changed(path: str, change: str) -> Iterator[Index]:
 
 
 def info(args: Namespace) -> None:
-    files = (
-        [path for path, _ in shards.read_manifest(args.index)]
-        if os.path.isdir(args.index)
-        else [Path(args.index)]
-    )
-    each = [Index.load(path).info() for path in files]
-    facts = each[0] | {
-        "count": sum(f["count"] for f in each),
-        "shards": len(files),
-        "bytes": sum(p.stat().st_size for p in files),
-    }
+    facts, files = Index.load(args.index).info(), [Path(args.index)]
+    if os.path.isdir(args.index):
+        files = folder.Manifest.of(args.index).files
+    facts["bytes"] = sum(path.stat().st_size for path in files)
     lines = [
         f"{name}: {value}"
         for name, value in facts.items()
         if name != "report" and value is not None
     ]
-    if results := (report := each[0]["report"]).get("results"):
+    if results := (report := facts["report"]).get("results"):
         lines += [
             f"at the fit, for {report.get('held_out_queries')} held-out queries among "
             f"{report.get('held_out_base')} rows:",

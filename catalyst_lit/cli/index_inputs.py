@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
+import math
 import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -17,11 +20,12 @@ from catalyst_lit.files import atomic_write
 from catalyst_lit.search.id_forms import parse_ids
 from catalyst_lit.search.ids import check_unique, typed_ids
 from catalyst_lit.search.index import Index
-from catalyst_lit.vectors.arrays import as_matrix, check_finite
+from catalyst_lit.vectors.arrays import as_matrix, check_finite, collect, raw_blocks, sample
 from catalyst_lit.vectors.formats.common import Rows
-from catalyst_lit.vectors.reading import Reader, Reading
+from catalyst_lit.vectors.reading import Reader, Reading, read_vectors
 
 FILES = ("vectors", "queries", "base", "rerank", "ids", "rerank_ids")
+SAMPLED_FILES, SAMPLED_ROWS, SAMPLED_ROWS_PER_CELL = 16, 200_000, 32
 
 
 def id_kind_of(index: Index | None) -> str | None:
@@ -38,6 +42,28 @@ def writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[st
         if spreadsheet:
             file.write(b"\xef\xbb\xbf")
         yield lambda text: file.write(text.encode())
+
+
+class FileSample:
+    """Rows to fit on, from files that are too many or too large to read whole."""
+
+    def __init__(self, paths: list[Path], first: np.ndarray, options: dict[str, Any]) -> None:
+        """`first` has the rows of the first file."""
+        self.paths, self.first, self.options = paths, first, options
+        sizes = [path.stat().st_size for path in paths]
+        self.estimated_rows = max(1, round(len(first) * sum(sizes) / max(1, sizes[0])))
+
+    def rows(self, cells: int) -> np.ndarray:
+        """Enough for a model and for so many cells, evenly from some of the files."""
+        wanted, paths = SAMPLED_ROWS + SAMPLED_ROWS_PER_CELL * cells, self.paths
+        enough = math.ceil(len(paths) * wanted / self.estimated_rows)
+        paths = paths[:: max(1, len(paths) // max(SAMPLED_FILES, enough))]
+        others = (
+            as_matrix(read_vectors(path, **self.options), str(path), self.first.shape[1])
+            for path in paths[1:]
+        )
+        parts = (sample(own, wanted // len(paths)) for own in itertools.chain([self.first], others))
+        return collect(block.astype(np.float32) for part in parts for block in raw_blocks(part))
 
 
 class Inputs:

@@ -17,13 +17,12 @@ from catalyst_lit.console import progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.comparison import check_same_rows, compare
 from catalyst_lit.evaluation.tables import csv_text, results_table
-from catalyst_lit.search import shards
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.serving import ShardedIndex
 from catalyst_lit.vectors.arrays import as_matrix, blocks
 
 COLUMNS = ("query", "rank", "id", "distance")
 DEFAULT_K, RESULTS_AT_ONCE, QUERIES_AT_ONCE, RANGES_AT_ONCE = 10, 1 << 20, 4096, 64
-FOR_ONE_FILE = ("rerank", "nprobe", "recall", "ids", "radius")
 
 
 def _results(
@@ -46,12 +45,12 @@ def _opened(
     settings = {"decoder": args.decoder} | (
         {"shortlist": args.shortlist} if args.radius is None else {}
     )
-    if os.path.isdir(args.index):
-        if given := [f"--{name}" for name in FOR_ONE_FILE if getattr(args, name) is not None]:
-            raise CatalystError(f"{given[0]} is for a single index file. Leave it out.")
-        sharded = shards.ShardedIndex(args.index, address=args.ray_address, workers=args.workers)
-        return stack.enter_context(sharded), settings
-    index = Index.load(args.index)
+    if (args.ray_address, args.workers) == (None, None) or not os.path.isdir(args.index):
+        index = Index.load(args.index)
+    else:
+        index = stack.enter_context(
+            ShardedIndex(args.index, address=args.ray_address, workers=args.workers)
+        )
     settings |= {"nprobe": args.nprobe, "recall": args.recall}
     if args.ids:
         settings["ids"] = index.filter(inputs.ids_for(index, args.ids))
@@ -73,11 +72,7 @@ def search(args: Namespace) -> None:
         inputs.reader.finish()
         as_matrix(queries, args.queries, index.model.dim)
         _results(index, queries[:0], 1, radius, settings)  # bad settings fail before any output
-        foreign = (
-            isinstance(index, Index)
-            and id_kind_of(index) == "str"
-            and not "".join(index.ids).isascii()
-        )
+        foreign = id_kind_of(index) == "str" and not "".join(index.ids).isascii()
         write = stack.enter_context(writer(args.output, foreign and not args.json))
         advance = stack.enter_context(progress("Searching", len(queries)))
         k = max(1, min(k or (DEFAULT_K if radius is None else len(index)), len(index)))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from catalyst_lit.search import searching
+from catalyst_lit.search import labelling, searching
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
+from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.originals import Originals, are_aligned, misaligned, true_distances
 from catalyst_lit.search.ranking import Shortlist
@@ -63,3 +65,17 @@ def by_originals(
     there = shortlist.labels != -1
     check_alignment(model, originals[positions[there][:16]], shortlist.codes[there][:16])
     return true_distances(model.space, queries, originals, positions[there], there)
+
+
+def with_rows(
+    now: Snapshot, codes: np.ndarray, cells: np.ndarray | None, ids: Any, replacing: bool,
+    long_rows: LongRows | None = None,
+) -> tuple[Snapshot, int]:  # fmt: skip
+    update = labelling.update_with(now, codes, cells, ids, replacing)
+    after = update.snapshot
+    if long_rows:
+        added = replace(long_rows, labels=update.labels[long_rows.labels])
+        after = replace(after, long_rows=LongRows.joined(after.long_rows, added))
+    if update.names:
+        now.names.add(update.names)
+    return after, update.replaced

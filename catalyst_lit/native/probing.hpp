@@ -42,9 +42,13 @@ void probe(std::span<const Part> parts, std::size_t n_cells, Reach reach, std::v
   for (std::size_t count = std::max<std::size_t>({reach.cells, usual, 1});; count *= 3) {
     cells.resize(count = std::min(count, n_cells));
     best(count, cells.data());
+    for (const Part& part : parts)  // all at once, since each is a miss of the cache
+      for (std::size_t c = done; c < count; ++c)
+        if (part.holds(cells[c])) fetch_bytes(part.offsets + cells[c], 1);
     if (!reach.rows) return;
     while (done < count) {
       for (const Part& part : parts) {
+        if (!part.holds(cells[done])) continue;
         const auto [begin, end] = rows_of(part, cells[done]);
         seen += rows_left(part.rows, begin, end);
       }

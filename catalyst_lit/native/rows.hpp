@@ -18,9 +18,10 @@ struct RowSet {
   const std::uint64_t* allowed = nullptr;       // a filter's bitmap
   const std::uint64_t* removed = nullptr;       // a bitmap
   std::span<const std::int64_t> recent = {};    // sorted: removed too, but not yet in the bitmap
+  std::int64_t shift = 0;                       // is added to every label
 
   std::int64_t label(std::int64_t row) const {
-    return wide_labels ? wide_labels[row] : narrow_labels ? narrow_labels[row] : row;
+    return shift + (wide_labels ? wide_labels[row] : narrow_labels ? narrow_labels[row] : row);
   }
   // Those of 64 rows that both bitmaps let through.
   std::uint64_t wanted(std::size_t word) const {
@@ -44,9 +45,14 @@ struct Part {
   const std::int64_t* offsets;   // optional: cell c is rows offsets[c] up to offsets[c + 1]
   const std::uint32_t* decoded;  // optional: a lattice's cache
   std::size_t size = 0;          // of `codes`, in bytes
+  // Its rows lie in these cells. A shard holds only some, and the offsets of the others need not be read.
+  std::size_t first_cell = 0, end_cell = std::size_t(-1);
+
+  bool holds(std::size_t cell) const { return cell - first_cell < end_cell - first_cell; }
 };
 
 inline std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) {
+  if (!part.holds(cell)) return cell < part.first_cell ? std::pair<std::size_t, std::size_t>() : std::pair(part.count, part.count);
   const std::int64_t begin = part.offsets[cell], end = part.offsets[cell + 1];
   if (begin < 0 || begin > end || std::size_t(end) > part.count) throw std::invalid_argument("a cell lies outside the codes");
   return {begin, end};
@@ -58,7 +64,14 @@ struct Found {
   std::int64_t label;  // the smaller one wins a tie
   std::int64_t row;
   std::int32_t part, cell;
+  std::int32_t first_key = 0;  // for two stages: the first one's, of which the smallest are rescored
 };
+
+inline void fetch_bytes([[maybe_unused]] const void* from, [[maybe_unused]] std::size_t bytes) {
+#ifdef __GNUC__
+  for (std::size_t at = 0; at < bytes; at += 64) __builtin_prefetch(static_cast<const char*>(from) + at);
+#endif
+}
 
 constexpr auto better = [](const auto& a, const auto& b) {
   return a.score > b.score || (a.score == b.score && a.label < b.label);

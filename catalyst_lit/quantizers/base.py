@@ -70,6 +70,7 @@ class FixedQuantizer(ABC):
     _registered: ClassVar[bool]  # false for a variant that files store under another class's kind
     cell_centres: np.ndarray | None = None  # if its codes hold what the centre of a cell leaves
     cell_bonuses: np.ndarray | None = None  # see `SummedCode`
+    cell_groups: np.ndarray | None = None  # see `heads.Centres`
     dim: int
     bits: int
 

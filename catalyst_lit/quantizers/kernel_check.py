@@ -14,6 +14,7 @@ from catalyst_lit.quantizers.staged.centres import Centres
 from catalyst_lit.quantizers.staged.ladder import Ladder, Rung
 from catalyst_lit.quantizers.staged.stages import TOP_LEVEL, FirstStage, SecondStage
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.groups import Groups
 from catalyst_lit.quantizers.trellis.head_search import WORDS, shakes_for
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.vectors.arrays import unit_rows
@@ -62,6 +63,7 @@ class _Check:
         decoder.errors(levels, 0.01, self.queries, errors, self.kernel, 1)
         yield from (outputs, gradients, errors)
         yield Projection(self.normal(DIM), weights[0], 1.0)(self.queries)
+        yield Groups(self.rows, np.full(ROWS // 10, 10)).nearest(self.queries, BEST)
 
     def lattice(self) -> Iterator[np.ndarray]:
         lattice = SphereLattice(DIM, 12)
@@ -121,7 +123,7 @@ class _Check:
         network = self._network(np.eye(DIM, dtype=np.float32)[::-1].copy())
         engine = self.extension.Engine(network, None, scanner, "l2", 1.0, True, 0.0)
         offsets = self.offsets if offsets is None else offsets
-        part = codes, ROWS, None, None, None, None, np.empty(0, np.int64), offsets, None
+        part = codes, ROWS, None, None, None, None, np.empty(0, np.int64), offsets, None, 0
         distances, labels = (np.empty((QUERIES, BEST), kind) for kind in (np.float32, np.int64))
         engine.search(
             self.extension.View(scanner, router, [part]), BEST, 1, 0, 0, 2 * BEST, False, 0.0,

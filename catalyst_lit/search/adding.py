@@ -33,7 +33,7 @@ class NewRows(NamedTuple):
     @classmethod
     def of(cls, now: Snapshot, vectors: np.ndarray) -> NewRows:
         model, cells, batches, errors, done = now.model, now.cells, [], [np.empty((0, 2))], 0
-        long_rows, unkept = LongRows.among(model, vectors)
+        long_rows, unkept = LongRows.found_in(model, vectors)
         measured = now.drift.chosen(model, len(vectors))
         if long_rows and not unkept and len(long_rows.rows) <= (1 - BULK) * len(vectors):
             measured[long_rows.labels] = False  # these few are searched exactly
@@ -58,12 +58,12 @@ class NewRows(NamedTuple):
     def added_to(self, now: Snapshot, ids: Ids | None, replacing: bool) -> labelling.Update:
         """Nothing changes yet. The update's `misfit` is a warning, if the rows do not suit the model."""
         codes, _, cells, listings = self.batch
-        update = labelling.with_rows(now, codes, cells, ids, replacing, listings)
+        update = labelling.update_with(now, codes, cells, ids, replacing, listings)
         drift, misfit = now.drift.after(now.model, len(codes), self.errors, self.variance)
         long_rows = update.snapshot.long_rows
         if new := self.long_rows:
             wanted = self.unkept + len(new.rows) + (len(long_rows.rows) if long_rows else 0)
-            long_rows = LongRows.joined(
+            long_rows = LongRows.combined(
                 now.model, long_rows, replace(new, labels=update.labels[new.labels])
             )
             if not misfit and wanted > len(long_rows.rows if long_rows else ()):

@@ -12,28 +12,38 @@ from catalyst_lit.forking import cached_property
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.neighbours.faiss_search import k_means
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED, Groups
 from catalyst_lit.quantizers.trellis.heads import Centres, fair_residuals
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.quantizers.trellis.summed import SummedCode
+from catalyst_lit.search.many_cells import grouped_centres
+from catalyst_lit.spec import MAX_CELLS
 from catalyst_lit.vectors.arrays import raw_blocks
 
 ROWS_PER_CELL = 40  # k-means trains on this many
+LARGEST_USUAL_CELL = 500  # rows. In groups, more cells hardly slow the choice among them
 # Where codes hold residuals, better centres also mean better codes.
 RESIDUAL_ROWS_PER_CELL, RESIDUAL_ROUNDS, TRIAL_ROUNDS = 128, 15, 5
 
 
 def default_cells(count: int) -> int:
-    return max(1, min(round(2 * math.sqrt(count)), count // ROWS_PER_CELL))
+    """For an index of so many rows."""
+    wanted = max(round(2 * math.sqrt(count)), count // LARGEST_USUAL_CELL)
+    return max(1, min(wanted, count // ROWS_PER_CELL, MAX_CELLS))
+
+
+def _check_enough(rows: np.ndarray, count: int) -> None:
+    if len(rows) < count:
+        raise CatalystError(
+            f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
+        )
 
 
 def centres_of(
     rows: np.ndarray, count: int, rounds: int = 10, start: np.ndarray | None = None
 ) -> np.ndarray:
     """Faiss's k-means, from the centres `start` if there are any."""
-    if len(rows) < count:
-        raise CatalystError(
-            f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
-        )
+    _check_enough(rows, count)
     return k_means(rows, count, rounds, start, seed=0)
 
 
@@ -58,6 +68,7 @@ class Cells:
     space: str = "output"
     residual: bool = False  # they are the model's, and its codes hold what they leave
     bonuses: np.ndarray | None = None  # added to their inner products with a query
+    groups: np.ndarray | None = None  # the sizes of runs of them that lie close together
 
     def __post_init__(self) -> None:
         one_of("space", self.space, ("input", "output"))
@@ -67,7 +78,21 @@ class Cells:
 
     @classmethod
     def train(cls, rows: np.ndarray, count: int, space: str) -> Cells:
-        return cls(centres_of(rows, count), space)
+        if count <= MOST_UNGROUPED:
+            return cls(centres_of(rows, count), space)
+        _check_enough(rows, count)
+        centres, sizes, _ = grouped_centres(rows, count)
+        return cls(centres, space, groups=sizes)
+
+    @cached_property
+    def _grouped(self) -> dict[bool, Groups]:
+        return {}
+
+    def grouped(self, products: bool) -> Groups | None:
+        """What orders them, if they are in groups."""
+        if self.groups is not None and products not in self._grouped:
+            self._grouped[products] = Groups(self.centroids, self.groups, products, self.bonuses)
+        return self._grouped.get(products)
 
     @cached_property
     def default_nprobe(self) -> int:
@@ -93,12 +118,16 @@ class Cells:
         return Network(centre, 1.0, [Layer(np.ascontiguousarray(weights[:-1].T), weights[-1])])
 
     def nearest(
-        self, inputs: np.ndarray, outputs: np.ndarray, count: int, *, products: bool = False
-    ) -> np.ndarray:
+        self, inputs: np.ndarray, outputs: np.ndarray, count: int, *, products: bool = False,
+        first: int | None = None,
+    ) -> np.ndarray:  # fmt: skip
         """(n, count) cells, nearest first or, with `products`, by falling inner product.
 
         The cells of residual codes are compared in 16-bit integers, as a native search does.
+        `first` is that of `Groups.nearest`.
         """
+        if groups := self.grouped(products):
+            return groups.nearest(inputs if self.space == "input" else outputs, count, first)
         (centre, weights), found = self._weights(products), []
         project = Projection(centre, weights[:-1].T, 1.0) if self.residual else None
         for rows in raw_blocks(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.files import PathLike, damaged
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.staged.lists import Lists
+from catalyst_lit.quantizers.trellis.groups import checked_sizes
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.drift import Drift
 from catalyst_lit.search.id_forms import LARGEST_ID
@@ -32,6 +33,20 @@ from catalyst_lit.search.store import Packed, Store, as_stored, turn_type
 from catalyst_lit.vectors.arrays import as_floats
 
 ID_KINDS = ("auto", "int", "str")
+SHARED_SECTIONS = "model", "centroids", "groups"
+SECTIONS = (  # in the order of a file
+    "model", "codes", "names", "labels", "centroids", "groups", "offsets", "turns", "order",
+    "long_labels", "long_rows", "drift",
+)  # fmt: skip
+
+Sections = dict[str, bytes | np.ndarray]
+
+
+class Shared(NamedTuple):
+    """What the shards of a folder have in common."""
+
+    model: Model
+    cells: Cells | None
 
 
 class Contents(NamedTuple):
@@ -119,33 +134,60 @@ def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store
     return replace(empty, codes=codes)
 
 
-def save_contents(path: PathLike, contents: Contents) -> None:
+def describe(
+    extras: Store | Snapshot, names: list[str], cells: Cells | None, id_kind: str, next_id: int
+) -> tuple[dict[str, Any], Sections]:
+    """The keys of a header and the sections for all but the model and the rows."""
+    sections: Sections = {}
+    if id_kind == "str":
+        sections["names"] = "".join(f"{name}\0" for name in names).encode()
+    if cells and not cells.residual:
+        sections["centroids"] = cells.centroids
+        sections |= {} if cells.groups is None else {"groups": cells.groups.astype("<i4")}
+    if long_rows := extras.long_rows:
+        sections["long_labels"] = long_rows.labels.astype("<i8")
+        sections["long_rows"] = long_rows.rows.astype("<f4")
+    if extras.drift and extras.drift.added:
+        sections["drift"] = extras.drift.to_array()
+    header = {"ids": id_kind, "next_id": next_id, "cell_space": cells.space if cells else None}
+    return header | ({"moves": extras.moves._asdict()} if extras.moves else {}), sections
+
+
+def save_contents(path: PathLike, contents: Contents, whole: bool = True) -> None:
+    """Unless it is to be `whole`, the file leaves out what the shards of a folder share."""
     model, store, id_kind, names, next_id = closed_up(contents)
     check_serves(model, store, store.long_rows.rows.shape[1] if store.long_rows else model.dim)
-    sections: dict[str, bytes | np.ndarray] = {"model": model.to_bytes(), "codes": store.data}
-    if id_kind == "str":
-        sections["names"] = "".join(f"{name}\0" for name in names.by_label).encode()
+    header, sections = describe(store, names.by_label, store.cells, id_kind, next_id)
+    sections["codes"] = store.data
+    if whole:
+        sections["model"] = model.to_bytes()
+    else:
+        sections = {name: data for name, data in sections.items() if name not in SHARED_SECTIONS}
     if store.labels is not None:
         sections["labels"] = store.labels.astype(f"<i{store.labels.itemsize}", copy=False)
     if store.cells is not None and store.offsets is not None:
-        sections |= {} if store.cells.residual else {"centroids": store.cells.centroids}
         sections["offsets"] = store.offsets.astype("<i8")
     if store.turns is not None:
         sections["turns"] = store.turns
-    if long_rows := store.long_rows:
-        sections["long_labels"] = long_rows.labels.astype("<i8")
-        sections["long_rows"] = long_rows.rows.astype("<f4")
-    if store.drift and store.drift.added:
-        sections["drift"] = store.drift.to_array()
-    header = {
-        "count": len(store),
-        "ids": id_kind,
-        "next_id": next_id,
-        "cell_space": store.cells.space if store.cells else None,
-    }
-    if store.moves:
-        header["moves"] = store.moves._asdict()
-    write_index_file(path, header, sections, version_of(store, model.space.metric))
+    if store.order is not None:
+        sections["order"] = store.order.astype("<i8")
+    sections = {name: sections[name] for name in SECTIONS if name in sections}
+    version = version_of(store, model.space.metric)
+    write_index_file(path, {"count": len(store)} | header, sections, version)
+
+
+def names_of(sections: dict[str, np.ndarray]) -> list[str]:
+    return sections["names"].tobytes().decode().split("\0")[:-1] if "names" in sections else []
+
+
+def extras_of(
+    header: dict[str, Any], sections: dict[str, np.ndarray], model: Model
+) -> tuple[LongRows | None, Drift, Moves | None]:
+    drift = Drift.from_array(sections["drift"].view("<f8")) if "drift" in sections else Drift()
+    if moves := header.get("moves"):
+        moved = (whole_number("a moved id", n, -LARGEST_ID, LARGEST_ID) for n in moves["labels"])
+        moves = Moves(tuple(moved), bool(moves["rising"]))
+    return _long_rows_of(sections, model.dim, model.space.metric), drift, moves or None
 
 
 def _long_rows_of(sections: dict[str, np.ndarray], dim: int, metric: str) -> LongRows | None:
@@ -158,16 +200,31 @@ def _long_rows_of(sections: dict[str, np.ndarray], dim: int, metric: str) -> Lon
     return LongRows(labels, as_floats(rows, "its long rows"))
 
 
+def plain_cells_of(
+    sections: dict[str, np.ndarray], model: Model, space: str | None
+) -> Cells | None:
+    if not space:
+        return None
+    centres = sections["centroids"].copy().view("<f4").reshape(-1, _width_of(model, space))
+    if "groups" not in sections:
+        return Cells(centres, space)
+    return Cells(centres, space, groups=checked_sizes(len(centres), sections["groups"].view("<i4")))
+
+
 def _same_offsets(store: Store) -> bool:
     """Lists have those of their own cells too."""
     own = isinstance(store.codes, Lists) and store.cells and store.cells.residual
     return not own or np.array_equal(store.codes.pieces.offsets, store.offsets)  # type: ignore
 
 
-def load_contents(path: PathLike, verify: bool, mmap: bool = True) -> tuple[Contents, int]:
-    """The contents, and the file's format version."""
+def load_contents(
+    path: PathLike, verify: bool, mmap: bool = True, shared: Shared | None = None
+) -> tuple[Contents, int]:
+    """The contents, and the file's format version. A shard needs what it has `shared`."""
     header, sections, file = open_index_file(path, verify, mmap)
-    model = Model.from_bytes(sections.get("model", np.empty(0)).tobytes(), path)
+    if not (shared or "model" in sections):
+        raise CatalystError(f"{path} is only a part of an index. Give the folder that it lies in.")
+    model = shared.model if shared else Model.from_bytes(sections["model"].tobytes(), path)
     version = header["format_version"]
     try:
         count, id_kind = (
@@ -179,13 +236,14 @@ def load_contents(path: PathLike, verify: bool, mmap: bool = True) -> tuple[Cont
             narrow = version >= COMPACT_VERSION and len(sections["labels"]) == 4 * count
             store.labels = sections["labels"].view("<i4" if narrow else "<i8").reshape(count)
         if id_kind == "str":
-            names = Names(sections["names"].tobytes().decode().split("\0")[:-1])
+            names = Names(names_of(sections))
             labels = store.all_labels()
             if len(names.by_label) != count or ((labels < 0) | (labels >= count)).any():
                 raise ValueError("its names do not match its codes")
-        if (space := header["cell_space"]) and not store.cells:
-            width = _width_of(model, space)
-            store.cells = Cells(sections["centroids"].copy().view("<f4").reshape(-1, width), space)
+        if shared:
+            store.cells = shared.cells
+        elif not store.cells:
+            store.cells = plain_cells_of(sections, model, header["cell_space"])
         if store.cells is not None:
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)
             if (
@@ -198,15 +256,10 @@ def load_contents(path: PathLike, verify: bool, mmap: bool = True) -> tuple[Cont
                 raise ValueError("its cells do not match its codes")
             if "turns" in sections:
                 store.turns = sections["turns"].view(turn_type(len(store.cells))).reshape(count)
-        store.long_rows = _long_rows_of(sections, model.dim, model.space.metric)
+            if "order" in sections:
+                store.order = sections["order"].view("<i8").reshape(count)
+        store.long_rows, store.drift, store.moves = extras_of(header, sections, model)
         store.file = file
-        if "drift" in sections:
-            store.drift = Drift.from_array(sections["drift"].view("<f8"))
-        if moves := header.get("moves"):
-            moved = (
-                whole_number("a moved id", n, -LARGEST_ID, LARGEST_ID) for n in moves["labels"]
-            )
-            store.moves = Moves(tuple(moved), bool(moves["rising"]))
         needed = version_of(store, model.space.metric)  # no checksum covers the version
         if version != needed and (version >= COMPACT_VERSION or needed >= EXTRAS_VERSION):
             raise ValueError("its format version does not match its sections")

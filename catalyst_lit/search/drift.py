@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -114,6 +115,17 @@ class Drift:
             real_number("drift", n) for n in stored.reshape(8).tolist()
         )
         return cls(int(added), int(measured), tuple(errors[:2]), tuple(errors[2:]), bool(found))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Drift]) -> Drift:
+        """That of several indexes' rows, in this order."""
+        if not (measured := [part for part in parts if part.measured]):
+            return cls(sum(part.added for part in parts), found=any(part.found for part in parts))
+        overall = np.average([p.overall for p in measured], 0, [p.added for p in measured])
+        return cls(
+            sum(part.added for part in parts), sum(part.measured for part in parts),
+            tuple(overall.tolist()), measured[-1].recent, any(part.found for part in parts),
+        )  # fmt: skip
 
     def chosen(self, model: Model, count: int) -> np.ndarray:
         """Which of so many new rows to measure."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -23,9 +24,11 @@ from catalyst_lit.search import stepwise
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.model import Model
+from catalyst_lit.search.ranking import Shortlist
 from catalyst_lit.search.snapshot import Part, Snapshot
 from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.transforms import native_network
+from catalyst_lit.vectors.arrays import as_floats
 
 FLOAT, LABEL = np.dtype(np.float32), np.dtype(np.int64)
 NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode, StagedCode)
@@ -99,14 +102,57 @@ class Engine:
         distances, labels = np.empty(shape, FLOAT), np.empty(shape, LABEL)
         places = np.empty(shape, np.int64) if request.places else None
         search = self._search(snapshot, request)
-        try:
+        with self._plain_errors(queries):
             search(queries, distances, labels, places, get_threads())
+        return Results(distances, labels, places)
+
+    @property
+    def in_numpy(self) -> bool:
+        return self._module is None
+
+    def probed(self, snapshot: Snapshot, queries: np.ndarray, request: Request) -> Any:
+        """The first half of `find`: each query's cells, in a form that only `shortlist` reads."""
+        if snapshot.cells is None or request.nprobe >= len(snapshot.cells):
+            return None
+        if self._module is None:
+            mapped = self._model.space.query(queries)
+            return stepwise.cells_for(snapshot, mapped, self._model.embed_queries(mapped), request)
+        view, reach = self._view(snapshot, request), (request.least_rows, request.usual_rows)
+        with self._plain_errors(queries):
+            return self._native.route(
+                view, request.nprobe, *reach, self._kernel, queries, get_threads()
+            )
+
+    def shortlist(
+        self, snapshot: Snapshot, queries: np.ndarray, probed: Any, request: Request
+    ) -> Shortlist:
+        """The scan of those cells. `snapshot` may hold only some parts of the one that chose them."""
+        if self._module is None:
+            outputs = self._model.embed_queries(self._model.space.query(queries))
+            return stepwise.shortlist(snapshot, queries, outputs, probed, request)
+        shape = len(queries), request.width
+        distances, labels, places, scores = (
+            np.empty(shape, t) for t in (FLOAT, LABEL, LABEL, float)
+        )
+        with self._plain_errors(queries):
+            self._native.shortlist(
+                self._view(snapshot, request), *(probed or (None, None)), self._kernel, queries,
+                distances, labels, places, scores, get_threads(),
+            )  # fmt: skip
+        ordered = np.abs(scores).view(np.int64) * np.sign(scores).astype(np.int64)
+        codes = snapshot.codes_at(places) if request.decode else np.empty((*shape, 0), np.uint8)
+        return Shortlist(ordered, distances, labels, places, codes)
+
+    @contextlib.contextmanager
+    def _plain_errors(self, queries: np.ndarray) -> Iterator[None]:
+        try:
+            yield
         except ValueError as error:
-            stepwise.find(snapshot, queries, request)  # its message names the row and the fix
+            model = self._model  # these steps have messages that name the row and the fix
+            model.embed_queries(model.space.query(as_floats(queries, "queries", model.dim)))
             raise CatalystError(f"Cannot search: {error}. Check the queries' scale.") from error
         except RuntimeError as error:
             raise damaged("The index's file", error) from error
-        return Results(distances, labels, places)
 
     def repeat(self, snapshot: Snapshot, request: Request) -> Repeat | None:
         """Not for a scan of all whole codes, which takes far longer and uses every thread."""
@@ -115,11 +161,14 @@ class Engine:
             return None
         return Repeat(self._model, request, self._search(snapshot, request))
 
-    def _search(self, snapshot: Snapshot, request: Request) -> Callable[..., None]:
+    def _view(self, snapshot: Snapshot, request: Request) -> Any:
         try:
-            view = self._views[snapshot][request.wanted or snapshot]
+            return self._views[snapshot][request.wanted or snapshot]
         except KeyError:
-            view = self._new_view(snapshot, request)
+            return self._new_view(snapshot, request)
+
+    def _search(self, snapshot: Snapshot, request: Request) -> Callable[..., None]:
+        view = self._view(snapshot, request)
         return functools.partial(
             self._native.search, view, request.width, request.nprobe, request.least_rows,
             request.usual_rows,
@@ -143,6 +192,8 @@ class Engine:
 
     def _new_router(self, cells: Cells) -> Any:
         unit, products = self._model.routing(cells, queries=True)
+        if groups := cells.grouped(products):
+            return self._module.Router(groups.native, cells.space == "input", unit)
         ordering = cells.ordering(products)
         rough = (
             Projection(ordering.mean, ordering.layers[0].weight, 1.0) if cells.residual else None
@@ -163,6 +214,7 @@ class _PartArrays(NamedTuple):
     recent: np.ndarray
     offsets: np.ndarray | None
     decoded: np.ndarray | None
+    shift: int
 
     @classmethod
     def of(cls, snapshot: Snapshot, part: Part, wanted: IdFilter | None) -> _PartArrays:
@@ -173,4 +225,4 @@ class _PartArrays(NamedTuple):
         allowed = wanted.passing(store, snapshot.names).bitmap if wanted else None
         decoded = None if store.decoded is None else store.decoded.reshape(-1)
         rows = wide, narrow, allowed, part.removed, part.recent
-        return cls(store.data, len(store), *rows, store.offsets, decoded)
+        return cls(store.data, len(store), *rows, store.offsets, decoded, store.shift)

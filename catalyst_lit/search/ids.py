@@ -52,9 +52,10 @@ class Names:
     """String ids in the order of their labels. A label is never given to another name."""
 
     _labels: dict[str, int]
+    _forgotten: frozenset[int] = frozenset()  # the labels whose rows were gone when it was saved
 
-    def __init__(self, names: Iterable[str] = ()) -> None:
-        self.by_label = list(names)
+    def __init__(self, names: Iterable[str] = (), forgotten: Iterable[int] = ()) -> None:
+        self.by_label, self._forgotten = list(names), frozenset(forgotten)
         self._former: dict[str, list[int]] = {}
 
     @property
@@ -62,6 +63,9 @@ class Names:
         """A search without a filter never needs it. Of two threads that make it, both get the first."""
         if not self.has_labels:
             labels = {name: label for label, name in enumerate(self.by_label)}
+            for label in self._forgotten:  # unless the name was added again, under a later label
+                if labels.get(name := self.by_label[label]) == label:
+                    del labels[name]
             vars(self).setdefault("_labels", labels)
         return self._labels
 

@@ -9,17 +9,17 @@ import threading
 import weakref
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, flag, real_number, warn
+from catalyst_lit.errors import CatalystError, flag, real_number, warn, whole_number
 from catalyst_lit.files import PathLike, existing, expanded
 from catalyst_lit.forking import in_every_child
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.search import codes as coding
-from catalyst_lit.search import labelling, ranking, searching
+from catalyst_lit.search import folder, labelling, ranking, searching
 from catalyst_lit.search.adding import NewRows
 from catalyst_lit.search.contents import (
     Contents,
@@ -93,49 +93,75 @@ class Index:
 
     @classmethod
     def load(cls, path: PathLike, *, verify: bool = True, mmap: bool = True) -> Index:
-        """Open a saved index. Without `verify`, codes and ids are not read now.
+        """Open an index's file, or its folder of shards. Without `verify`, codes and ids are not read now.
 
-        It is memory-mapped. With mmap=False it is read into memory, and needs its file no more.
+        It is memory-mapped. With mmap=False it is read into memory, and needs its files no more.
         """
-        contents, version = load_contents(path, flag("verify", verify), flag("mmap", mmap))
-        index = cls(contents.model)
-        index._snapshot, index._format_version = contents.snapshot(), version
+        verify, mmap = flag("verify", verify), flag("mmap", mmap)
+        if os.path.isdir(existing(path)):
+            now, version = folder.load_folder(path, verify, mmap)
+        else:
+            contents, version = load_contents(path, verify, mmap)
+            now = contents.snapshot()
+        index = cls._holding(now)
+        index._format_version = version
         index._mapped = os.path.realpath(existing(path)) if mmap else None
         return index
 
-    def save(self, path: PathLike) -> None:
-        """Write one file. The space of removed rows is won back, there and in memory."""
+    @classmethod
+    def _holding(cls, now: Snapshot) -> Self:
+        index = cls(now.model)
+        index._snapshot = now
+        return index
+
+    def _contents(self) -> Contents:
+        """With names of its own, which no later update adds to."""
+        with self._lock:
+            contents = Contents.of(self._now())
+            return contents._replace(names=Names(contents.names.by_label))
+
+    def save(self, path: PathLike, *, shards: int | None = None) -> None:
+        """Write one file. The space of removed rows is won back, there and in memory.
+
+        With `shards`, with a path that ends in "/", or with the path of a folder of shards, it
+        writes such a folder. One that it was loaded from gets only the changes, while they are few.
+        """
+        if shards is not None or folder.is_folder(path):
+            shards = None if shards is None else whole_number("shards", shards, 1)
+            with self._lock, folder.alone_in(path) as place:
+                folder.check_free(place)
+                self._hold(folder.save_folder(place, self._now(), shards, bool(self._mapped)))
+                self._format_version = folder.MANIFEST_VERSION
+            return
         with self._lock:
             contents = Contents.of(self._now())
             if self._mapped == os.path.realpath(expanded(path)):  # Windows cannot replace that
                 if contents.store.file:  # parts that were joined just now are a copy already
                     contents = contents._replace(store=contents.store.in_memory())
                 self._mapped = None
-            self._hold(contents)
+            self._hold(contents.snapshot())
             save_contents(path, contents)
             self._format_version = version_of(contents.store, self.metric)
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
-        with self._lock:
-            contents = Contents.of(self._now())
-            store, names = replace(contents.store, decoded=None), Names(contents.names.by_label)
+        contents = self._contents()
         own = {name: value for name, value in vars(self).items() if name not in NOT_COPIED}
-        return own | {"_contents": contents._replace(store=store, names=names)}
+        return own | {"_contents": contents._replace(store=replace(contents.store, decoded=None))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._snapshot = vars(self).pop("_contents").snapshot()
         self._start()
 
-    def _hold(self, contents: Contents) -> None:
-        """The same rows in one part. What searches had ready is made ready again, before they see it."""
-        after = contents.snapshot()
+    def _hold(self, after: Snapshot) -> None:
+        """The same rows in other parts. What searches had ready is made ready again, before they see it."""
         if self._snapshot.names.has_labels:
             _ = after.names.labels
         for reference in self._filters.keyrefs():  # a list, which other threads cannot change
-            if (wanted := reference()) and after.parts:
-                wanted.passing(contents.store, after.names)
+            if wanted := reference():
+                for store, *_ in after.parts:
+                    wanted.passing(store, after.names)
         self._snapshot = after
 
     def _after_fork(self) -> None:
@@ -229,6 +255,7 @@ class Index:
             "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
             "nprobe": searching.usual_nprobe(now) if cells else None,
+            "shards": sum(part.store.sealed for part in now.parts) or 1,
             "stages": 2 if now.model.ladder else 1,
             "residuals": self.model.cells is not None,
             "long_rows": len(kept.rows) if kept else 0,
@@ -257,7 +284,7 @@ class Index:
                 if now.id_kind == "str":
                     now.names.forget(gone)
                     if len(now.names.by_label) - len(self) > max(UNUSED_NAMES, len(self)):
-                        self._hold(Contents.of(self._snapshot))
+                        self._hold(Contents.of(self._snapshot).snapshot())
             return len(gone)
 
     def filter(self, ids: Any) -> IdFilter:
@@ -430,8 +457,11 @@ class Index:
     def _engine_for(self, model: Model) -> Engine:
         engine, kernel = self._engine, get_kernel()
         if engine is None or not engine.serves(model, kernel):
-            engine = self._engine = Engine(model, kernel)
+            engine = self._engine = self._new_engine(model, kernel)
         return engine
+
+    def _new_engine(self, model: Model, kernel: str) -> Engine:
+        return Engine(model, kernel)
 
     def _put(self, vectors: Any, given: Ids | None, replacing: bool) -> int:
         vectors = as_matrix(vectors, "vectors", self.dim)

@@ -8,6 +8,7 @@ import struct
 import time
 import weakref
 import zlib
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -26,6 +27,7 @@ ANY_ROWS_VERSION = 6  # any of those, with rows of zeros, or with long rows unde
 PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
+CHECKING_SHARE, LONGEST_PAUSE = 0.02, 0.1  # of the time, and in seconds; see MappedFiles
 CLOCK_TICK = 50_000_000  # ns; a file that changes twice within it may keep its times
 
 
@@ -94,6 +96,30 @@ class MappedFile:
         self._written = facts.st_mtime_ns
         if not 0 <= time.time_ns() - facts.st_ctime_ns < CLOCK_TICK:
             self._changed = facts.st_ctime_ns
+
+
+class MappedFiles:
+    """The same for the shards of a folder. Their names are never used again, so that is rarer.
+
+    To look at all of them takes as long as a search. So it looks only as often as costs little.
+    """
+
+    def __init__(self, files: dict[Any, MappedFile]) -> None:
+        self._files, self._next = files, 0.0
+
+    @classmethod
+    def of(cls, known: Iterable[tuple[MappedFile | MappedFiles, Any]]) -> MappedFiles:
+        """From what watches each path so far."""
+        return cls({p: own._files[p] if isinstance(own, MappedFiles) else own for own, p in known})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def check(self) -> None:
+        if (start := time.perf_counter()) >= self._next:
+            for file in self._files.values():
+                file.check()
+            self._next = start + min((time.perf_counter() - start) / CHECKING_SHARE, LONGEST_PAUSE)
 
 
 def read_index_file(

@@ -42,7 +42,7 @@ class Update(NamedTuple):
     misfit: str | None = None
 
 
-def with_rows(
+def update_with(
     now: Snapshot, codes: np.ndarray, cells: np.ndarray | None, ids: Ids | None, replacing: bool,
     listings: np.ndarray | None = None,
 ) -> Update:  # fmt: skip

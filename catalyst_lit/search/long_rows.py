@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catalyst_lit.forking import cached_property
-from catalyst_lit.model.space import lengths_of
+from catalyst_lit.model.space import Space, lengths_of
 from catalyst_lit.model.unusual import MOST_KEPT, TOO_LONG
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.search.model import Model
@@ -62,7 +62,7 @@ class LongRows:
         return self.labels[len(self.rows) :]
 
     @classmethod
-    def among(cls, model: Model, vectors: np.ndarray) -> tuple[LongRows | None, int]:
+    def found_in(cls, model: Model, vectors: np.ndarray) -> tuple[LongRows | None, int]:
         """Their labels are their numbers among `vectors`. Also how many more there were than it keeps."""
         each = [(_excess(model, rows), _exact_zeros(model, rows)) for rows in blocks(vectors)]
         excess, zeros = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
@@ -74,14 +74,29 @@ class LongRows:
         return cls(labels, as_floats(vectors[kept], "vectors")), len(found) - len(kept)
 
     @classmethod
-    def joined(cls, model: Model, *parts: LongRows | None) -> LongRows | None:
+    def combined(cls, model: Model | None, *parts: LongRows | None) -> LongRows | None:
         if not (given := [part for part in parts if part]):
             return None
         rows = np.concatenate([part.rows for part in given])
         labels = np.concatenate([part.labels[: len(part.rows)] for part in given])
         zeros = np.sort(np.concatenate([part.zeros for part in given]), kind="stable")
-        kept = _largest(_excess(model, rows)) if len(rows) > MOST_KEPT else slice(None)
+        kept: np.ndarray | slice = slice(None)
+        if len(rows) > MOST_KEPT:
+            kept = _largest(_excess(model, rows) if model else lengths_of(rows))
         return cls(np.concatenate([labels[kept], zeros]), rows[kept])
+
+    @classmethod
+    def among(cls, space: Space, vectors: np.ndarray) -> LongRows | None:
+        """`found_in` for a program that has no model: only those that are too long under "ip"."""
+        lengths = lengths_of(vectors) * (space.metric == "ip")
+        found = np.flatnonzero(lengths > TOO_LONG * space.max_norm)
+        kept = found[_largest(lengths[found])]
+        return cls(kept, as_floats(vectors[kept], "vectors")) if len(kept) else None
+
+    @classmethod
+    def joined(cls, *parts: LongRows | None) -> LongRows | None:
+        """`combined` for a program that has no model: it keeps the longest."""
+        return cls.combined(None, *parts)
 
     def only(self, kept: np.ndarray) -> LongRows | None:
         if kept.all():

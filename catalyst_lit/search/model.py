@@ -145,8 +145,10 @@ class Model:
     @property
     def cells(self) -> Cells | None:
         """Those whose centres its codes hold the residuals from."""
-        centres, bonuses = self.quantizer.cell_centres, self.quantizer.cell_bonuses
-        return None if centres is None else Cells(centres, "output", True, bonuses)
+        code = self.quantizer
+        if code.cell_centres is None:
+            return None
+        return Cells(code.cell_centres, "output", True, code.cell_bonuses, code.cell_groups)
 
     @property
     def residuals(self) -> SummedCode | None:
@@ -230,12 +232,13 @@ class Model:
         return self.front.scan(codes, queries, outputs, **options)
 
     def nearest_cells(
-        self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool
-    ) -> np.ndarray:
+        self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool,
+        first: int | None = None,
+    ) -> np.ndarray:  # fmt: skip
         """(n, count): where to look for mapped queries or, for other rows, where they belong."""
         unit, products = self.routing(cells, queries=queries)
         return cells.nearest(
-            rows, unit_rows(outputs) if unit else outputs, count, products=products
+            rows, unit_rows(outputs) if unit else outputs, count, products=products, first=first
         )
 
     def routing(self, cells: Cells, *, queries: bool) -> tuple[bool, bool]:

@@ -22,8 +22,8 @@ from catalyst_lit.vectors.formats.containers import safetensors_header
 # Each is named for what it added. A model is written in the lowest that holds it, because shards
 # are named by a hash of its bytes.
 MODEL_VERSION, ANY_KIND_VERSION, TRELLIS_VERSION, SHORTCUTS_VERSION = 2, 3, 4, 5
-HEAD_VERSION, ANY_PARTS_VERSION, STAGES_VERSION = 6, 7, 8
-LATEST_VERSION = STAGES_VERSION
+HEAD_VERSION, ANY_PARTS_VERSION, STAGES_VERSION, GROUPS_VERSION = 6, 7, 8, 9
+LATEST_VERSION = GROUPS_VERSION
 METADATA_KEY = "catalyst_lit"
 MALFORMED = (CatalystError, ValueError, LookupError, TypeError, safetensors.SafetensorError)
 
@@ -57,6 +57,7 @@ def pack_model(transform: str, fields: Fields) -> bytes:
         or ("words" in heads and ("resolution" in quantizer["settings"] or fields["decoder"])),
         STAGES_VERSION: isinstance(fields["quantizer"], StagedCode)
         or ("centres" in heads and "bonuses" in arrays),
+        GROUPS_VERSION: "centres" in heads and "groups" in arrays,
     }
     version = max(number for number, is_needed in needed.items() if is_needed)
     settings = {

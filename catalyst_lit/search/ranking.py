@@ -41,6 +41,10 @@ class Shortlist(NamedTuple):
         padding = (np.full((count, width), fill) for fill in (NO_SCORE, NO_DISTANCE, -1, -1))
         return cls._make([*padding, np.zeros((count, width, code_size), np.uint8)])
 
+    def after(self, rows: int) -> Shortlist:
+        """For a part that follows so many rows."""
+        return self._replace(rows=np.where(self.rows < 0, -1, self.rows + rows))
+
     @classmethod
     def merged(cls, lists: list[Shortlist], width: int) -> Shortlist:
         """The best of several, by their exact scores."""

@@ -10,7 +10,7 @@ from catalyst_lit.search.model import Model, run_folder
 from catalyst_lit.spec import Spec, parts_of
 
 METRICS_FILE, VALIDATION_FILE, METRICS_VERSION = "metrics.json", "validation.json", 1
-MODELS_FOLDER = "models"
+MODELS_FOLDER, INDEXES_FOLDER, PASS_FOLDER = "models", "indexes", "pass"
 
 
 def model_of_run(folder: PathLike, method: str | Spec | None) -> Model:

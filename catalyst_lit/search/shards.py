@@ -1,260 +1,200 @@
-"""Encoding and search over many files with Ray: a task per input shard, an actor per index shard."""
+"""Building a folder of shards from more rows than memory holds. Each input is encoded on its own."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
-import logging
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from catalyst_lit.console import note, progress
-from catalyst_lit.errors import CatalystError, flag, import_extra, warn, whole_number
-from catalyst_lit.files import PathLike, damaged, existing, expanded, versioned_json, write_json
-from catalyst_lit.quantizers.base import FixedQuantizer, register
-from catalyst_lit.quantizers.matches import check_k
-from catalyst_lit.runtime import LOCAL_RAY, environment
-from catalyst_lit.search import ranking
-from catalyst_lit.search.contents import load_contents
+from catalyst_lit.errors import CatalystError, warn, whole_number
+from catalyst_lit.files import PathLike, allow_open_files, expanded
+from catalyst_lit.quantizers.base import register
+from catalyst_lit.search.contents import Contents, Shared, load_contents, save_contents
 from catalyst_lit.search.drift import FIT_AGAIN
+from catalyst_lit.search.folder import (
+    FILES_FOR_A_SHARD,
+    Manifest,
+    alone_in,
+    load_folder,
+    save_folder,
+)
+from catalyst_lit.search.id_forms import Ids, id_list
+from catalyst_lit.search.ids import typed_ids
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.long_rows import LongRows
-from catalyst_lit.search.model import MODEL_FILE, SHORTLIST, Model, check_model
+from catalyst_lit.search.joining import joined
+from catalyst_lit.search.model import MODEL_FILE, Model, check_model
+from catalyst_lit.search.regrouping import SHARD_ROWS, shards_for
 from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.stepwise import Request, Scan
-from catalyst_lit.spec import refusal
-from catalyst_lit.vectors.arrays import as_floats, as_matrix
-from catalyst_lit.vectors.reading import find_shards, read_vectors
+from catalyst_lit.vectors.arrays import as_matrix, fingerprint
+from catalyst_lit.vectors.formats.common import Rows
+from catalyst_lit.vectors.formats.raw import BINS
+from catalyst_lit.vectors.reading import find_shards, read_vectors, read_vectors_and_ids
+from catalyst_lit.workers import Workers
 
-MANIFEST, MANIFEST_VERSION = "shards.json", 1
-RETRIES = 3
-
-
-def connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
-    """Ray, and whether this call started it or joined it and so has to leave it again."""
-    cpus = None if workers is None else whole_number("workers", workers, 1)
-    with environment(LOCAL_RAY if address is None else {}):
-        ray = import_extra("ray", "ray", "Working on shards")
-        if ray.is_initialized():
-            return ray, False
-        settings: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
-        if address is None:
-            settings |= {
-                "num_cpus": cpus,
-                "include_dashboard": False,
-                "_node_ip_address": "127.0.0.1",
-            }
-        try:
-            ray.init(address or "local", **settings)
-        except (ConnectionError, ValueError) as error:
-            raise CatalystError(
-                f"Cannot start or join Ray at {address or '127.0.0.1'}: {error}. Check the address."
-            ) from error
-    return ray, True
+USUAL_SHARDS = 16  # so many inputs give as many shards, however small they are
+MAPPED_FORMATS = ("npy", *BINS)  # any rows of such a file can be read without the others
 
 
-@contextlib.contextmanager
-def _plain_errors(ray: Any) -> Iterator[None]:
+class Input(NamedTuple):
+    """Rows that one task encodes."""
+
+    source: str  # for errors
+    identity: tuple[Any, ...]  # changes when the rows do
+    read: Callable[[], Rows]  # on any machine
+
+
+class Build:
+    """A folder on its way. Each input becomes a *piece*, a file that a later attempt finds again."""
+
+    def __init__(self, empty: Shared, folder: PathLike, own_ids: bool = False) -> None:
+        self.empty, self.folder = empty, Path(os.path.realpath(expanded(folder)))
+        # Numbered rows without cells stay where they are. Their pieces are whole index files.
+        self.keeps_pieces = not (empty.cells or own_ids)
+        self._digest = hashlib.sha256(empty.model.to_bytes()).hexdigest()
+        if empty.cells and not empty.cells.residual:
+            self._digest += fingerprint(empty.cells.centroids)
+
+    def piece(self, identity: tuple[Any, ...]) -> Path:
+        name = hashlib.sha256(repr((self._digest, *identity)).encode()).hexdigest()[:24]
+        return self.folder / f"{name}.index"
+
+    def has(self, identity: tuple[Any, ...]) -> bool:
+        register(type(self.empty.model.quantizer))  # a worker has not imported a user's own kind
+        with contextlib.suppress(CatalystError):  # it is missing or damaged
+            return bool(load_contents(self.piece(identity), True, True, self.empty))
+        return False
+
+    def encode(self, identity: tuple[Any, ...], rows: Rows) -> None:
+        register(type(self.empty.model.quantizer))
+        index = Index._holding(Snapshot(self.empty.model, cells=self.empty.cells))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # `finish` warns once
+            index.add(*rows)
+        save_contents(self.piece(identity), index._contents(), self.keeps_pieces)
+
+    def built_from(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> str:
+        return self.piece((*identities, shards)).stem
+
+    def finished(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> int | None:
+        """Its count of rows, if the folder is whole and was built from just these inputs."""
+        with contextlib.suppress(CatalystError):
+            if Manifest.of(self.folder).built_from == self.built_from(identities, shards):
+                return load_folder(self.folder, True, True)[0].count
+        return None
+
+    def finish(
+        self, identities: Sequence[tuple[Any, ...]], sources: Sequence[str], shards: int | None
+    ) -> int:
+        """Makes the pieces an index, and returns its count of rows."""
+        allow_open_files(FILES_FOR_A_SHARD * len(identities))
+        keeps, pieces = self.keeps_pieces and shards is None, []
+        for path in map(self.piece, identities):
+            contents: Contents = load_contents(path, False, True, self.empty)[0]
+            store = replace(contents.store, path=path, sealed=keeps)
+            pieces.append(contents._replace(store=store).snapshot())
+        now, built_from = joined(pieces, sources), self.built_from(identities, shards)
+        if not (keeps or shards):
+            shards = max(shards_for(now.count), min(len(pieces), USUAL_SHARDS))
+        with progress("Writing the shards"):
+            save_folder(self.folder, now, shards, True, built_from, sources if keeps else ())
+        if drifted := [s for s, piece in zip(sources, pieces, strict=True) if piece.drift.found]:
+            warn(
+                f"The rows of {len(drifted)} files, such as {drifted[0]}, do not suit the model. {FIT_AGAIN}"
+            )
+        return now.count
+
+    def run(self, inputs: Sequence[Input], shards: int | None, workers: Workers) -> int:
+        identities = [each.identity for each in inputs]
+        with alone_in(self.folder):
+            if (count := self.finished(identities, shards)) is not None:
+                note(f"{self.folder} has all of these rows already.")
+                return count
+            done = sum(self.piece(identity).exists() for identity in identities)
+            note(f"{done} of {len(inputs)} inputs are already encoded.")
+            if not (self.folder / MODEL_FILE).exists():  # a restarted command skips training too
+                self.empty.model.save(self.folder / MODEL_FILE)
+            with progress("Encoding shards", len(inputs)) as advance:
+                for _ in workers.results(_encode, self, inputs):
+                    advance(1)
+            return self.finish(identities, [each.source for each in inputs], shards)
+
+
+def _encode(build: Build, given: Input) -> None:
+    if build.has(given.identity):
+        return
     try:
-        yield
-    except ray.exceptions.RayError as error:
-        if isinstance(cause := getattr(error, "cause", None), CatalystError):
-            raise CatalystError(str(cause)) from None
-        if isinstance(error, ray.exceptions.RayTaskError):
-            raise
-        raise CatalystError(
-            f"A Ray worker was lost {RETRIES + 1} times. Run again: finished shards are kept."
-        ) from error
-
-
-def _encode_shard(model: Model, source: str, target: str, options: dict[str, Any]) -> int:
-    """One input file to one index file, numbered from 0. Returns its row count."""
-    register(type(model.quantizer))  # a worker has not imported a user's own kind
-    with contextlib.suppress(CatalystError):  # missing or damaged: make it
-        return len(Index.load(target))
-    index = Index(model)
-    try:
-        index.add(as_matrix(read_vectors(source, **options), source, model.dim))
+        vectors, ids = given.read()
+        build.encode(
+            given.identity, Rows(as_matrix(vectors, given.source, build.empty.model.dim), ids)
+        )
     except CatalystError as error:
-        raise CatalystError(str(error) if source in str(error) else f"{source}: {error}") from None
-    index.save(target)
-    return len(index)
+        named = given.source in str(error)
+        raise CatalystError(str(error) if named else f"{given.source}: {error}") from None
+
+
+def _read(path: str, options: dict[str, Any], rows: slice, ids: Any) -> Rows:
+    if ids is not True:
+        return Rows(read_vectors(path, **options)[rows], ids)
+    vectors, own = read_vectors_and_ids(path, **options)
+    if own is None:
+        raise CatalystError(f"{path} has no ids. Name their column with id_column, or give a list.")
+    return Rows(vectors, typed_ids(own, None))
+
+
+def _inputs_of(source: PathLike, ids: Ids | bool | None, options: dict[str, Any]) -> list[Input]:
+    inputs, done, listed = [], 0, ids if isinstance(ids, list | np.ndarray) else None
+    for path in (each.absolute() for each in find_shards(source)):
+        facts, spans = path.stat(), [slice(None)]
+        identity: Any = str(path), facts.st_size, facts.st_mtime_ns, sorted(options.items())
+        may_split = ids is not True and path.suffix[1:] in MAPPED_FORMATS
+        count = len(read_vectors(path, **options)) if may_split or listed is not None else 0
+        if may_split and count > SHARD_ROWS:
+            spans = [slice(at, min(at + SHARD_ROWS, count)) for at in range(0, count, SHARD_ROWS)]
+        for span in spans:
+            own: Any = ids if listed is None else listed[done : done + count][span]
+            more = [] if span.start is None else [span.start, span.stop]
+            if own is not None:
+                text = repr(own.tolist() if isinstance(own, np.ndarray) else own)
+                more.append(hashlib.sha256(text.encode()).hexdigest())
+            name = str(path) + ("" if span.start is None else f" from row {span.start:,} on")
+            read = functools.partial(_read, str(path), options, span, own)
+            inputs.append(Input(name, (*identity, *more), read))
+        done += count
+    if listed is not None and len(listed) != done:
+        raise CatalystError(f"There are {len(listed)} ids for {done} vectors. Give one each.")
+    return inputs
 
 
 def build_shards(
-    model: Model, source: PathLike, folder: PathLike, *, address: str | None = None,
-    workers: int | None = None, **options: Any,
+    model: Model | Index, source: PathLike, folder: PathLike, *, address: str | None = None,
+    workers: int | None = None, ids: Any = None, shards: int | None = None, **options: Any,
 ) -> int:  # fmt: skip
-    """Encode each file of `source` into `folder`; return the row count. Ids count through the files.
+    """Encode the files of `source` into a folder for `Index.load`; return the row count.
 
-    An output is named after its model and its input's path, size and time of change, so a
-    restarted job skips what is finished and never reuses what is stale. All paths must be
-    visible on every node.
+    `model` may be an empty Index, whose lists from `partition` are then used. Ids count through the
+    files, unless `ids` has one for each row, or is True for those that the files hold. `shards` is
+    how many there will be. `options` are those of `read_vectors`.
+
+    A restarted job skips the inputs that are encoded and unchanged. With the `address` of a cluster
+    or a number of local `workers`, or if Ray runs already, each input is a task on Ray. All paths
+    must then be visible on every node.
     """
-    check_model(model)
-    if model.cells:
-        raise refusal("shards with cells or ids", f"Sharding this {model.method} model")
-    folder, digest = expanded(folder).absolute(), hashlib.sha256(model.to_bytes()).hexdigest()
-    jobs = []
-    for path in (p.absolute() for p in find_shards(source)):
-        facts = path.stat()
-        stamp = repr((digest, str(path), facts.st_size, facts.st_mtime_ns, sorted(options.items())))
-        name = hashlib.sha256(stamp.encode()).hexdigest()[:24]
-        jobs.append((str(path), folder / f"{name}.index"))
-    note(f"{sum(target.exists() for _, target in jobs)} of {len(jobs)} shards are already encoded.")
-    if not (folder / MODEL_FILE).exists():  # lets a restarted command skip training too
-        model.save(folder / MODEL_FILE)
-    ray, owned = connect(address, workers)
-    try:
-        task, shared = ray.remote(max_retries=RETRIES)(_encode_shard), ray.put(model)
-        pending = results = [
-            task.remote(shared, path, str(target), options) for path, target in jobs
-        ]
-        with _plain_errors(ray), progress("Encoding shards", len(jobs)) as advance:
-            while pending:
-                done, pending = ray.wait(pending)
-                advance(len(ray.get(done)))
-            counts = ray.get(results)
-    finally:
-        if owned:
-            ray.shutdown()
-    shards = [
-        {"file": target.name, "source": path, "count": n}
-        for (path, target), n in zip(jobs, counts, strict=True)
-    ]
-    write_json(folder / MANIFEST, {"format_version": MANIFEST_VERSION, "shards": shards})
-    model.save(folder / MODEL_FILE)
-    drifted = [path for path, target in jobs if Index.load(target, verify=False).info()["drifted"]]
-    if drifted:
-        warn(
-            f"The rows of {len(drifted)} files, such as {drifted[0]}, do not suit the model. {FIT_AGAIN}"
-        )
-    return sum(counts)
-
-
-def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
-    """Each shard's file and row count."""
-    path = (existing(folder) / MANIFEST).absolute()
-    try:
-        with versioned_json(path, MANIFEST_VERSION) as manifest:
-            shards = [
-                (path.with_name(shard["file"]), whole_number("count", shard["count"], 0))
-                for shard in manifest["shards"]
-            ]
-    except OSError as error:
-        raise CatalystError(
-            f"{folder} has no {MANIFEST}. Give an index file, or finish `catalyst-index build --sharded`."
-        ) from error
-    if not shards:
-        raise damaged(path, "it lists no shards")
-    return shards
-
-
-class _Shard:
-    """An actor. Ray starts it again if it dies; it then opens its file again."""
-
-    def __init__(self, path: Path, first_id: int, count: int, kind: type[FixedQuantizer]) -> None:
-        register(kind)  # a worker has not imported a user's own kind
-        self.path, self.first_id, self.count = path, first_id, count
-        self.opened: Snapshot | None = None
-
-    def shortlist(self, queries: np.ndarray, outputs: np.ndarray, width: int) -> ranking.Shortlist:
-        if self.opened is None:
-            opened = load_contents(self.path, verify=True)[0].snapshot()
-            if opened.count != self.count:
-                raise damaged(self.path, f"{MANIFEST} gives it {self.count} rows")
-            self.opened = opened
-        now = self.opened
-        if not now.parts:
-            return ranking.Shortlist.empty(len(queries), width, now.model.code_size)
-        now.parts[0].store.file.check()
-        short = Scan(now, now.scanned[0], Request(width, width, 0)).shortlist(
-            queries, outputs, None
-        )
-        return short._replace(labels=np.where(short.labels < 0, -1, short.labels + self.first_id))
-
-    def process_id(self) -> int:
-        return os.getpid()
-
-
-def _long_rows_in(shards: list[tuple[Path, int]], starts: list[int]) -> LongRows | None:
-    found = None
-    for (path, _), start in zip(shards, starts, strict=False):
-        model, store, *_ = load_contents(path, verify=False)[0]
-        if own := store.long_rows:
-            found = LongRows.joined(model, found, LongRows(own.labels + start, own.rows))
-    return found
-
-
-class ShardedIndex:
-    """Searches a folder from `build_shards`, with the results of one Index of all its rows."""
-
-    def __init__(
-        self, folder: PathLike, *, address: str | None = None, workers: int | None = None
-    ) -> None:
-        shards = read_manifest(folder)
-        self.model = Index.load(shards[0][0], verify=False).model
-        starts = np.cumsum([0, *(count for _, count in shards)]).tolist()
-        self._count = starts[-1]
-        self._long_rows = _long_rows_in(shards, starts)
-        self._ray, self._owned = connect(address, workers)
-        # No CPU is reserved, or more shards than cores would wait for ever.
-        actor = self._ray.remote(
-            num_cpus=0, max_restarts=-1, max_task_retries=RETRIES, scheduling_strategy="SPREAD"
-        )(_Shard)
-        self._actors = [
-            actor.remote(path, start, count, type(self.model.quantizer))
-            for (path, count), start in zip(shards, starts, strict=False)
-        ]
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __enter__(self) -> ShardedIndex:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        while self._actors:
-            self._ray.kill(self._actors.pop())
-        if self._owned:
-            self._ray.shutdown()
-
-    def process_ids(self) -> list[int]:
-        """Of each shard's worker, on its own node."""
-        return self._ray.get([actor.process_id.remote() for actor in self._actors])
-
-    def search(
-        self, queries: Any, k: int = 10, *, decoder: bool = True, shortlist: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As Index.search. Shards are merged on their exact scores, and only then re-ranked."""
-        queries = as_floats(queries, "queries", self.model.dim)
-        mapped = self.model.space.query(queries)
-        k = check_k(k, len(mapped))
-        decoder = flag("decoder", decoder) and self.model.decoder is not None
-        wanted = (
-            whole_number("shortlist", SHORTLIST if shortlist is None else shortlist, 1)
-            if decoder
-            else k
-        )
-        width = max(1, min(max(k, wanted), len(self)))
-        shared = self._ray.put(queries), self._ray.put(self.model.embed_queries(mapped))
-        with _plain_errors(self._ray):
-            parts = self._ray.get(
-                [actor.shortlist.remote(*shared, width) for actor in self._actors]
-            )
-        short = ranking.Shortlist.merged(parts, width)
-        if decoder:
-            early_stop = self.model.shortcuts.early_stop if shortlist is None else 0
-            found = ranking.reranked(self.model, mapped, short, k, early_stop)
-        else:
-            found = ranking.best_of(short.distances, short.labels, k, ordered=True)
-        if self._long_rows:
-            return self._long_rows.merged(self.model, queries, *found, decoder)
-        return found
+    if isinstance(model, Index):
+        if len(model):
+            raise CatalystError("This index has rows. Give its model, or an index that is empty.")
+        empty = Shared(model.model, model._now().cells)
+    else:
+        check_model(model)
+        empty = Shared(model, model.cells)
+    ids = None if ids is None or ids is False else True if ids is True else id_list(ids)
+    shards = None if shards is None else whole_number("shards", shards, 1)
+    build = Build(empty, folder, ids is not None)
+    return build.run(_inputs_of(source, ids, options), shards, Workers(address, workers))

@@ -2,7 +2,7 @@
 
 The rows lie in a few parts, each many times as large as the next. New rows become a last part, which
 is joined to the one before it once they are of a like size. A removed row is only marked, until its
-part is next copied.
+part is next copied. The first parts may be the shards of a folder, which no update copies.
 """
 
 from __future__ import annotations
@@ -118,10 +118,21 @@ class Snapshot:
             return self.parts
         return tuple(part.without(part.rows_of(self.long_rows.labels)) for part in self.parts)
 
+    @cached_property
+    def interleaved(self) -> int:
+        """How many of the first parts are shards of cells, whose rows were not added shard by shard."""
+        return sum(part.store.sealed for part in self.parts) if self.cells else 0
+
     def labels_rise(self) -> bool:
         """In the order of adding."""
-        labels = [part.store.labels_of(part.in_order_of_adding()) for part in self.parts]
+        if self.labels_surely_rise():
+            return True
+        labels = [batch.labels for batch in self._in_order_of_adding(list(self.parts))]
         return bool((np.diff(np.concatenate([NO_ROWS, *labels])) > 0).all())
+
+    def labels_surely_rise(self) -> bool:
+        """As far as it can tell without sorting."""
+        return self.cells is not None and _rise(list(self.parts), None)
 
     def labels(self) -> np.ndarray:
         """In the order that `whole` gives the rows."""
@@ -137,22 +148,41 @@ class Snapshot:
         """
         if self.id_kind == "str" and self.count == len(self.names.by_label):
             return labels
-        ranks, by_turn = np.zeros(len(labels), np.int64), self.id_kind == "int" and not by_id
-        for (store, live, *_), gone in zip(
-            self.parts, self._gone_turns if by_turn else self._gone_labels, strict=True
-        ):
-            if by_turn:
-                turns = store.turns_of(places.clip(0, len(store) - 1))
-                own = np.where(places < len(store), turns - gone.searchsorted(turns), live)
-                ranks += np.where(places < 0, 0, own)
-                places = places - len(store)
-            else:
-                ranks += store.labels_below(labels) - gone.searchsorted(labels)
+        ranks = np.zeros(len(labels), np.int64)
+        if self.id_kind != "int" or by_id:
+            for part, gone in zip(self.parts, self._gone_labels, strict=True):
+                ranks += part.store.labels_below(labels) - gone.searchsorted(labels)
+            return ranks
+        first = before = 0
+        low, high = places.min(initial=np.iinfo(np.int64).max), places.max(initial=-1)
+        for number, (store, live, *_) in enumerate(self.parts):
+            if low < first + len(store) and high >= first:
+                own = (places >= first) & (places < first + len(store))
+                ranks[own] = self._ranks_in(number, places[own] - first, before)
+            first, before = first + len(store), before + live
         return ranks
+
+    def _ranks_in(self, number: int, rows: np.ndarray, in_earlier_parts: int) -> Any:
+        store, gone = self.parts[number].store, self._gone_turns
+        if number >= self.interleaved:
+            turns = store.turns_of(rows)
+            return in_earlier_parts + turns - gone[number].searchsorted(turns)
+        keys = store.keys_of(rows)
+        return sum(
+            part.store.keys_below(keys) - own.searchsorted(keys)
+            for part, own in zip(self.parts[: self.interleaved], gone, strict=False)
+        )
 
     @cached_property
     def _gone_turns(self) -> list[np.ndarray]:
-        return [np.sort(part.store.turns_of(part.gone())) for part in self.parts]
+        """Or the keys, for the parts that are interleaved."""
+        gone = [(part.store, part.gone()) for part in self.parts]
+        return [
+            np.sort(store.keys_of(rows) if number < self.interleaved else store.turns_of(rows))
+            if len(rows)
+            else NO_ROWS
+            for number, (store, rows) in enumerate(gone)
+        ]
 
     @cached_property
     def _gone_labels(self) -> list[np.ndarray]:
@@ -191,13 +221,16 @@ class Snapshot:
         """Without the rows of the distinct labels `gone`, and then with `new`."""
         parts = [part.without(part.rows_of(gone)) if len(gone) else part for part in self.parts]
         parts = [
-            part if 2 * part.live >= len(part.store) else Part.of(self._joined([part]))
+            part
+            if part.store.sealed or 2 * part.live >= len(part.store)
+            else Part.of(self._joined([part]))
             for part in parts
             if part.live
         ]
         if new is not None:
             first, size = len(parts), len(new.codes)
-            while first and parts[first - 1].live < max(SMALL_PART, GROWTH * size):
+            shards = sum(part.store.sealed for part in parts)
+            while first > shards and parts[first - 1].live < max(SMALL_PART, GROWTH * size):
                 first -= 1
                 size += parts[first].live
             parts[first:] = [Part.of(self._joined(parts[first:], new))]
@@ -206,8 +239,9 @@ class Snapshot:
 
     def whole(self) -> Store:
         """All rows as one Store, which is a copy unless it has just that."""
-        if len(self.parts) == 1 and self.count == len(self.parts[0].store):
-            return self.parts[0].store
+        store = self.parts[0].store if len(self.parts) == 1 else None
+        if store and self.count == len(store) and not store.shift and store.order is None:
+            return replace(store, sealed=False, path=None) if store.sealed else store
         nothing = Batch(np.empty((0, self.model.code_size), np.uint8), NO_ROWS, NO_ROWS)
         return self._joined(list(self.parts), None if self.parts else nothing)
 
@@ -217,18 +251,27 @@ class Snapshot:
 
     def _joined(self, parts: list[Part], new: Batch | None = None) -> Store:
         keep_order = self.id_kind == "int" and self.cells is not None and not _rise(parts, new)
-        batches = [
-            part.store.batch(part.in_order_of_adding() if keep_order else part.left())
-            for part in parts
-        ]
+        as_they_lie = (part.store.batch(part.left()) for part in parts)
+        batches = self._in_order_of_adding(parts) if keep_order else list(as_they_lie)
         batches += [new] if new else []
         return Store.of(batches, self.cells, self.model.quantizer.pack, keep_order)
 
+    def _in_order_of_adding(self, parts: list[Part]) -> list[Batch]:
+        rows = [part.in_order_of_adding() for part in parts]
+        batches = [part.store.batch(own) for part, own in zip(parts, rows, strict=True)]
+        keys = [p.store.keys_of(own) for p, own in zip(parts, rows, strict=True) if p.store.sealed]
+        if self.cells and len(keys) > 1:
+            order = np.concatenate(keys).argsort()
+            batches[: len(keys)] = [Batch.joined(batches[: len(keys)]).only(order)]
+        return batches
+
 
 def _rise(parts: list[Part], new: Batch | None) -> bool:
-    """Whether the labels surely rise in the order of adding, so that nothing need be sorted."""
-    if any(part.store.turns is not None for part in parts):
+    """Whether the labels of parts with cells surely rise in the order of adding."""
+    if any(part.store.turns is not None or part.store.order is not None for part in parts):
         return False
     ends = [(labels.min(), labels.max()) for labels in (p.store.all_labels() for p in parts)]
+    if shards := sum(part.store.sealed for part in parts):  # they rise as a whole
+        ends[:shards] = [(np.min(ends[:shards]), np.max(ends[:shards]))]
     labels = np.concatenate([np.array(ends, np.int64).ravel(), new.labels if new else NO_ROWS])
     return bool((labels[1:] >= labels[:-1]).all())

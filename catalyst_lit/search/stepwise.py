@@ -14,6 +14,7 @@ from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.staged.searching import Query
 from catalyst_lit.search import ranking
 from catalyst_lit.search.filters import IdFilter
+from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
 from catalyst_lit.search.snapshot import Part, Snapshot
 from catalyst_lit.search.store import Store
@@ -45,29 +46,54 @@ class Results(NamedTuple):
 
 
 def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
-    model, cells = snapshot.model, snapshot.cells
+    model = snapshot.model
     queries = as_floats(queries, "queries", model.dim)
     mapped = model.space.query(queries)
-    outputs, scans = (
-        model.embed_queries(mapped),
-        [Scan(snapshot, p, request) for p in snapshot.scanned],
-    )
+    outputs = model.embed_queries(mapped)
     if isinstance(model.quantizer, StagedCode):
+        scans = [Scan(snapshot, part, request) for part in snapshot.scanned]
         return _in_two_stages(snapshot, scans, queries, outputs, request)
-    chosen = None
-    if cells and request.nprobe < len(cells) and len(queries):
-        orders = model.nearest_cells(cells, mapped, outputs, len(cells), queries=True)
-        chosen = _probed(orders, scans, request, _beyond_nprobe(request, len(cells)))
-    short, first = Shortlist.empty(len(queries), request.width, model.quantizer.code_size), 0
-    for scan in scans:
-        own = scan.shortlist(queries, outputs, chosen)
-        own = own._replace(rows=np.where(own.rows < 0, -1, own.rows + first))
-        short, first = Shortlist.merged([short, own], request.width), first + len(scan.store)
+    chosen = cells_for(snapshot, mapped, outputs, request)
+    return finished(model, mapped, shortlist(snapshot, queries, outputs, chosen, request), request)
+
+
+def cells_for(
+    snapshot: Snapshot, mapped: np.ndarray, outputs: np.ndarray, request: Request
+) -> list[np.ndarray] | None:
+    """Those that each query probes among codes of one stage. None stands for all."""
+    if not (cells := snapshot.cells) or request.nprobe >= len(cells) or not len(mapped):
+        return None
+    orders = snapshot.model.nearest_cells(
+        cells, mapped, outputs, len(cells), queries=True, first=request.nprobe
+    )
+    scans = [Scan(snapshot, part, request) for part in snapshot.scanned]
+    return _probed(orders, scans, request, _beyond_nprobe(request, len(cells)))
+
+
+def shortlist(
+    snapshot: Snapshot, queries: np.ndarray, outputs: np.ndarray, chosen: list[np.ndarray] | None,
+    request: Request,
+) -> Shortlist:  # fmt: skip
+    size, first = snapshot.model.quantizer.code_size, 0
+    short = Shortlist.empty(len(queries), request.width, size)
+    for part in snapshot.scanned:
+        own = Scan(snapshot, part, request).shortlist(queries, outputs, chosen).after(first)
+        short, first = Shortlist.merged([short, own], request.width), first + len(part.store)
+    return short
+
+
+def finished(model: Model, mapped: np.ndarray, short: Shortlist, request: Request) -> Results:
+    """The shortlist of two stages is in the order of the first, and has the distances of both."""
     if request.decode:
         return Results(*ranking.reranked(model, mapped, short, request.k, request.early_stop), None)
-    distances, labels = ranking.best_of(short.distances, short.labels, request.k, ordered=True)
-    places = ranking.best_of(short.distances, short.rows, request.k, ordered=True)[1]
-    return Results(distances, labels, places)
+    distances, labels, places = short.distances, short.labels, short.rows
+    if model.ladder:
+        order = np.lexsort((labels, distances, labels == -1))[:, : request.width]
+        distances, labels, places = (
+            np.take_along_axis(each, order, axis=1) for each in (distances, labels, places)
+        )
+    places = ranking.best_of(distances, places, request.k, ordered=True)[1]
+    return Results(*ranking.best_of(distances, labels, request.k, ordered=True), places)
 
 
 def _beyond_nprobe(request: Request, cells: int) -> np.ndarray:
@@ -105,7 +131,9 @@ def _in_two_stages(
             ).swapaxes(0, 1)
         else:
             mapped = model.space.query(queries)
-            orders = model.nearest_cells(cells, mapped, outputs, len(cells), queries=True)
+            orders = model.nearest_cells(
+                cells, mapped, outputs, len(cells), queries=True, first=request.nprobe
+            )
         chosen = [
             None if len(own) == len(cells) else own
             for own in _probed(orders, scans, request, wanted)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,10 @@ class Batch(NamedTuple):
     def joined(cls, batches: Iterable[Batch]) -> Batch:
         fields: Any = ([a for a in each if a is not None] for each in zip(*batches, strict=True))
         return cls._make(np.concatenate(given) if given else None for given in fields)
+
+    def only(self, rows: np.ndarray) -> Batch:
+        fields: Any = (None if array is None else array[rows] for array in self)
+        return Batch(*fields)
 
 
 def as_stored(labels: np.ndarray) -> np.ndarray | None:
@@ -59,6 +64,11 @@ class Store:
     drift: Any = None
     moves: Any = None
     file: Any = None  # the MappedFile that its arrays lie in, if any
+    shift: int = 0  # is added to every label
+    path: Path | None = None  # of the file in a folder of shards that holds just these rows
+    sealed: bool = False  # it is a shard, which no update copies
+    # For a shard with cells, in the place of `turns`: how many rows of all shards came before each.
+    order: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -70,18 +80,21 @@ class Store:
 
     def all_labels(self) -> np.ndarray:
         if self.labels is None:
-            return np.arange(len(self))
-        return self.labels.astype(np.int64, copy=False)
+            return np.arange(self.shift, self.shift + len(self))
+        labels = self.labels.astype(np.int64, copy=False)
+        return labels + self.shift if self.shift else labels
 
     def labels_of(self, rows: np.ndarray) -> np.ndarray:
         """A row of -1 gives -1."""
-        if self.labels is None or not len(self):
+        if not len(self) or (self.labels is None and not self.shift):
             return rows
-        return np.where(rows < 0, np.int64(-1), self.labels[rows])
+        own = rows if self.labels is None else self.labels[rows]
+        return np.where(rows < 0, np.int64(-1), own + np.int64(self.shift))
 
     def rows_of(self, labels: np.ndarray) -> np.ndarray:
         """The rows of those labels that it has. The first call may have to sort its own."""
-        if self.labels is None:
+        labels = labels - self.shift if self.shift else labels
+        if self.labels is None or not len(labels):
             return labels[(labels >= 0) & (labels < len(self))]
         ordered, rows = self._by_label
         wanted = labels[(labels >= ordered[0]) & (labels <= ordered[-1])].astype(ordered.dtype)
@@ -91,6 +104,7 @@ class Store:
 
     def labels_below(self, labels: np.ndarray) -> np.ndarray:
         """How many of its own are smaller than each."""
+        labels = labels - self.shift
         if self.labels is None:
             return labels.clip(0, len(self))
         ordered = self._by_label[0]
@@ -100,6 +114,19 @@ class Store:
     def turns_of(self, rows: np.ndarray) -> np.ndarray:
         """How many of its rows were added before each of those."""
         return rows if self.offsets is None else self._turns_by_row[rows].astype(np.int64)
+
+    def keys_of(self, rows: np.ndarray) -> np.ndarray:
+        """For a shard with cells: numbers that rise in the order of adding, through all shards."""
+        return self.labels_of(rows) if self.order is None else self.order[rows]
+
+    def keys_below(self, keys: np.ndarray) -> np.ndarray:
+        return (
+            self.labels_below(keys) if self.order is None else self._sorted_order.searchsorted(keys)
+        )
+
+    @cached_property
+    def _sorted_order(self) -> np.ndarray:
+        return np.sort(self.keys_of(np.arange(len(self))))
 
     @cached_property
     def _turns_by_row(self) -> np.ndarray:
@@ -126,19 +153,32 @@ class Store:
         if self.offsets is None:
             return np.arange(len(self))
         if self.turns is None:
-            return self.all_labels().argsort()
+            return (self.all_labels() if self.order is None else self.order).argsort()
         rows = np.empty(len(self), np.int64)
         rows[self.turns.argsort(kind="stable")] = np.arange(len(self))
         return rows
 
     def in_memory(self) -> Store:
         """With copies of its arrays, so that it needs no mapped file."""
-        return copy.deepcopy(replace(self, decoded=None, file=None), {id(self.cells): self.cells})
+        return copy.deepcopy(
+            replace(self, decoded=None, file=None, path=None), {id(self.cells): self.cells}
+        )
 
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
-        cells = None if (members := self.members()) is None else members[rows]
+        """A slice must be of consecutive rows. It costs no more than those."""
+        numbers = (
+            np.arange(*rows.indices(len(self)))
+            if isinstance(rows, slice)
+            else np.arange(len(self))[rows]
+        )
+        cells = None
+        if self.offsets is not None and isinstance(rows, slice) and len(numbers):
+            sizes = np.diff(self.offsets.clip(numbers[0], numbers[-1] + 1))
+            cells = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        elif (members := self.members()) is not None:
+            cells = members[rows]
         listings = self.codes.listings(rows) if isinstance(self.codes, Lists) else None
-        return Batch(self.codes[rows], self.all_labels()[rows], cells, listings)
+        return Batch(self.codes[rows], self.labels_of(numbers), cells, listings)
 
     @classmethod
     def of(

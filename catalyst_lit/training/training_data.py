@@ -41,6 +41,7 @@ class TrainingData:
     queries: np.ndarray | None = None  # mapped: a sample of real ones, for where the bits go
     # The fingerprint that it had before unusual rows were left out. Stored runs have that one.
     whole_fingerprint: str | None = None
+    spare: np.ndarray | None = None  # mapped: more rows, from which only the centres of cells learn
 
     def __post_init__(self) -> None:
         if not (span := (self.rows.max(axis=0) - self.rows.min(axis=0)).max()):

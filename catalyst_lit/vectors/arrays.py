@@ -213,11 +213,16 @@ def take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return collect(parts())
 
 
+def drawn(available: int, count: int, seed: int = 0) -> np.ndarray:
+    """The numbers of the rows that `sample` takes, in no order."""
+    return np.random.default_rng(seed).choice(available, count, replace=False)
+
+
 def sample(array: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
     """At most `count` rows, drawn without repeats."""
     if len(array) <= count:
         return array
-    return take(array, np.random.default_rng(seed).choice(len(array), count, replace=False))
+    return take(array, drawn(len(array), count, seed))
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:

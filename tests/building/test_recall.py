@@ -124,7 +124,7 @@ def test_one_stage_refuses_a_recall():
         ({"recall": 0.9, "epochs": 3}, "no epochs"),
         ({"recall": 0.9, "bits": 32}, "Use more bits"),
         ({"recall": 0.9, "expected_rows": 0}, "expected_rows=0"),
-        ({"expected_rows": 10}, "Give recall too"),
+        ({"expected_rows": 10, "cells": 2}, "Leave out cells"),
         ({"method": "lsq+trellis@2stages"}, "other than pca"),
     ],
 )
@@ -261,7 +261,6 @@ def test_the_commands(capsys):
     for arguments, message in (
         (["plan", "base.npy", "--recall", 0.9, "--bytes", 8], "chooses the bytes"),
         (["plan", "base.npy", "--rows", 9], "Give --recall too"),
-        (["build", "base.npy", "-o", "out", "--recall", 0.9, "--sharded"], "shards with cells"),
         (["search", "my.index", "queries.npy", "--recall", 95], "such as 0.95"),
     ):
         assert message in refused(main, arguments, capsys)

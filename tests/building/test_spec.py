@@ -91,7 +91,6 @@ def test_every_refusal_stands_in_the_table_or_is_of_a_size():
     assert "Use 32 bits or more" in other
     assert set(REFUSED) - named == {
         OWN_QUANTIZER, GIVEN_DOUT, RECALL_WITH_ONE_STAGE, TWO_STAGES_ELSEWHERE,
-        "shards with cells or ids",
     }  # fmt: skip
 
 
@@ -191,7 +190,6 @@ def test_the_command_takes_sizes_in_a_name(sift, capsys):
     facts = json.loads(capsys.readouterr().out)
     assert (facts["bits"], facts["cells"]) == (40, 6)
     assert "contradicts" in refused(main, [*command, "--cells", 7], capsys)
-    assert "Shards number their rows" in refused(main, [*command, "--sharded"], capsys)
 
 
 def test_fit_takes_a_recipe_and_a_run(sift):

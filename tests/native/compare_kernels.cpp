@@ -64,6 +64,11 @@ Record run_trellis(Isa isa, const trellis::Kernel& kernel) {
     for (const std::size_t n : {n_rows, std::size_t{1}})
       kernel.project({dim, dout, gaussian(random, dim).data(), panels.data(), 9000, 1e-8f}, rows.data(), n, outputs.data());
     record.insert(record.end(), outputs.begin(), outputs.end());
+    const std::int32_t listed[] = {2, 0};
+    std::vector<std::int32_t> keys(2 * kAxesPerPanel);
+    const std::vector<float> biases = gaussian(random, 3 * kAxesPerPanel);
+    kernel.panel_keys({dim, biases.size(), origin.data(), panels.data(), 9000, 1e-8f}, biases.data(), rows.data(), listed, 2, keys.data());
+    record.insert(record.end(), keys.begin(), keys.end());
 
     for (auto& byte : planes) byte = std::uint8_t(random());
     Scoring scoring = {std::nullopt, 1.0 / 4096, 0.5};

@@ -163,7 +163,7 @@ REFUSED = {
     "codes have 8 bytes": lambda index: index.decode({bytes(8), b"12345678"}),
     "model cannot be of the type str": lambda index: Index("a.index"),
     "Give index.model": lambda index: FrozenCatalyzer(index),
-    "model cannot be of the type Index": lambda index: build_shards(index, "parts", "shards"),
+    "This index has rows": lambda index: build_shards(index, "parts", "shards"),
     "path cannot be of the type BytesIO": lambda index: index.save(io.BytesIO()),
     "Give a Recipe": lambda index: fit(ROWS, recipe={"seed": 1}),
     "Give a Run": lambda index: fit(ROWS, run="outputs/run"),

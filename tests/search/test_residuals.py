@@ -11,7 +11,6 @@ from catalyst_lit.building import weighting
 from catalyst_lit.cli.index import main
 from catalyst_lit.search import index_file
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.shards import build_shards
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, assert_recorded_results, assert_same, mutations, refused
 
@@ -75,9 +74,6 @@ def test_what_residuals_cannot_do_is_refused(residual_model, sift):
     for settings in ({"cells": 5}, {"vectors": sift}):
         with pytest.raises(CatalystError, match=r"fit\(cells"):
             index.partition(**settings)
-    np.save("rows.npy", sift[:10])
-    with pytest.raises(CatalystError, match="cells"):
-        build_shards(residual_model, "rows.npy", "shards")
 
 
 @pytest.mark.parametrize(("flags", "cells"), [(["--ivf"], 75), (["--cells", "12"], 12)])

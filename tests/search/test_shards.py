@@ -1,3 +1,5 @@
+import copy
+import itertools
 import json
 import os
 import signal
@@ -9,13 +11,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from catalyst_lit import CatalystError, Index
+from catalyst_lit import CatalystError, Index, set_kernel
 from catalyst_lit.cli.index import main
 from catalyst_lit.runtime import environment
 from catalyst_lit.search import shards
 from tests.helpers import DATA, assert_alike
+from tests.search.sharding import IDS, MODELS, assert_equal_indexes, changed, filled
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The (added )?rows")]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -49,15 +52,33 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
             os.kill(sharded.process_ids()[0], signal.SIGKILL)
 
 
-def test_shards_of_codes_with_a_head_leave_the_workers_fit_for_others(sift):
-    for name in ("v6/lsq+trellis", "v4/pca", "v9/flat"):
-        single = Index(Index.load(DATA / f"{name}.index").model)
-        np.save("part.npy", rows := sift[:300, : single.dim])
-        single.add(rows)
-        shards.build_shards(single.model, "part.npy", name)
-        with shards.ShardedIndex(name) as sharded:
-            atol = 2e-5 if single.model.ladder else 0  # there, one index rounds the query further
-            assert_alike(sharded.search(rows[:30] + 9), single.search(rows[:30] + 9), atol)
+@pytest.mark.parametrize(("name", "kind"), zip(MODELS, itertools.cycle(IDS)))
+def test_actors_give_the_results_of_one_index_also_after_changes(name, kind, sift):
+    single, rows, ids = filled(name, kind, sift)
+    copy.deepcopy(single).save("out", shards=2)
+    with shards.ShardedIndex("out") as sharded:
+        assert_equal_indexes(sharded, single, rows, ids)
+        left, _ = (changed(index, rows, ids) for index in (single, sharded))
+        assert_equal_indexes(sharded, single, *left)
+        sharded.save("out", shards=3)
+        assert_equal_indexes(sharded, single, *left)
+        if name in ("plain lists", "all parts"):
+            set_kernel("numpy")
+            try:
+                assert_alike(sharded.search(rows[:5], nprobe=2), single.search(rows[:5], nprobe=2))
+            finally:
+                set_kernel(None)
+    with pytest.raises(CatalystError, match="closed"):
+        sharded.search(rows[0])
+
+
+def test_it_is_the_actors_that_scan(sift):
+    single, rows, _ = filled("residuals", "auto", sift)
+    single.save("out", shards=2)
+    with shards.ShardedIndex("out") as sharded:
+        next(Path("out").glob("*.shard")).unlink()  # this process still has it mapped
+        with pytest.raises(CatalystError, match="A node cannot see"):
+            sharded.search(rows[0])
 
 
 def test_very_long_rows_are_found_in_shards(sift):

@@ -22,9 +22,10 @@ from hypothesis.stateful import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
-from catalyst_lit import CatalystError, Index, fit
-from catalyst_lit.search import index_file, snapshot
+from catalyst_lit import CatalystError, Index, ShardedIndex, fit
+from catalyst_lit.search import folder, index_file, snapshot
 from catalyst_lit.search.linear import LinearModel
+from catalyst_lit.workers import Workers
 
 POOL = 300
 KINDS = {"auto": int, "int": lambda n: (n - 40) * 7, "wide": lambda n: n << 28, "str": "é{}".format}
@@ -64,6 +65,8 @@ def exact_distances(model, vectors):
 
 
 class Machine(RuleBasedStateMachine):
+    path = "my.index"
+
     def __init__(self, model, vectors, exact):
         super().__init__()
         self.vectors, self.exact, self.index = vectors, exact, Index(model)
@@ -73,6 +76,9 @@ class Machine(RuleBasedStateMachine):
     def start(self, kind):
         self.kind = kind
         self.add(list(range(50, 110)), 0)
+
+    def opened(self):
+        return Index.load(self.path)
 
     def ids(self, some):
         return [KINDS[self.kind](number) for number in some]
@@ -112,13 +118,13 @@ class Machine(RuleBasedStateMachine):
 
     @rule()
     def save(self):
-        self.index.save("my.index")
+        self.index.save(self.path)
         self.saved = dict(self.held), self.next_id
 
     @precondition(lambda self: self.saved)
     @rule()
     def load(self):
-        self.index, self.held, self.next_id = Index.load("my.index"), *self.saved
+        self.index, self.held, self.next_id = self.opened(), *self.saved
         self.held = dict(self.held)
 
     @rule(some=numbers)
@@ -169,17 +175,66 @@ class Machine(RuleBasedStateMachine):
             assert_allclose(own, best, atol=tolerance)
 
 
-def test_any_sequence_of_calls_agrees_with_a_dictionary_and_an_exact_scan(each, sift, monkeypatch):
+class InShards(Machine):
+    path = "shards/"
+
+    @initialize(kind=st.sampled_from(list(KINDS)), lists=st.booleans())
+    def start(self, kind, lists):
+        self.kind = kind
+        self.add([*range(80, 110), *range(50, 80)], 0)
+        if lists and not self.index.model.cells:
+            self.partition(5)
+        self.cut(3)
+        self.load()
+
+    @rule(count=st.integers(1, 5))
+    def cut(self, count):
+        self.index.save(self.path, shards=count)
+        self.save()
+
+
+class OnRay(InShards):
+    """To start actors takes seconds, so one ShardedIndex gets the rows of each load."""
+
+    served = None
+
+    def opened(self):
+        OnRay.served = self.served if self.served is not None else ShardedIndex(self.path)
+        self.served._snapshot = Index.load(self.path)._snapshot
+        return self.served
+
+
+def run_machine(machine, model, sift, monkeypatch, examples):
     for name, value in (("SMALL_PART", 2), ("GROWTH", 2), ("MOST_RECENT", 4)):
         monkeypatch.setattr(snapshot, name, value)  # so that small indexes take every path
-    exact = exact_distances(each, sift[:POOL])
+    monkeypatch.setattr(folder, "MOST_CHANGED", 1)
+    exact = exact_distances(model, sift[:POOL])
     run_state_machine_as_test(
-        lambda: Machine(each, sift[:POOL], exact),
+        lambda: machine(model, sift[:POOL], exact),
         settings=settings(
-            max_examples=15 if each.ladder else 30, stateful_step_count=30, derandomize=True, deadline=None,
-            database=None, suppress_health_check=list(HealthCheck),
+            max_examples=examples // 2 if model.ladder else examples, stateful_step_count=30,
+            derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck),
         ),
     )  # fmt: skip
+
+
+@pytest.mark.parametrize(("machine", "examples"), [(Machine, 30), (InShards, 16)])
+def test_any_sequence_of_calls_agrees_with_a_dictionary_and_an_exact_scan(
+    each, sift, monkeypatch, machine, examples
+):
+    run_machine(machine, each, sift, monkeypatch, examples)
+
+
+@pytest.mark.slow
+def test_any_sequence_of_calls_agrees_on_ray_too(models, sift, monkeypatch):
+    with Workers(count=2).connected():
+        try:
+            for model in models.values():
+                run_machine(OnRay, model, sift, monkeypatch, 6)
+        finally:
+            served, OnRay.served = OnRay.served, None
+        assert len(served.process_ids()) == 3
+        served.close()
 
 
 @pytest.mark.parametrize("kind", ["int", "str"])

@@ -9,6 +9,7 @@ import numpy as np
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.trellis import tables
+from catalyst_lit.quantizers.trellis.groups import Groups, checked_sizes
 from catalyst_lit.quantizers.trellis.head_search import MAX_BOOKS, WORDS, WordSearch
 from catalyst_lit.vectors.arrays import raw_blocks
 
@@ -38,12 +39,14 @@ def nearest_centres(centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def fair_residuals(centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def fair_residuals(
+    centres: np.ndarray, rows: np.ndarray, cells: np.ndarray | None = None
+) -> np.ndarray:
     """For the rows that the centres are the means of: each as if it had been left out of its mean.
 
-    Their plain residuals are smaller than those of new rows.
+    Their plain residuals are smaller than those of new rows. `cells` spares finding them again.
     """
-    cells = nearest_centres(centres, rows)
+    cells = nearest_centres(centres, rows) if cells is None else cells
     sizes = np.bincount(cells)[cells, None].astype(np.float32)
     return (rows - centres[cells]) * (sizes / np.maximum(sizes - 1, 1))
 
@@ -87,7 +90,9 @@ class Words:
         return {"words": self.words, "emphasis": self.emphasis}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_search"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_search", "_groups")
+        }
 
     @cached_property
     def _search(self) -> WordSearch:
@@ -123,19 +128,27 @@ class Centres(Words):
     """The centres of cells, (cells, dim), as one book.
 
     They cost a code no bits: an index keeps its rows grouped by cell, and drops their 4 bytes.
+    With `groups`, the sizes of runs of them that lie close together, a row is compared with only some.
     """
 
     entry = "cell"
 
-    def __init__(self, centres: Any, dim: int) -> None:
+    def __init__(self, centres: Any, dim: int, groups: Any = None) -> None:
         self.words = tables.checked_centres(dim, centres)[None]
+        self.groups = None if groups is None else checked_sizes(self.words.shape[1], groups)
         self.number_type, self.name, self.bits = CELL_TYPE, "", 0
 
     def settings(self) -> dict[str, Any]:
-        return {"centres": self.words[0]}
+        return {"centres": self.words[0]} | ({} if self.groups is None else {"groups": self.groups})
+
+    @cached_property
+    def _groups(self) -> Groups | None:
+        return None if self.groups is None else Groups(self.words[0], self.groups)
 
     def choose(self, rows: np.ndarray) -> np.ndarray:
+        if groups := self._groups:
+            return groups.nearest(rows, 1)
         return nearest_centres(self.words[0], rows)[:, None]
 
     def turned(self, rotation: np.ndarray, scale: float, shift: Any) -> Centres:
-        return Centres((self.words[0] * scale + shift) @ rotation.T, len(rotation))
+        return Centres((self.words[0] * scale + shift) @ rotation.T, len(rotation), self.groups)

@@ -55,6 +55,7 @@ class SummedCode(ScoredCode, registered=False):
         self.lengths = tables.checked_lengths(lengths, 2.0**-20)
         self._learned = {name: value for head in heads for name, value in head.settings().items()}
         self.centres = self.cell_centres = self._learned.get("centres")
+        self.cell_groups = self._learned.get("groups")
         self.words, self.emphasis = self._learned.get("words"), self._learned.get("emphasis")
         if resolution is not None or self.centres is not None:
             self.resolution = real_number("resolution", resolution or 0.1, 1e-9, tables.MAX_POINT)
@@ -84,7 +85,9 @@ class SummedCode(ScoredCode, registered=False):
     @classmethod
     def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Any:
         rest = dict(settings)
-        heads: list[Words] = [Centres(rest.pop("centres"), dim)] if "centres" in rest else []
+        heads: list[Words] = []
+        if "centres" in rest:
+            heads.append(Centres(rest.pop("centres"), dim, rest.pop("groups", None)))
         heads += [Words(rest.pop("words"), rest.pop("emphasis"))] if "words" in rest else []
         measured = rest.pop("lengths"), rest.pop("resolution", None), rest.pop("bonuses", None)
         return SummedCode(heads, Trellis.from_settings(dim, rest) if rest else None, *measured)

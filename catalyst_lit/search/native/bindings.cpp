@@ -21,7 +21,7 @@ using Panels = std::tuple<Array<const std::int16_t, 4>, float, float>;  // with 
 struct View {
   using Arrays = std::tuple<Array<const std::uint8_t, 1>, std::size_t, Optional<std::int64_t>, Optional<std::int32_t>,
                             Optional<std::uint64_t>, Optional<std::uint64_t>, Array<const std::int64_t, 1>,
-                            Optional<std::int64_t>, Optional<std::uint32_t>>;
+                            Optional<std::int64_t>, Optional<std::uint32_t>, std::int64_t>;
 
   View(const Scanner* scanner, const Router* router, std::vector<Arrays> given)
       : scanner(scanner), router(router), arrays(std::move(given)) {
@@ -31,16 +31,23 @@ struct View {
       require(!array || array->size() == size, "an array has the wrong size");
       return data_or_null(array);
     };
-    for (const auto& [codes, count, wide, narrow, allowed, removed, recent, offsets, decoded] : arrays) {
+    for (const auto& [codes, count, wide, narrow, allowed, removed, recent, offsets, decoded, shift] : arrays) {
       require(count <= codes.size(), "the codes have the wrong size");
       require(offsets.has_value() == (n_cells > 0), "cells need offsets");
       const std::size_t words = (count + 63) / 64;
       const RowSet rows = {sized(wide, count), sized(narrow, count), sized(allowed, words), sized(removed, words),
-                           {recent.data(), recent.size()}};
+                           {recent.data(), recent.size()}, shift};
       parts.push_back({codes.data(), count, rows, sized(offsets, n_cells + 1), sized(decoded, scanner->cache_words(count)),
                        codes.size()});
       require(scanner->fits(parts.back()), "the codes have the wrong size");
+      if (offsets) find_cells(parts.back());
     }
+  }
+
+  void find_cells(Part& part) const {
+    const std::int64_t *begin = part.offsets, *end = begin + n_cells + 1;
+    part.first_cell = std::upper_bound(begin + 1, end, 0) - (begin + 1);
+    part.end_cell = std::lower_bound(begin + part.first_cell, end - 1, std::int64_t(part.count)) - begin;
   }
 
   const Scanner* scanner;
@@ -78,7 +85,11 @@ void make_network(Network* self, Values mean, double scale, const std::vector<st
   new (self) Network(std::move(network));
 }
 
-void make_router(Router* self, const Network* network, bool of_inputs, bool unit) { new (self) Router{network, of_inputs, unit}; }
+void make_router(Router* self, const Network* network, bool of_inputs, bool unit) { new (self) Router{network, nullptr, of_inputs, unit}; }
+
+void make_grouped_router(Router* self, const trellis::Groups* groups, bool of_inputs, bool unit) {
+  new (self) Router{nullptr, groups, of_inputs, unit};
+}
 
 void make_engine(Engine* self, const Network* catalyzer, const Network* decoder, const Scanner* scanner,
                  const std::string& metric, double max_norm, bool linear, float weight) {
@@ -89,25 +100,69 @@ void make_engine(Engine* self, const Network* catalyzer, const Network* decoder,
   new (self) Engine{kind, max_norm, linear, catalyzer, decoder, weight, scanner};
 }
 
+void run(const Engine& engine, const View& view, const Floats& queries, const Request& request, int threads) {
+  require_shape(queries, request.n_queries, engine.dim());
+  require(request.k && request.width && view.scanner == engine.scanner && (!request.decode || engine.decoder),
+          "the request does not fit the engine");
+  require(!view.n_cells || (request.reach.cells && request.reach.cells <= view.n_cells), "there are not so many cells");
+  if (const Router* router = view.router)
+    require(router->din() == (router->of_inputs ? engine.catalyzer->din() : engine.scanner->dim), "the cells do not fit the engine");
+  Workers workers(threads, check_signals);
+  const nb::gil_scoped_release released;
+  engine.search(request, workers);
+}
+
 void search(const Engine& engine, const View& view, std::size_t width, std::size_t n_probes, std::size_t least_rows,
             std::size_t usual_rows, std::size_t rescored, bool decode, float early_stop, const std::string& kernel,
             Floats queries, Array<float, 2> distances, Array<std::int64_t, 2> labels,
             std::optional<Array<std::int64_t, 2>> places, int threads) {
-  const std::size_t n = queries.shape(0), k = distances.shape(1);
-  require_shape(queries, distances.shape(0), engine.dim());
+  const std::size_t n = distances.shape(0), k = distances.shape(1);
   require_shape(labels, n, k);
   if (places) require_shape(*places, n, k);
-  require(k && width && view.scanner == engine.scanner && (!decode || engine.decoder), "the request does not fit the engine");
-  require(!view.n_cells || (n_probes && n_probes <= view.n_cells), "there are not so many cells");
-  if (const Router* router = view.router)
-    require(router->network->din() == (router->of_inputs ? engine.catalyzer->din() : engine.scanner->dim),
-            "the cells do not fit the engine");
-  const Request request = {view.parts, view.router, queries.data(), n, k, width, {n_probes, least_rows, usual_rows},
-                           std::max(width, rescored), decode, early_stop, isa_named(kernel),
-                           distances.data(), labels.data(), data_or_null(places)};
-  Workers workers(threads, check_signals);
-  const nb::gil_scoped_release released;
-  engine.search(request, workers);
+  run(engine, view, queries,
+      {view.parts, view.router, queries.data(), n, k, width, {n_probes, least_rows, usual_rows}, std::max(width, rescored),
+       decode, early_stop, isa_named(kernel), distances.data(), labels.data(), data_or_null(places)},
+      threads);
+}
+
+// The first half of a search. It returns (limits, cells): query q probes cells[limits[q]:limits[q + 1]].
+nb::tuple route(const Engine& engine, const View& view, std::size_t n_probes, std::size_t least_rows, std::size_t usual_rows,
+                const std::string& kernel, Floats queries, int threads) {
+  std::vector<std::vector<std::int32_t>> routed(queries.shape(0));
+  run(engine, view, queries,
+      {view.parts, view.router, queries.data(), routed.size(), 1, 1, {n_probes, least_rows, usual_rows}, 1, false, 0,
+       isa_named(kernel), nullptr, nullptr, nullptr, routed.data()},
+      threads);
+  std::vector<std::int64_t> limits{0};
+  std::vector<std::int32_t> cells;
+  for (const auto& own : routed) {
+    cells.insert(cells.end(), own.begin(), own.end());
+    limits.push_back(cells.size());
+  }
+  return nb::make_tuple(to_numpy(std::move(limits)), to_numpy(std::move(cells)));
+}
+
+// The second half, without the decoder. With no `cells` it probes all.
+void shortlist(const Engine& engine, const View& view, Optional<std::int64_t> limits, Optional<std::int32_t> cells,
+               const std::string& kernel, Floats queries, Array<float, 2> distances, Array<std::int64_t, 2> labels,
+               Array<std::int64_t, 2> places, Array<double, 2> scores, int threads) {
+  const std::size_t n = distances.shape(0), k = distances.shape(1);
+  require_shape(labels, n, k);
+  require_shape(places, n, k);
+  require_shape(scores, n, k);
+  std::vector<std::vector<std::int32_t>> probed;
+  if (cells) {
+    require(limits && limits->size() == n + 1 && view.n_cells, "the cells do not fit the queries");
+    const std::int64_t* ends = limits->data();
+    const std::int32_t* all = cells->data();
+    require(!ends[0] && std::is_sorted(ends, ends + n + 1) && std::size_t(ends[n]) == cells->size(), "the limits do not fit the cells");
+    require(std::all_of(all, all + ends[n], [&](std::size_t cell) { return cell < view.n_cells; }), "there is no such cell");
+    for (std::size_t q = 0; q < n; ++q) probed.emplace_back(all + ends[q], all + ends[q + 1]);
+  }
+  run(engine, view, queries,
+      {view.parts, view.router, queries.data(), n, k, k, {view.n_cells, 0}, k, false, 0, isa_named(kernel), distances.data(),
+       labels.data(), places.data(), nullptr, cells ? probed.data() : nullptr, scores.data()},
+      threads);
 }
 
 void require_scales(double unit, const Lengths& lengths) {
@@ -140,7 +195,9 @@ void bind_engine(nb::module_& m) {
   nb::class_<Network>(m, "Network")
       .def("__init__", make_network, "mean"_a, "scale"_a, "layers"_a, "skip"_a.none(), "integers"_a.none(),
            "projected"_a.none(), nb::keep_alive<1, 6>());
-  nb::class_<Router>(m, "Router").def("__init__", make_router, nb::keep_alive<1, 2>());
+  nb::class_<Router>(m, "Router")
+      .def("__init__", make_router, nb::keep_alive<1, 2>())
+      .def("__init__", make_grouped_router, nb::keep_alive<1, 2>());
   nb::class_<View>(m, "View")
       .def(nb::init<const Scanner*, const Router*, std::vector<View::Arrays>>(), "scanner"_a, "router"_a.none(), "parts"_a,
            nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>());
@@ -149,7 +206,10 @@ void bind_engine(nb::module_& m) {
            "weight"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
       .def("search", search, "view"_a, "width"_a, "n_probes"_a, "least_rows"_a, "usual_rows"_a, "rescored"_a, "decode"_a,
            "early_stop"_a, "kernel"_a, "queries"_a, "distances"_a.noconvert(), "labels"_a.noconvert(),
-           "places"_a.noconvert().none(), "threads"_a);
+           "places"_a.noconvert().none(), "threads"_a)
+      .def("route", route, "view"_a, "n_probes"_a, "least_rows"_a, "usual_rows"_a, "kernel"_a, "queries"_a, "threads"_a)
+      .def("shortlist", shortlist, "view"_a, "limits"_a.none(), "cells"_a.none(), "kernel"_a, "queries"_a,
+           "distances"_a.noconvert(), "labels"_a.noconvert(), "places"_a.noconvert(), "scores"_a.noconvert(), "threads"_a);
 }
 
 }  // namespace catalyst

@@ -51,13 +51,19 @@ class Batch {
   Batch(const Engine& engine, const Request& request, std::size_t first, std::size_t n)
       : engine_(engine), request_(request), scanner_(*engine.scanner), first_(first), n_(n),
         din_(engine.catalyzer->din()), dout_(scanner_.dim), standard_(n * din_), outputs_(n * dout_) {
+    if (request.probed) return;
     if (request.router && (scanner_.own_cells || request.reach.cells < request.router->n_cells())) cells_.resize(n);
   }
 
   void run(Workers& workers) {
     workers.run_parts(n_, kBatch, [&](std::size_t first, std::size_t last) { prepare(first, last - first); });
-    const Shortlists lists = scanner_.scan({request_.parts, outputs_.data(), n_, cells_.empty() ? nullptr : cells_.data(),
-                                            request_.reach, request_.width, request_.rescored, request_.isa}, workers);
+    const auto* cells = request_.probed ? request_.probed + first_ : cells_.empty() ? nullptr : cells_.data();
+    const Scan scan = {request_.parts, outputs_.data(), n_, cells, request_.reach, request_.width, request_.rescored, request_.isa};
+    if (request_.routed) {
+      for (std::size_t q = 0; q < n_; ++q) request_.routed[first_ + q] = cells ? cells[q] : scanner_.route(scan, q);
+      return;
+    }
+    const Shortlists lists = scanner_.scan(scan, workers);
     workers.run_parts(n_, request_.decode ? 1 : 1024, [&](std::size_t first, std::size_t last) {
       for (std::size_t q = first; q < last; ++q) finish(q, lists[q]);
     });
@@ -83,19 +89,30 @@ class Batch {
   }
 
   void route(const Router& router, const float* rows, std::size_t first, std::size_t n) {
-    const std::size_t din = router.network->din(), n_cells = router.n_cells();
-    std::vector<float> inputs(rows, rows + n * din), values(n * n_cells);
+    const std::size_t din = router.din(), n_cells = router.n_cells();
+    std::vector<float> inputs(rows, rows + n * din);
     for (std::size_t r = 0; r < n && router.unit; ++r) to_unit(&inputs[r * din], din);
+    const Reach reach = request_.reach;
+    const auto choose = [&](std::size_t r, auto best) {
+      // Few queries go on to the usual rows, so no cells are sorted for those at first.
+      probe(request_.parts, n_cells, {reach.cells, reach.rows}, cells_[first + r], best,
+            [&](std::size_t probed) { return std::max(reach.rows, probed > reach.cells ? reach.usual_rows : 0); });
+    };
+    if (router.groups) {
+      thread_local trellis::GroupSearch search;
+      for (std::size_t r = 0; r < n; ++r) {
+        search.start(*router.groups, request_.isa, &inputs[r * din], reach.cells);
+        choose(r, [&](std::size_t count, std::int32_t* places) { search.best(count, places); });
+      }
+      return;
+    }
+    std::vector<float> values(n * n_cells);
     router.network->run(request_.isa, inputs.data(), n, values.data());
     std::vector<std::int32_t> keys(n_cells);
-    const Reach reach = request_.reach;
     Smallest smallest;
     for (std::size_t r = 0; r < n; ++r) {
       for (std::size_t c = 0; c < n_cells; ++c) keys[c] = ordered(values[r * n_cells + c]);
-      // Few queries go on to the usual rows, so no cells are sorted for those at first.
-      probe(request_.parts, n_cells, {reach.cells, reach.rows}, cells_[first + r],
-            [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); },
-            [&](std::size_t probed) { return std::max(reach.rows, probed > reach.cells ? reach.usual_rows : 0); });
+      choose(r, [&](std::size_t count, std::int32_t* places) { smallest(keys.data(), n_cells, count, places); });
     }
   }
 
@@ -122,6 +139,7 @@ class Batch {
       const Found* found = i < ranked.size() ? ranked[i].found : nullptr;
       request_.distances[at] = found ? ranked[i].distance : kNoDistance;
       request_.labels[at] = found ? found->label : -1;
+      if (request_.scores) request_.scores[at] = !found ? 0 : scanner_.two_stages ? -double(found->first_key) : found->score;
       if (!request_.places) continue;
       request_.places[at] = found ? found->row : -1;
       for (int p = 0; found && p < found->part; ++p) request_.places[at] += request_.parts[p].count;

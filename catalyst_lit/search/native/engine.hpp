@@ -4,6 +4,7 @@
 #include "native/aligned.hpp"
 #include "native/decoder.hpp"
 #include "native/float_network.hpp"
+#include "quantizers/trellis/native/groups.hpp"
 #include "scanner.hpp"
 
 namespace catalyst {
@@ -31,13 +32,15 @@ struct Network {
   void run(Isa isa, float* rows, std::size_t n, float* outputs) const;
 };
 
-// Orders the cells for a query, by the network's rising outputs.
+// Orders the cells for a query, by the network's rising outputs or else through their groups.
 struct Router {
   const Network* network;
+  const trellis::Groups* groups;
   bool of_inputs;  // it takes the mapped query; otherwise the catalyzer's output
   bool unit;       // which is first scaled to length 1
 
-  std::size_t n_cells() const { return network->dout; }
+  std::size_t n_cells() const { return network ? network->dout : groups->n_centres(); }
+  std::size_t din() const { return network ? network->din() : groups->mean.size(); }
 };
 
 struct Request {
@@ -54,6 +57,10 @@ struct Request {
   float* distances;      // each of these three is (n_queries, k)
   std::int64_t* labels;
   std::int64_t* places;  // optional: the rows, counted through all parts
+  // A search may be cut in two, so that another machine can scan. All three are optional.
+  std::vector<std::int32_t>* routed = nullptr;        // gets each query's cells, and nothing is scanned
+  const std::vector<std::int32_t>* probed = nullptr;  // each query's cells, which are then not chosen here
+  double* scores = nullptr;  // (n_queries, k): by which the results came onto the shortlist, the largest first
 };
 
 struct Engine {

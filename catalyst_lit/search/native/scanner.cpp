@@ -1,5 +1,7 @@
 #include "scanner.hpp"
 
+#include <tuple>
+
 #include "quantizers/lattice/native/fixed_point.hpp"
 #include "quantizers/lattice/native/scan.hpp"
 #include "quantizers/staged/native/search.hpp"
@@ -23,7 +25,7 @@ Shortlists over_parts(const Scan& scan, Score no_floor, ScanPart scan_part) {
     bool any = !scan.cells;
     for (std::size_t q = 0; scan.cells && q < scan.n_queries; ++q)
       for (std::size_t c = 0, at = 2 * q * n_spans; c < scan.cells[q].size(); ++c, at += 2) {
-        std::copy_n(part.offsets + scan.cells[q][c], 2, &spans[at]);
+        std::tie(spans[at], spans[at + 1]) = rows_of(part, scan.cells[q][c]);
         any |= spans[at] != spans[at + 1];
       }
     if (!any) continue;
@@ -169,7 +171,8 @@ class HeadScanner : public PlanesScanner {
       for (std::size_t p = 0; p < scan.parts.size(); ++p) {
         const Part& part = scan.parts[p];
         if (!scan.cells) task.scan(part, p, 0, {0, part.count}, workers);
-        else for (const std::size_t cell : scan.cells[first]) task.scan(part, p, cell, rows_of(part, cell), workers);
+        else for (const std::size_t cell : scan.cells[first])
+          if (part.holds(cell)) task.scan(part, p, cell, rows_of(part, cell), workers);
       }
       for (std::size_t q = first; q < last; ++q) lists[q] = task.take(q - first);
     });
@@ -191,6 +194,7 @@ class StagedScanner : public Scanner {
  public:
   explicit StagedScanner(const staged::Code& code) : code_(code) {
     dim = code.dim, own_cells = code.n_cells, routes = code.n_cells > 0, one_length = code.scaled, products = code.products;
+    two_stages = true;
   }
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
@@ -206,6 +210,11 @@ class StagedScanner : public Scanner {
       }
     });
     return lists;
+  }
+
+  std::vector<std::int32_t> route(const Scan& scan, std::size_t q) const override {
+    thread_local staged::Search search;
+    return search.cells_for(code_, staged::kernel_for(scan.isa), {scan.parts, scan.queries + q * dim, nullptr, scan.reach, 1, 1});
   }
 
   void decode(const Part&, const Found&, float*) const override { throw std::invalid_argument("two stages take no decoder"); }

@@ -37,6 +37,8 @@ class Scanner {
 
   // For each query its best k at most, best first.
   virtual Shortlists scan(const Scan& scan, Workers& workers) const = 0;
+  // The cells that query q would probe, if it `routes`.
+  virtual std::vector<std::int32_t> route(const Scan&, std::size_t) const { return {}; }
   virtual void decode(const Part& part, const Found& found, float* point) const = 0;
   // Whether a part's codes have the right size, and the size of its cache for that many rows.
   virtual bool fits(const Part& part) const = 0;
@@ -45,7 +47,7 @@ class Scanner {
   std::size_t dim = 0;
   std::size_t own_cells = 0;  // above 0 for residual codes, which a scan reads only by cell
   bool routes = false;        // it chooses among those cells itself
-  bool one_length = false, products = false;
+  bool one_length = false, products = false, two_stages = false;
 };
 
 // Each refers to its first argument. A trellis's `lengths` are in units of its points.

@@ -8,6 +8,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
+from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code
 from catalyst_lit.vectors.arrays import sample
@@ -18,12 +19,18 @@ FIRST_ROUNDS, LATER_ROUNDS = TRIAL_ROUNDS, 2
 
 
 class FollowCells(pl.Callback):
-    """Makes the module's quantizer cells and a trellis of `steps`, and fits it again and again."""
+    """Makes the module's quantizer cells and a trellis of `steps`, and fits it again and again.
+
+    So that this stays quick, a network that is meant for very many cells trains through fewer.
+    """
 
     def __init__(self, steps: np.ndarray, count: int) -> None:
-        self.steps, self.count = steps, count
-        self._rows = max(LEAST_ROWS, ROWS_PER_CELL * count)
+        self.steps, self.count = steps, min(count, MOST_UNGROUPED)
         self._code: SummedCode | None = None
+
+    @property
+    def _rows(self) -> int:
+        return max(LEAST_ROWS, ROWS_PER_CELL * self.count)
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         pl_module.quantizer = self._code or pl_module.quantizer  # a resumed run has one already
@@ -54,3 +61,4 @@ class FollowCells(pl.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         settings = {k: v.cpu().numpy() if torch.is_tensor(v) else v for k, v in state_dict.items()}
         self._code = SummedCode.from_settings(settings["centres"].shape[1], settings)
+        self.count = len(settings["centres"])  # an earlier release may have trained through more

@@ -68,6 +68,13 @@ std::vector<Found> Search::run(const Code& code, const Kernel& kernel, const Req
   return rescore();
 }
 
+std::vector<std::int32_t> Search::cells_for(const Code& code, const Kernel& kernel, const Request& request) {
+  code_ = &code, kernel_ = &kernel, request_ = &request;
+  prepare();
+  route();
+  return cells_;
+}
+
 void Search::prepare() {
   const Code& code = *code_;
   float* shifted = at_least(shifted_, code.dim);
@@ -82,6 +89,7 @@ void Search::route() {
   const std::size_t n = centres.size;
   float* products = at_least(centre_products_, n);
   centres.products(*kernel_, shifted_.data(), products, for_centres_);
+  if (request_->cells) return void(cells_ = *request_->cells);
   if (reach.cells < n) {
     const float* offsets = centres.offsets.data();
     std::int32_t* __restrict keys = at_least(keys_, centres.padded_size);
@@ -247,7 +255,7 @@ std::vector<Found> Search::rescore() {
     const double score = code.scaled ? product / size : code.products ? product : product - size;
     check(score == score);
     if (found.size() == request_->k && score < found[0].score) continue;
-    keep(found, request_->k, Found{score, request_->parts[own.part].rows.label(own.row), std::int64_t(own.row), own.part, own.cell});
+    keep(found, request_->k, Found{score, request_->parts[own.part].rows.label(own.row), std::int64_t(own.row), own.part, own.cell, own.key});
   }
   std::sort(found.begin(), found.end(), better);
   return found;

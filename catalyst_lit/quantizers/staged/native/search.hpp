@@ -36,8 +36,8 @@ struct Lists {
 struct Request {
   std::span<const Part> parts;
   const float* query;
-  const std::vector<std::int32_t>* cells;  // optional, for a code without cells of its own
-  Reach reach;                             // for one with cells
+  const std::vector<std::int32_t>* cells;  // optional: those to probe
+  Reach reach;                             // without those, for a code with cells of its own
   std::size_t shortlist, k;
 };
 
@@ -46,6 +46,8 @@ class Search {
  public:
   // The best k at most, best first.
   std::vector<Found> run(const Code& code, const Kernel& kernel, const Request& request);
+  // The cells that `run` would probe, for a code that has its own.
+  std::vector<std::int32_t> cells_for(const Code& code, const Kernel& kernel, const Request& request);
 
  private:
   // Consecutive listings of one cell. Those before `guests` are of its own rows.

@@ -1,6 +1,7 @@
 // The Python face of the trellis.
 #include <nanobind/stl/pair.h>
 
+#include "groups.hpp"
 #include "head_search.hpp"
 #include "native/binding.hpp"
 #include "scan.hpp"
@@ -39,6 +40,45 @@ void project(Floats rows, Array<const float, 1> mean, Array<const std::int16_t, 
   const Kernel& kernel = kernel_for(isa_named(name));
   for_parts(rows.shape(0), 8 * kBlock, threads, [&](std::size_t first, std::size_t last) {
     kernel.project(axes, rows.data() + first * din, last - first, outputs.data() + first * dout);
+  });
+}
+
+void make_groups(Groups* self, Array<const float, 1> mean, Array<const std::int16_t, 4> weights, float top, float unit,
+                 Array<const float, 1> biases, Array<const std::int32_t, 1> panels, Array<const std::int32_t, 1> firsts,
+                 std::size_t least_opened, double groups_for_each) {
+  const auto copy = [](const auto& array) { return std::vector(array.data(), array.data() + array.size()); };
+  Groups groups = {copy(mean), {weights.data(), weights.data() + weights.size()}, top, unit, copy(biases), copy(panels),
+                   copy(firsts), least_opened, groups_for_each};
+  require(mean.size() && firsts.size() > 1 && panels.size() == firsts.size() + 1 && !groups.panels[0] && !groups.firsts[0] &&
+              least_opened && groups_for_each >= 0 && groups_for_each < 1e6, "the groups have the wrong shape");
+  require_shape(weights, groups.panels.back(), (mean.size() + 1) / 2);
+  require(weights.shape(2) == kAxesPerPanel && weights.shape(3) == 2 && biases.size() == weights.shape(0) * kAxesPerPanel,
+          "the panels have the wrong shape");
+  for (std::size_t run = 0; run < firsts.size(); ++run) {
+    const std::int64_t size = run ? std::int64_t{groups.firsts[run]} - groups.firsts[run - 1] : groups.n_groups();
+    const std::int64_t first = groups.panels[run], end = groups.panels[run + 1];
+    require(size > 0 && end - first == (size + kAxesPerPanel - 1) / kAxesPerPanel && end <= groups.panels.back(),
+            "a group does not fill its panels");
+    for (std::int64_t at = 0; at < (end - first) * kAxesPerPanel; ++at) {
+      const float bias = groups.biases[first * kAxesPerPanel + at];
+      require(at < size ? std::abs(bias) < 1e38f : bias > std::numeric_limits<float>::max(), "a bias is out of range");
+    }
+  }
+  new (self) Groups(std::move(groups));
+}
+
+void nearest_centres(const Groups& groups, Floats rows, std::size_t first, Array<std::int32_t, 2> found,
+                     const std::string& name, int threads) {
+  const std::size_t din = groups.mean.size(), count = found.shape(1);
+  require_shape(rows, found.shape(0), din);
+  require(count <= groups.n_centres(), "there are not so many centres");
+  const Isa isa = isa_named(name);
+  for_parts(rows.shape(0), 8 * kBlock, threads, [&](std::size_t begin, std::size_t end) {
+    GroupSearch search;
+    for (std::size_t r = begin; r < end; ++r) {
+      search.start(groups, isa, rows.data() + r * din, first);
+      search.best(count, found.data() + r * count);
+    }
   });
 }
 
@@ -125,6 +165,9 @@ void catalyst::bind_trellis(nb::module_& m) {
   m.def("project", project, "rows"_a, "mean"_a, "panels"_a, "top"_a, "unit"_a, "outputs"_a.noconvert(), "kernel"_a,
         "threads"_a);
   m.def("search_words", search_words, "costs"_a, "pairs"_a, "shakes"_a, "codes"_a.noconvert(), "kernel"_a, "threads"_a);
+  nb::class_<Groups>(m, "Groups")
+      .def("__init__", make_groups)
+      .def("nearest", nearest_centres, "rows"_a, "first"_a, "found"_a.noconvert(), "kernel"_a, "threads"_a);
   nb::class_<Ring>(m, "Ring")
       .def("__init__", make_ring, "steps"_a, "boxes"_a, "points"_a)
       .def("encode", encode, "rows"_a, "origin"_a, "top"_a, "levels"_a, "levels_per_unit"_a, "margin"_a, "tries"_a,

@@ -7,12 +7,7 @@ namespace {
 
 constexpr double kNoCeiling = std::numeric_limits<double>::infinity();
 constexpr int kWorthATable = 4;  // rows; fewer are scored at once
-
-void prefetch([[maybe_unused]] const void* from, [[maybe_unused]] std::size_t bytes) {
-#ifdef __GNUC__
-  for (std::size_t at = 0; at < bytes; at += 64) __builtin_prefetch(static_cast<const char*>(from) + at);
-#endif
-}
+constexpr std::size_t kCellsAhead = 2, kMostFetched = 2048;  // bytes of each
 
 }  // namespace
 
@@ -26,19 +21,32 @@ std::vector<Found> CellScan::run(const float* query, std::span<const std::int32_
   length_ = std::sqrt(products_of(query_.data(), query_.data(), codes_.width).square);
   k_ = k, costs_.unit = 0;
   found_.clear();
-  for (std::size_t c = 0; c < cells.size(); ++c) {
-    if (c + 1 < cells.size() && !parts.empty()) {
-      const auto [begin, end] = rows_of(parts[0], cells[c + 1]);
-      prefetch(parts[0].codes + begin / kBlock * kBlock * codes_.ring.size,
-               std::min<std::size_t>((end - begin) * codes_.ring.size, 2048));
-    }
-    cell_ = cells[c], aimed_ = filled_ = false;
-    for (part_ = 0; std::size_t(part_) < parts.size(); ++part_)
-      for (auto [begin, end] = rows_of(parts[part_], cell_); begin < end;) {
-        const std::size_t stop = std::min(end, (begin / kBlock + kTile) * kBlock);
-        scan_tile(parts[part_], begin, stop);
-        begin = stop;
+  runs_.clear();
+  for (const std::int32_t cell : cells)
+    for (std::size_t p = 0; p < parts.size(); ++p)
+      if (parts[p].holds(cell)) {
+        const auto [begin, end] = rows_of(parts[p], cell);
+        if (begin < end) runs_.push_back({cell, std::int32_t(p), begin, end});
       }
+  const auto fetch = [&](std::size_t r) {
+    if (r >= runs_.size()) return;
+    const Run& run = runs_[r];
+    const std::size_t size = codes_.ring.size, first = run.begin / kBlock * kBlock;
+    fetch_bytes(codes_.centre(run.cell), std::min(codes_.width * sizeof(float), kMostFetched));
+    fetch_bytes(parts[run.part].codes + first * size, std::min(((run.end + kBlock - 1) / kBlock * kBlock - first) * size, kMostFetched));
+  };
+  for (std::size_t r = 0; r < kCellsAhead; ++r) fetch(r);
+  cell_ = -1;
+  for (std::size_t r = 0; r < runs_.size(); ++r) {
+    fetch(r + kCellsAhead);
+    const Run& run = runs_[r];
+    if (std::exchange(cell_, run.cell) != run.cell) aimed_ = filled_ = false;
+    part_ = run.part;
+    for (std::size_t begin = run.begin; begin < run.end;) {
+      const std::size_t stop = std::min(run.end, (begin / kBlock + kTile) * kBlock);
+      scan_tile(parts[part_], begin, stop);
+      begin = stop;
+    }
   }
   std::sort(found_.begin(), found_.end(), better);
   return found_;

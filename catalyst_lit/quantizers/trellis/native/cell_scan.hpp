@@ -23,6 +23,11 @@ class CellScan {
  private:
   static constexpr int kTile = 16;  // blocks that are filtered together
 
+  struct Run {  // one part's rows of one cell
+    std::int32_t cell, part;
+    std::size_t begin, end;
+  };
+
   void scan_tile(const Part& part, std::size_t begin, std::size_t end);
   void aim();
   double ceiling() const;
@@ -35,6 +40,7 @@ class CellScan {
   const double penalty_;
   CellCosts costs_;
   std::vector<float> query_, point_;
+  std::vector<Run> runs_;
   Smallest smallest_;
 
   std::vector<Found> found_;  // once there are k, a heap with the worst on top

@@ -14,7 +14,7 @@ using namespace catalyst::avx512;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kAvx512Kernel = {project, encode, spread, filter, sift};
+const Kernel kAvx512Kernel = {project, panel_keys, encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

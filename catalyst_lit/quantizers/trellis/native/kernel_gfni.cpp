@@ -16,7 +16,7 @@ using namespace catalyst::avx512;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kGfniKernel = {project, encode, spread, filter, sift};
+const Kernel kGfniKernel = {project, panel_keys, encode, spread, filter, sift};
 
 }  // namespace trellis
 END_TARGET

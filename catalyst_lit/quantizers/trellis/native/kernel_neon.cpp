@@ -11,7 +11,7 @@ using namespace catalyst::neon;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kNeonKernel = {project, encode, spread, filter, sift};
+const Kernel kNeonKernel = {project, panel_keys, encode, spread, filter, sift};
 
 }  // namespace trellis
 #endif

@@ -10,6 +10,6 @@ using namespace catalyst::portable;
 #include "viterbi.hpp"
 }  // namespace
 
-const Kernel kPortableKernel = {project, encode, spread, filter, sift};
+const Kernel kPortableKernel = {project, panel_keys, encode, spread, filter, sift};
 
 }  // namespace trellis

@@ -57,6 +57,10 @@ struct Blocks {
 
 struct Kernel {
   void (*project)(const Projection& axes, const float* rows, std::size_t n, float* outputs);
+  // For each axis of n panels, a whole number that orders as the row's output plus the axis's bias does.
+  // An infinite bias gives the largest of all, whatever the row.
+  void (*panel_keys)(const Projection& axes, const float* biases, const float* row, const std::int32_t* panels, std::size_t n,
+                     std::int32_t* keys);
   void (*encode)(const Ring& ring, const Encoding& how, const float* rows, std::size_t n, std::uint8_t* codes);
   // Writes the entries of n blocks of planes.
   void (*spread)(const Ring& ring, const std::uint8_t* planes, int n, std::uint8_t* entries);

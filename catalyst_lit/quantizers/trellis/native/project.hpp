@@ -32,22 +32,49 @@ inline float set_levels(const Projection& axes, const float* __restrict row, std
 }
 
 // A lone row takes a whole panel at a time.
-void project_row(const Projection& axes, const std::uint16_t* levels, std::size_t width, float unit, float* outputs) {
+inline void multiply_panel(const std::uint16_t* levels, std::size_t width, const std::uint16_t* weights, std::int32_t* sums) {
   constexpr int kVectors = 2 * kAxesPerPanel / kWords;
-  const std::uint16_t* weights = axes.panels;
+  Sums totals[kVectors];
+#pragma GCC unroll 8
+  for (int v = 0; v < kVectors; ++v) totals[v] = no_sums();
+  for (std::size_t j = 0; j < width; j += 2, weights += 2 * kAxesPerPanel) {
+    const Words two = pairs(levels + j);
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) totals[v] = add_products(totals[v], two, load(weights + v * kWords));
+  }
+#pragma GCC unroll 8
+  for (int v = 0; v < kVectors; ++v) store(sums + v * kWords / 2, totals[v]);
+}
+
+void project_row(const Projection& axes, const std::uint16_t* levels, std::size_t width, float unit, float* outputs) {
   for (std::size_t axis = 0; axis < axes.dout; axis += kAxesPerPanel) {
-    Sums totals[kVectors];
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) totals[v] = no_sums();
-    for (std::size_t j = 0; j < width; j += 2, weights += 2 * kAxesPerPanel) {
-      const Words two = pairs(levels + j);
-#pragma GCC unroll 8
-      for (int v = 0; v < kVectors; ++v) totals[v] = add_products(totals[v], two, load(weights + v * kWords));
-    }
     std::int32_t sums[kAxesPerPanel];
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) store(sums + v * kWords / 2, totals[v]);
+    multiply_panel(levels, width, axes.panels + axis * width, sums);
     for (std::size_t a = 0; a < std::min<std::size_t>(kAxesPerPanel, axes.dout - axis); ++a) outputs[axis + a] = sums[a] * unit;
+  }
+}
+
+void panel_keys(const Projection& axes, const float* __restrict biases, const float* row, const std::int32_t* panels,
+                std::size_t n, std::int32_t* __restrict keys) {
+  constexpr float kLargest = 1e38f;  // of an output, so that it cannot reach or cancel an infinite bias
+  const std::size_t width = axes.din + axes.din % 2, panel_size = kAxesPerPanel * width;
+  std::vector<std::uint16_t> levels(width);
+  const float unit = set_levels(axes, row, levels.data());
+  for (std::size_t i = 0; i < n; ++i, keys += kAxesPerPanel) {
+    const float* own = biases + std::size_t(panels[i]) * kAxesPerPanel;
+    const std::size_t later = panels[std::min(i + 2, n - 1)];
+    prefetch(reinterpret_cast<const std::uint8_t*>(biases + later * kAxesPerPanel), 0);
+    prefetch(reinterpret_cast<const std::uint8_t*>(biases + later * kAxesPerPanel), 64);
+    for (std::size_t at = 0; at < 512; at += 64) prefetch(reinterpret_cast<const std::uint8_t*>(axes.panels + later * panel_size), at);
+    std::int32_t sums[kAxesPerPanel];
+    multiply_panel(levels.data(), width, axes.panels + panels[i] * panel_size, sums);
+#pragma GCC unroll 1  // or it would not become vectors
+    for (int a = 0; a < kAxesPerPanel; ++a) {
+      const float output = sums[a] * unit;
+      const float above = output > -kLargest ? output : -kLargest;
+      const auto bits = std::bit_cast<std::int32_t>((above < kLargest ? above : kLargest) + own[a]);
+      keys[a] = bits ^ (bits >> 31 & 0x7fffffff);
+    }
   }
 }
 

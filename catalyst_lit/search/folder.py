@@ -1,0 +1,278 @@
+"""An index as a folder of shards (docs/formats.md).
+
+No file of it is ever changed. A save writes new ones, then replaces the manifest that lists them, and
+then deletes those that it no longer lists. So a kill leaves the old state or the new one.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, one_of, whole_number
+from catalyst_lit.files import (
+    PathLike,
+    allow_open_files,
+    atomic_write,
+    damaged,
+    existing,
+    expanded,
+    locked,
+    versioned_json,
+    write_error,
+    write_json,
+)
+from catalyst_lit.search import contents as stored
+from catalyst_lit.search.contents import Contents, Shared, load_contents, save_contents
+from catalyst_lit.search.id_forms import LARGEST_ID
+from catalyst_lit.search.ids import Names
+from catalyst_lit.search.index_file import MappedFiles, open_index_file, write_index_file
+from catalyst_lit.search.joining import joined
+from catalyst_lit.search.model import MODEL_FILE, Model
+from catalyst_lit.search.regrouping import regrouped, shards_for
+from catalyst_lit.search.snapshot import NO_ROWS, Part, Snapshot
+from catalyst_lit.search.store import Store
+
+MANIFEST, MANIFEST_VERSION = "shards.json", 2
+OUR_FILE = re.compile(  # or what a kill has left of one
+    r"[0-9a-f]{24}\.(index|shard|common|model)"
+    r"|\.([0-9a-f]{24}\.[a-z]+|shards\.json|model\.safetensors)\.[0-9a-f]{8}\.tmp"
+)
+# A save leaves the shards alone, and writes only what has changed, until that is this share of them.
+MOST_CHANGED = 1 / 8
+FILES_FOR_A_SHARD = 2  # that stay open while it is mapped
+
+
+class Entry(NamedTuple):
+    """A file of rows, as the manifest lists it."""
+
+    path: Path
+    count: int  # type: ignore[assignment]
+    shift: int
+    sealed: bool
+
+
+class Manifest(NamedTuple):
+    version: int
+    entries: list[Entry]
+    model: Path | None  # version 1 has the model in every shard, and nothing in common
+    common: Path | None
+    built_from: str | None  # a hash of the inputs, until the index is changed
+
+    @classmethod
+    def of(cls, folder: PathLike) -> Manifest:
+        path = Path(os.path.realpath(existing(folder)), MANIFEST)
+        try:
+            with versioned_json(path, MANIFEST_VERSION) as read:
+                entries = [
+                    Entry(
+                        path.with_name(shard["file"]),
+                        whole_number("count", shard["count"], 0),
+                        whole_number("shift", shard.get("shift", 0), -LARGEST_ID, LARGEST_ID),
+                        not shard.get("added"),
+                    )
+                    for shard in read["shards"]
+                ]
+                if (version := read["format_version"]) == MANIFEST_VERSION:
+                    model, common = path.with_name(read["model"]), path.with_name(read["common"])
+                    return cls(version, entries, model, common, read.get("built_from"))
+        except OSError as error:
+            raise CatalystError(
+                f"{folder} has no {MANIFEST}. Give an index file, or finish `catalyst-index build --sharded`."
+            ) from error
+        if not entries:
+            raise damaged(path, "it lists no shards")
+        return cls(version, entries, None, None, None)
+
+    @property
+    def files(self) -> list[Path]:
+        return [*(entry.path for entry in self.entries), *filter(None, (self.model, self.common))]
+
+
+def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
+    """Each shard's file and row count."""
+    return [(entry.path, entry.count) for entry in Manifest.of(folder).entries]
+
+
+def is_folder(path: PathLike) -> bool:
+    """Whether a path that is to be written means a folder of shards."""
+    return (expanded(path) / MANIFEST).exists() or os.fsdecode(path).endswith(("/", os.sep))
+
+
+def load_folder(folder: PathLike, verify: bool, mmap: bool) -> tuple[Snapshot, int]:
+    """And the manifest's version. If a save replaces the files meanwhile, it starts again."""
+    manifest = Manifest.of(folder)
+    while True:
+        try:
+            return _loaded(manifest, verify, mmap), manifest.version
+        except CatalystError:
+            earlier, manifest = manifest, Manifest.of(folder)
+            if manifest == earlier:
+                raise
+
+
+def load_shard(entry: Entry, shared: Shared | None, verify: bool, mmap: bool = True) -> Contents:
+    contents = load_contents(entry.path, verify, mmap, shared)[0]
+    if len(store := contents.store) != entry.count:
+        raise damaged(entry.path, f"{MANIFEST} gives it {entry.count} rows")
+    store.path, store.shift, store.sealed = entry.path, entry.shift, entry.sealed
+    return contents
+
+
+def _loaded(manifest: Manifest, verify: bool, mmap: bool) -> Snapshot:
+    entries = manifest.entries
+    allow_open_files(FILES_FOR_A_SHARD * len(entries) * mmap)
+    if manifest.model is None or manifest.common is None:
+        shared = Shared(load_shard(entries[0], None, False).model, None)
+        pieces = [load_shard(entry, shared, verify, mmap).snapshot() for entry in entries]
+        return _guarded(joined(pieces, [str(entry.path) for entry in entries]))
+    try:
+        model = Model.from_bytes(manifest.model.read_bytes(), manifest.model)
+    except OSError as error:
+        raise damaged(manifest.model, error.strerror) from error
+    header, sections, _ = open_index_file(manifest.common, True, False)
+    try:
+        cells = model.cells or stored.plain_cells_of(sections, model, header["cell_space"])
+        kind = one_of("ids", header["ids"], stored.ID_KINDS)
+        next_id = whole_number("next_id", header["next_id"], 0)
+        names = Names(stored.names_of(sections), sections["forgotten"].view("<i8").tolist())
+        extras = stored.extras_of(header, sections, model)
+        removed, starts = (
+            sections["removed"].view("<i8"),
+            np.cumsum([0, *(e.count for e in entries)]),
+        )
+        if header["files"] != _fingerprint(entries):
+            raise ValueError(f"it belongs to other shards than {MANIFEST} lists")
+    except (CatalystError, ValueError, KeyError, TypeError) as error:
+        raise damaged(manifest.common, error) from error
+    stores = [load_shard(entry, Shared(model, cells), verify, mmap).store for entry in entries]
+    gone = np.split(removed, removed.searchsorted(starts[1:-1]))
+    parts = (
+        Part.of(store).without(own - start)
+        for store, own, start in zip(stores, gone, starts, strict=False)
+    )
+    return _guarded(Snapshot(model, tuple(parts), cells, kind, names, next_id, *extras))
+
+
+def _fingerprint(entries: Iterable[Entry]) -> str:
+    listed = [(entry.path.name, *entry[1:]) for entry in entries]
+    return hashlib.sha256(repr(listed).encode()).hexdigest()[:24]
+
+
+def _guarded(now: Snapshot) -> Snapshot:
+    """Each mapped part gets the one object that watches all their files."""
+    stores = [part.store for part in now.parts if part.store.file]
+    watched = MappedFiles.of((store.file, store.path) for store in stores)
+    for store in stores:
+        store.file = watched
+    return now
+
+
+@contextlib.contextmanager
+def alone_in(folder: PathLike) -> Iterator[Path]:
+    """Makes the folder, and yields its real path. Nobody else writes to it inside the block."""
+    path = Path(os.path.realpath(expanded(folder)))
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise write_error(folder, error) from error
+    with locked(path / MANIFEST):
+        yield path
+
+
+def check_free(folder: Path) -> None:
+    """Refuse a folder whose files a save might replace, such as a run's."""
+    if folder.is_dir() and not (folder / MANIFEST).exists():
+        for path in folder.iterdir():
+            if not (path.name.startswith(".") or OUR_FILE.fullmatch(path.name)):
+                raise CatalystError(
+                    f"Cannot write shards to {folder}: it holds {path.name}. Give an empty folder."
+                )
+
+
+def save_folder(
+    folder: Path, now: Snapshot, shards: int | None, mmap: bool, built_from: str | None = None,
+    sources: Sequence[str] = (),
+) -> Snapshot:  # fmt: skip
+    """The same rows, as they now lie in the folder. Call it within `alone_in`.
+
+    The rows are cut into `shards` anew if that is given, or if much has changed.
+    """
+    model_bytes, shared = now.model.to_bytes(), Shared(now.model, now.cells)
+    sealed = [part for part in now.parts if part.store.sealed]
+    unchanged = sum(part.live for part in sealed)
+    changed = sum(len(part.store) for part in now.parts) - unchanged
+    allow_open_files(FILES_FOR_A_SHARD * (len(now.parts) + (shards or shards_for(now.count))))
+    parts: Iterable[Part] = now.parts
+    if shards or changed > MOST_CHANGED * unchanged:
+        count = shards or max(len(sealed), shards_for(now.count))
+        parts = map(Part.of, regrouped(now, count))
+    after = replace(now, parts=tuple(_in_folder(part, folder, shared, mmap) for part in parts))
+    entries = [
+        Entry(store.path, len(store), store.shift, store.sealed)  # type: ignore[arg-type]
+        for store, *_ in after.parts
+    ]
+    model = folder / f"{hashlib.sha256(model_bytes).hexdigest()[:24]}.model"
+    _write_unless_there(model, model_bytes)
+    _write_common(common := _new_file(folder, "common"), after, entries)
+    listed: list[dict[str, Any]] = [
+        {"file": entry.path.name, "count": entry.count, "shift": entry.shift}
+        | ({} if entry.sealed else {"added": True})
+        for entry in entries
+    ]
+    for shard, source in zip(listed, sources, strict=False):
+        shard["source"] = source
+    manifest = {"format_version": MANIFEST_VERSION, "model": model.name, "common": common.name}
+    write_json(folder / MANIFEST, manifest | {"built_from": built_from, "shards": listed})
+    _write_unless_there(folder / MODEL_FILE, model_bytes)
+    kept = {model, common, *(entry.path for entry in entries)}
+    for path in folder.iterdir():
+        if OUR_FILE.fullmatch(path.name) and path not in kept:
+            with contextlib.suppress(OSError):  # Windows keeps a mapped file, until a later save
+                path.unlink()
+    return _guarded(after)
+
+
+def _new_file(folder: Path, suffix: str) -> Path:
+    return folder / f"{secrets.token_hex(12)}.{suffix}"
+
+
+def _write_unless_there(path: Path, data: bytes) -> None:
+    with contextlib.suppress(OSError):
+        if path.read_bytes() == data:
+            return
+    with atomic_write(path) as file:
+        file.write(data)
+
+
+def _in_folder(part: Part, folder: Path, shared: Shared, mmap: bool) -> Part:
+    """Its rows are written, unless the folder has their file."""
+    store: Store = part.store
+    if store.path and store.path.parent == folder and store.path.exists():
+        return part
+    entry = Entry(_new_file(folder, "shard"), len(store), store.shift, store.sealed)
+    rows = replace(store, long_rows=None, drift=None, moves=None)
+    save_contents(entry.path, Contents(shared.model, rows, "int", Names(), 0), whole=False)
+    return part._replace(store=load_shard(entry, shared, False, mmap).store)
+
+
+def _write_common(path: Path, now: Snapshot, entries: list[Entry]) -> None:
+    """All that a single file holds beside its model and its rows, and which rows are removed."""
+    header, sections = stored.describe(now, now.names.by_label, now.cells, now.id_kind, now.next_id)
+    starts = np.cumsum([0, *(entry.count for entry in entries)])
+    removed = [start + part.gone() for part, start in zip(now.parts, starts, strict=False)]
+    sections["removed"] = np.sort(np.concatenate([NO_ROWS, *removed])).astype("<i8")
+    unused = np.ones(len(now.names.by_label) * (now.id_kind == "str"), bool)
+    for part in now.parts if len(unused) else ():
+        unused[part.store.all_labels()[part.left()]] = False
+    sections["forgotten"] = np.flatnonzero(unused).astype("<i8")
+    write_index_file(path, header | {"files": _fingerprint(entries)}, sections)

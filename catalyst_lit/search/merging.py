@@ -1,0 +1,63 @@
+"""merge: one index of the rows of several."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, check_type
+from catalyst_lit.search.contents import Contents
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.joining import joined
+from catalyst_lit.search.model import Model
+from catalyst_lit.search.partitioning import partitioned
+from catalyst_lit.search.snapshot import Snapshot
+from catalyst_lit.search.store import Store
+
+
+def merge(indexes: Iterable[Index]) -> Index:
+    """A new index, in memory, with the rows of indexes that share a model. None is encoded again.
+
+    Ids must not repeat. If no index was given ids, each one's numbers go on from those of the one
+    before. Lists from `partition()` are kept if all have the same, and else made anew.
+    """
+    fix = "Give a list of indexes, such as merge([first, second])."
+    check_type("indexes", indexes, Iterable, fix)
+    if not (given := list(indexes)):
+        raise CatalystError(f"There is nothing to merge. {fix}")
+    for index in given:
+        check_type("An index", index, Index, fix)
+    snapshots = [index._contents().snapshot() for index in given]
+    first, sources = snapshots[0], [f"index {n + 1}" for n in range(len(given))]
+    for now, source in zip(snapshots, sources, strict=True):
+        if now.model is not first.model and _codes_by(now.model) != _codes_by(first.model):
+            raise CatalystError(
+                f"The model of {source} is not that of index 1, so their codes do not go together. "
+                "Fit once, and make each index with Index(model)."
+            )
+    most_cells = max(len(now.cells or ()) for now in snapshots)
+    if differ := not all(_same_cells(first, now) for now in snapshots):
+        snapshots = [_without_cells(now) for now in snapshots]
+    together = joined(snapshots, sources)
+    if differ and together.count:
+        together = partitioned(together, min(most_cells, together.count), None)
+    contents = Contents.of(together)
+    return Index._holding(contents._replace(store=contents.store.in_memory()).snapshot())
+
+
+def _codes_by(model: Model) -> bytes:
+    return replace(model, report={}).to_bytes()
+
+
+def _same_cells(first: Snapshot, second: Snapshot) -> bool:
+    if first.cells is None or second.cells is None:
+        return first.cells is second.cells
+    return np.array_equal(first.cells.centroids, second.cells.centroids)
+
+
+def _without_cells(now: Snapshot) -> Snapshot:
+    store = now.whole()
+    batch = store.batch(store.in_order_of_adding())
+    return now.holding(Store.of([batch], None, now.model.quantizer.pack))

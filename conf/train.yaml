@@ -1,6 +1,5 @@
 defaults:
   - _self_
-  - dataset: photos
   - model: default
   - loss: listwise
   - mining: default
@@ -11,6 +10,7 @@ defaults:
   - trainer: default
   - callbacks: null
   - logger: wandb
+  - dataset: photos # after the others, since deep1b and bigann1b bring a recipe
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

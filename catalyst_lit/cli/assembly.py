@@ -36,7 +36,7 @@ from catalyst_lit.training.settings import Factory, LossSettings, MiningSettings
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.formats.common import ReadOptions
 from catalyst_lit.vectors.reading import Reader
-from catalyst_lit.vectors.splits import Sizes, from_files
+from catalyst_lit.vectors.splits import Sizes, Splits, from_files
 
 QUANTIZER_KEYS = ("bits", "r2", "codecs")
 # The keys of a group that we read ourselves when its `_target_` names a user's class.
@@ -188,7 +188,8 @@ def plan_of(config: Config) -> Plan:
 
 def _splits(config: Config) -> Any:
     node = dict(config["dataset"])
-    queries = node.pop("train_queries", None)  # any data set may have them, so no loader reads them
+    # Any data set may have these two, so no loader reads them.
+    queries, truth = node.pop("train_queries", None), node.pop("ground_truth", None)
     load, further = targets.target_of("dataset", node), None
     if getattr(load, "__module__", "").startswith("catalyst_lit."):
         further = _field_names(Sizes) if targets.arguments_of(load)[1] else []
@@ -196,6 +197,7 @@ def _splits(config: Config) -> Any:
         refuse_unread("dataset.read", node.get("read") or {}, _field_names(ReadOptions), config)
     targets.check_keys("dataset", node, config, further)
     splits = load(**{key: value for key, value in node.items() if key != "_target_"})
+    splits = splits.with_truth(truth) if isinstance(splits, Splits) or truth else splits
     if queries is None:
         return splits
     rows = Reader(node.get("read") or {}, several=True).read(queries).vectors

@@ -21,9 +21,9 @@ from catalyst_lit.files import versioned_json, write_json, write_text
 CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 3
 PRODUCTS = (
     RUN_FILE, CONFIG_FILE, "checkpoints", "csv", "figures", "metrics.json", "validation.json",
-    "model.safetensors", "models", "report.html", "wandb", "tensorboard",
+    "model.safetensors", "models", "indexes", "pass", "report.html", "wandb", "tensorboard",
 )  # fmt: skip
-DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache", "train_queries")
+DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache", "train_queries", "ground_truth")
 
 
 def anchored(config: Config) -> Config:

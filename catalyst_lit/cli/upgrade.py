@@ -71,7 +71,7 @@ def same_run(stored: Config, config: Config) -> bool:
             "logger": None,
             "quantizer": each["quantizer"] | {"codecs": codecs},
             "decoder": each["decoder"] | {"tried_for": tried},
-            "dataset": {"train_queries": None, "metric": "l2"} | each["dataset"],
+            "dataset": {"train_queries": None, "ground_truth": None, "metric": "l2"} | each["dataset"],
             "trainer": {"enable_checkpointing": None} | each["trainer"],
         })  # fmt: skip
 

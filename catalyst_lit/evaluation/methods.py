@@ -91,10 +91,10 @@ def score(
         "train_s": train_s + trained - start,
         "encode_s": encoded - trained,
         "search_s": time.perf_counter() - encoded,
-    } | _too_few(quantizer, len(train))
+    } | too_few_rows(quantizer, len(train))
 
 
-def _too_few(quantizer: Quantizer, rows: int) -> Result:
+def too_few_rows(quantizer: Quantizer, rows: int) -> Result:
     wanted = quantizer.rows_wanted() if isinstance(quantizer, FaissCodec) else 0
     return {"train_rows": rows, "rows_wanted": wanted} if rows < wanted else {}
 

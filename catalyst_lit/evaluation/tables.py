@@ -20,6 +20,11 @@ PAPER_TABLE_1 = {
     "catalyst+lattice": {"deep1m": "22.6 / 66.9 / 95.2", "bigann1m": "28.4 / 75.8 / 98.3"},
     "catalyst+lattice+e2e": {"deep1m": "22.8 / 67.5 / 95.5", "bigann1m": "28.7 / 76.2 / 98.2"},
 }
+# Its last experiment: the same at a billion rows, of which it gives only the recall@10.
+PAPER_BILLION = {
+    "opq": {"deep1b": "recall@10 26.1", "bigann1b": "recall@10 21.3"},
+    "catalyst+lattice": {"deep1b": "recall@10 37.8", "bigann1b": "recall@10 36.5"},
+}
 # Table 2: recall@10 in % at 16, 32, 64 and 128 bits.
 PAPER_TABLE_2: dict[str, dict[str, tuple[float | None, ...]]] = {
     "lsh": {"deep1m": (0.8, 4.9, 14.6, 32.2), "bigann1m": (0.3, 2.6, 9.5, 24.4)},
@@ -61,7 +66,8 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
             for key in TIMES
         ]
         rows.append([method, str(bits), *(_percent(group, key) for key in MEASURES), *times])
-        papers.append(PAPER_TABLE_1.get(method, {}).get(dataset, "") if bits == 64 else "")
+        paper = PAPER_TABLE_1.get(method, {}) | PAPER_BILLION.get(method, {})
+        papers.append(paper.get(dataset, "") if bits == 64 else "")
     if any("cells" in result for result in results):
         header.append("cells probed")
         for row, (first, *_) in zip(rows, _grouped(results).values(), strict=True):

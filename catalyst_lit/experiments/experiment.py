@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,9 @@ from catalyst_lit.building.width import code_of
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.comparison import peer_for
+from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees
 from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, score, score_model
-from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.evaluation.recall import TOP, RetrievalSet
 from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
 from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.forking import cached_property
@@ -69,6 +70,17 @@ class Experiment(EarlierExperimentNames):
                             f"{self.splits.name} leaves {rows} training rows, and {method} needs "
                             f"{CENTROIDS}. Give more rows, or set 'methods=[catalyst+lattice]'."
                         )
+        if self.splits.truth and not self.splits.stream:
+            self.test  # noqa: B018  a wrong file is refused before any training
+
+    @property
+    def device(self) -> str:
+        trainer = self.plan.recipe.trainer
+        return device_for(trainer.get("accelerator", "auto"), trainer.get("devices"))
+
+    def left_out(self, method: str, bits: int) -> str | None:
+        """Why, if the method does not exist at this length."""
+        return self._left_out.get((method, bits))
 
     @property
     def run(self) -> Run:
@@ -108,7 +120,18 @@ class Experiment(EarlierExperimentNames):
         """Its truth comes from a space that keeps the order of all rows, however long."""
         splits, space = self.splits, self.data.space
         whole = max(space, Space.around(splits.base, splits.metric), key=lambda s: s.max_norm)
-        task = self._with_truth("test", splits.base, splits.query, whole)
+        if splits.stream:
+            raise CatalystError(
+                f"The base of {splits.name} is streamed. Score it with run_and_log."
+            )
+        checked = splits.query[: CHECKED_QUERIES if splits.truth else None]
+        task = self._with_truth("test", splits.base, checked, whole)
+        if given := splits.truth:
+            check_agrees(given, task.recalls(given.rows[: len(checked), :1])["recall@1"])
+            queries = as_floats(splits.query, "queries")
+            queries = space.query(queries) if space.extra_width else queries
+            nearest = given.rows[:, : TOP + 1] if given.rows.shape[1] >= TOP else None
+            task = RetrievalSet(task.base, queries, given.rows[:, 0], nearest)
         return task if whole is space else replace(task, base=self._lifted(splits.base, space))
 
     @staticmethod
@@ -120,13 +143,10 @@ class Experiment(EarlierExperimentNames):
         self, split: str, base: np.ndarray, queries: np.ndarray, space: Space
     ) -> RetrievalSet:
         recipe = self.plan.recipe
-        device = device_for(
-            recipe.trainer.get("accelerator", "auto"), recipe.trainer.get("devices")
-        )
         queries = space.query(as_floats(queries, "queries")) if space.extra_width else queries
         with progress(f"Finding the true neighbours of the {split} queries"):
             base = self._lifted(base, space)
-            return RetrievalSet.of(base, queries, self.cache, recipe.mining.backend, device)
+            return RetrievalSet.of(base, queries, self.cache, recipe.mining.backend, self.device)
 
     def quantizer(self, codec: str, dim: int, bits: int, seed: int, **more: Any) -> Quantizer:
         return self.plan.build(codec, dim, bits, seed, **more)
@@ -193,7 +213,7 @@ class Experiment(EarlierExperimentNames):
     def score(self, method: str, bits: int, seed: int, task: RetrievalSet) -> Result | None:
         """None where the method does not exist at this length."""
         try:
-            if why := self._left_out.get((method, bits)):
+            if why := self.left_out(method, bits):
                 raise NotApplicable(why)
             if peer := self.plan.row(method, bits, seed).peer:
                 return self._score_peer(peer, (method, bits, seed), task) | {"seed": seed}
@@ -212,16 +232,28 @@ class Experiment(EarlierExperimentNames):
         # With a set radius it has its own length. Otherwise it stands with the others of its size.
         return result | {"bits": model.quantizer.bits if self.plan.r2 else bits, "seed": seed}
 
-    def _score_peer(self, codec: str, case: Case, task: RetrievalSet) -> Result:
-        method, bits, seed = case
-        transform, width, seconds = self.prepare(*case)
-        plain = transform is identity
-        make = functools.partial(self.quantizer, codec, bits=bits, seed=seed)
-        transform, quantizer = (
-            peer_for(codec, make, width, self.data.space) if plain else (transform, make(width))
+    def peer(self, codec: str, case: Case) -> tuple[Transform, Callable[[], Quantizer], np.ndarray]:
+        """What a row's vectors go through first, what makes its codec, and the rows that it learns from."""
+        transform, width, _ = self.prepare(*case)
+        make = functools.partial(self.plan.build, codec, bits=case[1], seed=case[2])
+        if transform is identity:
+            transform, quantizer = peer_for(codec, make, width, self.data.space)
+            again = functools.partial(_codec_of, codec, make, width, self.data.space)
+        else:
+            quantizer = (again := functools.partial(make, width))()
+        return (
+            transform,
+            again,
+            sample(self.data.rows, getattr(quantizer, "train_rows", QUANTIZER_ROWS)),
         )
-        rows = sample(self.data.rows, getattr(quantizer, "train_rows", QUANTIZER_ROWS))
-        result = score(method, transform, quantizer, rows, task, seconds)
-        if plain and isinstance(quantizer, FaissCodec):
+
+    def _score_peer(self, codec: str, case: Case, task: RetrievalSet) -> Result:
+        transform, make, rows = self.peer(codec, case)
+        result = score(case[0], transform, quantizer := make(), rows, task, self.prepare(*case)[2])
+        if self.plan.row(*case).spec is None and isinstance(quantizer, FaissCodec):
             result["model_bytes"] = quantizer.model_bytes()
         return result
+
+
+def _codec_of(codec: str, make: Any, width: int, space: Space) -> Quantizer:
+    return peer_for(codec, make, width, space)[1]

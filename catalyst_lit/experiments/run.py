@@ -14,6 +14,7 @@ from catalyst_lit.evaluation.report import write_report
 from catalyst_lit.evaluation.tables import MEASURES, Table, bits_table, results_table
 from catalyst_lit.experiments import figures
 from catalyst_lit.experiments.experiment import Experiment
+from catalyst_lit.experiments.streaming.scoring import Pass
 from catalyst_lit.files import write_json
 from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.quantizers.kernels import get_kernel
@@ -76,8 +77,11 @@ def run_and_log(
             files[case] = {"model": name, "model_bytes": (folder / name).stat().st_size}
     model_file = _save_main_model(experiment, folder)
 
-    task = experiment.test if test else experiment.data.validation
-    scored = {case: experiment.score(*case, task) for case in experiment.cases()}
+    if test and (stream := experiment.splits.stream):
+        scored = Pass(experiment, stream, folder).scores()
+    else:
+        task = experiment.test if test else experiment.data.validation
+        scored = {case: experiment.score(*case, task) for case in experiment.cases()}
     results = [result | files.get(case, {}) for case, result in scored.items() if result]
     images, measured = figures.draw(experiment, figure_names)
     metrics = _metrics(experiment, "test" if test else "validation", results, measured)
@@ -124,7 +128,6 @@ def _metrics(
             base = kept.model.space.original(task.base)
             found = score_model("the model", kept.model, base, task)
             summary["best_val_recall"] = found["recall@10"]
-    sizes = {part: len(rows) for part, rows in experiment.splits.arrays().items()}
     return {
         "format_version": METRICS_VERSION,
         "split": split,
@@ -139,7 +142,7 @@ def _metrics(
         ),
         "dataset": {
             "name": experiment.splits.name,
-            **sizes,
+            **experiment.splits.sizes(),
             "val_query": len(experiment.data.validation.queries),
         },
         "machine": describe_machine() | {"kernel": get_kernel()},

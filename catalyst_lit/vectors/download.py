@@ -14,7 +14,7 @@ import urllib.request
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
@@ -28,6 +28,8 @@ RETRIES = 6  # in a row without a new byte
 BACK_OFF_SECONDS = 1.0  # before the first, and then twice as long each time: a minute in all
 LONGEST_RETRY_AFTER = 600.0
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+Reply = tuple[Any, int, int | None]  # and its `_extent`
 
 
 class DownloadError(CatalystError):
@@ -80,6 +82,7 @@ class _Transfer:
     length: int | None
     connected: bool = False
     shown: bool = True
+    start: int = 0  # of the bytes that are wanted
     _advance: Callable[[float], None] | None = None
 
     @property
@@ -119,15 +122,25 @@ class _Transfer:
             return str(cause), 0.0
         return "the connection ended early", 0.0
 
-    def _fetch(self) -> None:
-        have, last = self.have, "" if self.length is None else self.length - 1
-        headers = {"Range": f"bytes={have}-{last}", "User-Agent": "catalyst-lit"}
+    def _reply(self) -> Reply:
+        last = "" if self.length is None else self.length - 1
+        headers = {"Range": f"bytes={self.have}-{last}", "User-Agent": "catalyst-lit"}
         request = urllib.request.Request(self.url, headers=headers)
-        with urllib.request.build_opener(_Handler).open(request) as reply:
+        with contextlib.ExitStack() as stack:
+            reply = stack.enter_context(urllib.request.build_opener(_Handler).open(request))
             self.connected = True
             if reply.headers.get_content_type() == "text/html" or WEB_PAGE.match(reply.peek(64)):
                 raise DownloadError(f"{self.url} answers with an HTML page, not the data.")
-            position, total = self._extent(reply)
+            stack.pop_all()
+        return reply, *self._extent(reply)
+
+    def _let_go(self, reply: Any, total: int | None) -> None:
+        reply.close()
+
+    def _fetch(self) -> None:
+        have, (reply, position, total) = self.have, self._reply()
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._let_go, reply, total)
             if self.length is None:
                 if total is None:
                     raise DownloadError(f"{self.url} does not say how long it is.")
@@ -135,10 +148,10 @@ class _Transfer:
             if position > have or (total is not None and total < self.length):
                 raise DownloadError(f"{self.url} is cut off: it lacks bytes that are needed.")
             if self._advance is None:  # one bar for all attempts
-                label = f"Downloading {self.length / 1e6:,.1f} MB from {self.url}"
-                bar = progress(label, self.length, minor=not self.shown)
+                label = f"Downloading {(self.length - self.start) / 1e6:,.1f} MB from {self.url}"
+                bar = progress(label, self.length - self.start, minor=not self.shown)
                 self._advance = self._bar.enter_context(bar)
-                self._advance(have)
+                self._advance(have - self.start)
             while chunk := reply.read1(min(1 << 20, self.length - position)):
                 fresh = chunk[max(0, have - position) :]  # a server may ignore Range
                 self._append(fresh)
@@ -162,6 +175,53 @@ class _Transfer:
             raise write_error(self.part, error) from error
 
 
+class RangeReader(_Transfer):
+    """Any bytes of a file, into memory.
+
+    A server that ignores Range sends the whole file. That reply stays open for the next read, or
+    each would have to skip all that came before.
+    """
+
+    def __init__(self, url: str, known: bool = True) -> None:
+        """A server that is `known` to exist is tried again if it cannot be reached."""
+        super().__init__(url, Path(), None, known, shown=False)
+        self._bytes = bytearray()
+        self._kept: Reply | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._kept:
+            self._kept[0].close()
+        self._kept = None
+
+    @property
+    def have(self) -> int:
+        return self.start + len(self._bytes)
+
+    def read(self, start: int, stop: int) -> bytearray:
+        self.start, self.length, self._bytes = start, stop, bytearray()
+        self.run()
+        read, self._bytes = self._bytes, bytearray()
+        return read
+
+    def _append(self, chunk: bytes) -> None:
+        self._bytes += chunk
+
+    def _reply(self) -> Reply:
+        if not self._kept or self._kept[1] > self.have:
+            self.__exit__()
+        kept, self._kept = self._kept, None
+        return kept or super()._reply()
+
+    def _let_go(self, reply: Any, total: int | None) -> None:
+        if reply.status == http.HTTPStatus.OK and self.have == self.length:
+            self._kept = reply, self.have, total
+        else:
+            reply.close()
+
+
 def _finish(part: Path, target: Path, header: bytes = b"") -> None:
     with part.open("r+b") as file:
         file.write(header)
@@ -182,6 +242,14 @@ def download_hdf5(url: str, target: Path) -> None:
             part.unlink()
             raise DownloadError(f"{url} is not an HDF5 file.")
         _finish(part, target)
+
+
+def download_table(url: str, target: Path) -> None:
+    """A whole file, such as a ground truth. Its reader checks it."""
+    with locked(target):
+        if not target.exists():
+            _Transfer(url, part := target.with_name(f"{target.name}.part"), None).run()
+            _finish(part, target)
 
 
 def download_prefix(url: str, target: Path, rows: int, width: int) -> None:

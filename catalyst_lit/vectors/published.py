@@ -1,22 +1,33 @@
-"""The published benchmark sets: Deep1M, BigANN1M and those of ann-benchmarks."""
+"""The published benchmark sets: Deep1B, BigANN, their first million rows, and those of ann-benchmarks."""
 
 from __future__ import annotations
 
+import functools
 import glob
 import re
+import sys
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import urljoin
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.errors import CatalystError, import_extra, whole_number
 from catalyst_lit.files import cache_folder
 from catalyst_lit.vectors.arrays import as_matrix
-from catalyst_lit.vectors.download import DownloadError, download_hdf5, download_prefix
+from catalyst_lit.vectors.download import (
+    DownloadError,
+    download_hdf5,
+    download_prefix,
+    download_table,
+)
 from catalyst_lit.vectors.formats.containers import open_hdf5
 from catalyst_lit.vectors.reading import read_vectors
 from catalyst_lit.vectors.splits import Sizes, Splits, check_sets, cut, split_learn
+from catalyst_lit.vectors.streamed import LocalRows, RemoteRows, Stream
+from catalyst_lit.workers import Workers
 
+PUBLISHED_ROWS = 10**9
 ANN_METRICS = {"euclidean": "l2", "angular": "cosine"}
 
 
@@ -53,9 +64,70 @@ def big_ann(
     )
     for key, size in sizes.items():
         whole_number(f"dataset.{key}", size, 1)
-    folder = cache_folder(cache) / name
     needed = {"query": n_query, "base": n_base, "learn": n_val_base + n_val_query + n_train}
     own = {"query": query, "base": base, "learn": learn}
+    sets = _first_rows(cache_folder(cache) / name, url, dim, files, needed, own)
+    val_base, val_query, train = np.split(sets["learn"], [n_val_base, n_val_base + n_val_query])
+    return Splits(name, train, val_base, val_query, sets["base"], sets["query"]).under(metric)
+
+
+def big_ann_streamed(
+    name: str, url: str, dim: int, files: dict[str, str], n_train: int, n_val_base: int,
+    n_val_query: int, n_base: int | None, n_query: int, learn: str | None = None,
+    base: str | None = None, query: str | None = None, cache: str | None = None, metric: str = "l2",
+    rows_per_part: int = 1_000_000, ray_address: str | None = None, workers: int | None = None,
+) -> Splits:  # fmt: skip
+    """The same splits, with a base that is streamed. Without `n_base` it is the whole file."""
+    sizes = {"n_train": n_train, "n_val_base": n_val_base, "n_val_query": n_val_query}
+    for key, size in (sizes | {"n_query": n_query, "rows_per_part": rows_per_part}).items():
+        whole_number(f"dataset.{key}", size, 1)
+    Sizes(n_base=n_base)
+    folder, address, spread = (
+        cache_folder(cache) / name,
+        f"{url.rstrip('/')}/",
+        Workers(ray_address, workers),
+    )
+    if spread.use_ray:
+        import_extra("ray", "ray", "dataset.ray_address or dataset.workers")
+    rows: LocalRows | RemoteRows
+    if copy := base or _prefix_on_disk(folder, files["base"], n_base or sys.maxsize):
+        rows, count = LocalRows.first(str(copy), n_base, dim)
+    else:
+        try:
+            rows, count = RemoteRows.first(address + files["base"], n_base, dim)
+        except DownloadError as error:
+            raise CatalystError(
+                f"{error} Or name a copy that you have with dataset.base."
+            ) from error
+    needed = {"query": n_query, "learn": sum(sizes.values())}
+    sets = _first_rows(folder, url, dim, files, needed, {"query": query, "learn": learn})
+    val_base, val_query, train = np.split(sets["learn"], [n_val_base, n_val_base + n_val_query])
+    is_whole = n_base is None and (base is None or count == PUBLISHED_ROWS)
+    truth = functools.partial(_published_truth, urljoin(address, files["ground_truth"]), folder)
+    stream = Stream(
+        rows, count, rows_per_part, spread, truth if is_whole and metric == "l2" else None
+    )
+    return Splits(name, train, val_base, val_query, train[:0], sets["query"], stream=stream).under(
+        metric
+    )
+
+
+def _published_truth(url: str, folder: Path) -> Path:
+    try:
+        download_table(url, path := folder / url.rpartition("/")[2])
+    except DownloadError as error:
+        raise CatalystError(
+            f"{error} Fetch it another way and name it with dataset.ground_truth, or give "
+            "dataset.n_base to have it computed."
+        ) from error
+    return path
+
+
+def _first_rows(
+    folder: Path, url: str, dim: int, files: dict[str, str], needed: dict[str, int],
+    own: dict[str, str | None],
+) -> dict[str, np.ndarray]:  # fmt: skip
+    """Of each part: from the user's `own` file, from the cache `folder`, or else from `url`."""
     paths = {
         part: own[part] or _prefix_on_disk(folder, files[part], rows)
         for part, rows in needed.items()
@@ -84,8 +156,7 @@ def big_ann(
                 f"{path} has {len(sets[part])} rows and the splits need {rows}. Give the whole "
                 "file, or lower dataset.n_train, n_val_base, n_val_query, n_base or n_query."
             )
-    val_base, val_query, train = np.split(sets["learn"], [n_val_base, n_val_base + n_val_query])
-    return Splits(name, train, val_base, val_query, sets["base"], sets["query"]).under(metric)
+    return sets
 
 
 def ann_benchmarks(

@@ -12,6 +12,8 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.vectors.arrays import check_finite, map_blocks, sample, take, unit_rows
 from catalyst_lit.vectors.reading import Reader
+from catalyst_lit.vectors.streamed import Stream
+from catalyst_lit.vectors.truth import Truth, read_truth
 
 SAMPLE = Path(__file__).parent / "sample"
 PARTS = ("train", "val_base", "val_query", "base", "query")
@@ -27,6 +29,10 @@ class Splits:
     query: np.ndarray
     metric: str = "l2"  # for "cosine", the five have length 1
     train_queries: np.ndarray | None = None  # a sample of real ones, as `fit(queries=)` takes
+    truth: Truth | None = None  # of the test, if it is not to be computed
+    stream: Stream | None = (
+        None  # the test's base, if it is too large to hold. `base` is then empty
+    )
 
     @property
     def dim(self) -> int:
@@ -34,6 +40,18 @@ class Splits:
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {part: getattr(self, part) for part in PARTS}
+
+    def sizes(self) -> dict[str, int]:
+        streamed = {"base": self.stream.count} if self.stream else {}
+        return {part: len(rows) for part, rows in self.arrays().items()} | streamed
+
+    def with_truth(self, path: str | Path | None) -> Splits:
+        """With that file or, without one, with any that the publisher has for the test."""
+        if path is None and self.stream and self.stream.fetch_truth:
+            path = self.stream.fetch_truth()
+        if path is None:
+            return self
+        return replace(self, truth=read_truth(path, len(self.query), self.sizes()["base"]))
 
     def under(self, metric: str) -> Splits:
         """The same sets, at length 1 if `metric` is "cosine"."""

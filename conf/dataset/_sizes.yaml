@@ -1,6 +1,7 @@
 # Shared by the data sets whose validation rows are cut out of their learn rows.
 metric: l2 # cosine or ip
 train_queries: null # a file of real queries, if they differ from the rows; it validates and weighs
+ground_truth: null # a file with each test query's nearest rows of the base; null: it is computed
 seed: ${seed}
 n_train: null # null: all that there are
 n_val_base: null # null: an eighth of the learn rows, at most 100,000

@@ -1,0 +1,72 @@
+"""How long a pass will take and how much disk it needs, from a trial on a few rows."""
+
+from __future__ import annotations
+
+import shutil
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from catalyst_lit.console import note, progress
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.evaluation.recall import RANKS
+from catalyst_lit.experiments.streaming.steps import Encoding, Step
+from catalyst_lit.search.index import Index
+from catalyst_lit.vectors.streamed import Stream
+
+TRIAL_ROWS, TRIAL_SHARE = 100_000, 0.05  # at most so many rows, and that share of those left
+LABEL_BYTES = 4
+
+
+def _in_words(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(2, seconds):.0f} seconds"
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
+
+
+def _seconds(step: Step, rows: np.ndarray, queries: np.ndarray) -> float:
+    if not isinstance(step, Encoding):
+        found = step(rows, (0, len(rows)))
+        return found.encode_s + found.search_s
+    index, start = Index(step.build.empty.model), time.perf_counter()
+    index.add(rows)
+    index.search(queries, max(RANKS), decoder=False)  # the decoder's time does not grow
+    return time.perf_counter() - start
+
+
+def _disk_per_row(step: Step) -> int:
+    """Cells need their pieces and their shards at once, for a while."""
+    if not isinstance(step, Encoding):
+        return 0
+    model = step.build.empty.model
+    return model.code_size if step.build.keeps_pieces else 2 * (model.code_size + LABEL_BYTES)
+
+
+def announce(
+    stream: Stream, steps: Mapping[str, Step], left: Mapping[str, int], to_read: int,
+    like_the_base: np.ndarray, queries: np.ndarray, folder: Path,
+) -> None:  # fmt: skip
+    """`left` has the rows that each step has yet to see. Refuses a disk that is too small."""
+    disk = sum(left[key] * _disk_per_row(step) for key, step in steps.items())
+    if disk > (free := shutil.disk_usage(folder).free):
+        raise CatalystError(
+            f"The codes need {_size(disk)}, and {folder} has {_size(free)}. Free some space, "
+            "score fewer methods, or lower dataset.n_base."
+        )
+    rows = like_the_base[: min(TRIAL_ROWS, max(RANKS) + round(TRIAL_SHARE * to_read))]
+    with progress("Timing a few rows", minor=True):
+        each = {key: _seconds(step, rows, queries) for key, step in steps.items() if left[key]}
+    seconds = sum(left[key] * own / len(rows) for key, own in each.items())
+    download = to_read * stream.rows.bytes_per_row
+    note(
+        f"{to_read:,} of the {stream.count:,} rows of {stream.rows.source} are left. Encoding and "
+        f"scanning them takes about {_in_words(seconds)} on one such machine, and {_size(disk)} of "
+        f"disk in {folder}." + f" The download of {_size(download)} comes on top." * bool(download)
+    )

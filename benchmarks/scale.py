@@ -1,79 +1,73 @@
-"""Time and peak memory of `catalyst-index build --run RUN` and of a flat search, as the count grows.
+"""Ten million real rows beside Faiss, many cells beside few, and shards up to 100 million made-up rows.
 
-The rows are the bundled descriptors, repeated with noise, in a temporary file of 128 bytes a row.
-RUN is any train.py run on SIFT. Linux only.
+Run it with OMP_NUM_THREADS=1, after scripts/build_many_photos.py. It keeps the indexes that it has
+built. Linux only.
 """
 
 from __future__ import annotations
 
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import announce, parser
-from catalyst_lit.console import print_table
-from catalyst_lit.vectors.splits import SAMPLE
+from benchmarks.billion import growing, routing, searching
+from benchmarks.billion.peers import Peers
+from benchmarks.common import announce, parser, stored_part
+from catalyst_lit import Index, Model, RetrievalSet, fit
+from catalyst_lit.cli.errors import command
 
-
-def write_rows(path: Path, count: int) -> None:
-    rows, random = np.load(SAMPLE / "learn.npy").astype(np.int16), np.random.default_rng(0)
-    with path.open("wb") as file:
-        file.write(np.array([count, rows.shape[1]], "<u4").tobytes())
-        for start in range(0, count, len(rows)):
-            noisy = rows + random.integers(-20, 21, rows.shape, np.int16)
-            file.write(noisy[: count - start].clip(0, 255).astype(np.uint8).tobytes())
-
-
-def cost(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak resident MB of one catalyst-index command."""
-    code = "from catalyst_lit.cli.index import main; main()"
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-c", code, *map(str, arguments), "-q"], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"catalyst-index {arguments[0]} failed.")
-    return time.perf_counter() - start, usage.ru_maxrss / 1e3
+PARTS = ("search", "shards", "cells", "growth")
+FEWER_CELLS, PEERS_CELLS = 16, 4  # times as few as ours
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("run", type=Path, metavar="RUN")
-    arguments.add_argument("--counts", nargs="+", type=int, default=[1_000_000, 10_000_000])
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    arguments.add_argument("--data", type=Path, default=Path("data"))
+    arguments.add_argument("--dataset", default="photos10m")
+    arguments.add_argument("--out", type=Path, default=Path("outputs/scale"))
+    arguments.add_argument("--method", default="catalyst+trellis", help="for search and shards")
+    arguments.add_argument("--cells", type=int, default=65_536)
+    arguments.add_argument("--queries", type=int, default=4000)
+    arguments.add_argument(
+        "--counts", nargs="+", type=int, default=[10**7, 10**8], help="for growth"
+    )
     args = arguments.parse_args()
+    with command(False):
+        learn, base, queries = (
+            stored_part(args.dataset, args.data, p) for p in ("learn", "base", "query")
+        )
+    queries = np.array(queries[: args.queries], np.float32)
     announce()
-    measured = []
-    with tempfile.TemporaryDirectory() as folder:
-        rows, index = Path(folder, "rows.u8bin"), Path(folder, "rows.index")
-        for count in args.counts:
-            write_rows(rows, count)
-            build = cost("build", rows, "--run", args.run, "-o", index)
-            search = cost("search", index, SAMPLE / "query.npy", "--no-decoder")
-            measured.append([*build, *search, index.stat().st_size / 1e6])
-    table = [
-        [f"{count:,}", *(f"{v:.1f}" for v in row)]
-        for count, row in zip(args.counts, measured, strict=True)
-    ]
-    table.append(
-        [
-            "growth",
-            *(
-                f"{last / first:.1f}×"
-                for first, last in zip(measured[0], measured[-1], strict=True)
-            ),
-        ]
-    )
-    print_table(
-        "Whole commands; 4,000 queries, k = 10",
-        ["codes", "build s", "peak MB", "search s", "peak MB", "file MB"],
-        table,
-    )
+
+    def model_file(method: str, cells: int) -> Path:
+        if not (path := args.out / f"{method}-{cells}.safetensors").exists():
+            fit(learn, method=method, cells=cells, verbose=False).model.save(path)
+        return path
+
+    def index_file() -> Path:
+        if not (path := args.out / f"{args.method}-{args.cells}-{len(base)}.index").exists():
+            index = Index.from_run(model_file(args.method, args.cells))
+            index.add(base)
+            index.save(path)
+        return path
+
+    if "search" in args.parts:
+        peers = Peers(learn, base, args.cells // PEERS_CELLS, args.out)
+        searching.beside_faiss(
+            Index.load(index_file()), peers, RetrievalSet.of(base, queries, args.out)
+        )
+    if "shards" in args.parts:
+        searching.beside_one_file(index_file(), queries)
+    if "cells" in args.parts:
+        few, many = (
+            Model.load(model_file("pca+trellis", n))
+            for n in (args.cells // FEWER_CELLS, args.cells)
+        )
+        routing.compare_cells(few, many, base, queries)
+    if "growth" in args.parts:
+        seeds = Path(learn.filename)  # type: ignore[attr-defined]
+        growing.grow(model_file("pca+trellis", args.cells), seeds, queries[:1000], args.counts)
 
 
 if __name__ == "__main__":

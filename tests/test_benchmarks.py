@@ -133,3 +133,20 @@ def test_the_vibe_adapter_follows_its_config(monkeypatch):
     for recall in group["query_args"]["recall"]:
         index.set_query_arguments(recall)
         assert index.query(rows[7], 3)[0] == 7 and len(index.query(rows[7], 100)) == 100
+
+
+@pytest.mark.slow
+def test_the_scale_benchmark_runs_on_a_small_set(sift):
+    (data := Path("data/photos10m").absolute()).mkdir(parents=True)
+    for name, rows in zip(("learn", "base", "query"), np.split(sift, [1200, 5900]), strict=True):
+        np.save(data / f"{name}.npy", rows[:, :32].astype(np.uint8))
+    done = python(
+        "-m", "benchmarks.scale", "--data", data.parent, "--out", Path("out").absolute(), "--cells",
+        64, "--method", "pca+trellis", "--counts", 1000, 30_000, cwd=ROOT,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stderr
+    rows = {line.split()[0]: line.split()[1:] for line in done.stdout.splitlines() if line.strip()}
+    assert all(
+        float(rows[name][-1]) > 70 for name in ("ours", "OPQ,IVF16_HNSW32,PQ8", "IMI2x5,PQ8")
+    )
+    assert rows["defaults"][-1] == "100.0%" and float(rows["growth"][3]) > 2  # the files' size

@@ -18,6 +18,7 @@ from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, check_type
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.quantizers.base import kinds
+from catalyst_lit.search.cells import LEAST_ROWS_PER_CELL
 from catalyst_lit.search.model import Model, UnitPcaModel
 from catalyst_lit.spec import (
     AUTO,
@@ -32,7 +33,6 @@ from catalyst_lit.spec import (
 )
 from catalyst_lit.training.training_data import TrainingData
 
-LEAST_ROWS_PER_CELL = 4  # training rows. With fewer, new rows lie far from every centre
 WORTH_TWO_STAGES = 0.05  # of the score, since their scan is not exact
 
 

@@ -19,6 +19,7 @@ from catalyst_lit.model.freezing import NotFreezable, Unfrozen, freeze
 from catalyst_lit.quantizers.base import FixedQuantizer, Quantizer, kinds
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, OPQ
 from catalyst_lit.quantizers.sign import SignQuantizer
+from catalyst_lit.search.cells import trained_through
 from catalyst_lit.training.callbacks.cells import FollowCells
 from catalyst_lit.training.callbacks.evaluation import ValidateRecall
 from catalyst_lit.training.callbacks.guard import Guard
@@ -71,7 +72,7 @@ def catalyzer_parts(
         standardize=recipe.model.standardize,
     )
     validating = (
-        [FollowCells(quantizer.steps, cells), ValidateRecall()]
+        [FollowCells(quantizer.steps, trained_through(cells, len(data.rows))), ValidateRecall()]
         if cells
         else [ValidateRecall(quantizers=_validated_by(recipe, quantizer, len(data.rows)))]
     )

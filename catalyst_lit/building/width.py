@@ -17,9 +17,8 @@ from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, kinds
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM
 from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
-from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code
+from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code, trained_through
 from catalyst_lit.spec import SIGN, TRELLIS, Spec
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
@@ -110,7 +109,7 @@ def choose_trellis(
         rotation = rotation_within(trellis.groups(), random)[: vectors.shape[1]].astype(np.float32)
         pca = PCA(mean, vectors, rotation)
         judged: FixedQuantizer = trellis
-        if cells := min(cells or 0, MOST_UNGROUPED):  # as many as the catalyzer trains through
+        if cells := cells and trained_through(cells, len(data.rows)):
             outputs = pca(sample(data.rows, ROWS_PER_CELL * cells))
             judged = quick_code(trellis.steps, *fit_centres(outputs, cells, TRIAL_ROUNDS))
         scores.append(_score(pca, judged, task))

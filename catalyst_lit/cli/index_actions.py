@@ -188,7 +188,9 @@ def _build_sharded(args: Namespace) -> None:
     expected = args.expected_rows or files.estimated_rows
     cells = args.cells or (parts_of(args.method) or {}).get("cells")
     rows = functools.cache(
-        lambda: files.rows(cells or (default_cells(expected) if args.ivf else 0))
+        lambda: files.rows(
+            cells or (default_cells(expected) if args.ivf or args.expected_rows else 0)
+        )
     )
     if earlier.exists() and not args.run:
         note(f"Going on with the model in {earlier}; delete it to train again.")

@@ -15,6 +15,7 @@ REWORDINGS = {
     r"it, or load with mmap=False": "it",
     r"decoder=False": "--no-decoder",
     r"expected_rows=": "--rows ",
+    r"expected_rows\b": "--rows",
     r"rerank_ids \(--rerank-ids\)|rerank_ids\b": "--rerank-ids",
     r"rerank(?=[ ,.](?:\s|[a-z]{2,3} |$))": "--rerank",
     rf"(?:model\.|quantizer\.)?({FLAGS})=\"([\w+]+)\"": r"--\1 \2",

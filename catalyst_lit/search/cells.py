@@ -21,6 +21,7 @@ from catalyst_lit.spec import MAX_CELLS
 from catalyst_lit.vectors.arrays import raw_blocks
 
 ROWS_PER_CELL = 40  # k-means trains on this many
+LEAST_ROWS_PER_CELL = 4  # training rows. With fewer, new rows lie far from every centre
 LARGEST_USUAL_CELL = 500  # rows. In groups, more cells hardly slow the choice among them
 # Where codes hold residuals, better centres also mean better codes.
 RESIDUAL_ROWS_PER_CELL, RESIDUAL_ROUNDS, TRIAL_ROUNDS = 128, 15, 5
@@ -30,6 +31,11 @@ def default_cells(count: int) -> int:
     """For an index of so many rows."""
     wanted = max(round(2 * math.sqrt(count)), count // LARGEST_USUAL_CELL)
     return max(1, min(wanted, count // ROWS_PER_CELL, MAX_CELLS))
+
+
+def trained_through(cells: int, rows: int) -> int:
+    """How many cells a catalyzer with so many training rows learns with. More would take too long."""
+    return max(1, min(cells, MOST_UNGROUPED, rows // LEAST_ROWS_PER_CELL))
 
 
 def _check_enough(rows: np.ndarray, count: int) -> None:

@@ -55,10 +55,12 @@ class Input(NamedTuple):
 class Build:
     """A folder on its way. Each input becomes a *piece*, a file that a later attempt finds again."""
 
-    def __init__(self, empty: Shared, folder: PathLike, own_ids: bool = False) -> None:
+    def __init__(
+        self, empty: Shared, folder: PathLike, from_files: bool = False, own_ids: bool = False
+    ) -> None:
         self.empty, self.folder = empty, Path(os.path.realpath(expanded(folder)))
-        # Numbered rows without cells stay where they are. Their pieces are whole index files.
-        self.keeps_pieces = not (empty.cells or own_ids)
+        self.keeps_pieces = not (empty.cells or own_ids)  # numbered rows without cells stay there
+        self._whole_pieces = self.keeps_pieces and from_files  # each then opens on its own too
         self._digest = hashlib.sha256(empty.model.to_bytes()).hexdigest()
         if empty.cells and not empty.cells.residual:
             self._digest += fingerprint(empty.cells.centroids)
@@ -78,7 +80,7 @@ class Build:
         index = Index._holding(Snapshot(self.empty.model, cells=self.empty.cells))
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # `finish` warns once
             index.add(*rows)
-        save_contents(self.piece(identity), index._contents(), self.keeps_pieces)
+        save_contents(self.piece(identity), index._contents(), self._whole_pieces)
 
     def built_from(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> str:
         return self.piece((*identities, shards)).stem
@@ -196,5 +198,5 @@ def build_shards(
         empty = Shared(model, model.cells)
     ids = None if ids is None or ids is False else True if ids is True else id_list(ids)
     shards = None if shards is None else whole_number("shards", shards, 1)
-    build = Build(empty, folder, ids is not None)
+    build = Build(empty, folder, True, ids is not None)
     return build.run(_inputs_of(source, ids, options), shards, Workers(address, workers))

@@ -52,7 +52,7 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
             os.kill(sharded.process_ids()[0], signal.SIGKILL)
 
 
-@pytest.mark.parametrize(("name", "kind"), zip(MODELS, itertools.cycle(IDS)))
+@pytest.mark.parametrize(("name", "kind"), list(zip(MODELS, itertools.cycle(IDS))))
 def test_actors_give_the_results_of_one_index_also_after_changes(name, kind, sift):
     single, rows, ids = filled(name, kind, sift)
     copy.deepcopy(single).save("out", shards=2)

@@ -8,7 +8,6 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code
 from catalyst_lit.vectors.arrays import sample
@@ -19,13 +18,10 @@ FIRST_ROUNDS, LATER_ROUNDS = TRIAL_ROUNDS, 2
 
 
 class FollowCells(pl.Callback):
-    """Makes the module's quantizer cells and a trellis of `steps`, and fits it again and again.
-
-    So that this stays quick, a network that is meant for very many cells trains through fewer.
-    """
+    """Makes the module's quantizer cells and a trellis of `steps`, and fits it again and again."""
 
     def __init__(self, steps: np.ndarray, count: int) -> None:
-        self.steps, self.count = steps, min(count, MOST_UNGROUPED)
+        self.steps, self.count = steps, count
         self._code: SummedCode | None = None
 
     @property

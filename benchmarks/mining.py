@@ -22,10 +22,10 @@ GROWTH, CHECKED, DOUT = 10, 500, 24
 
 
 def measured(rows: np.ndarray, k: int, probes: int, backend: str) -> tuple[float, float]:
-    """The seconds, and the share of the true neighbours that were found."""
-    start = time.perf_counter()
+    """The CPU's seconds, and the share of the true neighbours that were found."""
+    start = time.process_time()
     found = other_rows(rows, k, probes=probes, backend=backend)
-    seconds, some = time.perf_counter() - start, np.arange(CHECKED) * (len(rows) // CHECKED)
+    seconds, some = time.process_time() - start, np.arange(CHECKED) * (len(rows) // CHECKED)
     truth = nearest_rows(rows[some], rows, k + 1)
     return seconds, float((found[some, :, None] == truth[:, None]).any(axis=2).mean())
 
@@ -34,13 +34,20 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("vectors", nargs="+", metavar="VECTORS")
     arguments.add_argument("--backends", nargs="+", default=["faiss-cpu", "torch"])
+    mining = MiningSettings()
+    arguments.add_argument(
+        "--probes", nargs=2, type=int, default=[mining.positive_probes, mining.negative_probes],
+        help="for the positives, and for the negatives",
+    )  # fmt: skip
+    arguments.add_argument("--rows", type=int, help="the last so many (default: all)")
     args = arguments.parse_args()
     announce()
-    inputs = np.vstack([read_vectors(path) for path in args.vectors]).astype(np.float32)
-    mining, counts, table = MiningSettings(), (len(inputs) // GROWTH, len(inputs)), []
+    inputs = np.vstack([read_vectors(path) for path in args.vectors])
+    inputs = inputs[-(args.rows or 0) :].astype(np.float32)
+    counts, table = (len(inputs) // GROWTH, len(inputs)), []
     kinds = {
-        "positives": (inputs, mining.k_pos, mining.positive_probes),
-        "negatives": (PCA.train(inputs, DOUT)(inputs), mining.k_neg, mining.negative_probes),
+        "positives": (inputs, mining.k_pos, args.probes[0]),
+        "negatives": (PCA.train(inputs, DOUT)(inputs), mining.k_neg, args.probes[1]),
     }
     for backend in args.backends:
         other_rows(inputs[:1000], 1, backend=backend)  # loads the library

@@ -188,9 +188,10 @@ def plan_of(config: Config) -> Plan:
 
 def _splits(config: Config) -> Any:
     node = dict(config["dataset"])
-    # Any data set may have these two, so no loader reads them.
-    queries, truth = node.pop("train_queries", None), node.pop("ground_truth", None)
+    queries = node.pop("train_queries", None)  # any data set may have them, so no loader reads them
     load, further = targets.target_of("dataset", node), None
+    takes_truth = "ground_truth" in targets.arguments_of(load)[0]  # a user's own loader may
+    truth = None if takes_truth else node.pop("ground_truth", None)
     if getattr(load, "__module__", "").startswith("catalyst_lit."):
         further = _field_names(Sizes) if targets.arguments_of(load)[1] else []
         further += targets.arguments_of(from_files)[0] if load.__name__ == "from_folder" else []

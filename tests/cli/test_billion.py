@@ -20,6 +20,7 @@ from catalyst_lit import Index
 from catalyst_lit.cli.train import main
 from catalyst_lit.evaluation.given_truth import figures_against
 from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.experiments.streaming import estimate
 from catalyst_lit.neighbours.knn import nearest_rows
 from catalyst_lit.vectors import download, published
 from catalyst_lit.vectors.truth import Truth
@@ -154,7 +155,7 @@ def test_a_local_copy_is_read_in_place_and_a_bad_row_is_named(server, capsys, mo
     assert re.search("from row 1,000 on.* NaN in row 107", refused(main, command, capsys))
 
 
-def test_a_server_that_keeps_failing_ends_the_run_and_the_next_goes_on(server, capsys):
+def test_a_server_that_keeps_failing_ends_the_run_and_the_next_goes_on(server, capsys, monkeypatch):
     server.on_part = lambda count: "busy" if count > 2 else None
     command = [
         *server.billion,
@@ -164,9 +165,10 @@ def test_a_server_that_keeps_failing_ends_the_run_and_the_next_goes_on(server, c
     ]
     assert "resume=" in refused(main, command, capsys)
     server.starts, server.on_part = [], lambda _: None
+    monkeypatch.setattr(estimate, "TIMED_DOWNLOAD", 1000)
     main(["resume=run"])
-    assert server.starts == [8 + 384 * 1000, 8 + 384 * 1500]
-    assert "1,000 of the 2,000 rows" in capsys.readouterr().err
+    assert server.starts == [8, 8 + 384 * 1000, 8 + 384 * 1500]
+    assert re.search("1,000 of the 2,000 rows.* 0.4 MB takes about", capsys.readouterr().err)
 
 
 @pytest.mark.slow

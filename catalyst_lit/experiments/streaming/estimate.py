@@ -17,6 +17,7 @@ from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.streamed import Stream
 
 TRIAL_ROWS, TRIAL_SHARE = 100_000, 0.05  # at most so many rows, and that share of those left
+TIMED_DOWNLOAD = 50_000_000  # bytes
 LABEL_BYTES = 4
 
 
@@ -49,6 +50,17 @@ def _disk_per_row(step: Step) -> int:
     return model.code_size if step.build.keeps_pieces else 2 * (model.code_size + LABEL_BYTES)
 
 
+def _download(stream: Stream, rows: int) -> str:
+    if not (size := rows * stream.rows.bytes_per_row):
+        return ""
+    if size < TIMED_DOWNLOAD / TRIAL_SHARE:
+        return f" The download of {_size(size)} comes on top."
+    some, start = 1 + TIMED_DOWNLOAD // stream.rows.bytes_per_row, time.perf_counter()
+    stream.rows.read(0, some)
+    seconds = (time.perf_counter() - start) * rows / some
+    return f" The download of {_size(size)} takes about {_in_words(seconds)} more."
+
+
 def announce(
     stream: Stream, steps: Mapping[str, Step], left: Mapping[str, int], to_read: int,
     like_the_base: np.ndarray, queries: np.ndarray, folder: Path,
@@ -64,9 +76,8 @@ def announce(
     with progress("Timing a few rows", minor=True):
         each = {key: _seconds(step, rows, queries) for key, step in steps.items() if left[key]}
     seconds = sum(left[key] * own / len(rows) for key, own in each.items())
-    download = to_read * stream.rows.bytes_per_row
     note(
         f"{to_read:,} of the {stream.count:,} rows of {stream.rows.source} are left. Encoding and "
         f"scanning them takes about {_in_words(seconds)} on one such machine, and {_size(disk)} of "
-        f"disk in {folder}." + f" The download of {_size(download)} comes on top." * bool(download)
+        f"disk in {folder}.{_download(stream, to_read)}"
     )

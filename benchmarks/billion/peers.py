@@ -18,10 +18,14 @@ from faiss.contrib.ivf_tools import add_preassigned
 from catalyst_lit.files import atomic_write
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.faiss_codecs import _by_matrix_products
+from catalyst_lit.quantizers.trellis.groups import Groups
+from catalyst_lit.search.many_cells import grouped_centres
 from catalyst_lit.vectors.arrays import as_floats, blocks, sample
 
 CODES = {"PQ16x4fsr": (16, 4), "PQ8": (8, 8)}  # parts, and the bits of each
-ADDING_EFFORT = 32  # the graph's efSearch
+EXACT_ROUNDS = 2  # of Faiss's k-means, after our ten
+THOROUGH = 32  # a row's cell is looked for in as many groups as so many cells would be
+CHECKED_ROWS = 20_000
 CODEBOOK_ROWS, ROTATION_ROWS, ROTATION_ROUNDS = 200_000, 32_768, 20
 Search = Callable[[np.ndarray], np.ndarray]  # from one query, as a matrix, to ten ids
 
@@ -79,17 +83,24 @@ class Peers:
     def _graph(self, centres: np.ndarray) -> Any:
         graph = faiss.IndexHNSWFlat(centres.shape[1], 32)
         graph.add(centres)
-        graph.hnsw.efSearch = ADDING_EFFORT
         return graph
 
     @cached_property
     def _lists(self) -> tuple[np.ndarray, np.ndarray]:
-        """The centres, and each row's cell."""
-        k_means = faiss.Kmeans(self.learn.shape[1], self.cells, niter=10)
-        k_means.train(as_floats(self.learn, "learn"))
-        graph = self._graph(k_means.centroids)
-        cells = [graph.search(block, 1)[1][:, 0] for block in blocks(self.base)]
-        return k_means.centroids, np.concatenate(cells)
+        """The centres, and each row's cell. Our groups do the bulk, to spare Faiss most of an hour."""
+        learn = as_floats(self.learn, "learn")
+        start, sizes, _ = grouped_centres(learn, self.cells)
+        k_means = faiss.Kmeans(learn.shape[1], self.cells, niter=EXACT_ROUNDS)
+        k_means.train(learn, init_centroids=start)
+        centres, groups = k_means.centroids, Groups(k_means.centroids, sizes)
+        cells = np.concatenate([groups.nearest(b, 1, THOROUGH)[:, 0] for b in blocks(self.base)])
+        some = as_floats(self.base[:CHECKED_ROWS], "base")
+        true, own = faiss.knn(some, centres, 1)[1], self._graph(centres).search(some, 1)[1]
+        print(
+            f"{np.mean(cells[: len(some)] == true[:, 0]):.1%} of Faiss's rows are in their nearest "
+            f"cell. Its own graph would put {np.mean(own == true):.1%} there."
+        )
+        return centres, cells.astype(np.int64)
 
     def _graph_index(self, name: str) -> Any:
         (centres, cells), (parts, bits) = self._lists, CODES[name.rpartition(",")[2]]

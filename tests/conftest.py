@@ -1,4 +1,5 @@
 import os
+import socket
 from dataclasses import replace
 
 # Before NumPy or torch load: two test workers share the cores, and nothing may reach W&B.
@@ -28,6 +29,18 @@ def private_folders(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def only_local_servers(monkeypatch):
+    """A test that reaches for a real download fails before any host is looked up."""
+
+    def connect(address, *arguments, real=socket.create_connection, **options):
+        if address[0] not in ("127.0.0.1", "localhost"):
+            pytest.fail(f"A test must not contact {address[0]}.")
+        return real(address, *arguments, **options)
+
+    monkeypatch.setattr(socket, "create_connection", connect)
 
 
 @pytest.fixture(scope="session")

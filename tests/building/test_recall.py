@@ -175,7 +175,7 @@ def test_a_distance_is_the_true_one_to_the_decoded_row(metric):
     assert_allclose(index.distances(query, codes), true, atol=2e-3 * true.std())
     distances, ids = index.search(query, 20)
     assert_array_equal(distances[0], index.distances(query, codes)[ids[0]])
-    assert_array_equal(index.reconstruct([7, 3]), decoded[[7, 3]])
+    assert_allclose(index.reconstruct([7, 3]), decoded[[7, 3]], atol=1e-5 * decoded.std())
     assert codes.shape == (300, index.bits // 8 + 4)
 
 

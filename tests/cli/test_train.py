@@ -294,7 +294,7 @@ def test_an_unreachable_wandb_does_not_stop_training():
         ("loss.lambda_koleo=much", "loss.lambda_koleo='much'"),
         ("methods=[best]", "catalyst+lattice"),
         ("model.duot=3", "duot"),
-        ("dataset=deep1b", "deep1m"),
+        ("dataset=deep2m", "deep1m"),
         ("trainer.accelerator=abacus", "trainer."),
         ("resume=nowhere", "nowhere is not a run's folder"),
     ],

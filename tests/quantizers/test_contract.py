@@ -171,8 +171,8 @@ def test_an_unknown_kind_is_named_and_an_installed_one_is_found():
 
 
 def test_a_later_version_is_refused(model):
-    data = rewritten(replace(model, quantizer=Grid(24, 2)), format_version=9)
-    with pytest.raises(CatalystError, match=r"version 9.*reads up to 8"):
+    data = rewritten(replace(model, quantizer=Grid(24, 2)), format_version=10)
+    with pytest.raises(CatalystError, match=r"version 10.*reads up to 9"):
         Model.from_bytes(data, "new.safetensors")
 
 

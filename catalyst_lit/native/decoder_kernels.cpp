@@ -87,7 +87,7 @@ struct PanelSums {
   __m512i a, b, c, d;
 
   AVX512 void add(const std::uint8_t* levels, const PanelSums& weights) {
-    const __m512i four = _mm512_broadcastd_epi32(four_bytes(levels));
+    const __m512i four = _mm512_set1_epi32(_mm_cvtsi128_si32(four_bytes(levels)));
     add_dot(a, four, weights.a), add_dot(b, four, weights.b);
     add_dot(c, four, weights.c), add_dot(d, four, weights.d);
   }
@@ -97,24 +97,30 @@ struct PanelSums {
   }
 };
 
-// Six rows at a time.
+// Six rows at a time. A lone query, or the four codes that a search decodes next, would waste most of that.
 struct MultiplyAvx512 {
-  [[gnu::noinline]] AVX512 static void run(const std::uint8_t* rows, std::size_t stride, int n,
-                                           const std::uint32_t* panel, int groups, std::int32_t* sums) {
-    for (int first = 0; first < n; first += 6, rows += 6 * stride, sums += 6 * kPanel) {
-      PanelSums r0{}, r1{}, r2{}, r3{}, r4{}, r5{};
-      const std::uint8_t *at = rows, *end = rows + 4 * groups;
-      const std::uint32_t* words = panel;
-      do {
-        const PanelSums weights = {_mm512_loadu_si512(words), _mm512_loadu_si512(words + 16),
-                                   _mm512_loadu_si512(words + 32), _mm512_loadu_si512(words + 48)};
-        r0.add(at, weights), r1.add(at + stride, weights), r2.add(at + 2 * stride, weights);
-        r3.add(at + 3 * stride, weights), r4.add(at + 4 * stride, weights), r5.add(at + 5 * stride, weights);
-        words += kPanel;
-      } while ((at += 4) < end);
-      r0.store(sums), r1.store(sums + kPanel), r2.store(sums + 2 * kPanel);
-      r3.store(sums + 3 * kPanel), r4.store(sums + 4 * kPanel), r5.store(sums + 5 * kPanel);
-    }
+  AVX512 static void run(const std::uint8_t* rows, std::size_t stride, int n, const std::uint32_t* panel,
+                         int groups, std::int32_t* sums) {
+    for (; n > 0; n -= 6, rows += 6 * stride, sums += 6 * kPanel)
+      (n == 1 ? tile<1> : n <= 4 ? tile<4> : tile<6>)(rows, stride, panel, groups, sums);
+  }
+
+  template <int kRows>
+  [[gnu::noinline]] AVX512 static void tile(const std::uint8_t* at, std::size_t stride, const std::uint32_t* words,
+                                            int groups, std::int32_t* sums) {
+    PanelSums r0{}, r1{}, r2{}, r3{}, r4{}, r5{};
+    const std::uint8_t* end = at + 4 * groups;
+    do {
+      const PanelSums weights = {_mm512_loadu_si512(words), _mm512_loadu_si512(words + 16),
+                                 _mm512_loadu_si512(words + 32), _mm512_loadu_si512(words + 48)};
+      r0.add(at, weights);
+      if (kRows > 1) r1.add(at + stride, weights), r2.add(at + 2 * stride, weights), r3.add(at + 3 * stride, weights);
+      if (kRows > 4) r4.add(at + 4 * stride, weights), r5.add(at + 5 * stride, weights);
+      words += kPanel;
+    } while ((at += 4) < end);
+    r0.store(sums);
+    if (kRows > 1) r1.store(sums + kPanel), r2.store(sums + 2 * kPanel), r3.store(sums + 3 * kPanel);
+    if (kRows > 4) r4.store(sums + 4 * kPanel), r5.store(sums + 5 * kPanel);
   }
 };
 

@@ -30,6 +30,19 @@ def test_the_8_bit_decoder_is_close_to_torch():
     assert np.linalg.norm(gradients - vectors.grad.numpy()) < 0.05 * vectors.grad.norm()
 
 
+@pytest.mark.parametrize("kernel", _native.kernels())
+def test_the_8_bit_network_gives_the_same_outputs_for_any_number_of_rows(kernel):
+    torch.manual_seed(0)
+    frozen = Perceptron(24, 70, hidden=96).eval().freeze()
+    network = _native.Decoder(*map(list, zip(*frozen.layers, strict=True)), frozen.skip)
+    rows, expected = torch.randn(30, 24).numpy(), np.empty((30, 70), np.float32)
+    network.outputs(rows, expected, "portable", 1)
+    for count in range(1, len(rows) + 1):
+        outputs = np.zeros((count, 70), np.float32)
+        network.outputs(rows[-count:], outputs, kernel, 1)
+        assert_array_equal(outputs, expected[-count:])
+
+
 def test_refined_codes_decode_better_than_the_nearest_point(model, sift):
     plain = replace(model, refinement=0)
     assert_array_equal(plain.encode(sift), model.lattice.encode(model.transform(sift)))

@@ -19,8 +19,8 @@ from catalyst_lit import Index, RetrievalSet
 from catalyst_lit.console import print_table
 
 SLOWEST_US, LEAST_GAIN = 4000, 0.1  # a sweep ends beyond that time, or once it gains so few points
-TIMED_QUERIES, ROUNDS = 1000, 2
-LOWEST_RECALL, SHARDS = 50, 16
+TIMED_QUERIES, ROUNDS = 1000, 4
+LOWEST_RECALL, GOAL, SHARDS = 50, 0.5, 16
 
 
 class Point(NamedTuple):
@@ -41,11 +41,20 @@ def swept(run: Iterator[tuple[str, Search]], task: RetrievalSet) -> list[Point]:
     points: list[Point] = []
     for setting, search in run:
         recall = 100 * task.recalls(search(task.queries))["recall@10"]
-        us = min(microseconds(search, task.queries[:TIMED_QUERIES]) for _ in range(ROUNDS))
+        us = microseconds(search, task.queries[:TIMED_QUERIES])
         points.append(Point(setting, recall, us))
         if us > SLOWEST_US or (points[2:] and recall < points[-3].recall + LEAST_GAIN):
             break
     return points
+
+
+def timed_again(
+    points: list[Point], run: Iterator[tuple[str, Search]], queries: np.ndarray
+) -> list[Point]:
+    return [
+        point._replace(us=min(point.us, microseconds(search, queries[:TIMED_QUERIES])))
+        for point, (_, search) in zip(points, run, strict=False)
+    ]
 
 
 def our_sweeps(index: Index) -> Iterator[Iterator[tuple[str, Search]]]:
@@ -69,8 +78,13 @@ def time_at(runs: list[list[Point]], recall: float) -> float:
 
 
 def beside_faiss(index: Index, peers: Peers, task: RetrievalSet) -> None:
-    curves = {"ours": [swept(run, task) for run in our_sweeps(index)]}
-    curves |= {name: [swept(run, task) for run in peers.sweeps(name)] for name in peers.names}
+    """The indexes take turns, so that a slow minute of the machine's counts against none of them."""
+    sweeps = {"ours": functools.partial(our_sweeps, index)}
+    sweeps |= {name: functools.partial(peers.sweeps, name) for name in peers.names}
+    curves = {name: [swept(run, task) for run in runs()] for name, runs in sweeps.items()}
+    for _, (name, runs) in itertools.product(range(ROUNDS - 1), sweeps.items()):
+        pairs = zip(curves[name], runs(), strict=True)
+        curves[name] = [timed_again(points, run, task.queries) for points, run in pairs]
     highest = {name: max(p.recall for run in runs for p in run) for name, runs in curves.items()}
     theirs = [run for name in peers.names for run in curves[name]]
     their_highest = max(highest[name] for name in peers.names)
@@ -90,6 +104,8 @@ def beside_faiss(index: Index, peers: Peers, task: RetrievalSet) -> None:
         print(
             f"From {LOWEST_RECALL} up, our time is {min(ratios):.2f} to {max(ratios):.2f} of their best."
         )
+        if slow := [r for r, ratio in zip(reached, ratios, strict=True) if ratio > GOAL]:
+            print(f"It is above {GOAL} at recalls between {slow[0]:.1f} and {slow[-1]:.1f}.")
     else:
         print(f"No index of Faiss's reaches a recall@10 of {LOWEST_RECALL}.")
 

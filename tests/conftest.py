@@ -32,8 +32,10 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def only_local_servers(monkeypatch):
+def only_local_servers(monkeypatch, request):
     """A test that reaches for a real download fails before any host is looked up."""
+    if request.node.get_closest_marker("downloads_a_model"):
+        return
 
     def connect(address, *arguments, real=socket.create_connection, **options):
         if address[0] not in ("127.0.0.1", "localhost"):

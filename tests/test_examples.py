@@ -82,6 +82,7 @@ def test_koleo_in_a_plain_loop(example):
     assert last > 2 * first
 
 
+@pytest.mark.downloads_a_model
 def test_sentences(example):
     """Downloads all-MiniLM-L6-v2 from Hugging Face the first time."""
     pytest.importorskip("sentence_transformers")

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, fit, get_kernel, set_kernel
 from catalyst_lit.model.catalyzer import Perceptron
+from catalyst_lit.quantizers.integer_network import packed
 from catalyst_lit.quantizers.lattice import _native
 
 
@@ -17,8 +18,7 @@ def decoding_errors(model, rows):
 def test_the_8_bit_decoder_is_close_to_torch():
     torch.manual_seed(0)
     network = Perceptron(24, 40, hidden=96).eval()
-    frozen = network.freeze()
-    decoder = _native.Decoder(*map(list, zip(*frozen.layers, strict=True)), frozen.skip)
+    decoder = packed(network.freeze())
     points, targets = torch.randint(-4, 5, (50, 24)), torch.randn(50, 40)
     vectors = (points / 2).requires_grad_()
     expected = (network(vectors) - targets).square().mean(dim=1)
@@ -33,8 +33,7 @@ def test_the_8_bit_decoder_is_close_to_torch():
 @pytest.mark.parametrize("kernel", _native.kernels())
 def test_the_8_bit_network_gives_the_same_outputs_for_any_number_of_rows(kernel):
     torch.manual_seed(0)
-    frozen = Perceptron(24, 70, hidden=96).eval().freeze()
-    network = _native.Decoder(*map(list, zip(*frozen.layers, strict=True)), frozen.skip)
+    network = packed(Perceptron(24, 70, hidden=96).eval().freeze())
     rows, expected = torch.randn(30, 24).numpy(), np.empty((30, 70), np.float32)
     network.outputs(rows, expected, "portable", 1)
     for count in range(1, len(rows) + 1):

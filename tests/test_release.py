@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from catalyst_lit import Index
 from catalyst_lit.cli import sweep, train
@@ -59,11 +60,16 @@ def test_a_stopped_run_resumes_to_the_same_end(name):
     assert_recalls("run", expected["recalls"])
 
 
-def test_a_finished_run_is_scored_again_without_training():
+@pytest.mark.parametrize("another_cpu", [False, True])
+def test_a_finished_run_is_scored_again_without_training(another_cpu, monkeypatch):
+    if another_cpu:  # whose square roots differ in the last bit
+        monkeypatch.setattr(torch.Tensor, "sqrt", lambda x: torch.sqrt(x).nextafter(x * 0))
     shutil.copytree(RELEASE / "finished", "run")
     before = checkpoints("run")
     train.main(["resume=run"])
     assert len(before) == 3 and checkpoints("run") == before
+    saved, again = (Model.load(folder).catalyzer for folder in (RELEASE / "finished", "run"))
+    assert again.fingerprint() == saved.fingerprint()
     assert_recalls("run", EXPECTED["stopped"]["recalls"])
 
 

@@ -5,6 +5,7 @@ Of all that `build` may do, only this needs torch.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import time
 from dataclasses import replace
@@ -17,9 +18,12 @@ from catalyst_lit.building.choosing import best_model
 from catalyst_lit.building.decoder import decoder_job, decoder_result, needs_draft
 from catalyst_lit.building.heads import fit_cells, fit_words
 from catalyst_lit.building.recipe import Recipe
-from catalyst_lit.building.run import NetworkId, Run, TrainedModel
+from catalyst_lit.building.run import NetworkId, Run, TrainedModel, TrainingResult
 from catalyst_lit.building.shortcuts import with_shortcuts
+from catalyst_lit.building.storage import Storage
 from catalyst_lit.building.width import code_of
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.model.frozen import differ_by_rounding
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
@@ -56,7 +60,7 @@ def with_catalyzer(
     trained = run.train(
         network.name,
         lambda storage: catalyzer_job(data, recipe, code, seed, storage, spec.cells),
-        functools.partial(catalyzer_result, data, recipe, code),
+        lambda states: _as_saved(catalyzer_result(data, recipe, code, states), run),
         may_lead=not trial,
     )
     model = Model(
@@ -79,6 +83,20 @@ def with_catalyzer(
     if spec.code == TRELLIS and model.catalyzer.layers:
         model = with_shortcuts(model, data.validation)
     return built._replace(model=model)
+
+
+def _as_saved(trained: TrainingResult, run: Run) -> TrainingResult:
+    """With the catalyzer of the model that the run saved before, if that is the same network.
+
+    torch's square root rounds differently from CPU to CPU, so freezing a checkpoint again can
+    change the weights' last bits. The decoder's key holds every bit.
+    """
+    path = run.checkpoints.model if isinstance(run.checkpoints, Storage) else None
+    if path and path.is_file():
+        with contextlib.suppress(CatalystError):  # a damaged model is written again
+            if differ_by_rounding(trained.network, saved := Model.load(path).catalyzer):
+                return trained._replace(network=saved)
+    return trained
 
 
 def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:

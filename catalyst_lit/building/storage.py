@@ -30,6 +30,7 @@ class Storage(NamedTuple):
 
     folder: Path
     shared: bool = False
+    model: Path | None = None  # where the run saves its model, and may have saved one before
 
 
 def digest(*values: Any) -> str:

@@ -116,8 +116,10 @@ def _opened(cfg: DictConfig, folder: Path, overrides: Sequence[str]) -> Iterator
     try:
         from catalyst_lit.building.storage import Storage
         from catalyst_lit.cli.assembly import experiment_of  # torch takes seconds to import
+        from catalyst_lit.search.model import MODEL_FILE
 
-        experiment = experiment_of(config, Storage(folder / "checkpoints"))
+        storage = Storage(folder / "checkpoints", model=folder / MODEL_FILE)
+        experiment = experiment_of(config, storage)
         run_id = run_id or run_folder.start_run(folder, config)
         yield Run(experiment, config, folder, run_id)
         run_folder.record_run(folder, config, run_id)

@@ -10,6 +10,7 @@ import numpy as np
 from catalyst_lit.vectors.arrays import fingerprint, raw_blocks
 
 MAX_HIDDEN, MAX_DEPTH = 16_384, 16
+ROUNDING = 1e-5  # of an array's largest value
 ROWS_AT_ONCE = 1024  # keeps the hidden activations in cache
 
 
@@ -83,3 +84,13 @@ class Network:
             shape = bias.shape
         if (self.skip is not None and self.skip.shape != (self.dout, self.din)) or self.scale <= 0:
             raise ValueError("the skip path or the scale does not match the layers")
+
+
+def differ_by_rounding(one: Network, other: Network) -> bool:
+    """Whether nothing but the last bits of their values sets the two apart."""
+    ours, theirs = one.tensors(""), other.tensors("")
+    return ours.keys() == theirs.keys() and all(
+        mine.shape == theirs[name].shape
+        and np.abs(mine - theirs[name]).max() <= ROUNDING * np.abs(mine).max()
+        for name, mine in ours.items()
+    )

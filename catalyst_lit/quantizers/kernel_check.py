@@ -22,6 +22,7 @@ from catalyst_lit.vectors.arrays import unit_rows
 DIM, ROWS, CELLS, QUERIES, BEST = 20, 320, 2, 13, 3
 STEPS = np.array([(4, 1), (3, 1), (2, 1)] * 4 + [(2, 2), (2, 2)])
 LENGTHS = 0.5, 1.5
+EFFORT = len(STEPS), 2  # every kind of step, and a second try: more would only repeat those loops
 ROUNDING = 1e-4  # of floats that kernels may sum in another order
 
 
@@ -73,7 +74,7 @@ class _Check:
                 yield lattice.search(codes, queries, BEST, cache=cache)[1]
 
     def trellis(self) -> Iterator[np.ndarray]:
-        yield self.code.encode(self.rows[:70])
+        yield self.code.with_settings(effort=EFFORT).encode(self.rows[:70])
         codes = self.codes(self.code.code_size)
         for code in (self.code, self.code.with_settings(lengths=LENGTHS)):
             for queries in (self.queries[:1], self.queries):

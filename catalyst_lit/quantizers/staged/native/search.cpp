@@ -1,5 +1,6 @@
 #include "search.hpp"
 
+#include <bit>
 #include <numeric>
 #include <utility>
 
@@ -124,8 +125,21 @@ void Search::add_stretches(std::int32_t p, std::int32_t cell, bool with_guests) 
   const std::size_t left = part.rows.allowed ? rows_left(part.rows, first_row, last_row) : last_row - first_row;
   if (!left && before == after) return;
   const bool thin = kThinShare * left < last_row - first_row;
+  if (thin && before == after) return add_wanted_rows(p, cell, first_row, last_row, before);
   for (std::size_t begin = first_row + before, end = last_row + after; begin < end; begin += kLongestStretch)
     stretches_.push_back({p, cell, begin, last_row + before, std::min(end, begin + kLongestStretch), before, 0, thin});
+}
+
+// A stretch for each block that has a wanted row, so that the other blocks are never read.
+void Search::add_wanted_rows(std::int32_t p, std::int32_t cell, std::size_t first_row, std::size_t last_row, std::size_t before) {
+  const RowSet& rows = request_->parts[p].rows;
+  const std::size_t earlier = stretches_.size();
+  for (std::size_t word = first_row / 64; word * 64 < last_row; ++word)
+    for (std::uint64_t bits = rows.wanted(word) & rows_within(word, first_row, last_row); bits; bits &= bits - 1) {
+      const std::size_t listing = word * 64 + std::countr_zero(bits) + before;
+      if (stretches_.size() > earlier && stretches_.back().first_block() == listing / kBlock) stretches_.back().end = listing + 1;
+      else stretches_.push_back({p, cell, listing, last_row + before, listing + 1, before, 0, true});
+    }
 }
 
 std::size_t Search::row_of(const Stretch& stretch, std::size_t listing) const {

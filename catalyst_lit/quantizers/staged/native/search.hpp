@@ -70,6 +70,7 @@ class Search {
   void route();
   void list_stretches();
   void add_stretches(std::int32_t part, std::int32_t cell, bool with_guests);
+  void add_wanted_rows(std::int32_t part, std::int32_t cell, std::size_t first_row, std::size_t last_row, std::size_t before);
   void scan();
   void harvest(std::size_t n_keys);
   std::size_t row_of(const Stretch& stretch, std::size_t listing) const;

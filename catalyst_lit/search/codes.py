@@ -17,7 +17,7 @@ from catalyst_lit.search.searching import Scope
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.store import Batch, Store
-from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, raw_blocks
+from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, is_one_vector, raw_blocks
 
 BYTES = (bytes, bytearray, memoryview)  # as databases return them
 DECODED_AT_ONCE, DISTANCES_AT_ONCE = 4096, 1 << 20
@@ -95,11 +95,7 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
         raise CatalystError(
             f"There are {len(codes)} lists of codes for {len(queries)} queries. Give one each."
         )
-    return found[0] if len(queries) == 1 and _is_flat(query) else found
-
-
-def _is_flat(query: Any) -> bool:
-    return np.ndim(query[0]) == 0 if isinstance(query, list | tuple) else np.ndim(query) == 1
+    return found[0] if len(queries) == 1 and is_one_vector(query) else found
 
 
 def _as_index(model: Model, codes: np.ndarray) -> Snapshot:

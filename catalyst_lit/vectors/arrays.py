@@ -133,6 +133,13 @@ def as_floats(values: Any, name: str, width: int | None = None) -> np.ndarray:
     return to_float32(as_matrix(values, name, width), name)
 
 
+def is_one_vector(values: Any) -> bool:
+    """And not a matrix, even of one row."""
+    if isinstance(values, list | tuple):
+        return bool(values) and np.ndim(values[0]) == 0
+    return np.ndim(values) == 1
+
+
 def release_pages(array: np.ndarray) -> None:
     """Let go of the pages of a read-only memory map, so that streaming it stays small."""
     owner: Any = array

@@ -131,7 +131,8 @@ class Reader:
         self.options, self.several = ReadOptions(**settings), several
         self._unused, self._names = self.options.demands(), list[str]()
 
-    def read(self, location: PathLike, *, ids: bool = False) -> Reading:
+    def read(self, location: PathLike, *, ids: bool = False, payloads: bool = False) -> Reading:
+        """With `payloads`, the account has each row's other columns."""
         if not isinstance(location, str | os.PathLike):
             raise CatalystError(
                 f"{location!r:.60} is not a path. Give the name of a file or folder."
@@ -141,13 +142,24 @@ class Reader:
             location, key = location.rsplit("::", 1)
             options, shared = dataclasses.replace(options, key=key), shared - {"key"}
         sources = [
-            Source(path, str(path), _format_for(path, options), options, ids, shared)
+            Source(
+                path,
+                str(path),
+                _format_for(path, options),
+                options,
+                ids,
+                shared,
+                Account(),
+                payloads,
+            )
             for path in find_shards(location)
         ]
         vectors, found = _read_file(sources[0]) if len(sources) == 1 else _join(sources)
         if not len(vectors):
             raise CatalystError(f"{location}: it is empty. Give a file with at least one vector.")
         account = next((s.account for s in sources if s.account.vectors), sources[0].account)
+        if payloads:
+            account.payloads = [own for s in sources for own in s.account.payloads][: options.rows]
         self._unused -= account.used or set()
         self._names.append(location)
         found = _plain_ids(location, found[: options.rows], account) if ids and found else None
@@ -236,6 +248,8 @@ def _read_file(source: Source) -> Rows:
     if source.account.used is None:  # a format with nothing to choose, or a user's own reader
         ours = getattr(READERS[source.format], "__module__", "").startswith("catalyst_lit.")
         source.settle(() if ours else source.options.demands(), ids="the file" * bool(rows.ids))
+    if source.wants_payloads and not source.account.payloads:
+        source.account.payloads = [{}] * len(rows.vectors)
     return Rows(as_matrix(rows.vectors, source.name), rows.ids)
 
 

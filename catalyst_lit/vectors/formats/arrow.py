@@ -13,6 +13,7 @@ import numpy as np
 
 from catalyst_lit.errors import import_extra
 from catalyst_lit.vectors.arrays import collect
+from catalyst_lit.vectors.formats import payloads
 from catalyst_lit.vectors.formats.cell import read_cell, several_in_a_cell
 from catalyst_lit.vectors.formats.common import Rows, Source
 from catalyst_lit.vectors.formats.fields import TEXT, VECTOR, Field
@@ -134,6 +135,15 @@ def _plain(array: Any) -> list[Any]:
     return values
 
 
+def _cells(array: Any) -> list[Any]:
+    """For payloads. Python's times have no nanoseconds."""
+    import pyarrow
+
+    if pyarrow.types.is_timestamp(array.type):
+        array = array.cast(pyarrow.timestamp("us", array.type.tz), safe=False)
+    return payloads.as_json(_plain(array))
+
+
 def _lists(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:
     """A column of lists, nested or not, as rows `width` wide. With 0, the first row sets it."""
     from pyarrow import compute
@@ -200,9 +210,12 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
     if len({name for _, name, _ in columns if name in names}) < sum(c[1] in names for c in columns):
         raise source.error("two of its columns have the same name. Rename one.")
 
+    others = payloads.other_columns(source, fields, layout) if source.wants_payloads else []
+    keys, tops = [columns[c][1] for c in others], (columns[c][0] for c in wanted + others)
+
     def parts() -> Iterator[np.ndarray]:
         done = width = 0
-        for batch in batches(list(dict.fromkeys(columns[c][0] for c in wanted)), BATCH_ROWS):
+        for batch in batches(list(dict.fromkeys(tops)), BATCH_ROWS):
             batch = batch.slice(0, source.options.rows and source.options.rows - done)
             own = {name: array for _, name, array in _columns(batch)}
             if layout.in_cell:
@@ -212,6 +225,8 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
                 vector = names[: len(layout.vector)]
                 part = np.column_stack([_whole(source, name, own[name]) for name in vector])
             ids.extend(_plain(own[names[-1]]) if with_ids else ())
+            cells = [_cells(own[key]) for key in keys]
+            source.account.payloads += payloads.from_columns(source, keys, cells)
             yield part
             done, width = done + len(part), part.shape[1]
             if done == source.options.rows:

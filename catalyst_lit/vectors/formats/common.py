@@ -85,6 +85,7 @@ class Account:
     ids: str = ""
     ids_guessed: bool = False  # they then count only if each row has its own
     used: set[str] | None = None  # the options that it used; None until the layout is settled
+    payloads: list[dict[str, Any]] = field(default_factory=list)  # if wanted, and it has any
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ class Source:
     wants_ids: bool = True
     shared: Collection[str] = ()  # options that may be meant for another file of the command
     account: Account = field(default_factory=Account)
+    wants_payloads: bool = False
 
     @property
     def size(self) -> int:

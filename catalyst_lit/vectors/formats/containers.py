@@ -17,6 +17,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from catalyst_lit import light
 from catalyst_lit.errors import import_extra
 from catalyst_lit.vectors.arrays import BLOCK_VALUES, as_matrix, collect, raw_blocks
 from catalyst_lit.vectors.formats.arrow import read_parquet as read_parquet  # it was here
@@ -165,6 +166,7 @@ def read_safetensors(source: Source) -> Rows:
 
 
 def read_torch(source: Source) -> Rows:
+    light.require(f"Reading {source.name}", "torch", instead="save the vectors as .npy")
     import torch
 
     zipped = zipfile.is_zipfile(source.path)

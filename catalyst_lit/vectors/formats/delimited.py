@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.vectors.formats import payloads
 from catalyst_lit.vectors.formats.cell import SWAPPED_MARKS, read_cell
 from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
 from catalyst_lit.vectors.formats.dialects import UNQUOTED_TABS, Dialect, Record, choose_dialect
@@ -81,6 +82,15 @@ class Table:
             _refuse_columns_in_cell(source, fields, layout.vector[0])
         cells = [] if layout.in_cell else [cell for c in layout.vector for cell in fields[c].cells]
         self.decimal = _decimal(source, cells, dialect.delimiter)
+        others = payloads.other_columns(source, fields, layout) if source.wants_payloads else []
+        self.names = [fields[c].name or str(c) for c in others]
+        self.others: dict[int, list[str]] = {c: [] for c in others}
+
+    def read(self) -> Rows:
+        rows = gather(self.source, self.rows())
+        columns = [payloads.typed(cells, self.decimal) for cells in self.others.values()]
+        self.source.account.payloads = payloads.from_columns(self.source, self.names, columns)
+        return rows
 
     def rows(self) -> Iterator[tuple[str, Any, str | None]]:
         ids = self.layout.ids
@@ -93,8 +103,10 @@ class Table:
                     f"{self.source.name}: a quote in line {start} swallows the rows up to line "
                     f"{line}. Write such a text in quotes, with its own quotes doubled."
                 )
-            place = f"line {start}"
-            yield place, self._vector(place, cells), None if ids is None else cells[ids]
+            vector = self._vector(place := f"line {start}", cells)
+            for column, kept in self.others.items():
+                kept.append(cells[column])
+            yield place, vector, None if ids is None else cells[ids]
 
     def _vector(self, place: str, cells: list[str]) -> Any:
         if len(cells) < self.width or any(cells[self.width :]):
@@ -120,11 +132,11 @@ class Table:
 
 def _read(source: Source, dialect: Dialect) -> Rows:
     try:
-        return gather(source, Table(source, dialect).rows())
+        return Table(source, dialect).read()
     except SwallowedRows:
         if dialect.delimiter == UNQUOTED_TABS.delimiter:
             with contextlib.suppress(CatalystError):
-                return gather(source, Table(source, UNQUOTED_TABS).rows())
+                return Table(source, UNQUOTED_TABS).read()
         raise
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from catalyst_lit.vectors.formats import payloads
 from catalyst_lit.vectors.formats.cell import has_values, read_cell, several_in_a_cell, sketch
 from catalyst_lit.vectors.formats.common import (
     SAMPLE_ROWS,
@@ -168,7 +169,20 @@ def read_json(source: Source) -> Rows:
     if len({paths[c][:-1] for c in layout.vector}) > 1:
         raise source.error("its numbers lie in several objects. Write each vector as one list.")
     rows = _Rows(source, paths, layout, each or len(first) == 1)
+    others = payloads.other_columns(source, fields, layout)
+    rows.no_payload = {field.name for field in fields} - {fields[c].name for c in others}
     return gather(source, (row for d in itertools.chain(first, documents) for row in rows.of(*d)))
+
+
+def _beside(value: Any, path: Path, name: str = "") -> list[dict[str, Any]]:
+    """For each value of `_at`, the other fields of the objects that it lies in."""
+    if path and _holds_cells(value):
+        return [found for item in value for found in _beside(item, path, name)]
+    if not (path and isinstance(value, dict)):
+        return [{}]
+    others = (payloads.flattened(own, name + key) for key, own in value.items() if key != path[0])
+    outer = dict(itertools.chain(*others))
+    return [outer | inner for inner in _beside(value.get(path[0]), path[1:], f"{name}{path[0]}.")]
 
 
 class _Rows:
@@ -178,6 +192,21 @@ class _Rows:
         self.source, self.in_cell, self.matrices = source, layout.in_cell, matrices
         self.vector = [paths[c] for c in layout.vector]
         self.ids = None if layout.ids is None else paths[layout.ids]
+        self.no_payload: set[str] = set()  # the names of the fields that payloads leave out
+
+    def _payloads(self, value: Any, found: list[Any]) -> Iterator[dict[str, Any]]:
+        """Beside a matrix, a list with an item for each of its rows is a column."""
+        for fields, cell in zip(_beside(value, self.vector[0]), found, strict=True):
+            fields = {name: own for name, own in fields.items() if name not in self.no_payload}
+            if not (self.in_cell and _holds_cells(cell)):
+                yield fields
+                continue
+            for row in range(len(cell)):
+                payload: dict[str, Any] = {}
+                for name, own in fields.items():
+                    is_column = isinstance(own, list) and len(own) == len(cell) > 1
+                    payload.update(payloads.flattened(own[row] if is_column else own, name))
+                yield payload
 
     def of(self, place: str, value: Any) -> Iterator[tuple[str, Any, Any]]:
         source, found = self.source, _at(value, self.vector[0])
@@ -201,6 +230,8 @@ class _Rows:
                     f"Set {option('id_column')} to another field, or to none."
                 )
             ids = []
+        if source.wants_payloads:
+            source.account.payloads += self._payloads(value, found)
         for number, (cell, row_id) in enumerate(itertools.zip_longest(cells, ids), 1):
             own = f"{place}, row {number}," if cells[1:] else place
             yield own, read_cell(source, own, cell), row_id

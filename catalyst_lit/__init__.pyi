@@ -3,6 +3,9 @@ from catalyst_lit.building.build import build as build
 from catalyst_lit.building.fitting import fit as fit
 from catalyst_lit.building.recipe import Recipe as Recipe
 from catalyst_lit.building.run import Run as Run
+from catalyst_lit.collection.collection import Collection as Collection
+from catalyst_lit.collection.collection import Row as Row
+from catalyst_lit.collection.searching import Hit as Hit
 from catalyst_lit.errors import CatalystError as CatalystError
 from catalyst_lit.evaluation.recall import RetrievalSet as RetrievalSet
 from catalyst_lit.model.catalyzer import Catalyzer as Catalyzer

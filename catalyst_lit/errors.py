@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
 
 
 class CatalystError(Exception):
     """Bad input. The message names the file or setting, and the fix."""
+
+
+class NotInstalled(CatalystError, ImportError):
+    """A package is missing. The message names the command that adds it."""
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -70,8 +76,23 @@ def check_type(name: str, value: Any, kind: Any, fix: str) -> None:
         raise CatalystError(f"{name} cannot be of the type {type(value).__name__}. {fix}")
 
 
+_warning: ContextVar[bool] = ContextVar("warning", default=True)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Ours, and only in this thread. Python's own filters would hold for all threads."""
+    token = _warning.set(False)
+    try:
+        yield
+    finally:
+        _warning.reset(token)
+
+
 def warn(message: str) -> None:
     """A UserWarning from the line that has called this package."""
+    if not _warning.get():
+        return
     frame: Any = sys._getframe(1)
     level, package = 2, os.path.dirname(__file__) + os.sep
     while frame.f_back and frame.f_code.co_filename.startswith(package):
@@ -79,13 +100,13 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+def import_extra(module: str, extra: str, purpose: str, package: str = "") -> ModuleType:
+    """Import an optional dependency, or say which extra brings it. pip may know it as another `package`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
-        raise CatalystError(
+        package = package or module.partition(".")[0]
+        raise NotInstalled(
             f"{purpose} needs {package}: run `pip install {package}`, "
             f"or install catalyst-lit with its [{extra}] extra."
         ) from error

@@ -129,14 +129,28 @@ def _check_locking(path: str) -> None:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
-@contextlib.contextmanager
-def locked(path: PathLike) -> Iterator[None]:
-    """Hold the lock that belongs to `path`. The system frees it when the process dies."""
-    from filelock import FileLock, Timeout
+def _lock_of(path: PathLike) -> Any:
+    from filelock import FileLock
 
     target = Path(os.path.realpath(expanded(path)))
     # The file stays, and holds nothing. Whoever may write beside it must be able to open it.
-    lock = FileLock(target.with_name(f".{target.name}.lock"), mode=0o666)
+    return FileLock(target.with_name(f".{target.name}.lock"), mode=0o666)
+
+
+def is_locked(path: PathLike) -> bool:
+    try:
+        with _lock_of(path).acquire(timeout=0):
+            return False
+    except TimeoutError:
+        return True
+
+
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Hold the lock that belongs to `path`. The system frees it when the process dies."""
+    from filelock import Timeout
+
+    lock = _lock_of(path)
     try:
         try:
             lock.acquire(timeout=0)

@@ -27,6 +27,8 @@ OWN_QUANTIZER = "a recipe's own quantizer with auto, or with a head or cells aft
 GIVEN_DOUT = "a given dout with auto, or with a head after pca"
 RECALL_WITH_ONE_STAGE = "recall with a code of one stage"
 TWO_STAGES_ELSEWHERE = "two stages with a method other than pca+trellis"
+COLLECTION_WITH_CODE = "a collection with a method, bits, cells, shards or a search's own settings"
+COLLECTION_AS_INDEX = "a collection in the place of an index"
 REFUSED = {
     "cells with a code other than the trellis": (
         "Only a trellis can follow a centre, so the other codes cannot code residuals. "
@@ -48,6 +50,14 @@ REFUSED = {
     RECALL_WITH_ONE_STAGE: (
         "Only two stages are measured for each recall. Use fit(recall=...) without a method, "
         "or search with nprobe."
+    ),
+    COLLECTION_WITH_CODE: (
+        "A collection chooses those for its recall, anew at each fit, and always re-ranks. "
+        "Leave it out, or use an index."
+    ),
+    COLLECTION_AS_INDEX: (
+        "Its codes lack its ids and its latest rows, so they cannot be loaded, merged or evaluated "
+        "alone. Open it with Collection, or use add, upsert, remove, search, optimize or info."
     ),
 }
 

@@ -12,7 +12,9 @@ from catalyst_lit.spec import REFUSED
 
 INTRODUCTION = """# API reference
 
-Import these names from `catalyst_lit`. Any other name is internal, though paths of earlier releases go on working.
+Import these names from `catalyst_lit`. [`CatalystVectorStore`](collections.md#langchain) and
+[`CatalystEncoder`](index.md#scikit-learn) are public too. Any other name is internal, though paths of earlier
+releases go on working.
 `python scripts/api_reference.py` writes this page from `catalyst_lit/__init__.pyi` and the docstrings.
 
 ## Refused combinations

@@ -2,10 +2,12 @@
 """Run the main job of each installed command, in an empty folder, with the native kernel.
 
 With --no-native, check only that an install without the extension builds and searches an index.
+With --light, check that the light install does all that it should, and refuses the rest clearly.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -15,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import catalyst_lit
+from catalyst_lit import light
 
 PACKAGE = Path(catalyst_lit.__file__).parent
 SMALL = [
@@ -47,6 +50,41 @@ def check_index(rows: Path, *settings: str) -> None:
     assert json.loads(run("catalyst-index", "info", "my.index", "--json"))["count"] == len(hits)
 
 
+def check_light(rows: Path) -> None:
+    assert not any(map(shutil.which, ("cc", "c++", "gcc", "g++", "clang++"))), "there is a compiler"
+    assert all(map(light.lacking, light.TRAINING)), "the training stack is installed"
+    assert catalyst_lit.get_kernel() != "numpy", "the native extension is missing"
+    np.save("more.npy", more := np.load(PACKAGE / "vectors/sample/base.npy")[:5000, :32])
+    for method in ("auto", "kmeans+trellis"):
+        check_index(Path("more.npy"), "--method", method, "--bits", "48")
+    check_index(rows, "--recall", "0.95")
+    run("catalyst-index", "plan", rows, "--bytes", "8")
+    run("catalyst-index", "eval", "my.index", rows, "--base", rows, "--peers", "pq4fs")
+    with catalyst_lit.Collection("docs") as docs:
+        docs.add(more, payloads=[{"n": n} for n in range(len(more))])
+    with catalyst_lit.Collection("docs") as docs:
+        assert docs.info()["codes"] and docs.search(more[7], where={"n": {"$gt": 5}})[0].id == 7
+
+    Path("rows.pt").write_bytes(b"PK\x03\x04")
+    for program, *arguments in (
+        ["catalyst-train"],
+        ["catalyst-sweep"],
+        ["catalyst-index", "build", str(rows), "-o", "other.index"],
+        ["catalyst-index", "plan", "rows.pt"],
+    ):
+        command = [os.path.join(sysconfig.get_path("scripts"), program), *arguments]
+        done = subprocess.run(command, capture_output=True, encoding="utf-8")
+        assert done.returncode == 2 and "catalyst-lit-light[train]" in done.stderr, done.stderr
+    lacking = set()
+    for name in catalyst_lit.__all__:
+        try:
+            getattr(catalyst_lit, name)
+        except catalyst_lit.CatalystError as error:
+            assert "catalyst-lit-light[train]" in str(error)
+            lacking.add(name)
+    assert "Catalyzer" in lacking and not lacking & {"fit", "build", "Index", "Recipe", "merge"}
+
+
 def main() -> None:
     assert "site-packages" in PACKAGE.parts, f"{PACKAGE} is a checkout, not an installed package"
     assert (PACKAGE / "py.typed").exists() and (PACKAGE / "conf").is_dir()
@@ -55,7 +93,9 @@ def main() -> None:
         os.chdir(folder)
         os.environ |= {"CATALYST_CACHE": folder, "WANDB_MODE": "offline", "PYTHONUTF8": "1"}
         np.save(rows := Path("rows.npy"), queries[:600])
-        if "--no-native" not in sys.argv:
+        if "--light" in sys.argv:
+            check_light(rows)
+        elif "--no-native" not in sys.argv:
             check_training()
             check_index(rows, "--epochs", "1")
         check_index(rows, "--method", "pca+trellis", "--ivf")

@@ -40,10 +40,17 @@ def vectors(sift):
 
 
 def test_the_readmes_python(vectors):
-    names = {}
-    for block in blocks("python"):
-        exec(block, names)
+    exec(blocks("python")[0], names := {})
     assert names["ids"][:, 0].tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.downloads_a_model
+def test_the_readmes_search_application(capsys):
+    pytest.importorskip("sentence_transformers")
+    (application,) = blocks("python")[1:]
+    exec(application, {})
+    lines = capsys.readouterr().out.splitlines()  # after a run of train.py, libraries log there too
+    assert lines[-2:] == ["mars A helicopter flies on Mars", "bread Everyone bakes bread at home"]
 
 
 def test_the_readmes_commands(vectors, capsys):

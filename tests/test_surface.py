@@ -25,6 +25,7 @@ def test_the_docs_and_examples_import_only_public_names():
     lines = re.findall(
         r"from (catalyst_lit\S*) import (\([^)]*|.+)", "\n".join(f.read_text() for f in files)
     )
+    lines = [(module, names) for module, names in lines if ".integrations." not in module]
     names = {name for _, names in lines for name in re.findall(r"\w+", names)}
     assert {module for module, _ in lines} == {"catalyst_lit"}
     assert {"Index", "Spec"} <= names <= set(catalyst_lit.__all__)

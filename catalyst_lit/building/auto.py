@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from catalyst_lit import light
 from catalyst_lit.building import heads
 from catalyst_lit.building.choosing import Scored, index_of
 from catalyst_lit.building.linear import shared_fit
@@ -126,6 +127,9 @@ class Search:
 
     def _catalyzers(self) -> Prospects:
         """One for the trellis and, where it can take its place, one for the lattice."""
+        if light.lacking(*light.NETWORKS):
+            note(f"  catalyzers: left out, since they need `{light.adding_command()}`")
+            return []
         specs = [replace(self.spec, transform=CATALYST)]
         if not self.spec.cells and not self.recipe.quantizer:
             with contextlib.suppress(NotApplicable):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 
+from catalyst_lit import light
 from catalyst_lit.building import auto
 from catalyst_lit.building.choosing import Scored
 from catalyst_lit.building.heads import head_size
@@ -57,6 +58,10 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int, spare: int = 0) -> 
     The centres of one stage learn from the `spare` rows too.
     """
     dout, make, linear = recipe.model.dout, maker_of(spec, recipe), is_linear(spec, recipe)
+    if spec.transform == CATALYST or (spec.transform == AUTO and recipe.try_catalyzer):
+        light.require(
+            "A catalyzer", *light.NETWORKS, instead='give method="pca+trellis" or a recall'
+        )
     chooses_width = spec.transform == AUTO or (linear and spec.head)
     fits_trellis = chooses_width or (spec.transform != CATALYST and (spec.head or spec.cells))
     if recipe.quantizer and fits_trellis:

@@ -1,4 +1,4 @@
-"""catalyst-index: the command line. What each command does is in index_actions and index_searching."""
+"""catalyst-index: the command line. What each command does is in the other index_ files."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ EXAMPLES = {
     "upsert": "catalyst-index upsert my.index changed.npy --ids ids.txt",
     "remove": "catalyst-index remove my.index doc-7 doc-12",
     "merge": "catalyst-index merge first.index second.index -o both.index",
+    "optimize": "catalyst-index optimize docs/",
     "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
     "info": "catalyst-index info my.index --json",
     "eval": "catalyst-index eval my.index queries.npy --base vectors.npy",
@@ -36,6 +37,7 @@ SHORTENED = {
     "ray_address": ("--ra",),
     "id_column": ("--i", "--id"),
     "format": ("--f",),
+    "workers": ("--w",),
 }
 METRICS = ("l2", "cosine", "ip")
 VECTORS = "a file, a folder or a quoted glob"
@@ -53,10 +55,10 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> argp
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )  # fmt: skip
     if name not in ("build", "plan", "merge"):
-        parser.add_argument("index", help="the index file, or its folder of shards")
+        parser.add_argument("index", help="an index file, a folder of shards, or a collection")
     parser.add_argument("--json", action="store_true", help="give the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    if name not in ("build", "add", "upsert", "remove", "merge"):
+    if name not in ("build", "add", "upsert", "remove", "merge", "optimize"):
         parser.add_argument("-o", "--output", help="write the result here, not to stdout")
     if reads:
         group = parser.add_argument_group("for ambiguous files")
@@ -101,6 +103,9 @@ def make_parser() -> argparse.ArgumentParser:
     shards_help = "write a folder of so many shards"
     queries_help = "a sample of real queries, if they differ from the vectors"
     recall_help = "for an index that was built with --recall: a lower one is faster"
+    where_help = (
+        """for a collection: only rows whose payloads pass, as '{"year": {"$gte": 2020}}'"""
+    )
 
     plan = _command(commands, "plan", "Show within a minute what each size of code would find.")
     plan.add_argument("vectors", help=VECTORS)
@@ -115,6 +120,11 @@ def make_parser() -> argparse.ArgumentParser:
     build = _command(commands, "build", "Train on a file of vectors and index all of them.")
     build.add_argument("vectors", help=VECTORS)
     build.add_argument("-o", "--output", required=True, help="the index file to write")
+    build.add_argument(
+        "--collection", action="store_true",
+        help="-o is the folder of a collection, which keeps a table's other columns as payloads",
+    )  # fmt: skip
+    build.add_argument("--c", dest="cells", type=int, help=argparse.SUPPRESS)  # as in SHORTENED
     build.add_argument("--ids", help=ids_help)
     _recall_options(build, "It chooses the method, the bits and the cells")
     build.add_argument("--bits", type=int, help="for each vector (default: 64)")
@@ -178,6 +188,10 @@ def make_parser() -> argparse.ArgumentParser:
     remove.add_argument("id", nargs="*", help="an id")
     remove.add_argument("--ids", metavar="FILE", help="a text file with one id a line")
     remove.add_argument("--encoding", help=READ_OPTIONS["encoding"])
+    remove.add_argument("--where", metavar="JSON", help=where_help)
+
+    optimize = _command(commands, "optimize", "Fit or compact a collection now.", reads=False)
+    optimize.add_argument("--recall", type=float, help="the collection's recall from now on")
 
     merge = _command(commands, "merge", "Join indexes that share a model.", reads=False)
     merge.add_argument("indexes", nargs="+", help="index files, or folders of shards")
@@ -198,12 +212,14 @@ def make_parser() -> argparse.ArgumentParser:
     search.add_argument(
         "--nprobe", type=int, help="inverted lists to scan: more is slower and finds more"
     )
+    search.add_argument("--where", metavar="JSON", help=where_help)
     search.add_argument("--recall", type=float, help=recall_help)
     search.add_argument(
         "--rerank", metavar="VECTORS", help="order the shortlist by these original vectors"
     )
     for option, shortened in SHORTENED.items():
-        search.add_argument(*shortened, dest=option, help=argparse.SUPPRESS)
+        kind = int if option == "workers" else str
+        search.add_argument(*shortened, dest=option, type=kind, help=argparse.SUPPRESS)
     search.add_argument(
         "--rerank-ids", metavar="FILE", help="the ids of those vectors, one on each line"
     )

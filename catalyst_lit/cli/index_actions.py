@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from catalyst_lit.cli import index_collections
 from catalyst_lit.cli.index_inputs import FILES, FileSample, Inputs, writer
 from catalyst_lit.cli.index_searching import evaluate, search
 from catalyst_lit.console import note, progress, table_text
@@ -57,7 +58,18 @@ def run(args: Namespace) -> None:
         if (path := getattr(args, name, None)) and path.startswith("~"):
             whole = expanded(path) if name == "output" else existing(path)
             setattr(args, name, str(whole) + os.sep * path.endswith(os.sep))
-    if output := getattr(args, "output", None):
+    index = getattr(args, "index", None)
+    on_collection = getattr(args, "collection", False) or (index and folder.is_collection(index))
+    if not on_collection and (
+        args.action == "optimize" or getattr(args, "where", None) is not None
+    ):
+        wanted = "optimize" if args.action == "optimize" else "--where"
+        raise CatalystError(
+            f"{wanted} needs a collection, and {index} is none. Make one with `build --collection`."
+        )
+    if (output := getattr(args, "output", None)) and not getattr(args, "collection", False):
+        if folder.is_collection(output) or Path(output).name.startswith(folder.COLLECTION_FILE):
+            raise CatalystError(f"-o {output} would overwrite a collection. Choose another name.")
         as_folder = args.action in ("build", "merge") and (
             args.shards is not None or folder.is_folder(output)
         )
@@ -70,6 +82,8 @@ def run(args: Namespace) -> None:
                 given.partition("::")[0]
             ) == os.path.realpath(output):
                 raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
+    if on_collection:
+        return index_collections.run(args)
     changes = {"build": build, "add": add, "upsert": add, "remove": remove, "merge": merge}
     (changes | {"plan": plan, "search": search, "info": info, "eval": evaluate})[args.action](args)
 

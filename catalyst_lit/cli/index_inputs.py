@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from catalyst_lit.collection.collection import Collection
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import atomic_write
@@ -21,6 +22,7 @@ from catalyst_lit.search.id_forms import parse_ids
 from catalyst_lit.search.ids import check_unique, typed_ids
 from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.arrays import as_matrix, check_finite, collect, raw_blocks, sample
+from catalyst_lit.vectors.formats import payloads
 from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.vectors.reading import Reader, Reading, read_vectors
 
@@ -28,7 +30,7 @@ FILES = ("vectors", "queries", "base", "rerank", "ids", "rerank_ids")
 SAMPLED_FILES, SAMPLED_ROWS, SAMPLED_ROWS_PER_CELL = 16, 200_000, 32
 
 
-def id_kind_of(index: Index | None) -> str | None:
+def id_kind_of(index: Index | Collection | None) -> str | None:
     return index.info()["ids"] if index else None
 
 
@@ -96,8 +98,21 @@ class Inputs:
 
     def rows(self, path: str, id_file: str | None, index: Index | None = None) -> Rows:
         """The checked vectors with their ids, for `index`. It says what it has read."""
-        vectors, ids = self._with_ids(path, id_file, index)
-        check_finite(as_matrix(vectors, path, None if index is None else index.dim), path)
+        reading = self._with_ids(path, id_file, index)
+        return self._checked(reading, path, id_file, None if index is None else index.dim)
+
+    def table(
+        self, path: str, id_file: str | None, rows: Collection | None = None
+    ) -> tuple[np.ndarray, list[Any] | None, list[dict[str, Any]]]:
+        """`rows` for a collection, with their payloads."""
+        reading = self._with_ids(path, id_file, rows, with_payloads=True)
+        note(payloads.summary(reading.account.payloads))
+        width = None if rows is None else rows.info()["dim"]
+        return *self._checked(reading, path, id_file, width), reading.account.payloads
+
+    def _checked(self, reading: Reading, path: str, id_file: str | None, width: int | None) -> Rows:
+        vectors, ids, _ = reading
+        check_finite(as_matrix(vectors, path, width), path)
         try:
             if ids is not None:
                 check_unique(parse_ids(ids))
@@ -107,7 +122,9 @@ class Inputs:
             ) from None
         return Rows(vectors, ids)
 
-    def ids_for(self, index: Index, path: str | None, more: Sequence[str] = ()) -> list[Any]:
+    def ids_for(
+        self, index: Index | Collection, path: str | None, more: Sequence[str] = ()
+    ) -> list[Any]:
         """Those of a file and `more`, which choose rows of `index`."""
         ids = [*more, *(self.reader.read_ids(path) if path else ())]
         if id_kind_of(index) == "str" or not index:
@@ -123,11 +140,17 @@ class Inputs:
     def originals(self, index: Index) -> Rows:
         """Those of --rerank. An index that numbered its rows has no use for the file's own ids."""
         id_file = self.args.rerank_ids
-        vectors, ids = self._with_ids(self.args.rerank, id_file, index)
+        vectors, ids, _ = self._with_ids(self.args.rerank, id_file, index)
         return Rows(vectors, ids if id_file or id_kind_of(index) != "auto" else None)
 
-    def _with_ids(self, path: str, id_file: str | None, index: Index | None) -> Rows:
-        reading = self.reader.read(path, ids=not id_file)
+    def _with_ids(
+        self,
+        path: str,
+        id_file: str | None,
+        index: Index | Collection | None,
+        with_payloads: bool = False,
+    ) -> Reading:
+        reading = self.reader.read(path, ids=not id_file, payloads=with_payloads)
         ids = self.reader.read_ids(id_file) if id_file else reading.ids
         if ids is not None and len(ids) != len(reading.vectors):
             raise CatalystError(
@@ -138,4 +161,4 @@ class Inputs:
         if not id_file and reading.account.ids_guessed and id_kind_of(index) == "auto":
             ids, reading = None, reading._replace(ids=None)
         note(reading.summary(path, f"from {id_file}" if id_file else ""))
-        return Rows(reading.vectors, ids and typed_ids(ids, id_kind_of(index)))
+        return reading._replace(ids=ids and typed_ids(ids, id_kind_of(index)))

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import re
 
-FLAGS = "bits|cells|dout|epochs|method|metric|nprobe|peers|radius|recall|seed|shortlist|workers"
+FLAGS = (
+    "bits|cells|dout|epochs|method|metric|nprobe|peers|radius|recall|seed|shortlist|where|workers"
+)
 START = r"(?<![^\s(])"  # of a word, so that no path or quoted id changes
 REWORDINGS = {
     r"upsert\(\)": "`catalyst-index upsert`",
+    r"(?:call )?optimize\(recall=([^)]*)\)": r"`catalyst-index optimize --recall \1`",
+    r"optimize\(\)": "`catalyst-index optimize`",
     r"call partition\(\) after add\(\)": "give --ivf for plain lists",
     r"(?:call )?fit\((cells|recall)=([^)]*)\)": r"`catalyst-index build --\1 \2`",
     r"search\(recall=([^)]*)\)": r"--recall \1",

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from catalyst_lit import light
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.faiss_process import faiss_is_apart
@@ -30,7 +31,8 @@ def choose_backend(name: str = "auto", k: int = 1, device: str = "cpu") -> str:
     if one_of("mining.backend", name, BACKENDS) in ("torch", "faiss-cpu"):
         return name
     if name == "auto" and faiss_is_apart():  # torch must stay out where a user has Faiss loaded
-        return "faiss-cpu" if "faiss" in sys.modules and "torch" not in sys.modules else "torch"
+        only_faiss = "faiss" in sys.modules and "torch" not in sys.modules
+        return "faiss-cpu" if only_faiss or light.lacking("torch") else "torch"
     if name == "auto" and not usable(device).startswith("cuda"):
         return "faiss-cpu"
     if faiss_search.gpu_count() > 0 and k <= GPU_MAX_K:

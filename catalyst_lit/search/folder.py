@@ -41,8 +41,10 @@ from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.search.regrouping import regrouped, shards_for
 from catalyst_lit.search.snapshot import NO_ROWS, Part, Snapshot
 from catalyst_lit.search.store import Store
+from catalyst_lit.spec import COLLECTION_AS_INDEX, refusal
 
 MANIFEST, MANIFEST_VERSION = "shards.json", 2
+COLLECTION_FILE = "collection.sqlite"  # the mark of another kind of folder
 OUR_FILE = re.compile(  # or what a kill has left of one
     r"[0-9a-f]{24}\.(index|shard|common|model)"
     r"|\.([0-9a-f]{24}\.[a-z]+|shards\.json|model\.safetensors)\.[0-9a-f]{8}\.tmp"
@@ -86,6 +88,8 @@ class Manifest(NamedTuple):
                     model, common = path.with_name(read["model"]), path.with_name(read["common"])
                     return cls(version, entries, model, common, read.get("built_from"))
         except OSError as error:
+            if is_collection(folder):
+                raise refusal(COLLECTION_AS_INDEX, f"Opening {folder}") from None
             raise CatalystError(
                 f"{folder} has no {MANIFEST}. Give an index file, or finish `catalyst-index build --sharded`."
             ) from error
@@ -101,6 +105,10 @@ class Manifest(NamedTuple):
 def read_manifest(folder: PathLike) -> list[tuple[Path, int]]:
     """Each shard's file and row count."""
     return [(entry.path, entry.count) for entry in Manifest.of(folder).entries]
+
+
+def is_collection(path: PathLike) -> bool:
+    return os.path.isfile(existing(path) / COLLECTION_FILE)
 
 
 def is_folder(path: PathLike) -> bool:

@@ -78,7 +78,7 @@ def _plain(ids: Any) -> Any:
     if isinstance(ids, Mapping):
         raise CatalystError(
             "The ids are a dictionary. Give a list of ids, such as list(d) or list(d.values()). "
-            "An index holds no other fields to filter by."
+            "An index holds no other fields to filter by; a Collection does, with where=."
         )
     if isinstance(ids, bytes | bytearray | memoryview) and memoryview(ids).itemsize == 1:
         raise CatalystError(

@@ -14,6 +14,8 @@ from catalyst_lit.building import heads
 from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings
 from catalyst_lit.cli.index import main
 from catalyst_lit.spec import (
+    COLLECTION_AS_INDEX,
+    COLLECTION_WITH_CODE,
     GIVEN_DOUT,
     OWN_QUANTIZER,
     RECALL_WITH_ONE_STAGE,
@@ -91,6 +93,7 @@ def test_every_refusal_stands_in_the_table_or_is_of_a_size():
     assert "Use 32 bits or more" in other
     assert set(REFUSED) - named == {
         OWN_QUANTIZER, GIVEN_DOUT, RECALL_WITH_ONE_STAGE, TWO_STAGES_ELSEWHERE,
+        COLLECTION_AS_INDEX, COLLECTION_WITH_CODE,
     }  # fmt: skip
 
 

@@ -1,0 +1,1 @@
+"""SQLite over an Index: payloads, filters, durable writes and refitting."""

@@ -1,0 +1,290 @@
+"""Collection: vectors with payloads, in a folder that an application can live on."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from catalyst_lit.collection import payloads as stored
+from catalyst_lit.collection import searching, tables, upkeep, writing
+from catalyst_lit.collection import where as filtering
+from catalyst_lit.collection.background import Background
+from catalyst_lit.collection.database import Database
+from catalyst_lit.collection.searching import Hit
+from catalyst_lit.collection.tables import State
+from catalyst_lit.collection.view import View
+from catalyst_lit.errors import CatalystError, flag, one_of, warn, whole_number
+from catalyst_lit.files import PathLike, expanded
+from catalyst_lit.model.space import METRICS
+from catalyst_lit.quantizers.staged.ladder import checked_recall
+from catalyst_lit.search.folder import MANIFEST
+from catalyst_lit.search.id_forms import id_list, id_set, parse_ids
+from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, is_one_vector
+
+DEFAULT_METRIC, DEFAULT_RECALL = "l2", 0.95
+
+
+class Row(NamedTuple):
+    """What `Collection.get` finds under an id. The vector is the original, as float32."""
+
+    id: int | str
+    vector: np.ndarray
+    payload: dict[str, Any]
+
+
+class Collection:
+    """Opens the collection in the folder `path`, or makes an empty one there.
+
+    `metric` ("l2", "cosine" or "ip") and `recall` are those of `fit`. A new collection has "l2" and
+    0.95 unless they are given, and one that exists has its own.
+
+    A write that has returned survives a kill. Any number of threads and processes may use one
+    collection. It fits and saves its codes by itself, in a process of its own. Without `background`,
+    only `optimize` does.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        metric: str | None = None,
+        recall: float | None = None,
+        *,
+        background: bool = True,
+    ) -> None:
+        metric = None if metric is None else one_of("metric", metric, METRICS)
+        recall = None if recall is None else checked_recall(recall)
+        self.path = Path(os.path.realpath(expanded(path)))
+        if self.path.is_file() or (self.path / MANIFEST).exists():
+            raise CatalystError(
+                f"{path} is a file or a folder of shards, not a collection. Give a collection's "
+                "folder or a new one. An index opens with Index.load."
+            )
+        self._background = Background(self.path) if flag("background", background) else None
+        self._database, self._has_written = Database(self.path), False
+        self._view: View | None = None
+        try:
+            self._database.create(metric or DEFAULT_METRIC, recall or DEFAULT_RECALL)
+            self._database.check_format()
+            state = self._database.state()
+            if metric not in (None, state.metric):
+                raise CatalystError(
+                    f"{path} has metric={state.metric!r}, not {metric!r}. Leave out metric, or "
+                    "choose another folder."
+                )
+            if recall not in (None, state.recall):
+                raise CatalystError(
+                    f"{path} has recall={state.recall}, not {recall}. Leave out recall; "
+                    f"optimize(recall={recall}) changes it."
+                )
+        except BaseException:
+            self._database.close()
+            raise
+        self.metric = state.metric
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self.close(wait=error is None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy opens the same folder."""
+        return functools.partial(type(self), background=bool(self._background)), (self.path,)
+
+    def __len__(self) -> int:
+        return self._database.state().rows
+
+    def __contains__(self, row_id: Any) -> bool:
+        if len(ids := writing.as_list(parse_ids(row_id))) != 1:
+            raise CatalystError("`in` takes one id. For several, use get(ids).")
+        with self._database.transaction() as (sql, _):
+            return bool(writing.present(sql, ids))
+
+    def __repr__(self) -> str:
+        return f"Collection({str(self.path)!r}, metric={self.metric!r})"
+
+    @property
+    def id_kind(self) -> str | None:
+        """Either "str", "int", "auto" if it has numbered its rows itself, or None while it is empty."""
+        state = self._database.state()
+        return state.id_kind if state.rows else None
+
+    def close(self, wait: bool = True) -> None:
+        """It first lets the background finish the codes. Without `wait` it stops that, and loses no row."""
+        try:
+            if self._background and flag("wait", wait) and not self._database.closed:
+                self._background.wait()
+                if self._has_written and self._database.path.exists():
+                    self._background.wait(self._is_due(self._database.state()))
+        finally:
+            if self._background:
+                self._background.stop()
+            self._database.close()
+            self._view = None
+
+    def add(self, vectors: Any, ids: Any = None, payloads: Any = None) -> list[Any]:
+        """`upsert` for new ids alone. Without `ids`, rows are numbered on from the largest. Returns the ids."""
+        return self._put(writing.NewRows.of(vectors, ids, payloads, ids is None), False)[0]
+
+    def upsert(self, vectors: Any, ids: Any, payloads: Any = None) -> int:
+        """Store all rows or, on an error, none. `payloads` has a dictionary for each.
+
+        A row whose id is there takes its place, payload and all. Returns how many did.
+        """
+        return self._put(writing.NewRows.of(vectors, ids, payloads, False), True)[1]
+
+    def remove(self, ids: Any = None, *, where: Any = None) -> int:
+        """Remove the rows that have these ids, or those that pass `where`. Returns how many there were."""
+        condition = filtering.parse(where)
+        if (ids is None) == (condition is None):
+            raise CatalystError("remove takes either ids, or a `where` that has a condition.")
+        given = [] if ids is None else writing.as_list(id_set(ids))
+        with self._database.transaction(write=True) as (sql, state):
+            writing.kind_of(state, given)
+            labels = list(writing.present(sql, given).values())
+            if condition:
+                labels = filtering.passing(sql, condition, state.rows).tolist()
+            writing.remove(sql, state, labels)
+        self._wrote(state._replace(rows=state.rows - len(labels)))
+        return len(labels)
+
+    def get(self, ids: Any) -> list[Row | None]:
+        """For each id its row, or None."""
+        given = writing.as_list(id_list(ids))
+        with self._database.transaction() as (sql, state):
+            writing.kind_of(state, given)
+            found = (tables.row_of(sql, row_id) for row_id in given)
+            return [
+                row
+                and Row(
+                    row_id,
+                    tables.as_vectors(row[:1], state.dim)[0].astype(np.float32),
+                    stored.from_json(row[1:])[0],
+                )
+                for row_id, row in zip(given, found, strict=True)
+            ]
+
+    def find(self, where: Any = None) -> list[Any]:
+        """The ids of all rows, or of those that pass `where`, in the order of their last writing."""
+        condition = filtering.parse(where)
+        with self._database.transaction() as (sql, state):
+            labels = filtering.passing(sql, condition, state.rows)
+            return [row_id for (row_id,) in tables.rows_among(sql, "rows.id", labels)]
+
+    def search(
+        self, query: Any, k: int = 10, *, where: Any = None, recall: float | None = None
+    ) -> Any:
+        """A list of the k nearest rows as `Hit`s, or of all if there are fewer. A matrix gives a list for each query.
+
+        `where` filters on the payloads, as in {"year": {"$gte": 2020}}. A `recall` below the
+        collection's gives a faster search.
+        """
+        k, condition = whole_number("k", k, 1), filtering.parse(where)
+        if is_one_vector(query):
+            return self._nearest(query, k, condition, recall)
+        return [self._nearest(each, k, condition, recall) for each in as_floats(query, "query")]
+
+    def optimize(self, *, recall: float | None = None, verbose: bool = False) -> None:
+        """Fit or compact now, and return when that is done. A `recall` becomes the collection's."""
+        recall = None if recall is None else checked_recall(recall)
+        self._database.state()  # a closed collection takes no lock
+        upkeep.keep_up(self._database, fully=True, recall=recall, verbose=flag("verbose", verbose))
+        self._database.shrink()
+
+    def info(self, *, verify: bool = False) -> dict[str, Any]:
+        """Its settings and sizes. "codes" is None while it is searched exactly. `verify` reads every file."""
+        if flag("verify", verify):
+            self._database.verify()
+        state, codes = self._with_codes(verify)
+        size = 0
+        for path in (self._database.path, *self.path.glob(f"{state.codes}/*")):
+            with contextlib.suppress(OSError):
+                size += path.stat().st_size
+        return {
+            "count": state.rows,
+            "dim": state.dim,
+            "metric": state.metric,
+            "recall": state.recall,
+            "ids": state.id_kind if state.rows else None,
+            "format_version": tables.FORMAT_VERSION,
+            "bytes": size,
+            "fitted_rows": state.fitted_rows if codes else 0,
+            "unsaved_rows": state.unsaved if codes else state.rows,
+            "codes": codes.info() if codes else None,
+        }
+
+    def _put(self, rows: writing.NewRows, replacing: bool) -> tuple[list[Any], int]:
+        with self._database.transaction(write=True) as (sql, state):
+            written = rows.write(sql, state, replacing)
+            state = tables.read_state(sql)
+        self._wrote(state)
+        return written
+
+    def _wrote(self, state: State) -> None:
+        self._has_written = True
+        if self._background:
+            self._background.look(self._is_due(state))
+
+    def _is_due(self, state: State) -> bool:
+        view = self._view
+        lost = view and view.codes is None and view.state.revision == state.revision
+        return upkeep.is_due(state, bool(state.codes and not lost))
+
+    def _with_codes(self, verify: bool = False) -> tuple[State, Any]:
+        """Codes that cannot be read are an error only to `verify`: the originals stand in for them."""
+        while True:
+            state = self._database.state()
+            try:
+                return state, upkeep.open_codes(self._database, state, verify)
+            except CatalystError as error:
+                if self._database.state().revision != state.revision:
+                    continue  # a new model has taken their place meanwhile
+                problem = f"The codes of {self.path} cannot be read. optimize() makes new ones"
+                if verify:
+                    raise CatalystError(f"{problem}. {error}") from None
+                warn(f"{problem}, and until then searches read all originals. {error}")
+                return state, None
+
+    def _nearest(
+        self, query: Any, k: int, condition: filtering.Condition | None, recall: float | None
+    ) -> list[Hit]:
+        """The view is taken before the transaction begins, so it lacks no row that the tables have."""
+        view = self._view
+        if condition and view and recall is None and condition not in view.filters.known:
+            query, read = _as_query(query, view.state.dim), self._database.in_one_statement
+            if view.state.dim and (
+                hits := read(searching.among_few, view.space, query, k, condition)
+            ):
+                return hits
+        while True:
+            view = self._view or View.of(*self._with_codes())
+            with self._database.transaction() as (sql, state):
+                if state != view.state:
+                    if state.revision != view.state.revision:
+                        self._view = None
+                        continue
+                    view = self._view = view.caught_up(sql, state)
+                if recall is not None and checked_recall(recall) > state.recall:
+                    raise CatalystError(
+                        f"recall={recall} is more than this collection's {state.recall}. Ask for "
+                        f"less, or call optimize(recall={recall})."
+                    )
+                query = _as_query(query, state.dim)
+                hits = searching.nearest(sql, view, query, k, condition, recall)
+            if self._background:
+                self._background.look(upkeep.is_due(state, view.codes is not None))
+            return hits
+
+
+def _as_query(query: Any, dim: int | None) -> np.ndarray:
+    """The usual array is checked in fewer steps."""
+    if type(query) is np.ndarray and query.dtype == np.float32 and query.shape == (dim,):
+        largest = abs(query[abs(query).argmax()])  # which is NaN if any is
+        if largest <= MAX_MAGNITUDE:
+            return query
+    return as_floats(query, "query", dim)[0]

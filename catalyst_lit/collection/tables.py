@@ -1,0 +1,172 @@
+"""The tables of a collection's SQLite file, and the statements on them (docs/formats.md).
+
+Every write of a row gives it a new, higher *label*, so what a label stands for never changes. The
+codes hold labels. Rows above the last saved label are the changes since, and a removed row is
+simply a label that the tables lack.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION, APPLICATION_ID = 1, int.from_bytes(b"CatC")
+VECTOR = np.dtype("<f4")
+VALUES_AT_ONCE = 1 << 21
+BEFORE_CREATING = "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
+# The columns `id` and `value` have no type, so SQLite never turns text into a number.
+SCHEMA = (
+    "CREATE TABLE rows (label INTEGER PRIMARY KEY, id NOT NULL UNIQUE, vector BLOB NOT NULL,"
+    " payload TEXT NOT NULL)",
+    "CREATE TABLE fields (label INTEGER, key TEXT, value, PRIMARY KEY (label, key, value))"
+    " WITHOUT ROWID",
+    "CREATE INDEX by_value ON fields (key, value)",
+)
+
+
+class State(NamedTuple):
+    """The one row of the table `state`."""
+
+    metric: str
+    recall: float
+    dim: int | None = None  # set by the first row
+    id_kind: str | None = None  # "int", "str", or "auto" if it has numbered all its rows
+    next_id: int = 0
+    rows: int = 0
+    last_label: int = 0
+    # The rest is about the codes, and only the upkeep writes it.
+    codes: str | None = None  # the name of their folder
+    revision: int = 0  # rises with each save of them
+    saved_label: int = 0
+    saved_rows: int = 0  # with those that have been removed since
+    fitted_rows: int = 0  # that the collection had at the fit
+    misfits: int = 0  # rows since then that came in batches which the model does not suit
+    retry_label: int = 0  # after a fit has failed, the next waits for this label
+
+    @property
+    def unsaved(self) -> int:
+        """Rows that were written since the last save, whether or not they are still there."""
+        return self.last_label - self.saved_label
+
+    @property
+    def removed(self) -> int:
+        """How many of the saved and the unsaved rows are gone."""
+        return self.saved_rows + self.unsaved - self.rows
+
+
+READ_STATE = f"SELECT {', '.join(State._fields)} FROM state"
+
+
+def format_of(sql: sqlite3.Connection) -> tuple[int, int]:
+    return sql.execute("SELECT * FROM pragma_application_id, pragma_user_version").fetchone()
+
+
+def is_blank(sql: sqlite3.Connection) -> bool:
+    return not sql.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+
+
+def create(sql: sqlite3.Connection, metric: str, recall: float) -> None:
+    for statement in (*SCHEMA, f"CREATE TABLE state ({', '.join(State._fields)})"):
+        sql.execute(statement)
+    sql.execute(f"INSERT INTO state VALUES ({marks(State._fields)})", State(metric, recall))
+    sql.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    sql.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+def marks(values: Sequence[Any]) -> str:
+    return ",".join("?" * len(values))
+
+
+def read_state(sql: sqlite3.Connection) -> State:
+    if (row := sql.execute(READ_STATE).fetchone()) is None:
+        raise sqlite3.DatabaseError("its table `state` is empty")
+    return State._make(row)
+
+
+def change_state(sql: sqlite3.Connection, **values: Any) -> None:
+    columns = ", ".join(f"{name} = ?" for name in values)
+    sql.execute(f"UPDATE state SET {columns}", tuple(values.values()))
+
+
+def label_of(sql: sqlite3.Connection, row_id: int | str) -> int | None:
+    found = sql.execute("SELECT label FROM rows WHERE id = ?", (row_id,)).fetchone()
+    return found and found[0]
+
+
+def row_of(sql: sqlite3.Connection, row_id: int | str) -> tuple[bytes, str] | None:
+    return sql.execute("SELECT vector, payload FROM rows WHERE id = ?", (row_id,)).fetchone()
+
+
+def insert(
+    sql: sqlite3.Connection,
+    rows: Iterable[tuple[int, int | str, bytes, str]],
+    fields: Iterable[tuple[int, str, Any]],
+) -> None:
+    sql.executemany("INSERT INTO rows VALUES (?, ?, ?, ?)", rows)
+    sql.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?)", fields)
+
+
+def delete(sql: sqlite3.Connection, labels: Sequence[int]) -> None:
+    for table in ("rows", "fields") if labels else ():
+        sql.executemany(f"DELETE FROM {table} WHERE label = ?", zip(labels))
+
+
+def labels_from(sql: sqlite3.Connection, select: str, values: Sequence[Any] = ()) -> np.ndarray:
+    """The column `label` of a query. As one text it comes far faster than row by row."""
+    (text,) = sql.execute(f"SELECT group_concat(label) FROM ({select})", values).fetchone()
+    return np.fromstring(text or "", np.int64, sep=",")
+
+
+def all_labels(sql: sqlite3.Connection) -> np.ndarray:
+    """In no order. They come from the index of the ids, so no vector is read."""
+    return labels_from(sql, "SELECT label FROM rows")
+
+
+def rows_among(
+    sql: sqlite3.Connection, columns: str, labels: np.ndarray, test: str = "1",
+    values: Sequence[Any] = (), most: int = -1,
+) -> list[Any]:  # fmt: skip
+    """The first `most` of those rows that are there and pass the `test`, in the order of `labels`."""
+    return sql.execute(
+        f"SELECT {columns} FROM json_each(?) AS asked CROSS JOIN rows ON rows.label = asked.value"
+        f" WHERE {test} LIMIT ?",
+        (str(labels.tolist()), *values, most),
+    ).fetchall()
+
+
+def as_vectors(blobs: Sequence[bytes], dim: int | None) -> np.ndarray:
+    """(n, dim), and read-only."""
+    data = b"".join(blobs)
+    if len(data) != len(blobs) * (dim or 0) * VECTOR.itemsize:
+        raise sqlite3.DatabaseError("a vector has the wrong length")
+    return np.frombuffer(data, VECTOR).reshape(len(blobs), dim or 1)
+
+
+class Block(NamedTuple):
+    labels: np.ndarray
+    vectors: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[int, bytes]], dim: int | None) -> Block:
+        labels = np.array([label for label, _ in rows], np.int64)
+        return cls(labels, as_vectors([blob for _, blob in rows], dim))
+
+
+def block_rows(state: State) -> int:
+    return max(1, VALUES_AT_ONCE // (state.dim or 1))
+
+
+def block_after(sql: sqlite3.Connection, state: State, label: int) -> Block:
+    """The next few megabytes of rows, up to the last of that `state`. It is empty at the end."""
+    rows = sql.execute(
+        "SELECT label, vector FROM rows WHERE label > ? AND label <= ? ORDER BY label LIMIT ?",
+        (label, state.last_label, block_rows(state)),
+    )
+    return Block.of(rows.fetchall(), state.dim)
+
+
+def block_among(sql: sqlite3.Connection, state: State, labels: np.ndarray) -> Block:
+    return Block.of(rows_among(sql, "label, vector", labels), state.dim)

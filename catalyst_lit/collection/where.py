@@ -1,0 +1,180 @@
+"""From `where=` to SQL on the table `fields`. A user's keys and values are only ever bound parameters."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Mapping, Sequence, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.collection import payloads, tables
+from catalyst_lit.errors import CatalystError
+
+MAPPING = dict, Mapping  # the first is far quicker to test
+BOUNDS = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
+OPERATORS = ("$eq", "$ne", *BOUNDS, "$in", "$nin")
+JOINS = {"$and": " AND ", "$or": " OR "}
+# They keep a statement within the limits of SQLite's usual build.
+MOST_VALUES, MOST_COMPARISONS, DEEPEST = 30_000, 500, 10
+WIDENING = 16  # of the rows that each comparison may list, until one of them lists all of its own
+
+
+class Condition(NamedTuple):
+    test: str  # SQL that says whether the row with the label `asked.value` passes
+    values: tuple[Any, ...]
+    select: str = ""  # for one comparison that an index answers: SQL for its labels
+    join: str = ""  # or how it joins its `parts`
+    parts: tuple[Condition, ...] = ()
+
+
+def parse(where: Any) -> Condition | None:
+    """None if there is no filter."""
+    if where is None or (isinstance(where, MAPPING) and not where):
+        return None
+    try:
+        condition = _clause(where, DEEPEST)
+        if len(condition.values) > MOST_VALUES:
+            raise ValueError(
+                f"it has over {MOST_VALUES:,} values. Give the rows one that they share"
+            )
+        if condition.test.count("EXISTS") > MOST_COMPARISONS:
+            raise ValueError(f"it has over {MOST_COMPARISONS} comparisons. List values with $in")
+    except ValueError as error:
+        raise CatalystError(f"where={where!a:.80} is not possible: {error}.") from None
+    return condition
+
+
+def _joined(join: str, parts: Sequence[Condition]) -> Condition:
+    if len(parts) == 1:
+        return parts[0]
+    test = JOINS[join].join(part.test for part in parts)
+    values = tuple(value for part in parts for value in part.values)
+    return Condition(f"({test})", values, "", join, tuple(parts))
+
+
+def _clause(where: Any, depth: int) -> Condition:
+    if not isinstance(where, MAPPING) or not where:
+        raise ValueError("give a dictionary, such as {'year': {'$gte': 2020}}, for each condition")
+    if depth < 0:
+        raise ValueError(f"it nests $and and $or over {DEEPEST} deep. Flatten it")
+    parts = []
+    for key, wanted in where.items():
+        if not isinstance(key, str) or (key.startswith("$") and key not in JOINS):
+            raise ValueError(f"{key!r:.40} stands where a payload's key, $and or $or should")
+        if key not in JOINS:
+            parts += _comparisons(payloads.plain(key), wanted)
+        elif isinstance(wanted, list | tuple) and wanted:
+            parts.append(_joined(key, [_clause(each, depth - 1) for each in wanted]))
+        else:
+            raise ValueError(f"give {key} a list of one or more conditions")
+    return _joined("$and", parts)
+
+
+def _comparisons(key: str, wanted: Any) -> list[Condition]:
+    if not isinstance(wanted, MAPPING):
+        return [_has(key, "value = ?", [payloads.filed(_single(wanted))])]
+    if not wanted or any(operator not in OPERATORS for operator in wanted):
+        raise ValueError(f"give {key!r:.40} a value, or operators among {', '.join(OPERATORS)}")
+    bounds = {operator: wanted[operator] for operator in BOUNDS if operator in wanted}
+    parts = [_within(key, bounds)] if bounds else []
+    for operator in (each for each in wanted if each not in BOUNDS):
+        items = wanted[operator]
+        if operator in ("$eq", "$ne"):
+            items = [items]
+        elif not isinstance(items, list | tuple | range | Set) and getattr(items, "ndim", 0) != 1:
+            raise ValueError(f"give {operator} a list")
+        values = [payloads.filed(_single(item)) for item in items]
+        has = _has(key, f"value IN ({tables.marks(values)})", values)
+        parts.append(
+            has if operator in ("$eq", "$in") else Condition(f"NOT {has.test}", has.values)
+        )
+    return parts
+
+
+def _single(value: Any) -> Any:
+    if isinstance(value, (set, frozenset)) or isinstance(
+        value := payloads.plain(value), (list, dict)
+    ):
+        raise ValueError("compare with one text, number, True, False or None; $in takes a list")
+    return value
+
+
+def _within(key: str, bounds: dict[str, Any]) -> Condition:
+    """SQLite orders numbers before text, and text before blobs. An open end stops at the next kind."""
+    limits = [_single(limit) for limit in bounds.values()]
+    kinds = {type(limit) for limit in limits}
+    if not (kinds <= {int, float} or kinds == {str}):
+        raise ValueError(f"give {' and '.join(bounds)} either numbers or texts")
+    if kinds == {str} and max(map(len, limits)) > payloads.LONGEST_TEXT:
+        raise ValueError(f"a bound may have {payloads.LONGEST_TEXT} characters. Shorten it")
+    tests = [f"value {BOUNDS[operator]} ?" for operator in bounds]
+    if kinds == {str} and not bounds.keys() & {"$gt", "$gte"}:
+        tests.append("value >= ''")
+    if not bounds.keys() & {"$lt", "$lte"}:
+        tests.append("value < x''" if kinds == {str} else "value < ''")
+    return _has(key, " AND ".join(tests), limits)
+
+
+def _has(key: str, test: str, values: Sequence[Any]) -> Condition:
+    """Rows that have a value under that key which passes the `test`."""
+    # The + has SQLite read the row's few values, and not look for each one of a long list.
+    return Condition(
+        f"EXISTS (SELECT 1 FROM fields WHERE label = asked.value AND key = ? AND +{test})",
+        (key, *values),
+        f"SELECT label FROM fields WHERE key = ? AND {test}",
+    )
+
+
+def beyond(condition: Condition) -> str:
+    """SQL with a row if one comparison has more labels than its last parameter. To skip costs little."""
+    return f"{condition.select} LIMIT 1 OFFSET ?"
+
+
+def _candidates(sql: sqlite3.Connection, condition: Condition, most: int) -> np.ndarray | None:
+    """At most so many labels that include all which pass, some perhaps twice. None if that takes more."""
+    found = None
+    if condition.select:
+        if not sql.execute(beyond(condition), (*condition.values, most)).fetchall():
+            found = tables.labels_from(sql, condition.select, condition.values)
+    elif condition.join == "$and":
+        each = (_candidates(sql, part, most) for part in condition.parts)
+        found = next((labels for labels in each if labels is not None), None)
+    elif condition.join == "$or":
+        found = np.empty(0, np.int64)
+        for part in condition.parts:
+            if (labels := _candidates(sql, part, most - len(found))) is None:
+                return None
+            found = np.concatenate([found, labels])
+    return found
+
+
+def _distinct(labels: np.ndarray) -> np.ndarray:
+    labels = np.sort(labels)
+    return labels[np.append(True, labels[1:] != labels[:-1])] if len(labels) else labels
+
+
+def tested(sql: sqlite3.Connection, condition: Condition, labels: np.ndarray) -> np.ndarray:
+    """Those of `labels` that pass. One that is gone counts as a row with an empty payload."""
+    select = f"SELECT asked.value AS label FROM json_each(?) AS asked WHERE {condition.test}"
+    return tables.labels_from(sql, select, (str(labels.tolist()), *condition.values))
+
+
+def if_few(sql: sqlite3.Connection, condition: Condition, most: int) -> np.ndarray | None:
+    """The sorted labels that pass, if a look at so many rows for each comparison finds them all."""
+    if (labels := _candidates(sql, condition, most)) is None:
+        return None
+    return _distinct(labels) if condition.select else tested(sql, condition, _distinct(labels))
+
+
+def passing(sql: sqlite3.Connection, condition: Condition | None, rows: int) -> np.ndarray:
+    """The sorted labels that pass, among so many `rows`. It costs what its narrowest part does."""
+    most = rows if condition and condition.select else WIDENING**2
+    while condition:
+        if (labels := if_few(sql, condition, most)) is not None:
+            return labels
+        if most >= rows:
+            break
+        most *= WIDENING
+    labels = np.sort(tables.all_labels(sql))
+    return tested(sql, condition, labels) if condition else labels

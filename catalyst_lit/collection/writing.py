@@ -1,0 +1,97 @@
+"""Adding, replacing and removing rows, within a transaction."""
+
+from __future__ import annotations
+
+import sqlite3
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from catalyst_lit.collection import payloads, tables
+from catalyst_lit.collection.tables import State
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.search.id_forms import LARGEST_ID, Ids, id_list
+from catalyst_lit.search.ids import check_unique
+from catalyst_lit.vectors.arrays import as_matrix, blocks
+
+
+def as_list(ids: Ids) -> list[Any]:
+    if not isinstance(ids, list):
+        return ids.tolist()
+    check_unique([name for name in set(ids) if not name.isascii()])  # SQLite takes only Unicode
+    return ids
+
+
+def kind_of(state: State, ids: list[Any]) -> str | None:
+    """That of the ids, which must be that of the rows, if there are any."""
+    kind = ("str" if isinstance(ids[0], str) else "int") if ids else None
+    if state.rows and kind and (kind == "str") != (state.id_kind == "str"):
+        own = "strings" if state.id_kind == "str" else "integers"
+        raise CatalystError(f"This collection's ids are {own}. Give ids that are {own}.")
+    return kind
+
+
+class NewRows(NamedTuple):
+    vectors: np.ndarray
+    ids: list[Any] | None
+    payloads: list[Any]
+
+    @classmethod
+    def of(cls, vectors: Any, ids: Any, given: Any, numbered: bool) -> NewRows:
+        """The checks that need no look at the collection. Rows that are `numbered` have no `ids`."""
+        vectors = as_matrix(vectors, "vectors")
+        if not numbered:
+            if len(ids := id_list(ids)) != len(vectors):
+                raise CatalystError(
+                    f"There are {len(ids)} ids for {len(vectors)} vectors. Give one each."
+                )
+            check_unique(ids)
+        return cls(
+            vectors, None if numbered else as_list(ids), payloads.listed(given, len(vectors))
+        )
+
+    def write(
+        self, sql: sqlite3.Connection, state: State, replacing: bool
+    ) -> tuple[list[Any], int]:
+        """Returns the ids, and how many rows they have replaced."""
+        if not (count := len(self.vectors)):
+            return [], 0
+        vectors, ids = as_matrix(self.vectors, "vectors", state.dim), self.ids
+        if ids is None and state.next_id > LARGEST_ID - count:
+            raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
+        ids = ids or list(range(state.next_id, state.next_id + count))
+        kind, gone = kind_of(state, ids), present(sql, ids)
+        if gone and not replacing:
+            raise CatalystError(
+                f"The id {next(iter(gone))!r:.60} is there already. Give another, or use upsert()."
+            )
+        tables.delete(sql, list(gone.values()))
+        done = 0
+        for block in blocks(vectors):
+            rows, fields = [], list[tuple[int, str, Any]]()
+            for at, vector in enumerate(block.astype(tables.VECTOR, copy=False), done):
+                label, own = state.last_label + 1 + at, payloads.checked(self.payloads[at], ids[at])
+                rows.append((label, ids[at], vector.tobytes(), payloads.to_json(own)))
+                fields += ((label, *field) for field in payloads.fields_of(own))
+            tables.insert(sql, rows, fields)
+            done += len(block)
+        next_id = max(state.next_id, min(max(ids) + 1, LARGEST_ID) if kind == "int" else 0)
+        was_numbered = state.id_kind == "auto" or not state.rows
+        if was_numbered and (self.ids is None or len(gone) == count):
+            kind = "auto"
+        tables.change_state(
+            sql, dim=vectors.shape[1], id_kind=kind, next_id=next_id,
+            rows=state.rows + count - len(gone), last_label=state.last_label + count,
+        )  # fmt: skip
+        return ids, len(gone)
+
+
+def present(sql: sqlite3.Connection, ids: list[Any]) -> dict[Any, int]:
+    """The labels of those ids that are there."""
+    return {row_id: label for row_id in ids if (label := tables.label_of(sql, row_id))}
+
+
+def remove(sql: sqlite3.Connection, state: State, labels: list[int]) -> None:
+    if labels:
+        tables.delete(sql, labels)
+        tables.change_state(sql, rows=state.rows - len(labels))

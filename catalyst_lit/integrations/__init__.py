@@ -1,0 +1,1 @@
+"""Thin adapters for LangChain and scikit-learn. Each needs the extra of its name."""

@@ -1,0 +1,187 @@
+"""A LangChain VectorStore over a Collection."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from catalyst_lit.collection.collection import Collection, Row
+from catalyst_lit.collection.searching import Hit
+from catalyst_lit.errors import CatalystError, import_extra
+from catalyst_lit.files import PathLike
+from catalyst_lit.search.folder import is_collection
+
+import_extra("langchain_core", "langchain", "CatalystVectorStore", "langchain-core")
+
+from langchain_core.documents import Document  # noqa: E402
+from langchain_core.embeddings import Embeddings  # noqa: E402
+from langchain_core.vectorstores import VectorStore  # noqa: E402
+from langchain_core.vectorstores.utils import maximal_marginal_relevance  # noqa: E402
+
+# From a distance to the cosine, if the embeddings have length 1.
+RELEVANCE: dict[str, Callable[[float], float]] = {
+    "cosine": lambda distance: 1 - distance,
+    "l2": lambda distance: 1 - distance / 2,
+    "ip": lambda distance: -distance,
+}
+
+
+def _refuse_others(settings: dict[str, Any]) -> None:
+    """LangChain passes on whatever a user gives, and a filter under another name must not be lost."""
+    if settings:
+        raise CatalystError(
+            f"CatalystVectorStore takes no {next(iter(settings))} here. Leave it out; a condition on "
+            "the metadata is filter={...}."
+        )
+
+
+class CatalystVectorStore(VectorStore):
+    """Documents in a `collection`: a Collection, or its folder. A new one has the metric "cosine".
+
+    A payload is a document's metadata, with its text under `text_key`. `filter` is a collection's
+    `where`, and a score is its distance: smaller is nearer.
+    """
+
+    def __init__(
+        self,
+        collection: Collection | PathLike,
+        embedding: Embeddings,
+        *,
+        text_key: str = "page_content",
+    ) -> None:
+        if not isinstance(collection, Collection):
+            collection = Collection(collection, None if is_collection(collection) else "cosine")
+        self.collection, self._embedding, self._text_key = collection, embedding, text_key
+
+    @classmethod
+    def from_texts(
+        cls,
+        texts: list[str],
+        embedding: Embeddings,
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: list[str] | None = None,
+        **settings: Any,
+    ) -> Self:
+        """`settings` are those of the class, and must have `collection`."""
+        if "collection" not in settings:
+            raise CatalystError('The documents need a place. Give one, as in collection="docs/".')
+        store = cls(embedding=embedding, **settings)
+        store.add_texts(texts, metadatas, ids=ids)
+        return store
+
+    @property
+    def embeddings(self) -> Embeddings:
+        return self._embedding
+
+    def add_texts(
+        self,
+        texts: Iterable[str],
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: Sequence[str | None] | None = None,
+        batch_size: int | None = None,
+        **others: Any,
+    ) -> list[str]:
+        """A text replaces the one that has its id. `batch_size` texts are embedded at a time."""
+        _refuse_others(others)
+        texts = list(texts)
+        metadatas, ids = metadatas or [{}] * len(texts), ids or [None] * len(texts)
+        if not len(texts) == len(metadatas) == len(ids):
+            raise CatalystError(
+                f"There are {len(metadatas)} metadatas and {len(ids)} ids for {len(texts)} texts. "
+                "Give one each."
+            )
+        if any(self._text_key in (metadata or ()) for metadata in metadatas):
+            raise CatalystError(
+                f"The metadata has the key {self._text_key!r}, which holds the text. Rename it, or "
+                "give the store another text_key."
+            )
+        names = [str(uuid.uuid4() if name is None else name) for name in ids]
+        step, vectors = batch_size or max(1, len(texts)), []
+        for start in range(0, len(texts), step):
+            vectors += list(self._embedding.embed_documents(texts[start : start + step]))
+        pairs = zip(metadatas, texts, strict=True)
+        payloads = [(metadata or {}) | {self._text_key: text} for metadata, text in pairs]
+        self.collection.upsert(vectors, self._own_ids(names), payloads)
+        return names
+
+    def delete(
+        self, ids: list[str] | None = None, filter: dict[str, Any] | None = None, **others: Any
+    ) -> bool:
+        """Those with these ids, or those that pass the filter. It never deletes all by default."""
+        _refuse_others(others)
+        if ids is None and not filter:
+            raise CatalystError(
+                "delete needs ids or a filter. For all, give ids=collection.find()."
+            )
+        self.collection.remove(None if ids is None else self._own_ids(ids), where=filter)
+        return True
+
+    def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+        rows = self.collection.get(self._own_ids(list(dict.fromkeys(ids))))
+        return [self._document(row) for row in rows if row]
+
+    def similarity_search_with_score_by_vector(
+        self, embedding: list[float], k: int = 4, filter: Any = None, **others: Any
+    ) -> list[tuple[Document, float]]:
+        _refuse_others(others)
+        hits = self.collection.search(embedding, k, where=filter)
+        return [(self._document(hit), hit.distance) for hit in hits]
+
+    def similarity_search_with_score(
+        self, query: str, k: int = 4, filter: Any = None, **others: Any
+    ) -> list[tuple[Document, float]]:
+        embedding = self._embedding.embed_query(query)
+        return self.similarity_search_with_score_by_vector(embedding, k, filter, **others)
+
+    def similarity_search_by_vector(
+        self, embedding: list[float], k: int = 4, filter: Any = None, **others: Any
+    ) -> list[Document]:
+        scored = self.similarity_search_with_score_by_vector(embedding, k, filter, **others)
+        return [document for document, _ in scored]
+
+    def similarity_search(
+        self, query: str, k: int = 4, filter: Any = None, **others: Any
+    ) -> list[Document]:
+        embedding = self._embedding.embed_query(query)
+        return self.similarity_search_by_vector(embedding, k, filter, **others)
+
+    def max_marginal_relevance_search_by_vector(
+        self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5,
+        filter: Any = None, **others: Any,
+    ) -> list[Document]:  # fmt: skip
+        _refuse_others(others)
+        hits = self.collection.search(embedding, max(k, fetch_k), where=filter)
+        rows = [row for row in self.collection.get([hit.id for hit in hits]) if row]
+        vectors = [row.vector.tolist() for row in rows]
+        chosen = maximal_marginal_relevance(np.array(embedding), vectors, lambda_mult, k)
+        return [self._document(rows[at]) for at in chosen]
+
+    def max_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5,
+        filter: Any = None, **others: Any,
+    ) -> list[Document]:  # fmt: skip
+        return self.max_marginal_relevance_search_by_vector(
+            self._embedding.embed_query(query), k, fetch_k, lambda_mult, filter, **others
+        )
+
+    def _select_relevance_score_fn(self) -> Callable[[float], float]:
+        return lambda distance: min(1.0, max(0.0, RELEVANCE[self.collection.metric](distance)))
+
+    def _own_ids(self, ids: Sequence[str]) -> list[Any]:
+        """LangChain's ids are text. A collection that was filled otherwise may have integers."""
+        if self.collection.id_kind in (None, "str"):
+            return [str(name) for name in ids]
+        return [int(name) if str(name).removeprefix("-").isdecimal() else name for name in ids]
+
+    def _document(self, row: Row | Hit) -> Document:
+        if not isinstance(text := row.payload.pop(self._text_key, None), str):
+            raise CatalystError(
+                f"The payload of {row.id!r} has no text under {self._text_key!r}. Give the store a "
+                f"text_key among {list(row.payload)[:20]}."
+            )
+        return Document(text, id=str(row.id), metadata=row.payload)

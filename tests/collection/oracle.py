@@ -1,0 +1,87 @@
+"""What a collection should answer, from a dictionary and brute force."""
+
+import operator
+
+import numpy as np
+
+ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+KEYS = ["n", "tag", "rare", "tags", "mixed", "a.b", "it's; --", "absent"]
+LONG = "x" * 150
+VALUES = [0, 1, 1.0, 2.5, -3, 7, "1", "", "a", "b", "é", "a\0b", True, False, None, LONG + "1", LONG + "2"]  # fmt: skip
+
+
+def kind(value):
+    return "number" if type(value) in (int, float) else type(value)
+
+
+def passes(payload, where):
+    return all(_passes(payload, key, wanted) for key, wanted in (where or {}).items())
+
+
+def _passes(payload, key, wanted):
+    if key in ("$and", "$or"):
+        return (all if key == "$and" else any)(passes(payload, each) for each in wanted)
+    own = payload.get(key, [])
+    own = own if isinstance(own, list) else [own]
+    wanted = wanted if isinstance(wanted, dict) else {"$eq": wanted}
+    bounds = [(ORDERS[name], limit) for name, limit in wanted.items() if name in ORDERS]
+    results = [
+        not bounds or any(all(kind(v) == kind(b) and f(v, b) for f, b in bounds) for v in own)
+    ]
+    for name in wanted.keys() - ORDERS.keys():
+        listed = wanted[name] if name in ("$in", "$nin") else [wanted[name]]
+        has = any(kind(v) == kind(w) and v == w for v in own for w in listed)
+        results.append(has == (name in ("$eq", "$in")))
+    return all(results)
+
+
+def some_payload(chance):
+    payload = {
+        "n": chance.randrange(100),
+        "tag": chance.choice("ab"),
+        "rare": chance.randrange(400),
+        "tags": chance.choices(VALUES, k=chance.randrange(3)),
+        "mixed": chance.choice([*VALUES, {"b": 1}, [[1]]]),
+        "a.b": chance.choice(VALUES),
+        "a": {"b": 1},
+        "it's; --": chance.choice(VALUES),
+    }
+    return {key: value for key, value in payload.items() if chance.random() < 0.85}
+
+
+def some_filter(chance, depth=2):
+    if depth and chance.random() < 0.35:
+        parts = [some_filter(chance, depth - 1) for _ in range(chance.randint(1, 3))]
+        return {chance.choice(["$and", "$or"]): parts}
+    limits = chance.choice([[0, 1, 2.5, 5, 50, 98], ["", "a", "b", "x" * 100]])
+    forms = [
+        lambda: chance.choice(VALUES),
+        lambda: {chance.choice(["$eq", "$ne"]): chance.choice(VALUES)},
+        lambda: {chance.choice(["$in", "$nin"]): chance.sample(VALUES, chance.randrange(4))},
+        lambda: {
+            name: chance.choice(limits) for name in chance.sample([*ORDERS], chance.randint(1, 2))
+        },
+        lambda: {"$gte": chance.choice(limits), "$ne": chance.choice(VALUES)},
+    ]
+    return {key: chance.choice(forms)() for key in chance.sample(KEYS, chance.choice([1, 1, 2]))}
+
+
+def distances(metric, query, rows):
+    query, rows = np.asarray(query, float), np.asarray(rows, float).reshape(-1, len(query))
+    if metric == "l2":
+        return np.square(rows - query).sum(axis=1)
+    lengths = (np.linalg.norm(rows, axis=1) * np.linalg.norm(query)).clip(1e-30)
+    return -rows @ query if metric == "ip" else 1 - rows @ query / lengths
+
+
+def checked_overlap(hits, expected, metric, query, k, where=None):
+    """`expected` maps ids to (vector, payload). Every hit must be right; some may be missing."""
+    ids = [row_id for row_id, (_, payload) in expected.items() if passes(payload, where)]
+    true = dict(zip(ids, distances(metric, query, [expected[i][0] for i in ids]), strict=True))
+    assert len(hits) == len({hit.id for hit in hits}) == min(k, len(ids)), where
+    assert [repr(hit.payload) for hit in hits] == [repr(expected[hit.id][1]) for hit in hits]
+    found = [hit.distance for hit in hits]
+    assert found == sorted(found)
+    assert np.allclose(found, [true[hit.id] for hit in hits], rtol=1e-4, atol=1e-5), where
+    last = sorted(true.values())[len(hits) - 1] if hits else 0
+    return np.mean([true[hit.id] <= last + 1e-6 for hit in hits]) if hits else 1.0

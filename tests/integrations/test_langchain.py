@@ -1,0 +1,78 @@
+import pytest
+from langchain_core.documents import Document
+from langchain_core.embeddings import DeterministicFakeEmbedding
+from langchain_core.indexing import InMemoryRecordManager, index
+from langchain_tests.integration_tests import VectorStoreIntegrationTests
+
+from catalyst_lit import CatalystError, Collection
+from catalyst_lit.integrations.langchain import CatalystVectorStore
+
+EMBEDDING = DeterministicFakeEmbedding(size=16)
+
+
+class TestLangChainsOwnSuite(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self):
+        with Collection("docs") as rows:
+            yield CatalystVectorStore(rows, self.get_embeddings())
+
+
+@pytest.fixture
+def store():
+    documents = [Document(f"text {n}", id=f"d{n}", metadata={"n": n}) for n in range(30)]
+    return CatalystVectorStore.from_documents(documents, EMBEDDING, collection="docs")
+
+
+def test_a_retriever_filters_and_scores(store):
+    assert store.collection.metric == "cosine"
+    for kind in ("similarity", "mmr"):
+        settings = {"k": 3, "filter": {"n": {"$gte": 20}}}
+        found = store.as_retriever(search_type=kind, search_kwargs=settings).invoke("text 25")
+        assert found[0] == Document("text 25", id="d25", metadata={"n": 25})
+        assert len(found) == 3 and all(each.metadata["n"] >= 20 for each in found)
+    scored = store.similarity_search_with_relevance_scores("text 4", 30)
+    assert scored[0][1] == pytest.approx(1) and scored[-1][1] == 0
+    close = store.as_retriever(
+        search_type="similarity_score_threshold", search_kwargs={"score_threshold": 0.99}
+    )
+    assert [each.id for each in close.invoke("text 4")] == ["d4"]
+
+
+def test_it_reopens_and_deletes_by_a_filter(store):
+    store.delete(filter={"n": {"$lt": 28}})
+    again = CatalystVectorStore("docs", EMBEDDING)
+    assert {each.id for each in again.similarity_search("x", 10)} == {"d28", "d29"}
+
+
+def test_langchains_indexing_api():
+    store, records = CatalystVectorStore("docs", EMBEDDING), InMemoryRecordManager("docs")
+    for texts in ("ab", "bc"):
+        done = index(map(Document, texts), records, store, cleanup="full", key_encoder="sha256")
+    assert (done["num_added"], done["num_deleted"]) == (1, 1)
+    assert {each.page_content for each in store.similarity_search("x")} == {"b", "c"}
+
+
+def test_a_collection_with_integer_ids_and_its_own_key():
+    rows = Collection("docs")
+    rows.add(EMBEDDING.embed_documents(["a", "b"]), payloads=[{"body": "a"}, {"body": "b"}])
+    with pytest.raises(CatalystError, match=r"text_key among \['body'\]"):
+        CatalystVectorStore(rows, EMBEDDING).similarity_search("a")
+    store = CatalystVectorStore("docs", EMBEDDING, text_key="body")
+    assert store.get_by_ids(["1", "7"]) == [Document("b", id="1")]
+    assert store.delete(["0"]) and rows.find() == [1]
+
+
+@pytest.mark.parametrize(
+    ("call", "fix"),
+    [
+        (lambda store: store.similarity_search("x", where={"n": 1}), "filter="),
+        (lambda store: store.delete(), "ids or a filter"),
+        (lambda store: store.add_texts(["a"], [{"page_content": 1}]), "text_key"),
+        (lambda store: store.add_texts(["a"], ids=["a", "b"]), "one each"),
+        (lambda store: store.from_texts(["a"], EMBEDDING), "collection="),
+    ],
+)
+def test_refusals(store, call, fix):
+    with pytest.raises(CatalystError, match=fix):
+        call(store)
+    assert len(store.collection) == 30

@@ -1,4 +1,4 @@
-"""Kill training and index writes with SIGKILL at random moments, and count what is lost."""
+"""Kill training, index writes and collections with SIGKILL at random moments, and count what is lost."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import ROOT, parser
+from benchmarks.stores.killing import kill_collection
 from catalyst_lit import Index, fit
 from catalyst_lit.vectors.splits import SAMPLE
 
@@ -122,6 +123,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--training-kills", type=int, default=10)
     arguments.add_argument("--write-kills", type=int, default=50)
+    arguments.add_argument("--collection-kills", type=int, default=100)
     arguments.add_argument("--seed", type=int, default=0)
     args = arguments.parse_args()
     with tempfile.TemporaryDirectory() as folder:
@@ -139,6 +141,14 @@ def main() -> None:
                 f"{args.write_kills} kills of `add` on {name} codes, {hit} of them while writing the file: "
                 f"{failures} lost rows"
             )
+        failures, writes, refits = kill_collection(
+            Path(folder, "collection"), args.collection_kills, args.seed
+        )
+        all_failures += failures
+        print(
+            f"{args.collection_kills} kills each of a collection's writer and of its refits, over "
+            f"{writes:,} writes and {refits} finished refits: {failures} lost rows"
+        )
     sys.exit(lost > 1 or not same or all_failures > 0)
 
 

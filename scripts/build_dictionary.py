@@ -6,6 +6,7 @@
 
 Beside learn, base and query, the folder gets a second kind of query, the words that base rows
 define: headwords.npy to measure with, and headwords_sample.npy, of other words, to fit with.
+base.json has the text and the headword of each base row.
 
 Needs `pip install sentence-transformers` and Debian's wordnet-base and dict-gcide. WordNet is
 (c) Princeton University, under the WordNet 3.0 licence. GCIDE is under the GPL, so these sets
@@ -14,6 +15,7 @@ are for measuring and are never shipped.
 
 import argparse
 import gzip
+import json
 import re
 import sys
 from collections.abc import Iterator
@@ -117,6 +119,8 @@ def main() -> None:
     sizes = SETS[args.width]
     entries = dict([*gcide_texts(args.gcide), *wordnet_texts(args.wordnet)])
     files = chosen_texts(entries, sizes)
+    with atomic_write(args.out / "base.json") as file:
+        file.write(json.dumps([{"text": t, "word": entries[t]} for t in files["base"]]).encode())
     model = SentenceTransformer(sizes.model)
     for name, texts in files.items():
         with atomic_write(args.out / f"{name}.npy") as file:

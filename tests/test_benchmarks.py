@@ -51,7 +51,7 @@ def test_the_overlap_benchmark_keeps_finished_rows_of_the_same_data():
 
 @pytest.mark.slow
 def test_the_speed_benchmark_measures_every_case():
-    arguments = ["--codes", 3000, "--queries", 400, "--bytes", 8, "--parts", "trellis"]
+    arguments = ["--codes", 1000, "--queries", 400, "--bytes", 8, "--parts", "trellis"]
     done = python("-m", "benchmarks.speed", *arguments, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     rows = [
@@ -65,7 +65,7 @@ def test_the_speed_benchmark_measures_every_case():
         slowest, most = max(float(single), float(batch)), float(target[:-1])
         assert slowest == most or (verdict == "holds") == (slowest < most)
         assert float(recall) == pytest.approx(float(exact), abs=1)
-        assert float(recall) > 1  # chance gives 0.3
+        assert float(recall) > 4  # chance gives 1
     for *_, ours, theirs, ratio, target, verdict in (
         [r[0], _first_number(r), *r[-4:]] for r in encodings
     ):

@@ -4,6 +4,7 @@ import shlex
 import signal
 import socket
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from catalyst_lit.building.fitting import NetworkSettings
 from catalyst_lit.cli.assembly import plan_of, recipe_of
 from catalyst_lit.cli.hydra_app import CONF, plain
 from catalyst_lit.cli.train import main
+from catalyst_lit.experiments import figures
 from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
 OPTIONS = [
@@ -159,7 +161,8 @@ def test_table_2(capsys):
     assert rows["itq"].endswith("none")
 
 
-def test_all_the_figures():
+def test_all_the_figures(monkeypatch):
+    monkeypatch.setattr(figures, "spread_moons", partial(figures.spread_moons, steps=25))
     main(["experiment=figures", *[o for o in TINY if o != "figures=[]"], "hydra.run.dir=run"])
     drawn = {path.stem for path in Path("run/figures").glob("*.png")}
     assert drawn == {

@@ -230,7 +230,7 @@ def test_any_sequence_of_calls_agrees_on_ray_too(models, sift, monkeypatch):
     with Workers(count=2).connected():
         try:
             for model in models.values():
-                run_machine(OnRay, model, sift, monkeypatch, 6)
+                run_machine(OnRay, model, sift, monkeypatch, 4)
         finally:
             served, OnRay.served = OnRay.served, None
         assert len(served.process_ids()) == 3

@@ -23,6 +23,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.forking import leave_parents_threads
+from catalyst_lit.runtime import python_program, start_module
 
 SETTING = "CATALYST_FAISS_APART"
 PLAIN = (str, int, float, type(None))
@@ -34,7 +35,7 @@ Result = TypeVar("Result")
 def faiss_is_apart() -> bool:
     if asked := os.environ.get(SETTING):
         return one_of(SETTING, asked, ("0", "1")) == "1"
-    return sys.platform == "darwin"
+    return sys.platform == "darwin" and python_program() is not None
 
 
 def uses_faiss(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -93,13 +94,8 @@ class _Helper:
         return result
 
     def _start(self) -> None:
-        variables = os.environ | {SETTING: "0", "PYTHONPATH": os.pathsep.join(sys.path)}
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=variables,
-            start_new_session=True,  # Ctrl-C is for us to handle
+        self._process = start_module(
+            __name__, variables={SETTING: "0"}, stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
 
     def _stop(self) -> int | None:

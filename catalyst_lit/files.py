@@ -7,12 +7,18 @@ import errno
 import json
 import os
 import secrets
-import shutil
+import stat
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from catalyst_lit.errors import CatalystError, check_type
+
+try:
+    import fcntl
+except ImportError:  # on Windows
+    fcntl = None  # type: ignore[assignment]
 
 PathLike = str | os.PathLike[str]
 USUAL_OPEN_FILES = 1024
@@ -23,6 +29,8 @@ FIXES = {
     "Its file system cannot lock or replace files. Mount it with locks": (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS),
     "Mount it for writing": (errno.EROFS,),
 }  # fmt: skip
+
+_joined: ContextVar[Path | None] = ContextVar("joined", default=None)
 
 
 def expanded(path: PathLike) -> Path:
@@ -38,8 +46,35 @@ def existing(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
+def as_private_as(path: Path) -> Iterator[None]:
+    """New files that the block writes get the permissions of that file, if it exists."""
+    token = _joined.set(path if path.exists() else _joined.get())
+    try:
+        yield
+    finally:
+        _joined.reset(token)
+
+
+def copy_access(source: Path, target: Path) -> None:
+    """Give `target` the owner, group and mode of the file `source`, or less where that is not allowed."""
+    with contextlib.suppress(OSError):  # some file systems have no modes, as CIFS
+        facts = source.stat()
+        mode = stat.S_IMODE(facts.st_mode)
+        for owner in (facts.st_uid, -1) if hasattr(os, "chown") else ():
+            with contextlib.suppress(OSError):
+                os.chown(target, owner, facts.st_gid)
+                break
+        if target.stat().st_gid != facts.st_gid:  # its group gets only what everyone had
+            mode &= ~0o070 | (mode & 0o007) << 3
+        target.chmod(mode | (mode & 0o444) >> 2 if target.is_dir() else mode)
+
+
+@contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that takes the name `path` only once the block has ended without an error."""
+    """A binary file that takes the name `path` only once the block has ended without an error.
+
+    It is at no time more readable than the file that it replaces.
+    """
     target = Path(os.path.realpath(expanded(path)))  # a link keeps pointing at the file
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
@@ -48,7 +83,9 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                 yield file
             return
         target.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("x+b") as file:
+        like = target if target.is_file() else _joined.get()
+        mode = 0o600 if like else 0o666
+        with open(temporary, "x+b", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             try:
@@ -56,8 +93,8 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             except OSError as error:
                 if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS):
                     raise
-        with contextlib.suppress(OSError):  # it is new, or its file system has no modes, as CIFS
-            shutil.copymode(target, temporary)
+        if like:
+            copy_access(like, temporary)
         os.replace(temporary, target)
     except OSError as error:
         raise write_error(path, error) from error
@@ -122,10 +159,8 @@ def versioned_json(path: Path, known: int) -> Iterator[Any]:
 
 def _check_locking(path: str) -> None:
     """Raises OSError on a file system without locks, where an older filelock would wait for ever."""
-    with contextlib.suppress(ImportError, BlockingIOError, FileNotFoundError):
-        import fcntl
-
-        with open(path, "rb") as file:
+    if fcntl:
+        with contextlib.suppress(BlockingIOError, FileNotFoundError), open(path, "rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
@@ -172,13 +207,43 @@ def locked(path: PathLike) -> Iterator[None]:
         lock.release()
 
 
+class FolderLock:
+    """Threads and processes take turns in the blocks of one folder. It leaves no file there.
+
+    It does nothing where a folder cannot be locked, as on Windows. It must not be nested.
+    """
+
+    __slots__ = ("_descriptor", "_folder")
+
+    def __init__(self, folder: PathLike) -> None:
+        self._folder, self._descriptor = folder, -1
+
+    def __enter__(self) -> None:
+        try:
+            if fcntl:
+                self._descriptor = os.open(self._folder, os.O_RDONLY)
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+        except BaseException as error:
+            if self._descriptor >= 0:
+                os.close(self._descriptor)
+            self._descriptor = -1
+            if not isinstance(error, OSError):
+                raise
+
+    def __exit__(self, *_: object) -> None:
+        if self._descriptor >= 0:
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)  # a forked child may share the descriptor
+            os.close(self._descriptor)
+
+
 def allow_open_files(count: int) -> None:
     """Make room for so many more, as far as the system lets a process raise its own limit."""
     with contextlib.suppress(ImportError, ValueError, OSError):
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 < soft < (wanted := count + USUAL_OPEN_FILES):
+        os.close(in_use := os.open(os.devnull, os.O_RDONLY))  # it gets the lowest free number
+        if 0 < soft < (wanted := in_use + count + USUAL_OPEN_FILES):
             resource.setrlimit(
                 resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard)
             )

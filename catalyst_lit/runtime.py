@@ -7,10 +7,13 @@ import functools
 import math
 import os
 import platform
+import subprocess
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
+from typing import Any
 
-from catalyst_lit.errors import whole_number
+from catalyst_lit.errors import CatalystError, whole_number
 
 # Keeps a Ray that we start on this machine. Even with its usage reports off, it would ask the
 # clouds' metadata addresses where it runs; a proxy without a host fails that before it connects.
@@ -94,6 +97,39 @@ def _set(variables: Mapping[str, str | None]) -> None:
             os.environ.pop(name, None)
         else:
             os.environ[name] = value
+
+
+def python_program() -> str | None:
+    """The interpreter to start helpers with, or None in a frozen program, which has none.
+
+    Where Python is embedded, as in uWSGI, `sys.executable` is the host program.
+    """
+    if getattr(sys, "frozen", False):
+        return None
+    own = Path(sys.executable or "").name.lower()
+    is_embedded = not sys.orig_argv or "uwsgi" in own
+    if own.startswith("python") or (own and not is_embedded):
+        return sys.executable
+    name = "python{}.{}".format(*sys.version_info)
+    places = f"bin/{name}", "Scripts/python.exe", "python.exe"
+    found = (Path(top, place) for top in (sys.prefix, sys.base_prefix) for place in places)
+    return next((str(path) for path in found if path.is_file()), None)
+
+
+def start_module(
+    name: str, *arguments: str, variables: Mapping[str, str] | None = None, **streams: Any
+) -> subprocess.Popen[bytes]:
+    """Run a module in a new process that imports what this one does, and that Ctrl-C does not reach."""
+    if (python := python_program()) is None:
+        raise CatalystError("This program has no Python to start.")
+    paths = os.pathsep.join(os.fsdecode(p) for p in sys.path if isinstance(p, str | os.PathLike))
+    return subprocess.Popen(
+        [python, "-P", "-m", name, *arguments],
+        env={**os.environ, **(variables or {}), "PYTHONPATH": paths},
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        **streams,
+    )
 
 
 def cpu_facts() -> dict[str, str]:

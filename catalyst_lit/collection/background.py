@@ -20,10 +20,39 @@ from catalyst_lit.collection import upkeep
 from catalyst_lit.collection.database import Database
 from catalyst_lit.errors import CatalystError, warn
 from catalyst_lit.files import is_locked
+from catalyst_lit.forking import in_every_child
+from catalyst_lit.runtime import start_module
 
 LOOK_SECONDS, FIRST_PAUSE = 0.2, 60.0  # between two looks at it; after a failure, and then doubled
 ROUNDS = 3  # then it ends, so that `close` does not wait for ever beside other writers
-NICENESS = 5
+NICENESS, MOST_JOBS = 5, 2  # the jobs of all collections of one process
+
+_jobs: list[subprocess.Popen[bytes] | None] = []  # None holds the place of one that is starting
+_jobs_lock = threading.Lock()
+
+
+def _take_place() -> bool:
+    """Returns whether there was room for one more job. Its place must then be filled."""
+    with _jobs_lock:
+        _jobs[:] = [job for job in _jobs if job is None or job.poll() is None]
+        if has_room := len(_jobs) < MOST_JOBS:
+            _jobs.append(None)
+        return has_room
+
+
+def _fill_place(job: subprocess.Popen[bytes] | None) -> None:
+    with _jobs_lock:
+        _jobs.remove(None)
+        _jobs.extend([job] if job else [])
+
+
+def _forget_jobs() -> None:
+    global _jobs_lock
+    _jobs_lock = threading.Lock()
+    _jobs.clear()
+
+
+in_every_child(_forget_jobs)  # after any other fork, `poll` finds that they are not its children
 
 
 class Background:
@@ -45,7 +74,7 @@ class Background:
             self._next_look = time.monotonic() + LOOK_SECONDS
             if self._running and self._running[0].poll() is not None:
                 self._finish()
-            elif due and not self._running:
+            elif due and not self._running and _take_place():
                 self._start()
         finally:
             self._lock.release()
@@ -55,6 +84,8 @@ class Background:
         self._after_fork()
         with self._lock:
             if due and not (self._running or self._failures):
+                while not _take_place():
+                    time.sleep(LOOK_SECONDS)
                 self._start()
             if self._running:
                 try:
@@ -78,21 +109,20 @@ class Background:
             self._owner, self._lock, self._running = os.getpid(), threading.Lock(), None
 
     def _start(self) -> None:
-        command = [sys.executable, "-P", "-m", __name__, str(self._folder)]
-        variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        """Call it once a place is taken."""
+        process = None
         try:
-            if getattr(sys, "frozen", False) or not sys.executable:
-                raise CatalystError("This program has no Python to start.")
-            if is_locked(self._folder / upkeep.LOCK):
-                return
-            messages = tempfile.TemporaryFile()  # noqa: SIM115
-            process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=messages, stderr=messages, env=variables,
-                start_new_session=True,  # Ctrl-C is for us to handle
-            )  # fmt: skip
-            self._running = process, messages
+            if not is_locked(self._folder / upkeep.LOCK):
+                messages = tempfile.TemporaryFile()  # noqa: SIM115
+                process = start_module(
+                    __name__, str(self._folder), stdin=subprocess.DEVNULL, stdout=messages,
+                    stderr=messages,
+                )  # fmt: skip
+                self._running = process, messages
         except (OSError, CatalystError) as error:
             self._failed(str(error))
+        finally:
+            _fill_place(process)
 
     def _finish(self) -> None:
         running, self._running = self._running, None
@@ -121,7 +151,6 @@ def _main(folder: str) -> None:
     warnings.formatwarning = lambda message, *_, **__: f"{message}\n"
     with contextlib.closing(Database(Path(folder))) as database:
         try:
-            database.check_format()
             for _ in range(ROUNDS):
                 if is_locked(database.folder / upkeep.LOCK) or not upkeep.keep_up(database):
                     break

@@ -3,17 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from catalyst_lit.collection.effort import Effort
 from catalyst_lit.collection.tables import Block
-from catalyst_lit.errors import without_warnings
+from catalyst_lit.files import as_private_as, copy_access, damaged, write_error
 from catalyst_lit.quantizers.planes import as_bitmap
-from catalyst_lit.search.drift import Drift
+from catalyst_lit.quantizers.staged.ladder import MEASURED_K
+from catalyst_lit.search import labelling
+from catalyst_lit.search.adding import NewRows
 from catalyst_lit.search.filters import IdFilter, Passing
+from catalyst_lit.search.floats import Found
+from catalyst_lit.search.folder import read_manifest, save_folder
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.index_file import read_index_file
+from catalyst_lit.search.long_rows import LongRows
+from catalyst_lit.search.model import Model
+from catalyst_lit.search.searching import DEEPER, deeper, long_rows_for
 from catalyst_lit.search.store import Store
+
+LEAST_SPARE = 4  # a shortlist has half as many rows again as are asked for, and at least so many
+WEAK_CODES = 10  # or this many times as many, if the codes alone fell short of the recall
+SETTLED = 2.1  # times the allowed misses. A level leaves about a third of what it has just found
 
 
 class Labels(IdFilter):
@@ -27,14 +41,114 @@ class Labels(IdFilter):
 
 
 class Codes(Index):
+    """They hold no vector as floats, so that a removed row's floats are in the database alone."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.effort = Effort()
+        self._verified: set[tuple[int, ...]] = set()
+
+    @classmethod
+    def opened(cls, folder: Path, checked: bool, earlier: Codes | None = None) -> Codes:
+        """It verifies every checksum, but not again those of the files that `earlier` codes share."""
+        codes = cls.load(folder, verify=False)
+        assert isinstance(codes, Codes)
+        for path, _ in read_manifest(folder):
+            try:
+                facts = path.stat()
+            except OSError as error:
+                raise damaged(path, error.strerror) from error
+            file = facts.st_dev, facts.st_ino, facts.st_size, facts.st_mtime_ns
+            if earlier is None or file not in earlier._verified:
+                read_index_file(path, verify=True)
+            codes._verified.add(file)
+        if checked:
+            codes.effort = Effort.load(folder)
+        return codes
+
+    def save_as(self, folder: Path, like: Path) -> None:
+        """Write a new folder with the permissions of the file `like`. Unchanged shards are linked."""
+        try:
+            folder.mkdir(0o700)
+            with as_private_as(like):
+                save_folder(folder, self._now(), None, mmap=True, link=True)
+                self.effort.save(folder)
+            for path in (*folder.iterdir(), folder):
+                copy_access(like, path)
+        except OSError as error:
+            raise write_error(folder, error) from error
+
     @property
     def last_label(self) -> int:
-        """It has every row up to this one, unless that row was removed."""
+        """It has every row up to this one, unless that row was removed or is among the floats."""
         return max(0, self._snapshot.next_id - 1)
 
-    def append(self, block: Block) -> bool:
-        """Add rows with higher labels. Returns whether the model suits them."""
-        self._snapshot = replace(self._snapshot, drift=Drift())
-        with without_warnings():
-            self.add(block.vectors, block.labels)
-        return not self._snapshot.drift.found
+    @property
+    def rows(self) -> int:
+        """How many it has taken, with those that it leaves to the exact search."""
+        return len(self) + len(self.effort.floats)
+
+    def append(self, block: Block) -> None:
+        """Add rows with higher labels."""
+        now, new = self._snapshot, NewRows.of(self._snapshot, block.vectors)
+        codes, _, cells, listings = new.batch
+        now = labelling.update_with(now, codes, cells, block.labels, False, listings).snapshot
+        if kept := new.long_rows:
+            floats = np.sort(block.labels[kept.labels[: len(kept.rows)]])
+            self.effort.floats = np.append(self.effort.floats, floats)
+            zeros = LongRows(block.labels[kept.zeros], kept.rows[:0])
+            now = replace(now.updated(floats), long_rows=LongRows.joined(now.long_rows, zeros))
+        self._snapshot = now
+
+    def keep_only(self, labels: np.ndarray) -> None:
+        self.remove(np.setdiff1d(self.ids, labels, assume_unique=True))
+        self.effort.floats = np.intersect1d(self.effort.floats, labels, assume_unique=True)
+
+    def shortlist_for(self, k: int, recall: float) -> int:
+        """How many candidates have their originals read, for the best k at the collection's recall."""
+        ladder = self.model.ladder
+        return WEAK_CODES * k if ladder and ladder.recall < recall else shortlist_for(k)
+
+    def usual(
+        self,
+        query: np.ndarray,
+        count: int,
+        among: Labels | None = None,
+        recall: float | None = None,
+    ) -> Found:
+        """The nearest codes by the search of level 0."""
+        distances, labels = self.search(query, min(count, len(self)), ids=among, recall=recall)
+        there = slice(None) if labels[0, -1] != -1 else labels[0] != -1
+        return distances[0][there], labels[0][there]
+
+    def at_level(
+        self, query: np.ndarray, count: int, level: int, results: int, among: Labels | None = None
+    ) -> Found:
+        """So many `results` of a search for `count` at that level."""
+        now, queries = self._now(), np.array(query, ndmin=2)
+        request = deeper(now, count, level, results, among)
+        distances, labels, _ = self._engine_for(now.model).find(now, queries, request)
+        if zeros := long_rows_for(now, among):
+            distances, labels = zeros.merged(now.model, queries, distances, labels, False)
+        return distances[labels != -1], labels[labels != -1]
+
+    def until_settled(
+        self,
+        query: np.ndarray,
+        count: int,
+        found: Found,
+        recall: float,
+        among: Labels | None = None,
+    ) -> tuple[Found, int]:
+        """Go a level deeper until that adds hardly a result. Returns the last results and level."""
+        level, judged = 0, max(MEASURED_K, 2 * count // 3)
+        while True:
+            earlier, level = set(found[1].tolist()), level + 1
+            found = self.at_level(query, count, level, count, among)
+            new = len(set(found[1][:judged].tolist()) - earlier)
+            if new <= SETTLED * (1 - recall) * judged or DEEPER**level > len(self):
+                return found, level
+
+
+def shortlist_for(k: int) -> int:
+    return k + max(LEAST_SPARE, k // 2)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,6 +12,7 @@ from catalyst_lit.collection import payloads as stored
 from catalyst_lit.collection import searching, tables, upkeep, writing
 from catalyst_lit.collection import where as filtering
 from catalyst_lit.collection.background import Background
+from catalyst_lit.collection.codes import Codes
 from catalyst_lit.collection.database import Database
 from catalyst_lit.collection.searching import Hit
 from catalyst_lit.collection.tables import State
@@ -22,7 +21,7 @@ from catalyst_lit.errors import CatalystError, flag, one_of, warn, whole_number
 from catalyst_lit.files import PathLike, expanded
 from catalyst_lit.model.space import METRICS
 from catalyst_lit.quantizers.staged.ladder import checked_recall
-from catalyst_lit.search.folder import MANIFEST
+from catalyst_lit.search.folder import COLLECTION_FILE, MANIFEST
 from catalyst_lit.search.id_forms import id_list, id_set, parse_ids
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, is_one_vector
 
@@ -43,7 +42,8 @@ class Collection:
     `metric` ("l2", "cosine" or "ip") and `recall` are those of `fit`. A new collection has "l2" and
     0.95 unless they are given, and one that exists has its own.
 
-    A write that has returned survives a kill. Any number of threads and processes may use one
+    A write that has returned survives a kill. If another collection takes the path, this object
+    goes on with that one. Any number of threads and processes may use one
     collection. It fits and saves its codes by itself, in a process of its own. Without `background`,
     only `optimize` does.
     """
@@ -58,18 +58,18 @@ class Collection:
     ) -> None:
         metric = None if metric is None else one_of("metric", metric, METRICS)
         recall = None if recall is None else checked_recall(recall)
-        self.path = Path(os.path.realpath(expanded(path)))
+        self.path = expanded(path).absolute()  # a link stays one, and is followed at each call
         if self.path.is_file() or (self.path / MANIFEST).exists():
             raise CatalystError(
                 f"{path} is a file or a folder of shards, not a collection. Give a collection's "
                 "folder or a new one. An index opens with Index.load."
             )
         self._background = Background(self.path) if flag("background", background) else None
-        self._database, self._has_written = Database(self.path), False
+        self._database = Database(self.path)
+        self._has_written = self._has_removed = False
         self._view: View | None = None
         try:
             self._database.create(metric or DEFAULT_METRIC, recall or DEFAULT_RECALL)
-            self._database.check_format()
             state = self._database.state()
             if metric not in (None, state.metric):
                 raise CatalystError(
@@ -84,7 +84,7 @@ class Collection:
         except BaseException:
             self._database.close()
             raise
-        self.metric = state.metric
+        self._metric = state.metric
 
     def __enter__(self) -> Self:
         return self
@@ -109,23 +109,47 @@ class Collection:
         return f"Collection({str(self.path)!r}, metric={self.metric!r})"
 
     @property
+    def metric(self) -> str:
+        """Either "l2", "cosine" or "ip"."""
+        with contextlib.suppress(CatalystError):  # a closed collection keeps its last one
+            self._metric = self._database.state().metric
+        return self._metric
+
+    @property
     def id_kind(self) -> str | None:
         """Either "str", "int", "auto" if it has numbered its rows itself, or None while it is empty."""
         state = self._database.state()
         return state.id_kind if state.rows else None
 
     def close(self, wait: bool = True) -> None:
-        """It first lets the background finish the codes. Without `wait` it stops that, and loses no row."""
+        """It first lets the background finish the codes. Without `wait` it stops that, and loses no row.
+
+        If this object has removed rows, the file is written anew, so that nothing of them is left.
+        """
+        is_open = not self._database.closed and self._database.path.exists()
         try:
-            if self._background and flag("wait", wait) and not self._database.closed:
+            if self._background and flag("wait", wait) and is_open:
                 self._background.wait()
-                if self._has_written and self._database.path.exists():
+                if self._has_written:
                     self._background.wait(self._is_due(self._database.state()))
         finally:
-            if self._background:
-                self._background.stop()
-            self._database.close()
-            self._view = None
+            with contextlib.closing(self._database):
+                if self._background:
+                    self._background.stop()
+                self._view = None
+                if is_open and self._has_written:
+                    self._wipe()
+
+    def _wipe(self) -> None:
+        try:
+            if self._has_removed:
+                upkeep.drop_unchecked(self._database)
+            self._database.wipe(rewrite=self._has_removed)
+        except CatalystError as error:
+            raise CatalystError(
+                f"Every write is stored, but the traces of removed rows could not be wiped. {error} "
+                "Then call optimize()."
+            ) from error
 
     def add(self, vectors: Any, ids: Any = None, payloads: Any = None) -> list[Any]:
         """`upsert` for new ids alone. Without `ids`, rows are numbered on from the largest. Returns the ids."""
@@ -150,6 +174,7 @@ class Collection:
             if condition:
                 labels = filtering.passing(sql, condition, state.rows).tolist()
             writing.remove(sql, state, labels)
+        self._has_removed |= bool(labels)
         self._wrote(state._replace(rows=state.rows - len(labels)))
         return len(labels)
 
@@ -190,19 +215,19 @@ class Collection:
         return [self._nearest(each, k, condition, recall) for each in as_floats(query, "query")]
 
     def optimize(self, *, recall: float | None = None, verbose: bool = False) -> None:
-        """Fit or compact now, and return when that is done. A `recall` becomes the collection's."""
+        """Fit or compact now, and leave no trace of the rows that are gone. A `recall` becomes the collection's."""
         recall = None if recall is None else checked_recall(recall)
         self._database.state()  # a closed collection takes no lock
         upkeep.keep_up(self._database, fully=True, recall=recall, verbose=flag("verbose", verbose))
-        self._database.shrink()
+        self._database.wipe(rewrite=True)
 
     def info(self, *, verify: bool = False) -> dict[str, Any]:
         """Its settings and sizes. "codes" is None while it is searched exactly. `verify` reads every file."""
         if flag("verify", verify):
             self._database.verify()
-        state, codes = self._with_codes(verify)
+        state, codes = self._with_codes(verify, None if verify else self._view)
         size = 0
-        for path in (self._database.path, *self.path.glob(f"{state.codes}/*")):
+        for path in (*self.path.glob(f"{COLLECTION_FILE}*"), *self.path.glob(f"{state.codes}/*")):
             with contextlib.suppress(OSError):
                 size += path.stat().st_size
         return {
@@ -215,6 +240,7 @@ class Collection:
             "bytes": size,
             "fitted_rows": state.fitted_rows if codes else 0,
             "unsaved_rows": state.unsaved if codes else state.rows,
+            "float_rows": len(codes.effort.floats) if codes else 0,
             "codes": codes.info() if codes else None,
         }
 
@@ -232,53 +258,61 @@ class Collection:
 
     def _is_due(self, state: State) -> bool:
         view = self._view
-        lost = view and view.codes is None and view.state.revision == state.revision
+        lost = view and view.codes is None and view.state.codes == state.codes
         return upkeep.is_due(state, bool(state.codes and not lost))
 
-    def _with_codes(self, verify: bool = False) -> tuple[State, Any]:
-        """Codes that cannot be read are an error only to `verify`: the originals stand in for them."""
+    def _with_codes(self, strict: bool, earlier: View | None) -> tuple[State, Codes | None]:
+        """Unless it is `strict`, codes that cannot be read are no error: the originals stand in."""
         while True:
             state = self._database.state()
             try:
-                return state, upkeep.open_codes(self._database, state, verify)
+                return state, upkeep.open_codes(self._database, state, earlier and earlier.codes)
             except CatalystError as error:
-                if self._database.state().revision != state.revision:
-                    continue  # a new model has taken their place meanwhile
+                if self._database.state().codes != state.codes:
+                    continue  # newer ones have taken their place meanwhile
                 problem = f"The codes of {self.path} cannot be read. optimize() makes new ones"
-                if verify:
+                if strict:
                     raise CatalystError(f"{problem}. {error}") from None
                 warn(f"{problem}, and until then searches read all originals. {error}")
                 return state, None
+
+    def _new_view(self, earlier: View | None) -> View:
+        state, codes = self._with_codes(False, earlier)
+        return View.of(state, codes if state.checked else None)
 
     def _nearest(
         self, query: Any, k: int, condition: filtering.Condition | None, recall: float | None
     ) -> list[Hit]:
         """The view is taken before the transaction begins, so it lacks no row that the tables have."""
-        view = self._view
-        if condition and view and recall is None and condition not in view.filters.known:
-            query, read = _as_query(query, view.state.dim), self._database.in_one_statement
-            if view.state.dim and (
-                hits := read(searching.among_few, view.space, query, k, condition)
-            ):
-                return hits
+        view, has_failed = self._view or self._new_view(None), False
+        if condition and recall is None and condition not in view.filters.known:
+            with contextlib.suppress(CatalystError):  # the way below says what is wrong
+                own, read = _as_query(query, view.state.dim), self._database.in_one_statement
+                if hits := read(searching.among_few, view.space, own, k, condition):
+                    self._view = self._view or view
+                    return hits
         while True:
-            view = self._view or View.of(*self._with_codes())
             with self._database.transaction() as (sql, state):
-                if state != view.state:
-                    if state.revision != view.state.revision:
-                        self._view = None
-                        continue
-                    view = self._view = view.caught_up(sql, state)
-                if recall is not None and checked_recall(recall) > state.recall:
-                    raise CatalystError(
-                        f"recall={recall} is more than this collection's {state.recall}. Ask for "
-                        f"less, or call optimize(recall={recall})."
-                    )
-                query = _as_query(query, state.dim)
-                hits = searching.nearest(sql, view, query, k, condition, recall)
-            if self._background:
-                self._background.look(upkeep.is_due(state, view.codes is not None))
-            return hits
+                if state.codes == view.state.codes:
+                    if state != view.state:
+                        view = self._view = view.caught_up(sql, state)
+                    if recall is not None and checked_recall(recall) > state.recall:
+                        raise CatalystError(
+                            f"recall={recall} is more than this collection's {state.recall}. Ask "
+                            f"for less, or call optimize(recall={recall})."
+                        )
+                    query = _as_query(query, state.dim)
+                    try:
+                        hits = searching.nearest(sql, view, query, k, condition, recall)
+                        break
+                    except CatalystError:  # a file of the codes may have been harmed while mapped
+                        if has_failed or not view.codes:
+                            raise
+                        has_failed = True
+            view = self._new_view(view)
+        if self._background:
+            self._background.look(upkeep.is_due(state, view.codes is not None))
+        return hits
 
 
 def _as_query(query: Any, dim: int | None) -> np.ndarray:

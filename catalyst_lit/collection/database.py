@@ -1,108 +1,85 @@
-"""A collection's SQLite file: its connections, its transactions and its errors."""
+"""A collection's SQLite file: its transactions, its log and its errors."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import sqlite3
-import threading
 import time
-import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from catalyst_lit.collection import tables
+from catalyst_lit.collection import migration, pool, tables
+from catalyst_lit.collection.pool import Pool, Result, identity_of, patiently
 from catalyst_lit.collection.tables import State
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.files import check_version, damaged, write_error
+from catalyst_lit.files import FolderLock, check_version, damaged, write_error
 from catalyst_lit.search.folder import COLLECTION_FILE
 
-BUSY_SECONDS = 1.0  # that SQLite waits for a lock. We then ask again, so Ctrl-C is heard meanwhile
-SETTINGS = f"""
-PRAGMA synchronous = FULL;
-PRAGMA trusted_schema = OFF;
-PRAGMA mmap_size = {1 << 40};
-PRAGMA journal_size_limit = {1 << 26};
-"""
-PAGES_AT_ONCE = 2000  # that one transaction gives back to the file system
-
-Result = TypeVar("Result")
-
-_databases: weakref.WeakSet[Database] = weakref.WeakSet()
-_gate = threading.Lock()  # a fork holds it, so that no transaction begins
-_busy: set[int] = set()  # the `id` of each _Borrowed that is in use
-
-
-def _patiently(action: Callable[..., Result], *arguments: Any) -> Result:
-    while True:
-        try:
-            return action(*arguments)
-        except sqlite3.OperationalError as error:
-            if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
-                raise
-            time.sleep(0.005)  # some of SQLite's steps fail without waiting
-
-
-def _close_all(connections: list[sqlite3.Connection]) -> None:
-    with contextlib.suppress(IndexError):
-        while True:
-            connections.pop().close()
+LOWEST_SQLITE = 3, 32, 0  # the first that takes the parameters of the largest filter
+LONG_LOG = pool.LOG_LIMIT // 4  # from this size on, a write waits for readers and empties the log
+READER_SECONDS = 5.0  # how long it waits for them
+FIXES = {
+    "Free some space, and keep it on a local disk": ("FULL", "IOERR"),
+    "Check the path, and that the folder and its files may be written, even to search": (
+        "CANTOPEN",
+        "READONLY",
+        "PERM",
+    ),
+    "Keep a payload under a gigabyte": ("TOOBIG",),
+}
 
 
 class Database:
-    """Any number of threads may use it: each transaction has a connection to itself."""
+    """The file that the folder's path leads to at each call. Any number of threads may use it."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.path, self.closed = folder, folder / COLLECTION_FILE, False
-        self._idle: list[sqlite3.Connection] = []
-        weakref.finalize(self, _close_all, self._idle).atexit = False
-        with _gate:
-            _databases.add(self)
+        self._name = str(self.path)
+        self._pool: Pool | None = None
 
     def create(self, metric: str, recall: float) -> None:
         """Make the file, unless it has its tables. Of several processes, the first does."""
+        if sqlite3.sqlite_version_info < LOWEST_SQLITE:
+            raise CatalystError(
+                f"A collection needs SQLite {'.'.join(map(str, LOWEST_SQLITE))} or later, and this "
+                f"Python has {sqlite3.sqlite_version}. Use a Python that is built with a newer one."
+            )
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise write_error(self.folder, error) from error
-        with _Borrowed(self, create=True) as sql:
-            if not _patiently(lambda: tables.is_blank(sql)):
+        if self.path.exists():
+            with contextlib.suppress(_Blank):
+                self.state()
                 return
-            _patiently(lambda: sql.executescript(tables.BEFORE_CREATING))
-            _patiently(lambda: sql.execute("BEGIN IMMEDIATE"))
-            if tables.is_blank(sql):
-                tables.create(sql, metric, recall)
-            sql.execute("COMMIT")
+        with (
+            _Use(self),
+            FolderLock(self.folder),
+            contextlib.closing(pool.connect(self.path, create=True)) as sql,
+        ):
+            if patiently(tables.is_blank, sql):
+                patiently(sql.execute, "PRAGMA journal_mode = WAL").fetchall()
+                patiently(sql.execute, "BEGIN IMMEDIATE")
+                if tables.is_blank(sql):
+                    tables.create(sql, metric, recall)
+                sql.execute("COMMIT")
 
-    def check_format(self) -> None:
-        with _Borrowed(self) as sql:
-            kind, version = _patiently(lambda: tables.format_of(sql))
-        if kind != tables.APPLICATION_ID:
-            raise CatalystError(f"{self.path} is not a catalyst-lit collection. Check the path.")
-        check_version(self.path, version, tables.FORMAT_VERSION)
+    def transaction(self, *, write: bool = False) -> _Transaction:
+        """A block that gets a connection and the State, and sees one state of the file.
 
-    @contextlib.contextmanager
-    def transaction(self, *, write: bool = False) -> Iterator[tuple[sqlite3.Connection, State]]:
-        """It sees one state of the file. To `write`, it waits for other writers, and ends on the disk."""
-
-        def begun() -> State:
-            if not sql.in_transaction:
-                sql.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            return tables.read_state(sql)
-
-        with _Borrowed(self) as sql:
-            yield sql, _patiently(begun)
-            sql.execute("COMMIT")
+        To `write`, it waits for other writers, and ends on the disk.
+        """
+        return _Transaction(self, write)
 
     def in_one_statement(self, read: Callable[..., Result], *arguments: Any) -> Result:
         """For a `read(sql, ...)` that needs no transaction around it."""
-        with _Borrowed(self) as sql:
-            return _patiently(read, sql, *arguments)
+        with _Use(self) as use:
+            return patiently(read, use.borrow(), *arguments)
 
     def state(self) -> State:
-        with self.transaction() as (_, state):
-            return state
+        return self.in_one_statement(tables.read_state)
 
     def verify(self) -> None:
         with self.transaction() as (sql, _):
@@ -110,88 +87,172 @@ class Database:
         if verdict != "ok":
             raise damaged(self.path, " ".join(verdict.split()))
 
-    def shrink(self) -> None:
-        """Give back the pages of removed rows, a few at a time, so that writers get their turns."""
-        with _Borrowed(self) as sql:
-            (free,) = _patiently(lambda: sql.execute("PRAGMA freelist_count").fetchone())
-            for _ in range(0, free, PAGES_AT_ONCE):
-                _patiently(lambda: sql.executescript(f"PRAGMA incremental_vacuum({PAGES_AT_ONCE})"))
-            sql.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+    def wipe(self, *, rewrite: bool) -> None:
+        """Empty the log, which has earlier versions of pages. `rewrite` also writes the file anew.
+
+        That gives back the space of the rows that are gone. It also ends the stray copies of
+        their cells that SQLite leaves when it rearranges a page, even with `secure_delete`.
+        """
+        with _Use(self) as use:
+            sql = use.borrow(write=True)
+            state = patiently(tables.read_state, sql)
+            if rewrite and state.wiped != (gone := state.last_label - state.rows):
+                patiently(sql.execute, "VACUUM")
+                patiently(lambda: tables.change_state(sql, wiped=gone))
+            _empty_log(sql)
 
     def close(self) -> None:
         self.closed = True
-        _close_all(self._idle)
+        pool.begin_use(use := object())
+        try:
+            self._pool = None
+        finally:
+            pool.end_use(use)
 
-    def _connect(self, create: bool) -> sqlite3.Connection:
-        address = f"{self.path.as_uri()}?mode={'rwc' if create else 'rw'}"
-        sql = sqlite3.connect(
-            address, BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
-        )
-        _patiently(lambda: sql.executescript(SETTINGS))
-        return sql
+    def _current_pool(self) -> Pool:
+        while (own := self._pool) is None or identity_of(self._name) != own.identity:
+            own = self._pool = None
+            if (identity := identity_of(self._name)) is None:
+                raise CatalystError(
+                    f"{self.path} is gone: its folder was deleted or renamed. Put a collection "
+                    "there, or open the one that you mean."
+                )
+            own = Pool.of(Path(os.path.realpath(self.path)), identity)
+            if sql := own.take():
+                try:
+                    self._bring_up_to_date(sql)
+                finally:
+                    own.give_back(sql)
+                self._pool = own
+        return own
+
+    def _bring_up_to_date(self, sql: sqlite3.Connection) -> None:
+        kind, version = patiently(tables.format_of, sql)
+        if kind != tables.APPLICATION_ID:
+            problem = _Blank if not kind and patiently(tables.is_blank, sql) else CatalystError
+            if patiently(tables.format_of, sql)[0] != tables.APPLICATION_ID:
+                raise problem(f"{self.path} is not a catalyst-lit collection. Check the path.")
+            return  # another process has just made it
+        check_version(self.path, version, tables.FORMAT_VERSION)
+        if version < tables.FORMAT_VERSION:
+            with FolderLock(self.folder):
+                patiently(sql.execute, "BEGIN IMMEDIATE")
+                migration.migrate(sql)
+                sql.execute("COMMIT")
 
     def _plain(self, error: sqlite3.Error) -> CatalystError:
-        kind = getattr(error, "sqlite_errorname", "SQLITE_").split("_")[1]
-        if kind in ("FULL", "IOERR"):
-            fix = "Free some space, and keep it on a local disk"
-        elif kind in ("CANTOPEN", "READONLY", "PERM"):
-            fix = "Check the path, and that the folder and its files may be written, even to search"
-        elif kind == "TOOBIG":
-            fix = "Keep a payload under a gigabyte"
-        else:
+        kind = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT").split("_")[1]
+        if kind in ("CORRUPT", "NOTADB") or tables.LACKING.match(str(error)):
             return damaged(self.path, error)
+        other = f"Check that this Python's SQLite ({sqlite3.sqlite_version}) is a usual build, with JSON"
+        fix = next((fix for fix, kinds in FIXES.items() if kind in kinds), other)
         return CatalystError(f"Cannot use {self.path}: {error}. {fix}.")
 
 
-class _Borrowed:
-    """A connection for one block, in which SQLite's errors become ours."""
+class _Blank(CatalystError):
+    """The file has no tables yet."""
 
-    __slots__ = ("create", "database", "sql")
 
-    def __init__(self, database: Database, create: bool = False) -> None:
-        self.database, self.create = database, create
-        self.sql: sqlite3.Connection | None = None
+def _empty_log(sql: sqlite3.Connection) -> bool:
+    """Returns whether the readers let go of it in time."""
+    end = time.monotonic() + READER_SECONDS
+    while patiently(sql.execute, "PRAGMA wal_checkpoint(TRUNCATE)").fetchall()[0][0]:
+        if time.monotonic() > end:
+            return False
+        time.sleep(0.001)
+    return True
 
-    def __enter__(self) -> sqlite3.Connection:
+
+class _Use:
+    """A block that uses SQLite, whose errors become ours. It may borrow one connection."""
+
+    __slots__ = ("database", "lock", "pool", "sql")
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.pool: Any = None
+        self.sql: Any = None
+        self.lock: FolderLock | None = None
+
+    def __enter__(self) -> Any:
         if self.database.closed:
             raise CatalystError(f"The collection {self.database.folder} is closed. Open it again.")
-        try:
-            with _gate:
-                _busy.add(id(self))
-            try:
-                self.sql = self.database._idle.pop()
-            except IndexError:
-                self.sql = self.database._connect(self.create)
-        except BaseException as error:
-            self.__exit__(None, error)
-            raise
+        pool.begin_use(self)
+        return self
+
+    def borrow(self, write: bool = False) -> sqlite3.Connection:
+        """Writers also lock the folder, since SQLite's own lock can be lost in mid-transaction.
+
+        No checkpoint then runs beside a write either, which SQLite before 3.51.3 can get wrong.
+        """
+        while self.sql is None:
+            self._unlock()
+            self.pool = None
+            self.pool = self.database._current_pool()
+            if write:
+                self.lock = FolderLock(self.database.folder)
+                self.lock.__enter__()
+                if identity_of(self.database._name) != self.pool.identity:
+                    continue
+            if (sql := self.pool.take()) is None:
+                self.database._pool = None
+            self.sql = sql
         return self.sql
+
+    def _unlock(self) -> None:
+        if lock := self.lock:
+            self.lock = None
+            lock.__exit__()
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
         try:
-            if self.sql is not None and (self.sql.in_transaction or self.database.closed):
-                self.sql.close()  # which undoes its transaction
-            elif self.sql is not None:
-                self.database._idle.append(self.sql)
+            if self.sql is not None:
+                self.pool.give_back(self.sql)
         finally:
-            _busy.discard(id(self))
+            self._unlock()
+            self.pool = self.sql = None  # a traceback must not keep the file open
+            pool.end_use(self)
         if error is not None and isinstance(error, sqlite3.Error):
             raise self.database._plain(error) from error
 
 
-def _before_fork() -> None:
-    """A child would believe that it holds the locks of an open connection, and could lose writes.
+class _Transaction(_Use):
+    __slots__ = ("write",)
 
-    So the fork waits for the transactions that are running, and then no connection is open.
-    """
-    _gate.acquire()
-    while _busy:
-        time.sleep(0.001)
-    for database in _databases:
-        _close_all(database._idle)
+    def __init__(self, database: Database, write: bool) -> None:
+        super().__init__(database)
+        self.write = write
 
+    def __enter__(self) -> tuple[sqlite3.Connection, State]:
+        super().__enter__()
+        try:
+            return self.borrow(self.write), patiently(self._begun)
+        except BaseException as error:
+            super().__exit__(None, error)
+            raise
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_gate.release, after_in_child=_gate.release
-    )
+    def _begun(self) -> State:
+        if not self.sql.in_transaction:
+            self.sql.execute("BEGIN IMMEDIATE" if self.write else "BEGIN")
+        return tables.read_state(self.sql)
+
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        try:
+            if error is None:
+                self.sql.execute("COMMIT")
+                if self.write:
+                    self._bound_log()
+        except BaseException as late:
+            error = late
+            raise
+        finally:
+            super().__exit__(None, error)
+
+    def _bound_log(self) -> None:
+        """SQLite starts its log again only when nobody reads, which a busy server never allows."""
+        with contextlib.suppress(OSError, sqlite3.Error):  # the write itself is on the disk
+            size = os.stat(self.pool.log).st_size
+            if size < self.pool.log_floor:
+                self.pool.log_floor = 0
+            if size > self.pool.log_floor + LONG_LOG:
+                self.pool.log_floor = 0 if _empty_log(self.sql) else size

@@ -24,6 +24,12 @@ class Passing(NamedTuple):
     last_label: int  # it knows the rows up to this one
     size: int  # about its bytes, with those of its condition
 
+    def has(self, labels: np.ndarray) -> np.ndarray:
+        """Whether each of them passes."""
+        if not len(self.labels):
+            return np.zeros(len(labels), bool)
+        return self.labels.take(self.labels.searchsorted(labels), mode="clip") == labels
+
 
 class Filters:
     """Those of one View. Threads share it, so its dictionary is replaced and never changed."""

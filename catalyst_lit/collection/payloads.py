@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import datetime
 import hashlib
 import json
 import math
+import re
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
@@ -13,21 +16,29 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.search.id_forms import LARGEST_ID
+from catalyst_lit.vectors.arrays import as_written
 
 # A longer text is filed under its start and a hash, or the index would hold every document twice.
 LONGEST_TEXT = 100
 # As blobs, which SQLite holds apart from numbers and from text.
 CONSTANTS = {None: b"null", True: b"true", False: b"false"}
+EMPTY = b"empty"  # for a list or a dictionary without values. No comparison matches it
+DEEPEST = 32  # lists and dictionaries within each other
+TIME = re.compile(
+    r"(\d{4}-\d\d-\d\d[T ]\d\d(?::\d\d){0,2})(?:(?<=:\d\d:\d\d)[.,](\d+))?"
+    r" ?(Z|UTC|[+-]\d\d(?::?\d\d){0,2})?",
+    re.ASCII | re.IGNORECASE,
+)
 
 NUMPY = np.generic, np.ndarray
 
 Payload = dict[str, Any]
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, depth: int = DEEPEST) -> Any:
     """In the types of JSON. A value that would come back as another raises a ValueError with the fix."""
     if isinstance(value, NUMPY) and value.dtype.kind in "biufUO":
-        value = value.tolist()
+        value = as_written(value).tolist()
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, str):
@@ -42,8 +53,10 @@ def plain(value: Any) -> Any:
         if not math.isfinite(value):
             raise ValueError(f"JSON has no {value}. Give None, or leave the key out")
         return float(value)
+    if not depth:
+        raise ValueError(f"it is nested over {DEEPEST} deep. Flatten it")
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(item, depth - 1) for item in value]
     if not isinstance(value, Mapping):
         raise ValueError(
             f"{value!r:.60} is a {type(value).__name__}. Give text, numbers, True, False, None, lists "
@@ -52,7 +65,7 @@ def plain(value: Any) -> Any:
     for key in value:
         if not isinstance(key, str):
             raise ValueError(f"the key {key!r:.60} is not text. Give it as str(key)")
-    return {plain(key): plain(item) for key, item in value.items()}
+    return {plain(key): plain(item, depth - 1) for key, item in value.items()}
 
 
 def listed(payloads: Any, count: int) -> list[Any]:
@@ -80,9 +93,8 @@ def checked(payload: Any, row_id: int | str) -> Payload:
         if not isinstance(payload, Mapping | None):
             raise ValueError(f"it is a {type(payload).__name__}. Give a dictionary")
         return plain(payload or {})
-    except (ValueError, RecursionError) as error:
-        problem = error if isinstance(error, ValueError) else "it is nested too deeply. Flatten it"
-        raise CatalystError(f"Cannot store the payload of {row_id!r:.60}: {problem}.") from None
+    except ValueError as error:
+        raise CatalystError(f"Cannot store the payload of {row_id!r:.60}: {error}.") from None
 
 
 def to_json(payload: Payload) -> str:
@@ -101,14 +113,33 @@ def from_json(texts: Sequence[str]) -> list[Payload]:
 
 def filed(value: Any) -> Any:
     """A single plain value as the table `fields` has it."""
-    if isinstance(value, str) and len(value) > LONGEST_TEXT:
+    if not isinstance(value, str):
+        return CONSTANTS[value] if value is None or isinstance(value, bool) else value
+    if len(value) > LONGEST_TEXT:
         return value[:LONGEST_TEXT] + hashlib.sha256(value.encode()).hexdigest()[:32]
-    return CONSTANTS[value] if value is None or isinstance(value, bool) else value
+    return _in_utc(time) if (time := TIME.fullmatch(value)) else value
+
+
+def _in_utc(time: re.Match[str]) -> str:
+    """One spelling for each instant, which sorts as instants do. Midnight is the bare date."""
+    zone = (time[3] or "Z").upper().replace("UTC", "Z")
+    with contextlib.suppress(ValueError, OverflowError):  # it only looks like a time
+        instant = datetime.datetime.fromisoformat(time[1] + zone).astimezone(datetime.UTC)
+        text, fraction = instant.replace(tzinfo=None).isoformat(), (time[2] or "").rstrip("0")
+        return f"{text}.{fraction}" if fraction else text.removesuffix("T00:00:00")
+    return time[0]
 
 
 def fields_of(payload: Payload) -> Iterator[tuple[str, Any]]:
-    """Each key with its value, or with each item of its list. What lies deeper is only stored."""
-    for key, value in payload.items():
-        for item in value if isinstance(value, list) else (value,):
-            if not isinstance(item, list | dict):
-                yield key, filed(item)
+    """Each value under its dotted key. The items of a list share the key of the list."""
+    waiting = [("", payload)]
+    while waiting:
+        prefix, inner = waiting.pop()
+        for name, value in inner.items():
+            for item in value if isinstance(value, list) and value else (value,):
+                if not isinstance(item, list | dict):
+                    yield prefix + name, filed(item)
+                elif isinstance(item, dict) and item:
+                    waiting.append((f"{prefix}{name}.", item))
+                else:
+                    yield prefix + name, EMPTY

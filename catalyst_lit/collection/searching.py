@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.collection import payloads, tables, where
+from catalyst_lit.collection.codes import shortlist_for
 from catalyst_lit.collection.passing import Passing
 from catalyst_lit.collection.view import View
 from catalyst_lit.collection.where import Condition
@@ -16,8 +17,6 @@ from catalyst_lit.model.space import Space
 COLUMNS = "rows.id, vector, payload"
 EVERY_ROW = Condition("1", ())
 FEW_ROWS = 128  # to read so many originals is quicker than to search the codes under a filter
-LEAST_SPARE = 4  # a shortlist has half as many rows again as are asked for, and at least so many
-WEAK_CODES = 10  # or this many times as many, if the codes alone fell short of the recall
 # Under a filter, so many times the shortlist are tested at first. If some pass but too few, it tests
 # as many as that share suggests, and more for safety, up to the most.
 FIRST_TESTED, SAFETY, MOST_TESTED, LEAST_PASSING = 3, 1.5, 40, 3
@@ -36,14 +35,19 @@ class Hit(NamedTuple):
 def among_few(
     sql: sqlite3.Connection, space: Space, query: np.ndarray, k: int, condition: Condition
 ) -> list[Hit]:
-    """The whole search in one statement, if few rows pass one comparison. Otherwise it is empty."""
+    """The whole search in one statement, if few rows pass one comparison. Otherwise it is empty.
+
+    It is also empty if the query or the `space` does not suit the file, which may be a new one.
+    """
     if not condition.select or len(condition.values) > FEW_ROWS:
         return []
     select = (
         f"SELECT {COLUMNS} FROM rows WHERE label IN ({condition.select}"
-        f" LIMIT CASE WHEN EXISTS ({where.beyond(condition)}) THEN 0 ELSE -1 END)"
+        f" LIMIT CASE WHEN EXISTS ({where.beyond(condition)}) THEN 0"
+        " ELSE (SELECT -(metric IS ? AND dim IS ?) FROM state) END)"
     )
-    rows = sql.execute(select, (*condition.values, *condition.values, FEW_ROWS)).fetchall()
+    values = *condition.values, *condition.values, FEW_ROWS, space.metric, len(query)
+    rows = sql.execute(select, values).fetchall()
     return _ranked(rows, space, query, k)
 
 
@@ -59,7 +63,8 @@ def _ranked(rows: list[Any], space: Space, query: np.ndarray, k: int) -> list[Hi
     if not rows:
         return []
     ids, blobs, texts = zip(*rows, strict=True)
-    distances = space.true_distances(query, tables.as_vectors(blobs, len(query))).tolist()
+    vectors = tables.as_vectors(blobs, len(query))
+    distances = space.true_distances(query.astype(float), vectors).tolist()
     order = sorted(range(len(rows)), key=distances.__getitem__)[:k]
     found = payloads.from_json([texts[at] for at in order])
     return [Hit(ids[at], distances[at], own) for at, own in zip(order, found, strict=True)]
@@ -73,13 +78,15 @@ def _shortlist(
     search among all that pass."""
     if not k:
         return []
-    wanted, most_read = k + max(LEAST_SPARE, k // 2), max(FEW_ROWS, 2 * k)
-    if ladder := view.codes.model.ladder if view.codes else None:
-        wanted = wanted if ladder.recall >= view.state.recall else WEAK_CODES * k
+    wanted, most_read = shortlist_for(k), max(FEW_ROWS, 2 * k)
+    if view.codes and (ladder := view.codes.model.ladder):
+        wanted = view.codes.shortlist_for(k, view.state.recall)
         recall = recall and min(recall, ladder.recall)
     else:
         recall = None
     if known := view.filters.get(sql, view.state, condition or EVERY_ROW):
+        if len(known.labels) <= most_read:
+            return tables.rows_among(sql, COLUMNS, known.labels)
         rows = _first_there(sql, view, query, wanted, recall, among=known)
         if rows is not None:
             return rows
@@ -88,8 +95,10 @@ def _shortlist(
         if (rows := _first_there(sql, view, query, wanted, recall, condition)) is not None:
             return rows
         labels = where.passing(sql, condition, view.state.rows)
+    elif len(labels) <= most_read:  # to list them again costs no more than to remember them
+        return tables.rows_among(sql, COLUMNS, labels)
+    among = view.filters.put(view.state, condition or EVERY_ROW, labels)
     if len(labels) > most_read:
-        among = view.filters.put(view.state, condition or EVERY_ROW, labels)
         labels = view.candidates(sql, query, wanted, recall, among)
     return tables.rows_among(sql, COLUMNS, labels)
 

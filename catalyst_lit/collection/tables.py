@@ -7,16 +7,19 @@ simply a label that the tables lack.
 
 from __future__ import annotations
 
+import os
+import re
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT_VERSION, APPLICATION_ID = 1, int.from_bytes(b"CatC")
+FORMAT_VERSION, APPLICATION_ID = 2, int.from_bytes(b"CatC")
 VECTOR = np.dtype("<f4")
 VALUES_AT_ONCE = 1 << 21
-BEFORE_CREATING = "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
+STAMP_BYTES, STAMPS = 6, 32
+LACKING = re.compile(r"no such (column|table: (rows|fields|state))")  # in an error of SQLite
 # The columns `id` and `value` have no type, so SQLite never turns text into a number.
 SCHEMA = (
     "CREATE TABLE rows (label INTEGER PRIMARY KEY, id NOT NULL UNIQUE, vector BLOB NOT NULL,"
@@ -37,13 +40,18 @@ class State(NamedTuple):
     next_id: int = 0
     rows: int = 0
     last_label: int = 0
+    # A random stamp for each of the latest writes, newest first. A restored file uses labels again,
+    # so only these tell whether it is a later state of the one that a process has read.
+    history: bytes = b""
+    wiped: int = 0  # rows that had been removed or replaced when the file was last written anew
     # The rest is about the codes, and only the upkeep writes it.
-    codes: str | None = None  # the name of their folder
-    revision: int = 0  # rises with each save of them
+    codes: str | None = None  # the name of their folder, which is new for each save
+    checked: int = 0  # 1 if their recall was measured. Those of version 1 are not searched
+    claim: str | None = None  # a random mark of the state from which the next codes are being made
     saved_label: int = 0
     saved_rows: int = 0  # with those that have been removed since
     fitted_rows: int = 0  # that the collection had at the fit
-    misfits: int = 0  # rows since then that came in batches which the model does not suit
+    misfits: int = 0  # rows since then that are searched as floats, or need a deeper search
     retry_label: int = 0  # after a fit has failed, the next waits for this label
 
     @property
@@ -55,6 +63,13 @@ class State(NamedTuple):
     def removed(self) -> int:
         """How many of the saved and the unsaved rows are gone."""
         return self.saved_rows + self.unsaved - self.rows
+
+    def follows(self, earlier: State) -> bool:
+        """Whether it surely came from that state by writes alone."""
+        return earlier.history[:STAMP_BYTES] in self.history
+
+    def next_history(self) -> bytes:
+        return (os.urandom(STAMP_BYTES) + self.history)[: STAMP_BYTES * STAMPS]
 
 
 READ_STATE = f"SELECT {', '.join(State._fields)} FROM state"
@@ -69,10 +84,16 @@ def is_blank(sql: sqlite3.Connection) -> bool:
 
 
 def create(sql: sqlite3.Connection, metric: str, recall: float) -> None:
-    for statement in (*SCHEMA, f"CREATE TABLE state ({', '.join(State._fields)})"):
+    for statement in SCHEMA:
         sql.execute(statement)
-    sql.execute(f"INSERT INTO state VALUES ({marks(State._fields)})", State(metric, recall))
     sql.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    create_state(sql, State(metric, recall))
+
+
+def create_state(sql: sqlite3.Connection, state: State) -> None:
+    sql.execute(f"CREATE TABLE state ({', '.join(State._fields)})")
+    values = state._replace(history=state.next_history())
+    sql.execute(f"INSERT INTO state VALUES ({marks(State._fields)})", values)
     sql.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
 
@@ -170,3 +191,9 @@ def block_after(sql: sqlite3.Connection, state: State, label: int) -> Block:
 
 def block_among(sql: sqlite3.Connection, state: State, labels: np.ndarray) -> Block:
     return Block.of(rows_among(sql, "label, vector", labels), state.dim)
+
+
+def blocks_among(sql: sqlite3.Connection, state: State, labels: np.ndarray) -> Iterator[Block]:
+    """Those of the rows that are there, a few megabytes at a time."""
+    for start in range(0, len(labels), step := block_rows(state)):
+        yield block_among(sql, state, labels[start : start + step])

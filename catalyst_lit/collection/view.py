@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import sqlite3
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from catalyst_lit.collection import tables
-from catalyst_lit.collection.codes import Codes
-from catalyst_lit.collection.floats import NOTHING, Floats, Found, best
+from catalyst_lit.collection.codes import Codes, shortlist_for
 from catalyst_lit.collection.passing import Filters, Passing
 from catalyst_lit.collection.tables import State
 from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.staged.ladder import MEASURED_K
+from catalyst_lit.search.floats import NOTHING, Floats, Found, best
+from catalyst_lit.search.searching import DEEPER
 
 # Of the rows without codes, so many values stay in memory. Every search reads the rest from the disk.
 MOST_HELD = 1 << 24
+USUAL_COUNT = shortlist_for(MEASURED_K)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,60 +30,107 @@ class View:
     space: Space
     codes: Codes | None
     held: Floats | None
-    held_label: int  # the codes and `held` have all rows up to this one
+    unheld: np.ndarray  # the labels of those rows that no code suits, and that `held` lacks
+    held_label: int  # these three have all rows up to this one
     filters: Filters = field(default_factory=Filters)
 
     @classmethod
     def of(cls, state: State, codes: Codes | None) -> View:
         """It has yet to catch up."""
         unread = state._replace(last_label=-1)
-        return cls(unread, Space(state.metric), codes, None, codes.last_label if codes else 0)
+        floats, label = (codes.effort.floats, codes.last_label) if codes else (NOTHING[1], 0)
+        return cls(unread, Space(state.metric), codes, None, floats, label)
 
     def caught_up(self, sql: sqlite3.Connection, state: State) -> View:
-        """With the rows of a later `state` of the same codes."""
-        parts, label = [self.held] if self.held else [], self.held_label
-        if parts and len(parts[0].labels) > 2 * state.rows:  # most of them are gone
-            parts, label = [], self.codes.last_label if self.codes else 0
-        while label < state.last_label and sum(part.rows.size for part in parts) < MOST_HELD:
-            if len((block := tables.block_after(sql, state, label)).labels):
-                parts.append(Floats.of(block, self.space))
-            label = int(block.labels[-1]) if len(block.labels) else state.last_label
-        held = Floats.joined(parts) if parts else None
-        return View(state, self.space, self.codes, held, label, Filters(self.filters))
+        """With the rows of another `state` of the same codes."""
+        mostly_gone = self.held and len(self.held.labels) > 2 * state.rows
+        if mostly_gone or not state.follows(self.state):
+            return View.of(state, self.codes).caught_up(sql, state)
+        parts, unheld, label = [self.held] if self.held else [], self.unheld, self.held_label
+        while sum(part.rows.size for part in parts) < MOST_HELD:
+            if len(unheld):
+                some, unheld = np.split(unheld, [tables.block_rows(state)])
+                block = tables.block_among(sql, state, some)
+            elif label < state.last_label:
+                block = tables.block_after(sql, state, label)
+                label = int(block.labels[-1]) if len(block.labels) else state.last_label
+            else:
+                break
+            parts += [Floats.of(*block)] if len(block.labels) else []
+        held, filters = Floats.joined(parts) if parts else None, Filters(self.filters)
+        return replace(
+            self, state=state, held=held, unheld=unheld, held_label=label, filters=filters
+        )
 
     def candidates(
         self, sql: sqlite3.Connection, query: np.ndarray, count: int, recall: float | None,
         among: Passing | None = None,
     ) -> np.ndarray:  # fmt: skip
         """The labels of about the nearest rows, in order. They are fewer only if there are no more."""
-        found: list[Found] = []
-        if self.codes:
-            distances, labels = self.codes.search(
-                query, min(count, len(self.codes)), ids=among and among.for_codes, recall=recall
-            )
-            there = slice(None) if labels[0, -1] != -1 else labels[0] != -1
-            found.append((distances[0][there], labels[0][there]))
-        if self.held or self.held_label < self.state.last_label:
-            found += (own.nearest(self.space, query, count) for own in self._floats(sql, among))
-        if len(found) == 1:
-            return found[0][1]
-        distances, labels = map(np.concatenate, zip(NOTHING, *found, strict=True))
-        return best((distances, labels), count)[1]
+        exact = None
+        if self.held or len(self.unheld) or self.held_label < self.state.last_label:
+            each = [own.nearest(self.space, query, count) for own in self._floats(sql, among)]
+            exact = each[0] if len(each) == 1 else _merged(count, NOTHING, *each)
+        if not self.codes:
+            return (exact or NOTHING)[1]
+        coded = self._among_codes(sql, query, count, recall, among, exact)
+        return _merged(count, coded, exact)[1] if exact else coded[1][:count]
+
+    def _among_codes(
+        self, sql: sqlite3.Connection, query: np.ndarray, count: int, recall: float | None,
+        among: Passing | None, exact: Found | None,
+    ) -> Found:  # fmt: skip
+        """The usual search, and a deeper one if the query lies far out or in a hard region."""
+        assert self.codes is not None
+        codes, wanted, count = self.codes, among and among.for_codes, max(count, USUAL_COUNT)
+        found, settled, far = codes.usual(query, count, wanted, recall), 0, codes.effort.far
+        # A filter thins the rows out, so its nearest one stands for the tenth of all.
+        rank = 0 if among else MEASURED_K - 1
+        if far and len(found[0]) > rank:
+            distance = float(found[0][rank])
+            if exact and len(exact[0]) > rank:
+                distance = min(distance, float(exact[0][rank]))
+            if far.holds_for(codes.model.space, query, distance):
+                asked = recall or self.state.recall
+                found, settled = codes.until_settled(query, count, found, asked, wanted)
+        if not (level := codes.effort.level_near(found[1][:USUAL_COUNT])):
+            return found
+        results = max(USUAL_COUNT * DEEPER**level, DEEPER * count)
+        labels = codes.at_level(query, count, max(level, settled), results, wanted)[1]
+        return by_originals(sql, self.state, query, labels)
 
     def _floats(self, sql: sqlite3.Connection, among: Passing | None) -> Iterator[Floats]:
-        state, label = self.state, self.held_label
+        state, label, unheld = self.state, self.held_label, self.unheld
         if among is None:
             yield from [self.held] if self.held else []
-            while len((block := tables.block_after(sql, state, label)).labels):
-                yield Floats.of(block, self.space)
+            while label < state.last_label and len(
+                (block := tables.block_after(sql, state, label)).labels
+            ):
+                yield Floats.of(*block)
                 label = int(block.labels[-1])
-            return
-        if self.held:
-            newer = among.labels[among.labels.searchsorted(self.held.labels[0]) :]
-            yield self.held.only(np.isin(self.held.labels, newer))
-        rest, step = (
-            among.labels[among.labels.searchsorted(label, "right") :],
-            tables.block_rows(state),
-        )
-        for start in range(0, len(rest), step):
-            yield Floats.of(tables.block_among(sql, state, rest[start : start + step]), self.space)
+        else:
+            if self.held:
+                yield self.held.only(among.has(self.held.labels))
+            later = among.labels[among.labels.searchsorted(label, "right") :]
+            unheld = np.append(unheld[among.has(unheld)], later)
+        yield from (Floats.of(*block) for block in tables.blocks_among(sql, state, unheld))
+
+
+def _merged(count: int, *found: Found) -> Found:
+    distances, labels = map(np.concatenate, zip(*found, strict=True))
+    return best((distances, labels), count)
+
+
+def by_originals(
+    sql: sqlite3.Connection, state: State, query: np.ndarray, labels: np.ndarray
+) -> Found:
+    """Those rows in their true order. Any that are gone come last, at an infinite distance."""
+    space, query = Space(state.metric), query.astype(float)
+    found = [
+        (space.true_distances(query, block.vectors), block.labels)
+        for block in tables.blocks_among(sql, state, labels)
+    ]
+    if sum(len(own) for _, own in found) < len(labels):
+        gone = np.setdiff1d(labels, np.concatenate([own for _, own in found]))
+        found.append((np.full(len(gone), np.inf), gone))
+    return _merged(len(labels), NOTHING, *found)

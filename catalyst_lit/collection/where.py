@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import reprlib
 import sqlite3
 from collections.abc import Mapping, Sequence, Set
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from catalyst_lit.collection import payloads, tables
 from catalyst_lit.errors import CatalystError
 
 MAPPING = dict, Mapping  # the first is far quicker to test
+SEVERAL = list, tuple, dict, set, frozenset
 BOUNDS = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
 OPERATORS = ("$eq", "$ne", *BOUNDS, "$in", "$nin")
 JOINS = {"$and": " AND ", "$or": " OR "}
@@ -33,16 +36,40 @@ def parse(where: Any) -> Condition | None:
     if where is None or (isinstance(where, MAPPING) and not where):
         return None
     try:
-        condition = _clause(where, DEEPEST)
-        if len(condition.values) > MOST_VALUES:
+        return _clause(where, DEEPEST, _Budget())
+    except ValueError as error:
+        raise CatalystError(f"where={SHOWN.repr(where):.80} is not possible: {error}.") from None
+
+
+class _Budget:
+    """What a filter may still have. It is counted first, so a huge filter is refused at once."""
+
+    comparisons, values = MOST_COMPARISONS, MOST_VALUES
+
+    def spend(self, values: int) -> None:
+        """Count one comparison with so many values."""
+        self.comparisons, self.values = self.comparisons - 1, self.values - values
+        if self.values < 0:
             raise ValueError(
                 f"it has over {MOST_VALUES:,} values. Give the rows one that they share"
             )
-        if condition.test.count("EXISTS") > MOST_COMPARISONS:
+        if self.comparisons < 0:
             raise ValueError(f"it has over {MOST_COMPARISONS} comparisons. List values with $in")
-    except ValueError as error:
-        raise CatalystError(f"where={where!a:.80} is not possible: {error}.") from None
-    return condition
+
+
+class _Shown(reprlib.Repr):
+    """A short form of a filter, which takes no longer for a huge one."""
+
+    def repr_set(self, items: Any, level: int) -> str:
+        return f"{{{len(items):,} values}}"
+
+    def repr_dict(self, items: Any, level: int) -> str:
+        return super().repr_dict(dict(itertools.islice(items.items(), 5)), level)
+
+    repr_frozenset = repr_set
+
+
+SHOWN = _Shown()
 
 
 def _joined(join: str, parts: Sequence[Condition]) -> Condition:
@@ -53,7 +80,7 @@ def _joined(join: str, parts: Sequence[Condition]) -> Condition:
     return Condition(f"({test})", values, "", join, tuple(parts))
 
 
-def _clause(where: Any, depth: int) -> Condition:
+def _clause(where: Any, depth: int, budget: _Budget) -> Condition:
     if not isinstance(where, MAPPING) or not where:
         raise ValueError("give a dictionary, such as {'year': {'$gte': 2020}}, for each condition")
     if depth < 0:
@@ -63,27 +90,32 @@ def _clause(where: Any, depth: int) -> Condition:
         if not isinstance(key, str) or (key.startswith("$") and key not in JOINS):
             raise ValueError(f"{key!r:.40} stands where a payload's key, $and or $or should")
         if key not in JOINS:
-            parts += _comparisons(payloads.plain(key), wanted)
+            parts += _comparisons(payloads.plain(key), wanted, budget)
         elif isinstance(wanted, list | tuple) and wanted:
-            parts.append(_joined(key, [_clause(each, depth - 1) for each in wanted]))
+            parts.append(_joined(key, [_clause(each, depth - 1, budget) for each in wanted]))
         else:
             raise ValueError(f"give {key} a list of one or more conditions")
     return _joined("$and", parts)
 
 
-def _comparisons(key: str, wanted: Any) -> list[Condition]:
+def _comparisons(key: str, wanted: Any, budget: _Budget) -> list[Condition]:
     if not isinstance(wanted, MAPPING):
+        budget.spend(1)
         return [_has(key, "value = ?", [payloads.filed(_single(wanted))])]
     if not wanted or any(operator not in OPERATORS for operator in wanted):
         raise ValueError(f"give {key!r:.40} a value, or operators among {', '.join(OPERATORS)}")
     bounds = {operator: wanted[operator] for operator in BOUNDS if operator in wanted}
-    parts = [_within(key, bounds)] if bounds else []
+    parts = []
+    if bounds:
+        budget.spend(len(bounds))
+        parts.append(_within(key, bounds))
     for operator in (each for each in wanted if each not in BOUNDS):
         items = wanted[operator]
         if operator in ("$eq", "$ne"):
             items = [items]
         elif not isinstance(items, list | tuple | range | Set) and getattr(items, "ndim", 0) != 1:
             raise ValueError(f"give {operator} a list")
+        budget.spend(len(items[: MOST_VALUES + 1] if isinstance(items, range) else items))
         values = [payloads.filed(_single(item)) for item in items]
         has = _has(key, f"value IN ({tables.marks(values)})", values)
         parts.append(
@@ -93,9 +125,8 @@ def _comparisons(key: str, wanted: Any) -> list[Condition]:
 
 
 def _single(value: Any) -> Any:
-    if isinstance(value, (set, frozenset)) or isinstance(
-        value := payloads.plain(value), (list, dict)
-    ):
+    """The first test spares a huge list from being converted."""
+    if isinstance(value, SEVERAL) or isinstance(value := payloads.plain(value), SEVERAL):
         raise ValueError("compare with one text, number, True, False or None; $in takes a list")
     return value
 
@@ -113,7 +144,7 @@ def _within(key: str, bounds: dict[str, Any]) -> Condition:
         tests.append("value >= ''")
     if not bounds.keys() & {"$lt", "$lte"}:
         tests.append("value < x''" if kinds == {str} else "value < ''")
-    return _has(key, " AND ".join(tests), limits)
+    return _has(key, " AND ".join(tests), [payloads.filed(limit) for limit in limits])
 
 
 def _has(key: str, test: str, values: Sequence[Any]) -> Condition:

@@ -82,6 +82,7 @@ class NewRows(NamedTuple):
         tables.change_state(
             sql, dim=vectors.shape[1], id_kind=kind, next_id=next_id,
             rows=state.rows + count - len(gone), last_label=state.last_label + count,
+            history=state.next_history(),
         )  # fmt: skip
         return ids, len(gone)
 
@@ -94,4 +95,4 @@ def present(sql: sqlite3.Connection, ids: list[Any]) -> dict[Any, int]:
 def remove(sql: sqlite3.Connection, state: State, labels: list[int]) -> None:
     if labels:
         tables.delete(sql, labels)
-        tables.change_state(sql, rows=state.rows - len(labels))
+        tables.change_state(sql, rows=state.rows - len(labels), history=state.next_history())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from catalyst_lit.vectors.arrays import raw_blocks, unit_rows
 
 METRICS = ("l2", "cosine", "ip")
 TINY = 1e-15
-SAFE_SQUARES = 1e-8, 1e30  # a product of two between these has lost nothing to float32's range
+NEARLY_PARALLEL = 1e-6  # below this, 1 - cosine has lost too many digits even in float64
 
 
 def lengths_of(vectors: np.ndarray) -> np.ndarray:
@@ -71,12 +72,15 @@ class Space:
                 return np.vecdot(gaps, gaps)
             if self.metric == "ip":
                 return -np.vecdot(rows, query)
-            squares = np.vecdot(rows, rows) * np.vecdot(query, query)
-            if (
-                not SAFE_SQUARES[0]
-                < squares.min(initial=1)
-                <= squares.max(initial=1)
-                < SAFE_SQUARES[1]
-            ):
-                return 1 - np.vecdot(unit_rows(rows), unit_rows(query[None]))
-            return 1 - np.vecdot(rows, query) / np.sqrt(squares)
+            return _cosine_distances(query.astype(float, copy=False), rows.astype(float))
+
+
+def _cosine_distances(query: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A row of zeros has the distance 1 from every other."""
+    lengths, length = np.sqrt(np.vecdot(rows, rows)), math.sqrt(query @ query)
+    distances = 1 - np.vecdot(rows, query) / np.maximum(lengths * length, 1e-200)
+    if len(rows) and distances[distances.argmin()] < NEARLY_PARALLEL:
+        close = distances < NEARLY_PARALLEL
+        gaps = rows[close] / lengths[close, None] - query / length
+        distances[close] = np.vecdot(gaps, gaps) / 2
+    return distances

@@ -8,34 +8,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.console import progress
-from catalyst_lit.model.unusual import BULK, MOST_KEPT
-from catalyst_lit.search import labelling
+from catalyst_lit.model.unusual import BULK
+from catalyst_lit.search import fallback, labelling
 from catalyst_lit.search.drift import coding_errors, variance_of
+from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.id_forms import Ids
 from catalyst_lit.search.long_rows import LongRows
 from catalyst_lit.search.snapshot import NO_ROWS, Snapshot
 from catalyst_lit.search.store import Batch
 from catalyst_lit.vectors.arrays import blocks
 
-TOO_MANY_FAR = (
-    f"Over {MOST_KEPT} vectors are far longer than those that the index was fitted to, or lie far "
-    "from them. Only the farthest will be found reliably. Fit it again, on rows like these."
+MANY_FLOATS, FLOAT_SHARE = 1024, 0.01  # of the rows. Beyond both, they take most of a search's time
+SLOWER = (
+    "The index keeps {:,} of its {:,} vectors as floats, since its model cannot code them well "
+    "enough. They are found exactly, but make it larger and slower. Check that they come from the "
+    "same model as the fit's rows, and are scaled alike. If so, fit again on rows like these."
 )
+
+
+def about_floats(now: Snapshot) -> str | None:
+    """A warning, if so many rows are kept as floats that another fit would pay."""
+    kept = len(now.long_rows.rows) if now.long_rows else 0
+    if kept <= max(MANY_FLOATS, FLOAT_SHARE * now.count):
+        return None
+    return SLOWER.format(kept, now.count)
 
 
 class NewRows(NamedTuple):
     batch: Batch  # still without labels
     long_rows: LongRows | None
-    unkept: int  # further rows that no code can stand for
     errors: np.ndarray  # the `coding_errors` of some
     variance: float  # of those
 
     @classmethod
     def of(cls, now: Snapshot, vectors: np.ndarray) -> NewRows:
         model, cells, batches, errors, done = now.model, now.cells, [], [np.empty((0, 2))], 0
-        long_rows, unkept = LongRows.found_in(model, vectors)
+        long_rows, coarse = LongRows.found_in(model, vectors), []
         measured = now.drift.chosen(model, len(vectors))
-        if long_rows and not unkept and len(long_rows.rows) <= (1 - BULK) * len(vectors):
+        if long_rows and len(long_rows.rows) <= (1 - BULK) * len(vectors):
             measured[long_rows.labels] = False  # these few are searched exactly
         variance = 0.0
         with progress("Encoding", len(vectors)) as advance:
@@ -49,24 +59,37 @@ class NewRows(NamedTuple):
                 else:
                     stored, nearest = model.quantizer.split_cells(codes := model.encode(mapped))
                 batches.append(Batch(stored, NO_ROWS, nearest, model.quantizer.listings(codes)))
+                if fallback.promised_recall(model):
+                    coarse.append(done + np.flatnonzero(fallback.too_coarse(model, mapped, codes)))
                 if (own := measured[done : (done := done + len(block))]).any():
                     errors.append(coding_errors(model, mapped[own], codes[own]))
                     variance = max(variance, variance_of(model, mapped[own]))
                 advance(len(block))
-        return cls(Batch.joined(batches), long_rows, unkept, np.concatenate(errors), variance)
+        if coarse:
+            more = np.setdiff1d(np.concatenate(coarse), long_rows.labels if long_rows else NO_ROWS)
+            long_rows = LongRows.joined(long_rows, LongRows.of(vectors, more))
+        return cls(Batch.joined(batches), long_rows, np.concatenate(errors), variance)
 
-    def added_to(self, now: Snapshot, ids: Ids | None, replacing: bool) -> labelling.Update:
+    def added_to(
+        self, now: Snapshot, engine: Engine, vectors: np.ndarray, ids: Ids | None, replacing: bool
+    ) -> labelling.Update:
         """Nothing changes yet. The update's `misfit` is a warning, if the rows do not suit the model."""
         codes, _, cells, listings = self.batch
         update = labelling.update_with(now, codes, cells, ids, replacing, listings)
         drift, misfit = now.drift.after(now.model, len(codes), self.errors, self.variance)
-        long_rows = update.snapshot.long_rows
-        if new := self.long_rows:
-            wanted = self.unkept + len(new.rows) + (len(long_rows.rows) if long_rows else 0)
-            long_rows = LongRows.combined(
-                now.model, long_rows, replace(new, labels=update.labels[new.labels])
-            )
-            if not misfit and wanted > len(long_rows.rows if long_rows else ()):
-                drift, misfit = replace(drift, found=True), TOO_MANY_FAR
-        after = replace(update.snapshot, long_rows=long_rows, drift=drift)
-        return update._replace(snapshot=after, misfit=misfit)
+        after = _with_floats(update.snapshot, self.long_rows, update.labels)
+        if fallback.promised_recall(now.model):  # what was measured counts, not the coding error
+            check = fallback.Check(after, engine, vectors, update.labels)
+            after, misses = check.outcome(now.drift.misses)
+            drift, misfit = replace(drift, found=now.drift.found, misses=misses), None
+        if after.long_rows is not update.snapshot.long_rows and (slower := about_floats(after)):
+            drift, misfit = replace(drift, found=True), misfit or slower
+        return update._replace(snapshot=replace(after, drift=drift), misfit=misfit)
+
+
+def _with_floats(now: Snapshot, new: LongRows | None, labels: np.ndarray) -> Snapshot:
+    """The labels of `new` are places among `labels`."""
+    if not new:
+        return now
+    labelled = replace(new, labels=labels[new.labels])
+    return replace(now, long_rows=LongRows.joined(now.long_rows, labelled))

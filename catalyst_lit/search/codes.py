@@ -17,7 +17,14 @@ from catalyst_lit.search.searching import Scope
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.store import Batch, Store
-from catalyst_lit.vectors.arrays import as_floats, as_matrix, blocks, is_one_vector, raw_blocks
+from catalyst_lit.vectors.arrays import (
+    as_floats,
+    as_matrix,
+    blocks,
+    is_one_vector,
+    raw_blocks,
+    unit_rows,
+)
 
 BYTES = (bytes, bytearray, memoryview)  # as databases return them
 DECODED_AT_ONCE, DISTANCES_AT_ONCE = 4096, 1 << 20
@@ -65,7 +72,8 @@ def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
     vectors = decode(now.model, stored_under(now, ids))
     if kept := now.long_rows:
         labels = labelling.labels_for(now, ids)
-        rows = dict(zip(kept.labels.tolist(), kept.rows, strict=False))
+        floats = unit_rows(kept.rows) if now.model.space.metric == "cosine" else kept.rows
+        rows = dict(zip(kept.labels.tolist(), floats, strict=False))
         vectors[np.isin(labels, kept.zeros)] = 0
         for place, label in enumerate(labels.tolist()):
             vectors[place] = rows.get(label, vectors[place])

@@ -19,6 +19,7 @@ from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index_file import (
     ANY_ROWS_VERSION,
     COMPACT_VERSION,
+    COSINE_ROWS_VERSION,
     EXTRAS_VERSION,
     FORMAT_VERSION,
     LISTS_VERSION,
@@ -70,6 +71,8 @@ class Contents(NamedTuple):
 
 def version_of(store: Store, metric: str = "ip") -> int:
     """The oldest that can hold it, so that earlier releases read as much as they can."""
+    if store.long_rows and metric == "cosine" and len(store.long_rows.rows):
+        return COSINE_ROWS_VERSION
     if store.long_rows and (metric != "ip" or len(store.long_rows.zeros)):
         return ANY_ROWS_VERSION
     if isinstance(store.codes, Lists):
@@ -125,7 +128,8 @@ def closed_up(contents: Contents) -> Contents:
 def _store_of(data: np.ndarray, count: int, model: Model, version: int) -> Store:
     size = model.code_size
     empty = Store(model.quantizer.pack(np.empty((0, size), np.uint8)), cells=model.cells)
-    if version not in (version_of(empty), COMPACT_VERSION, EXTRAS_VERSION, ANY_ROWS_VERSION):
+    with_more = COMPACT_VERSION, EXTRAS_VERSION, ANY_ROWS_VERSION, COSINE_ROWS_VERSION
+    if version not in (version_of(empty), *with_more):
         raise ValueError("its format version does not match its quantizer")
     if isinstance(empty.codes, Lists):
         return replace(empty, codes=Lists.from_bytes(data, count, empty.codes.layout))
@@ -187,15 +191,16 @@ def extras_of(
     if moves := header.get("moves"):
         moved = (whole_number("a moved id", n, -LARGEST_ID, LARGEST_ID) for n in moves["labels"])
         moves = Moves(tuple(moved), bool(moves["rising"]))
-    return _long_rows_of(sections, model.dim, model.space.metric), drift, moves or None
+    return _long_rows_of(sections, model), drift, moves or None
 
 
-def _long_rows_of(sections: dict[str, np.ndarray], dim: int, metric: str) -> LongRows | None:
+def _long_rows_of(sections: dict[str, np.ndarray], model: Model) -> LongRows | None:
     if "long_rows" not in sections:
         return None
     labels = sections["long_labels"].copy().view("<i8")
-    rows = sections["long_rows"].copy().view("<f4").reshape(-1, dim)
-    if len(rows) > len(labels) or (metric == "cosine" and len(rows)):
+    rows = sections["long_rows"].copy().view("<f4").reshape(-1, model.dim)
+    only_zeros = model.space.metric == "cosine" and not model.ladder
+    if len(rows) > len(labels) or (only_zeros and len(rows)):
         raise ValueError("its long rows do not match their labels")
     return LongRows(labels, as_floats(rows, "its long rows"))
 

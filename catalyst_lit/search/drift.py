@@ -104,6 +104,7 @@ class Drift:
     overall: tuple[float, ...] = (0.0, 0.0)
     recent: tuple[float, ...] = (0.0, 0.0, 0.0)  # and then the share of wild ones
     found: bool = False
+    misses: tuple[float, ...] = ()  # of the last probes of fallback.py. A file does not hold them
 
     def to_array(self) -> np.ndarray:
         """As a file has it."""

@@ -22,6 +22,7 @@ from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.files import (
     PathLike,
     allow_open_files,
+    as_private_as,
     atomic_write,
     damaged,
     existing,
@@ -35,7 +36,13 @@ from catalyst_lit.search import contents as stored
 from catalyst_lit.search.contents import Contents, Shared, load_contents, save_contents
 from catalyst_lit.search.id_forms import LARGEST_ID
 from catalyst_lit.search.ids import Names
-from catalyst_lit.search.index_file import MappedFiles, open_index_file, write_index_file
+from catalyst_lit.search.index_file import (
+    COSINE_ROWS_VERSION,
+    FORMAT_VERSION,
+    MappedFiles,
+    open_index_file,
+    write_index_file,
+)
 from catalyst_lit.search.joining import joined
 from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.search.regrouping import regrouped, shards_for
@@ -193,7 +200,7 @@ def alone_in(folder: PathLike) -> Iterator[Path]:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise write_error(folder, error) from error
-    with locked(path / MANIFEST):
+    with locked(path / MANIFEST), as_private_as(path / MANIFEST):
         yield path
 
 
@@ -209,11 +216,12 @@ def check_free(folder: Path) -> None:
 
 def save_folder(
     folder: Path, now: Snapshot, shards: int | None, mmap: bool, built_from: str | None = None,
-    sources: Sequence[str] = (),
+    sources: Sequence[str] = (), link: bool = False,
 ) -> Snapshot:  # fmt: skip
     """The same rows, as they now lie in the folder. Call it within `alone_in`.
 
-    The rows are cut into `shards` anew if that is given, or if much has changed.
+    The rows are cut into `shards` anew if that is given, or if much has changed. With `link`, shards
+    that lie in another folder are shared with it, where the file system has hard links.
     """
     model_bytes, shared = now.model.to_bytes(), Shared(now.model, now.cells)
     sealed = [part for part in now.parts if part.store.sealed]
@@ -224,7 +232,9 @@ def save_folder(
     if shards or changed > MOST_CHANGED * unchanged:
         count = shards or max(len(sealed), shards_for(now.count))
         parts = map(Part.of, regrouped(now, count))
-    after = replace(now, parts=tuple(_in_folder(part, folder, shared, mmap) for part in parts))
+    after = replace(
+        now, parts=tuple(_in_folder(part, folder, shared, mmap, link) for part in parts)
+    )
     entries = [
         Entry(store.path, len(store), store.shift, store.sealed)  # type: ignore[arg-type]
         for store, *_ in after.parts
@@ -262,14 +272,18 @@ def _write_unless_there(path: Path, data: bytes) -> None:
         file.write(data)
 
 
-def _in_folder(part: Part, folder: Path, shared: Shared, mmap: bool) -> Part:
+def _in_folder(part: Part, folder: Path, shared: Shared, mmap: bool, link: bool) -> Part:
     """Its rows are written, unless the folder has their file."""
     store: Store = part.store
     if store.path and store.path.parent == folder and store.path.exists():
         return part
     entry = Entry(_new_file(folder, "shard"), len(store), store.shift, store.sealed)
-    rows = replace(store, long_rows=None, drift=None, moves=None)
-    save_contents(entry.path, Contents(shared.model, rows, "int", Names(), 0), whole=False)
+    if link and store.path:
+        with contextlib.suppress(OSError):
+            os.link(store.path, entry.path)
+    if not entry.path.exists():
+        rows = replace(store, long_rows=None, drift=None, moves=None)
+        save_contents(entry.path, Contents(shared.model, rows, "int", Names(), 0), whole=False)
     return part._replace(store=load_shard(entry, shared, False, mmap).store)
 
 
@@ -283,4 +297,6 @@ def _write_common(path: Path, now: Snapshot, entries: list[Entry]) -> None:
     for part in now.parts if len(unused) else ():
         unused[part.store.all_labels()[part.left()]] = False
     sections["forgotten"] = np.flatnonzero(unused).astype("<i8")
-    write_index_file(path, header | {"files": _fingerprint(entries)}, sections)
+    new_kind = now.model.space.metric == "cosine" and now.long_rows and len(now.long_rows.rows)
+    version = COSINE_ROWS_VERSION if new_kind else FORMAT_VERSION
+    write_index_file(path, header | {"files": _fingerprint(entries)}, sections, version)

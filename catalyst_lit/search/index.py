@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import operator
 import os
@@ -14,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, flag, real_number, warn, whole_number
-from catalyst_lit.files import PathLike, existing, expanded
+from catalyst_lit.files import FolderLock, PathLike, existing, expanded
 from catalyst_lit.forking import in_every_child
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
@@ -32,6 +33,7 @@ from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.id_forms import Ids, id_list, id_set, parse_ids
 from catalyst_lit.search.ids import Names, check_unique
+from catalyst_lit.search.index_file import signature_of
 from catalyst_lit.search.model import Model, check_model
 from catalyst_lit.search.originals import GivenIds, Originals
 from catalyst_lit.search.partitioning import partitioned
@@ -64,6 +66,9 @@ class Index:
         self._cache_decoded = False
         self._mapped: str | None = None  # the file that it was loaded from
         self._format_version = version_of(self._snapshot.whole())
+        self._seen: dict[
+            str, object
+        ] = {}  # what each place held when it last loaded or saved there
         self._start()
 
     def _start(self) -> None:
@@ -98,14 +103,16 @@ class Index:
         It is memory-mapped. With mmap=False it is read into memory, and needs its files no more.
         """
         verify, mmap = flag("verify", verify), flag("mmap", mmap)
-        if os.path.isdir(existing(path)):
+        place = os.path.realpath(existing(path))
+        seen = _version_at(place)  # first, so that a save in between is not taken for our own
+        if os.path.isdir(place):
             now, version = folder.load_folder(path, verify, mmap)
         else:
             contents, version = load_contents(path, verify, mmap)
             now = contents.snapshot()
         index = cls._holding(now)
         index._format_version = version
-        index._mapped = os.path.realpath(existing(path)) if mmap else None
+        index._mapped, index._seen = place if mmap else None, {place: seen}
         return index
 
     @classmethod
@@ -120,28 +127,44 @@ class Index:
             contents = Contents.of(self._now())
             return contents._replace(names=Names(contents.names.by_label))
 
-    def save(self, path: PathLike, *, shards: int | None = None) -> None:
+    def save(self, path: PathLike, *, shards: int | None = None, overwrite: bool = False) -> None:
         """Write one file. The space of removed rows is won back, there and in memory.
 
         With `shards`, with a path that ends in "/", or with the path of a folder of shards, it
         writes such a folder. One that it was loaded from gets only the changes, while they are few.
+
+        If another has saved there since this index loaded or saved there, it refuses to undo that,
+        unless you give `overwrite`.
         """
+        place, overwrite = os.path.realpath(expanded(path)), flag("overwrite", overwrite)
         if shards is not None or folder.is_folder(path):
             shards = None if shards is None else whole_number("shards", shards, 1)
-            with self._lock, folder.alone_in(path) as place:
-                folder.check_free(place)
-                self._hold(folder.save_folder(place, self._now(), shards, bool(self._mapped)))
+            with self._lock, folder.alone_in(path) as there, self._saving_to(place, overwrite):
+                folder.check_free(there)
+                self._hold(folder.save_folder(there, self._now(), shards, bool(self._mapped)))
                 self._format_version = folder.MANIFEST_VERSION
             return
-        with self._lock:
+        with self._lock, FolderLock(os.path.dirname(place)), self._saving_to(place, overwrite):
             contents = Contents.of(self._now())
-            if self._mapped == os.path.realpath(expanded(path)):  # Windows cannot replace that
+            if self._mapped == place:  # Windows cannot replace that
                 if contents.store.file:  # parts that were joined just now are a copy already
                     contents = contents._replace(store=contents.store.in_memory())
                 self._mapped = None
             self._hold(contents.snapshot())
             save_contents(path, contents)
             self._format_version = version_of(contents.store, self.metric)
+
+    @contextlib.contextmanager
+    def _saving_to(self, place: str, overwrite: bool) -> Iterator[None]:
+        """Call it while no other can save there."""
+        seen, found = self._seen.get(place), _version_at(place)
+        if seen and found and seen != found and not overwrite:
+            raise CatalystError(
+                f"Another has saved to {place} since this index was loaded or saved there, and this "
+                "save would undo that. Load it again and repeat your changes, or give overwrite=True."
+            )
+        yield
+        self._seen = self._seen | {place: _version_at(place)}
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
@@ -480,7 +503,7 @@ class Index:
             now = self._now()
             if now.cells is not before.cells:  # another thread partitioned meanwhile
                 new = NewRows.of(now, vectors)
-            update = new.added_to(now, given, replacing)
+            update = new.added_to(now, self._engine_for(now.model), vectors, given, replacing)
             if update.misfit and not self._has_warned:
                 warn(update.misfit)  # where warnings are errors, nothing is added
                 self._has_warned = True
@@ -488,6 +511,13 @@ class Index:
                 now.names.add(update.names)
             self._snapshot = update.snapshot
         return update.replaced
+
+
+def _version_at(place: str) -> object:
+    """A value that changes with every save of other contents there. None if no index is there."""
+    with contextlib.suppress(CatalystError):
+        return folder.Manifest.of(place).files if os.path.isdir(place) else signature_of(place)
+    return None
 
 
 def _after_fork() -> None:

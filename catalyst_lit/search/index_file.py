@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import struct
@@ -24,6 +25,7 @@ COMPACT_VERSION = 3  # either, and with labels of 4 bytes or cells that are the 
 EXTRAS_VERSION = 4  # any of those, with long rows or with the order of adding
 LISTS_VERSION = 5  # with codes of two stages
 ANY_ROWS_VERSION = 6  # any of those, with rows of zeros, or with long rows under "l2"
+COSINE_ROWS_VERSION = 7  # any of those, with rows as floats under "cosine"
 PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
@@ -122,6 +124,14 @@ class MappedFiles:
             self._next = start + min((time.perf_counter() - start) / CHECKING_SHARE, LONGEST_PAUSE)
 
 
+def signature_of(path: PathLike) -> bytes | None:
+    """The start of an index's file, whose checksum covers all else. None if no index is there."""
+    if os.path.isfile(path):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            return start if (start := file.read(PREFIX.size)).startswith(MAGIC) else None
+    return None
+
+
 def read_index_file(
     path: PathLike, verify: bool = True
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -158,7 +168,7 @@ def _sections_of(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         _, version, length, crc = PREFIX.unpack(data[: PREFIX.size].tobytes())
-        check_version(path, version, ANY_ROWS_VERSION)
+        check_version(path, version, COSINE_ROWS_VERSION)
         at = PREFIX.size + length
         if version < 1 or length > MAX_HEADER or _crc(data[PREFIX.size : at]) != crc:
             raise ValueError("the header's checksum is wrong")

@@ -48,7 +48,7 @@ def joined(snapshots: Sequence[Snapshot], sources: Sequence[str]) -> Snapshot:
         first.model, tuple(parts), first.cells, kind,
         Names(name for now in filled.values() for name in now.names.by_label),
         total if kind == "auto" else max(now.next_id for now in snapshots),
-        LongRows.combined(first.model, *long_rows),
+        LongRows.joined(*long_rows),
         Drift.joined([now.drift for now in snapshots]),
         Moves(tuple(moved), kind == "auto") if moved else None,
     )  # fmt: skip

@@ -2,7 +2,7 @@
 
 Under "ip" they are far longer than the rest, and the best for many queries. Under "l2" they lie far
 out. And a row of zeros has no direction, and often lies where no training row does, so its
-code would put it near other rows.
+code would put it near other rows. An index for a recall also keeps those that fallback.py names.
 """
 
 from __future__ import annotations
@@ -13,14 +13,16 @@ import numpy as np
 
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space, lengths_of
-from catalyst_lit.model.unusual import MOST_KEPT, TOO_LONG
+from catalyst_lit.model.unusual import TOO_LONG
 from catalyst_lit.quantizers.matches import NO_DISTANCE
+from catalyst_lit.search.floats import Floats
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import best_of
 from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats, blocks, raw_blocks, unit_rows
 
 REACH = "reach"  # in a model's report: how far from its mean a row may lie, under "l2"
+NO_ROWS = np.empty(0, np.int64)
 FARTHEST = 4.0  # of a catalyzer's distances
 DISTANCES_AT_ONCE = 1 << 22
 
@@ -62,41 +64,32 @@ class LongRows:
         return self.labels[len(self.rows) :]
 
     @classmethod
-    def found_in(cls, model: Model, vectors: np.ndarray) -> tuple[LongRows | None, int]:
-        """Their labels are their numbers among `vectors`. Also how many more there were than it keeps."""
+    def found_in(cls, model: Model, vectors: np.ndarray) -> LongRows | None:
+        """Those that their lengths give away. Their labels are their numbers among `vectors`."""
         each = [(_excess(model, rows), _exact_zeros(model, rows)) for rows in blocks(vectors)]
         excess, zeros = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
         if not (excess.max(initial=0) > 1 or zeros.any()):
-            return None, 0
-        found = np.flatnonzero(excess > 1)
-        kept = found[_largest(excess[found])]
-        labels = np.concatenate([kept, np.flatnonzero(zeros)])
-        return cls(labels, as_floats(vectors[kept], "vectors")), len(found) - len(kept)
+            return None
+        return cls.of(vectors, np.flatnonzero((excess > 1) & ~zeros), np.flatnonzero(zeros))
 
     @classmethod
-    def combined(cls, model: Model | None, *parts: LongRows | None) -> LongRows | None:
-        if not (given := [part for part in parts if part]):
-            return None
-        rows = np.concatenate([part.rows for part in given])
+    def of(cls, vectors: np.ndarray, kept: np.ndarray, zeros: np.ndarray = NO_ROWS) -> LongRows:
+        """Their labels are those numbers among `vectors`."""
+        return cls(np.concatenate([kept, zeros]), as_floats(vectors[kept], "vectors"))
+
+    @classmethod
+    def joined(cls, *parts: LongRows | None) -> LongRows | None:
+        if len(given := [part for part in parts if part]) < 2:
+            return given[0] if given else None
         labels = np.concatenate([part.labels[: len(part.rows)] for part in given])
         zeros = np.sort(np.concatenate([part.zeros for part in given]), kind="stable")
-        kept: np.ndarray | slice = slice(None)
-        if len(rows) > MOST_KEPT:
-            kept = _largest(_excess(model, rows) if model else lengths_of(rows))
-        return cls(np.concatenate([labels[kept], zeros]), rows[kept])
+        return cls(np.concatenate([labels, zeros]), np.concatenate([part.rows for part in given]))
 
     @classmethod
     def among(cls, space: Space, vectors: np.ndarray) -> LongRows | None:
         """`found_in` for a program that has no model: only those that are too long under "ip"."""
         lengths = lengths_of(vectors) * (space.metric == "ip")
-        found = np.flatnonzero(lengths > TOO_LONG * space.max_norm)
-        kept = found[_largest(lengths[found])]
-        return cls(kept, as_floats(vectors[kept], "vectors")) if len(kept) else None
-
-    @classmethod
-    def joined(cls, *parts: LongRows | None) -> LongRows | None:
-        """`combined` for a program that has no model: it keeps the longest."""
-        return cls.combined(None, *parts)
+        return cls.of(vectors, np.flatnonzero(lengths > TOO_LONG * space.max_norm)) or None
 
     def only(self, kept: np.ndarray) -> LongRows | None:
         if kept.all():
@@ -110,35 +103,37 @@ class LongRows:
         """For a filter, which tests the labels of a Store."""
         return Store(np.empty((len(self), 0), np.uint8), self.labels)
 
+    @cached_property
+    def floats(self) -> Floats:
+        """Each row's number among `rows` stands for its label."""
+        return Floats.of(np.arange(len(self.rows)), self.rows)
+
     def nearest(
         self, model: Model, queries: np.ndarray, k: int, decode: bool, exact: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """(distances, labels) of the best k, on the scale of the model's search or else `exact`."""
-        true, labels = self._true_distances(model, queries, k)
-        best = np.lexsort((np.broadcast_to(labels, true.shape), true))[:, :k]
-        true = np.take_along_axis(true, best, axis=1)
+        true, best = self._true_nearest(model.space, queries, k)
         if exact or model.front.keeps_distances:
-            return true, labels[best]
-        if model.space.metric == "cosine":  # it has only zeros
-            return _beyond_all(model, queries, decode).repeat(best.shape[1], axis=1), labels[best]
+            return true, self.labels[best]
+        if model.space.metric == "cosine":  # with a catalyzer, it has only zeros
+            distances = _beyond_all(model, queries, decode).repeat(best.shape[1], axis=1)
+            return distances, self.labels[best]
         distances = _by_stand_ins(model, queries, self.rows, best, -true, decode)
-        return np.maximum.accumulate(distances, axis=1), labels[best]
+        return np.maximum.accumulate(distances, axis=1), self.labels[best]
 
-    def _true_distances(
-        self, model: Model, queries: np.ndarray, k: int
+    def _true_nearest(
+        self, space: Space, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """To each of `rows` and to the first k zeros, and their labels. Equal rows get equal ones."""
-        count, metric = len(self.rows), model.space.metric
-        labels = self.labels[: count + k]
-        true = np.empty((len(queries), len(labels)), np.float32)
-        if metric == "l2":
-            for own, query in zip(true, queries, strict=True):
-                gaps = self.rows - query
-                own[:count], own[count:] = np.vecdot(gaps, gaps), query @ query
-        else:
-            true[:, :count] = -np.einsum("qd,nd->qn", queries, self.rows)
-            true[:, count:] = metric == "cosine"
-        return true, labels
+        """The true distances of each query's best k, and their places among `labels`."""
+        zeros, shape = np.arange(len(self.rows), len(self))[:k], (len(queries), min(k, len(self)))
+        true, best = np.empty(shape, np.float32), np.empty(shape, np.int64)
+        for at, (query, zero) in enumerate(zip(queries, _to_zero(space, queries), strict=True)):
+            distances, places = self.floats.nearest(space, query, k)
+            distances = np.append(distances, zero.repeat(len(zeros)))
+            places = np.append(places, zeros)
+            order = np.lexsort((self.labels[places], distances))[:k]
+            true[at], best[at] = distances[order], places[order]
+        return true, best
 
     def merged(
         self, model: Model, queries: np.ndarray, distances: np.ndarray, labels: np.ndarray,
@@ -154,15 +149,28 @@ class LongRows:
                 *(self.merged(model, q, d, n, decode, exact) for q, d, n in parts), strict=True
             )
             return np.concatenate(near), np.concatenate(ids)
-        is_true = exact or model.front.keeps_distances
-        if is_true and (self._true_distances(model, queries, 1)[0] > distances[:, -1:]).all():
-            return distances, labels
-        own = self.nearest(model, queries, k, decode, exact)
-        return best_of(np.hstack([distances, own[0]]), np.hstack([labels, own[1]]), k)
+        open_queries = np.arange(len(queries))
+        if exact or model.front.keeps_distances:
+            rough, error = self.floats.estimates(model.space, queries)
+            least = (rough - error).min(axis=1, initial=np.inf)
+            if len(self.zeros):
+                least = np.minimum(least, _to_zero(model.space, queries))
+            if not len(open_queries := np.flatnonzero(least <= distances[:, -1])):
+                return distances, labels
+        own = self.nearest(model, queries[open_queries], k, decode, exact)
+        both = (
+            np.hstack([a[open_queries], b]) for a, b in zip((distances, labels), own, strict=True)
+        )
+        distances, labels = distances.copy(), labels.copy()
+        distances[open_queries], labels[open_queries] = best_of(*both, k)
+        return distances, labels
 
 
-def _largest(values: np.ndarray) -> np.ndarray:
-    return np.sort((-values).argsort(kind="stable")[:MOST_KEPT])
+def _to_zero(space: Space, queries: np.ndarray) -> np.ndarray:
+    """Each query's distance from a row of zeros."""
+    if space.metric == "l2":
+        return np.vecdot(queries, queries)
+    return np.full(len(queries), space.metric == "cosine", np.float32)
 
 
 def _beyond_all(model: Model, queries: np.ndarray, decode: bool) -> np.ndarray:

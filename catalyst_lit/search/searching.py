@@ -29,6 +29,7 @@ THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it 
 # With one stage: if the usual cells hold less than this share of the rows that they should, a search
 # goes on until it has seen as many as a usual one does.
 SPARSE = 0.7
+DEEPER = 4
 USUAL_SHARE, HARD_QUERY = 0.25, 1.5  # see `probing`
 
 Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances
@@ -126,6 +127,23 @@ def probing(every_cell: Request, scanned: int, count: int, usual: bool = True) -
     if not usual:
         return every_cell._replace(nprobe=1, least_rows=scanned)
     return every_cell._replace(nprobe=1, least_rows=every_cell.width, usual_rows=scanned)
+
+
+def deeper(
+    now: Snapshot, k: int, level: int, results: int, wanted: IdFilter | None = None
+) -> Request:
+    """For two stages: a search for the best k, with DEEPER times the effort for each `level`."""
+    usual, times = Scope(wanted).request(now, k, min(results, now.count) or 1), DEEPER**level
+    request = usual._replace(k=usual.width, rescored=usual.rescored * times)
+    if request.nprobe == len(now.cells or ()):
+        return request
+    rows = times * max(usual.least_rows, usual.usual_rows)
+    count = sum(wanted.passing(s, now.names).rows for s, *_ in now.parts) if wanted else now.count
+    if LISTINGS_PER_ROW * rows >= count:
+        return request._replace(nprobe=len(now.cells or ()), least_rows=0, usual_rows=0)
+    if not usual.usual_rows:
+        return request._replace(least_rows=rows)
+    return request._replace(least_rows=max(rows // DEEPER, usual.width), usual_rows=rows)
 
 
 def usual_nprobe(now: Snapshot) -> int:

@@ -16,12 +16,15 @@ import numpy as np
 
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError, warn, whole_number
-from catalyst_lit.files import PathLike, allow_open_files, expanded
+from catalyst_lit.files import PathLike, allow_open_files, as_private_as, expanded
 from catalyst_lit.quantizers.base import register
+from catalyst_lit.search.adding import about_floats
 from catalyst_lit.search.contents import Contents, Shared, load_contents, save_contents
 from catalyst_lit.search.drift import FIT_AGAIN
+from catalyst_lit.search.fallback import promised_recall
 from catalyst_lit.search.folder import (
     FILES_FOR_A_SHARD,
+    MANIFEST,
     Manifest,
     alone_in,
     load_folder,
@@ -80,7 +83,8 @@ class Build:
         index = Index._holding(Snapshot(self.empty.model, cells=self.empty.cells))
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # `finish` warns once
             index.add(*rows)
-        save_contents(self.piece(identity), index._contents(), self._whole_pieces)
+        with as_private_as(self.folder / MANIFEST):  # a worker is not within `alone_in`
+            save_contents(self.piece(identity), index._contents(), self._whole_pieces)
 
     def built_from(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> str:
         return self.piece((*identities, shards)).stem
@@ -107,7 +111,10 @@ class Build:
             shards = max(shards_for(now.count), min(len(pieces), USUAL_SHARDS))
         with progress("Writing the shards"):
             save_folder(self.folder, now, shards, True, built_from, sources if keeps else ())
-        if drifted := [s for s, piece in zip(sources, pieces, strict=True) if piece.drift.found]:
+        drifted = [s for s, piece in zip(sources, pieces, strict=True) if piece.drift.found]
+        if slower := about_floats(now):
+            warn(slower)
+        elif drifted and not promised_recall(now.model):
             warn(
                 f"The rows of {len(drifted)} files, such as {drifted[0]}, do not suit the model. {FIT_AGAIN}"
             )

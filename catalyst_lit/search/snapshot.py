@@ -105,6 +105,9 @@ class Snapshot:
     long_rows: LongRows | None = None
     drift: Drift = field(default_factory=Drift)
     moves: Moves | None = None
+    recent: LongRows | None = (
+        None  # originals of the last added rows, for fallback.py. No file has them
+    )
     last_search: LastSearch = field(default_factory=LastSearch, init=False, repr=False)
 
     @cached_property
@@ -234,8 +237,11 @@ class Snapshot:
                 first -= 1
                 size += parts[first].live
             parts[first:] = [Part.of(self._joined(parts[first:], new))]
-        long_rows = self.long_rows and self.long_rows.only(~np.isin(self.long_rows.labels, gone))
-        return replace(self, parts=tuple(parts), long_rows=long_rows)
+        long_rows, recent = (
+            own.only(~np.isin(own.labels, gone)) if own and len(gone) else own
+            for own in (self.long_rows, self.recent)
+        )
+        return replace(self, parts=tuple(parts), long_rows=long_rows, recent=recent)
 
     def whole(self) -> Store:
         """All rows as one Store, which is a copy unless it has just that."""

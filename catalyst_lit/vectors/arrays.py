@@ -238,6 +238,12 @@ def unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(norms, 1e-37).astype(np.float32)
 
 
+def as_written(values: Any) -> Any:
+    """NumPy's narrow floats as the float64 that has their shortest digits, so 0.7 stays 0.7."""
+    narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
+    return values.astype(str).astype(np.float64) if narrow else values
+
+
 def common_length(rows: np.ndarray) -> float | None:
     """The length that the rows have, if they all have about the same."""
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))

@@ -1,0 +1,173 @@
+"""The connections of one process to one SQLite file. All handles of a collection share them."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sqlite3
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+from catalyst_lit.collection import locks
+from catalyst_lit.files import allow_open_files
+
+BUSY_SECONDS = 0.05  # that SQLite waits for a lock. We then ask again, so Ctrl-C is heard meanwhile
+LOG_LIMIT = 1 << 26
+# Windows cannot shorten a file that is mapped.
+SETTINGS = f"""
+PRAGMA synchronous = FULL;
+PRAGMA fullfsync = ON;
+PRAGMA secure_delete = ON;
+PRAGMA trusted_schema = OFF;
+PRAGMA mmap_size = {0 if os.name == "nt" else 1 << 40};
+PRAGMA journal_size_limit = {LOG_LIMIT};
+"""
+DESCRIPTORS = 8  # that an open collection usually takes
+
+Result = TypeVar("Result")
+Identity = tuple[int, int]  # a file's device and inode
+
+_pools: weakref.WeakValueDictionary[Identity, Pool] = weakref.WeakValueDictionary()
+_gate = threading.Lock()  # a fork holds it, so that no use of SQLite begins
+_busy: set[int] = set()  # the `id` of whatever uses SQLite now
+
+
+def patiently(action: Callable[..., Result], *arguments: Any) -> Result:
+    """Repeat the action for as long as the database is busy."""
+    while True:
+        try:
+            return action(*arguments)
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
+                raise
+            time.sleep(0.005)  # some of SQLite's steps fail without waiting
+
+
+def connect(path: Path, create: bool = False) -> sqlite3.Connection:
+    # The server of a UNC path must stay in the URI's path, since SQLite refuses an authority.
+    name = quote(os.fsencode("/" + path.as_posix().removeprefix("/")))
+    sql = sqlite3.connect(
+        f"file://{name}?mode={'rwc' if create else 'rw'}",
+        BUSY_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
+        uri=True,
+    )
+    try:
+        patiently(sql.executescript, SETTINGS)
+    except BaseException:
+        sql.close()
+        raise
+    return sql
+
+
+def identity_of(path: Path | str) -> Identity | None:
+    try:
+        facts = os.stat(path)
+    except OSError:
+        return None
+    return facts.st_dev, facts.st_ino
+
+
+class Pool:
+    """It keeps the file marked as in use, until nothing refers to the pool any more."""
+
+    def __init__(self, path: Path, identity: Identity) -> None:
+        self.path, self.identity, self.log = path, identity, f"{path}-wal"
+        self.log_floor = 0  # the size that the log had when readers last kept it from being emptied
+        self._idle, self._locks, self._process = (
+            list[sqlite3.Connection](),
+            list[int](),
+            os.getpid(),
+        )
+        weakref.finalize(self, _let_go, path, identity, self._idle, self._locks).atexit = False
+        allow_open_files(DESCRIPTORS)
+        locks.drop_foreign_log(path)
+        self._locks += locks.hold(path, "")
+        sql = connect(path)
+        patiently(sql.execute, "PRAGMA user_version").fetchall()  # the first read makes the log
+        self._locks += locks.hold(path, "-shm")
+        # Without such locks, an idle connection could lose its log. A new one never does.
+        self._keeps_idle = len(self._locks) == len(locks.IN_USE) or os.name == "nt"
+        self.give_back(sql)
+
+    @classmethod
+    def of(cls, path: Path, identity: Identity) -> Pool:
+        """The pool for the file at that real path. One whose folder was renamed does not count."""
+        if (pool := _pools.get(identity)) is None or pool.path != path:
+            pool = _pools[identity] = cls(path, identity)
+        return pool
+
+    def take(self) -> sqlite3.Connection | None:
+        """A connection, or None if another file has taken the path meanwhile."""
+        if self._process != os.getpid():  # forked without Python's hooks, as uWSGI does
+            self.close_idle()
+            self._process = os.getpid()
+        try:
+            return self._idle.pop()
+        except IndexError:
+            sql = connect(self.path)
+        if identity_of(self.path) == self.identity:
+            return sql
+        sql.close()
+        return None
+
+    def give_back(self, sql: sqlite3.Connection) -> None:
+        if self._keeps_idle and not sql.in_transaction:
+            self._idle.append(sql)
+        else:
+            sql.close()  # which undoes its transaction
+
+    def close_idle(self) -> None:
+        _close_all(self._idle)
+
+
+def _close_all(connections: list[sqlite3.Connection]) -> None:
+    with contextlib.suppress(IndexError):
+        while True:
+            connections.pop().close()
+
+
+def _let_go(
+    path: Path, identity: Identity, idle: list[sqlite3.Connection], held: list[int]
+) -> None:
+    """The last connection to close deletes the log. Only a new one surely has the locks for that."""
+    _close_all(idle)
+    is_there = identity_of(path) == identity
+    with contextlib.suppress(OSError):
+        if not is_there and held and os.path.samestat(os.fstat(held[-1]), os.stat(f"{path}-shm")):
+            locks.drop_foreign_log(path)
+    locks.release(held)
+    if is_there:
+        with contextlib.suppress(sqlite3.Error), contextlib.closing(connect(path)) as sql:
+            sql.execute("PRAGMA user_version").fetchall()
+
+
+def begin_use(user: object) -> None:
+    """From now until `end_use`, a fork waits."""
+    with _gate:
+        _busy.add(id(user))
+
+
+def end_use(user: object) -> None:
+    _busy.discard(id(user))
+
+
+def _before_fork() -> None:
+    """A connection must not cross a fork, so the fork waits for those in use and closes all."""
+    _gate.acquire()
+    while _busy:
+        time.sleep(0.001)
+    for pool in list(_pools.values()):
+        pool.close_idle()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_gate.release, after_in_child=_gate.release
+    )

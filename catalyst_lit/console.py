@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
+import re
 import sys
 import threading
 import time
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 LINE_SECONDS = 30.0
+SHORTEST_SECRET = 6  # characters. A shorter text also stands in others by chance
+
+secrets: dict[str, str] = {}  # texts that no log may hold, each with what to show in its place
 
 _verbose: ContextVar[bool] = ContextVar("verbose", default=False)
 _display: ContextVar[Progress | _Log | None] = ContextVar("display", default=None)
@@ -32,9 +36,18 @@ def verbosity(on: bool) -> Iterator[None]:
         _verbose.reset(token)
 
 
+def masked(text: str) -> str:
+    """With the `secrets` replaced."""
+    if long := sorted(
+        (own for own in secrets if len(own) >= SHORTEST_SECRET), key=len, reverse=True
+    ):
+        return re.sub("|".join(map(re.escape, long)), lambda found: secrets[found[0]], text)
+    return text
+
+
 def note(text: str) -> None:
     if _verbose.get():
-        print(text, file=sys.stderr, flush=True)
+        print(masked(text), file=sys.stderr, flush=True)
 
 
 @dataclass(eq=False)
@@ -105,11 +118,11 @@ def progress(
                     note(f"{label} ...")
             stack.callback(_display.reset, _display.set(display))
         if isinstance(display, _Log):
-            display.steps.append(step := _Step(label, total))
+            display.steps.append(step := _Step(masked(label), total))
             stack.callback(display.steps.remove, step)
             yield step.advance
         else:
-            task = display.add_task(escape(label), total=total)
+            task = display.add_task(escape(masked(label)), total=total)
             stack.callback(display.remove_task, task)
             yield functools.partial(display.advance, task)
 

@@ -19,6 +19,7 @@ TRAINING = {
     "yaml": "pyyaml",
     "wandb": "wandb",
     "matplotlib": "matplotlib",
+    "pyarrow": "pyarrow",
 }
 NETWORKS = ("torch", "pytorch_lightning")
 

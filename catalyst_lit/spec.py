@@ -13,7 +13,7 @@ from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM, check_bits
 CATALYST, PCA, AUTO = TRANSFORMS = "catalyst", "pca", "auto"
 LSQ, KMEANS = HEADS = "lsq", "kmeans"
 TRELLIS, LATTICE, SIGN = "trellis", "lattice", "sign"
-DEFAULT_BITS, MAX_CELLS = 64, 1 << 20
+DEFAULT_BITS, DEFAULT_RECALL, MAX_CELLS = 64, 0.95, 1 << 20
 GRAMMAR = re.compile(
     r"(?:(?P<transform>catalyst|pca)\+)?(?:(?P<head>lsq|kmeans)\+)?(?P<code>[^+@]+)"
     r"(?P<e2e>\+e2e)?(?:\+(?P<decoder>rerank|plain))?"

@@ -1,11 +1,14 @@
 """An adapter for VIBE, the Vector Index Benchmark for Embeddings.
 
-Copy this folder to vibe/algorithms/catalyst_lit in its checkout. Put this project's source beside
-it, as vibe/algorithms/catalyst_lit/source, so that image.def can install it.
+Copy this folder to vibe/algorithms/catalyst_lit in its checkout. image.def takes this project's
+source from the folder where VIBE builds its images, which is below the checkout or --build-dir:
+
+    git archive HEAD -o BUILD_DIR/images/catalyst-lit.tar
 """
 
 from __future__ import annotations
 
+import faiss  # noqa: F401  or VIBE would count the memory of its import as the index's
 import numpy as np
 
 from catalyst_lit import fit

@@ -26,12 +26,13 @@ from catalyst_lit.console import verbosity
 from catalyst_lit.errors import CatalystError, flag, real_number, whole_number
 from catalyst_lit.model.unusual import Usual
 from catalyst_lit.quantizers.lattice import SphereLattice
-from catalyst_lit.quantizers.trellis.tables import MAX_BITS
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
 from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
 from catalyst_lit.spec import (
     AUTO,
     DEFAULT_BITS,
+    DEFAULT_RECALL,
     PCA,
     Spec,
 )
@@ -85,10 +86,17 @@ class NetworkSettings:
         return spec if self.decoder else replace(spec, decoder=False)
 
 
-def default_method(bits: int | None, *others: Any) -> str:
-    """The lattice, unless it has no such length or some `others` are given, which it cannot take."""
-    long = bits is not None and bits > SphereLattice.max_bits
-    return AUTO if long or any(other is not None for other in others) else "catalyst+lattice"
+def default_method(bits: int | None, width: int, network: bool, *others: Any) -> str:
+    """It is "auto", unless the settings of a `network` ask for the paper's method or no trellis is so long.
+
+    The lattice cannot take the `others`, or very many bits.
+    """
+    if (bits or 0) > SphereLattice.max_bits or any(other is not None for other in others):
+        return AUTO
+    dim = min(width, MAX_DIM)
+    one_stage = bits is None or MIN_BITS <= bits <= MAX_BITS_PER_DIM * dim
+    has_trellis = one_stage or sizes.LEAST_USEFUL_BITS <= (bits or 0) <= sizes.most_bits(dim)
+    return AUTO if has_trellis and not network else "catalyst+lattice"
 
 
 def cells_for(vectors: np.ndarray, expected: int | None = None, count: int | None = None) -> int:
@@ -124,6 +132,7 @@ def fit(
     *,
     recall: float | None = None,
     expected_rows: int | None = None,
+    total_rows: int | None = None,
     method: str | Spec | None = None,
     queries: Any = None,
     cells: int | None = None,
@@ -144,12 +153,13 @@ def fit(
 
     `metric` is "l2", "cosine" or "ip". `recall`, such as 0.95, is the share of the true ten nearest
     that a search should return. It chooses the method, the bits, the cells and the search's settings,
-    for an index of `expected_rows` rows: by default as many as `vectors` has.
+    for an index of `expected_rows` rows: by default as many as `vectors` has, or `total_rows` if they
+    are only a sample. A call without `recall`, `bits` or `method` fits for a recall of 0.95.
 
-    Without it, `bits` is 64 unless given. `method` is a Spec or its name. "auto" fits "pca+trellis"
-    in seconds, and spends minutes on another method only if a short trial says that it may gain.
-    Without `method` you get the paper's "catalyst+lattice", or "auto" if you give more than 512 bits,
-    `queries`, `cells` or `expected_rows`.
+    `bits` fixes the size instead. `method` is a Spec or its name, which stands for 64 bits unless it
+    or `bits` says otherwise. The default is "auto": it fits "pca+trellis" in seconds, and spends
+    minutes on another method only if a short trial says that it may gain. With a network's settings,
+    such as `epochs` or a `recipe`, the default is the paper's "catalyst+lattice".
 
     `queries` is a sample of real ones, for when they differ from the rows, as questions do from
     passages. With `cells`, the index has so many inverted lists and codes each row's residual from
@@ -159,8 +169,8 @@ def fit(
     `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
     `decoder` gives a catalyzer the network that re-ranks results, and keeps it if it helps, or if
     the method ends in "+rerank". `refine` lets `add` look for the code that it decodes best: more
-    recall, slower adding. Recall on held-out rows, beside Faiss PQ's, is in `index.report` and, if
-    `verbose`, on stderr.
+    recall, slower adding. What the whole index will find and take, beside Faiss PQ, is in
+    `index.report` and, if `verbose`, on stderr.
 
     A `recipe` takes the place of the settings that shape the training, and may hold your own network,
     loss and callbacks. A `run` gives the networks loggers and a folder for checkpoints.
@@ -172,11 +182,15 @@ def fit(
     vectors = as_rows(vectors, "vectors")
     bits = None if bits is None else whole_number("bits", bits, 8, MAX_BITS)
     settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
-    spec = settings.spec(
-        default_method(bits, queries, cells, recall, expected_rows) if method is None else method,
-        bits,
-        cells,
-    )
+    network = bool(recipe or run) or settings != NetworkSettings()
+    if (bits, recall, method) == (None, None, None) and not network:
+        recall = DEFAULT_RECALL
+    if method is None:
+        others = queries, cells, recall, expected_rows
+        method = default_method(bits, vectors.shape[1], network, *others)
+    spec = settings.spec(method, bits, cells)
+    rows = len(vectors) if total_rows is None else whole_number("total_rows", total_rows, 1)
+    rows = rows if expected_rows is None else whole_number("expected_rows", expected_rows, 1)
     if recipe and (seed or replace(settings, decoder=True) != NetworkSettings()):
         raise CatalystError("A recipe has its own dout, epochs, seed and so on. Set them there.")
     recipe = recipe or settings.recipe(whole_number("seed", seed, 0, 2**32))
@@ -189,9 +203,6 @@ def fit(
                 f"recall trains no network, so it takes no {given[0]}. Leave it out."
             )
         stated = spec.bits if bits or spec.bits != DEFAULT_BITS else None
-        rows = whole_number(
-            "expected_rows", len(vectors) if expected_rows is None else expected_rows, 1
-        )
         goal = goal_of(spec, recipe, vectors.shape[1], stated, recall, rows)
         spec = replace(spec, transform=PCA, stages=2, bits=stated or sizes.LEAST_BITS)
     elif expected_rows is not None:
@@ -209,4 +220,4 @@ def fit(
         if goal:
             return Index(model_for(goal, held, recipe.model.dout))
         model = build(spec, held.data, recipe, run).model
-        return Index(replace(model, report=report_of(model, held)))
+        return Index(replace(model, report=report_of(model, held, rows)))

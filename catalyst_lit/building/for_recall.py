@@ -11,8 +11,10 @@ from catalyst_lit.building.reporting import report_of, with_limits
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.console import note, progress
-from catalyst_lit.errors import warn
+from catalyst_lit.errors import warn, without_warnings
 from catalyst_lit.quantizers.staged.ladder import checked_recall
+from catalyst_lit.search.fallback import PROMISED
+from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import (
     AUTO,
@@ -22,6 +24,10 @@ from catalyst_lit.spec import (
     TWO_STAGES_ELSEWHERE,
     Spec,
     refusal,
+)
+
+FLOATS = (
+    "So `add` keeps the vectors whose neighbours they miss as floats, which makes the index larger"
 )
 
 
@@ -45,7 +51,7 @@ def model_for(goal: Goal, held: HeldOut, dout: int | None) -> Model:
         index = fitted.index(goal)
     model, info, base = index.model, index.info(), fitted.sample.task.base
     if info["recall"] < goal.recall:
-        fix = "Leave out bits, or give more" if goal.bits else "Search with rerank"
+        fix = "Leave out bits, or give more" if goal.bits else FLOATS
         warn(
             f"Codes of {model.code_size} bytes reach a recall of {info['recall']} on these vectors, "
             f"not {goal.recall}. {fix}.",
@@ -55,5 +61,9 @@ def model_for(goal: Goal, held: HeldOut, dout: int | None) -> Model:
         f"{info['cells']:,} cells, and about {info['nprobe']:,} of them for a search."
     )
     model = with_limits(model, held.data)
-    report = report_of(model, held, (index, model.space.original(base)))
-    return replace(model, report=report | {"expected_rows": goal.rows})
+    promise = {"expected_rows": goal.rows, PROMISED: info["recall"] if goal.bits else goal.recall}
+    model, base = replace(model, report=model.report | promise), model.space.original(base)
+    if info["recall"] < promise[PROMISED]:  # the report is of an index with its floats
+        with without_warnings():
+            (index := Index(model)).add(base)
+    return replace(model, report=report_of(model, held, goal.rows or len(base), (index, base)))

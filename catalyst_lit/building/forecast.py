@@ -16,6 +16,7 @@ from catalyst_lit.building.fitting import fit
 from catalyst_lit.building.held_out import checked_queries, shuffled_sample
 from catalyst_lit.building.linear import LinearFit
 from catalyst_lit.building.recipe import Recipe
+from catalyst_lit.building.reporting import FEWER, LEAST_GROWTH, index_bytes, megabytes, projected
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.building.staged.sizes import has_two_stages
 from catalyst_lit.console import progress
@@ -28,11 +29,9 @@ from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, PQ, FaissCodec
 from catalyst_lit.quantizers.faiss_rotated import FACTOR_BITS, RaBitQ
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
-from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import PCA, Spec
 from catalyst_lit.training.training_data import MIN_ROWS, TrainingData, held_out_sizes
-from catalyst_lit.vectors.arrays import sample
 
 # Of the rows that are trained on, and of those that are searched. Both bound the time.
 TRAINING_VALUES, BASE_VALUES, MOST_ROWS = 6_000_000, 10_000_000, 40_000
@@ -42,7 +41,9 @@ LINEAR = "pca+trellis"
 WANTED_OVERLAP, FIRST_CANDIDATES, MOST_CANDIDATES = 0.95, 80, 1000
 BITS_PER_DIM = (1 / 6, 1 / 3, 2 / 3, 2)  # of the sizes, beside that of one-bit RaBitQ
 
-Search = Callable[[int], np.ndarray]  # from k to the rows that each query finds
+Search = Callable[
+    [int, int], np.ndarray
+]  # what each query finds, for k and the base's first so many
 
 
 def sizes_for(dim: int) -> list[int]:
@@ -61,6 +62,15 @@ def candidates_needed(task: RetrievalSet, found: np.ndarray) -> int | None:
     counts = range(min(TOP, found.shape[1]), found.shape[1] + 1)
     place = bisect.bisect_left(counts, True, key=enough)
     return counts[place] if place < len(counts) else None
+
+
+def _figures(task: RetrievalSet, search: Search) -> tuple[float, int | None]:
+    """The overlap among the task's rows, and the candidates that are needed."""
+    for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
+        found = search(min(count, len(task.base)), len(task.base))
+        if needed := candidates_needed(task, found):
+            break
+    return float(task.overlaps(found).mean()), needed
 
 
 class Planner:
@@ -89,6 +99,7 @@ class Planner:
         tuning, test = np.split(space.query(asked), [len(asked) * 3 // 8])
         with progress("Finding true neighbours and principal axes"):
             self.train, self.task = space.stored(train), RetrievalSet.of(base, test)
+            self.fewer = RetrievalSet.of(base[: len(base) // FEWER], test)
             validation = RetrievalSet.of(base[:TUNING_ROWS], tuning)
             self.data = TrainingData(self.train, validation, space=space, queries=weighing)
             self.linear = LinearFit(self.train, validation, space, weighing, MAX_DIM)
@@ -117,11 +128,14 @@ class Planner:
         }
 
     def _result(self, method: str, size: int, search: Search) -> dict[str, Any]:
-        for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
-            found = search(min(count, len(self.task.base)))
-            if needed := candidates_needed(self.task, found):
-                break
-        overlap = float(self.task.overlaps(found).mean())
+        """For all the rows, by the trend from a part of the base to the whole of it."""
+        overlap, needed = _figures(self.task, search)
+        if (growth := self.count / len(self.task.base)) >= LEAST_GROWTH:
+            higher, fewer = _figures(self.fewer, search)
+            overlap = projected(higher, overlap, growth)
+            if needed and fewer:
+                needed = round(needed * max(1, needed / fewer) ** math.log(growth, FEWER))
+        needed = needed if needed and needed <= MOST_CANDIDATES else None
         return {"method": method, "bytes": size, OVERLAP: overlap, "candidates": needed}
 
     def _ours(self, size: int) -> dict[str, Any]:
@@ -133,8 +147,8 @@ class Planner:
         else:
             model = linear.best(8 * size).model
         index, queries = index_of(model, task), task.queries[:, : model.dim]
-        result = self._result(LINEAR, size, lambda k: index.search(queries, k)[1])
-        return result | {"index_bytes": self.count * size + len(model.to_bytes())}
+        result = self._result(LINEAR, size, lambda k, n: index.search(queries, k, ids=range(n))[1])
+        return result | {"index_bytes": index_bytes(index, self.count)}
 
     def _peers(self, size: int) -> list[dict[str, Any]]:
         """RaBitQ gets the principal axes that are at hand, so as not to find them again."""
@@ -151,7 +165,7 @@ class Planner:
     def _trained(self, codec: FaissCodec, transform: Transform) -> Search:
         codec.train(transform(self.train))
         codes, queries = codec.encode(transform(self.task.base)), transform(self.task.queries)
-        return lambda k: codec.search(codes, queries, k)[1]
+        return lambda k, n: codec.search(codes[:n], queries, k)[1]
 
 
 def recall_plan(
@@ -175,15 +189,13 @@ def recall_plan(
         report["expected_rows"],
         ladder.rung_for(ladder.recall, TOP, report["expected_rows"]),
     )
-    some = Index(index.model)
-    some.add(sample(vectors, LEAST_TRAINING_ROWS))
     return {
         "rows": rows,
         "dim": index.dim,
         "metric": metric,
         **{name: info[name] for name in ("recall", "highest_recall", "method", "cells")},
         "bytes": index.model.code_size,
-        "index_bytes": round(rows * _row_bytes(some)) + len(index.model.to_bytes()),
+        "index_bytes": report["index_bytes"],
         "scanned_rows": min(rows, rung.scanned),
         "shortlist": rung.shortlist,
         "base_rows": report["held_out_base"],
@@ -192,34 +204,23 @@ def recall_plan(
     }
 
 
-def _row_bytes(index: Index) -> float:
-    """With its listings, and a label of 4 bytes."""
-    store = index._snapshot.whole()
-    none = Index(index.model)._snapshot.whole()
-    return (len(store.data) - len(none.data)) / len(store) + 4
-
-
 def recall_table(plan: dict[str, Any]) -> Table:
     """From `recall_plan`."""
     title = (
         f"For a recall of {plan['recall']} among {plan['rows']:,} rows, {plan['dim']} wide: "
-        f"{_megabytes(4 * plan['rows'] * plan['dim'])} as float32. The overlap is measured by "
+        f"{megabytes(4 * plan['rows'] * plan['dim'])} as float32. The overlap is for all of them, from a search by "
         f"{plan['metric']} with {plan['queries']:,} held-out queries among {plan['base_rows']:,} rows."
     )
     cells = {
         "method": plan["method"],
         "bytes": str(plan["bytes"]),
-        "whole index": _megabytes(plan["index_bytes"]),
+        "whole index": megabytes(plan["index_bytes"]),
         "cells": f"{plan['cells']:,}",
         "rows scanned": f"{plan['scanned_rows']:,}",
         "shortlist": str(plan["shortlist"]),
         "top-10 overlap": f"{plan[OVERLAP]:.1%}",
     }
     return Table(title, list(cells), [list(cells.values())])
-
-
-def _megabytes(count: int) -> str:
-    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 
 def plan_table(plan: dict[str, Any]) -> Table:
@@ -232,18 +233,18 @@ def plan_table(plan: dict[str, Any]) -> Table:
         return [f"{result[OVERLAP]:.1%}", str(result["candidates"] or f"over {MOST_CANDIDATES}")]
 
     rows = [
-        [str(size), _megabytes(result["index_bytes"])]
+        [str(size), megabytes(result["index_bytes"])]
         + [cell for each in (LINEAR, "rabitq", "pq") for cell in cells(size, each)]
         for (size, method), result in by_case.items()
         if method == LINEAR
     ]
     names = LINEAR, "Faiss RaBitQ", "Faiss PQ"
     title = (
-        f"{plan['rows']:,} rows, {plan['dim']} wide: {_megabytes(4 * plan['rows'] * plan['dim'])} as "
+        f"{plan['rows']:,} rows, {plan['dim']} wide: {megabytes(4 * plan['rows'] * plan['dim'])} as "
         f"float32. Measured by {plan['metric']} with {plan['queries']:,} queries among "
         f"{plan['base_rows']:,} rows, after training on {plan['train_rows']:,} others.\n"
         f"Each method has its top-10 overlap, and the candidates that a rescoring needs for "
-        f"{WANTED_OVERLAP:.0%}. Among more rows, expect less overlap and more candidates."
+        f"{WANTED_OVERLAP:.0%}. Both are projected to all {plan['rows']:,} rows."
     )
     header = ["bytes", "whole index", *(cell for name in names for cell in (name, "candidates"))]
     return Table(title, header, rows)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.building.held_out import HeldOut
+from catalyst_lit.building.nprobe import with_nprobe
+from catalyst_lit.building.staged.fit import MISS_GROWTH
 from catalyst_lit.console import note, progress
-from catalyst_lit.errors import warn
+from catalyst_lit.errors import warn, without_warnings
 from catalyst_lit.evaluation.comparison import PEER_ROWS, compare, describe
 from catalyst_lit.evaluation.methods import Result, undertrained
-from catalyst_lit.evaluation.recall import OVERLAP, TOP
+from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP
 from catalyst_lit.model.space import lengths_of
 from catalyst_lit.search.drift import with_baseline
 from catalyst_lit.search.index import Index
@@ -24,24 +26,25 @@ from catalyst_lit.vectors.arrays import blocks
 
 # Beside pca+trellis, PQ learns from only so many values, or it would take longer than the fit.
 QUICK_PQ_VALUES, QUICK_PQ_ROWS, QUICK_PQ_ITERATIONS = 6_000_000, 4000, 10
-# What probing finds depends on how full the cells are, so training rows help to fill them.
-ROWS_IN_CELLS, QUERIES_IN_CELLS = 100_000, 1000
+# A report searches at most so many rows. For more, it follows the trend from FEWER times fewer.
+MOST_ROWS, MOST_QUERIES, FEWER = 100_000, 1000, 4
+LEAST_GROWTH = 1.25  # below it, the trend adds more error than it removes
 BEYOND = 2.0  # times the farthest training row's distance from the mean: no code serves there
 # Two stages also learn from the held-out rows. After a fit on n rows, new ones have about
 # 1 + BY_HEART / n times their error.
 BY_HEART = 130
+SHARES = (OVERLAP, *(f"recall@{k}" for k in RANKS))
 FAR_BELOW = 0.1  # of the overlap, and a standard error of chance on top
-PROBED_SHARE = 2 / 3  # of what all cells find; a default search that finds less gets a warning
 DOMINANT, VARIANCE_ROWS = 0.5, 4000  # the share of one column, among so many rows
 
 
 def with_limits(model: Model, data: TrainingData) -> Model:
-    """Its report says what rows it suits, so that an index can tell others."""
+    """Its report says what rows it suits, so that an index can tell others, and how far to probe."""
     if model.front.keeps_distances and model.space.metric == "l2":
         farthest = max(lengths_of(rows - model.catalyzer.mean).max() for rows in blocks(data.rows))
         model = replace(model, report=model.report | {REACH: float(f"{BEYOND * farthest:.3g}")})
     growth = 1 + BY_HEART / len(data.rows) if model.ladder else 1.0
-    return with_baseline(model, data.validation.base, growth)
+    return with_nprobe(with_baseline(model, data.validation.base, growth), data)
 
 
 def quick_pq(dim: int) -> dict[str, Any]:
@@ -49,47 +52,79 @@ def quick_pq(dim: int) -> dict[str, Any]:
     return {"train_rows": rows, "iterations": QUICK_PQ_ITERATIONS}
 
 
+def projected(fewer: float, measured: float, growth: float) -> float:
+    """A share among `growth` times the rows of the `measured` one. `fewer` is that among 1 / FEWER.
+
+    Its log-odds fall about evenly with the logarithm of the rows.
+    """
+    if not 0 < measured < fewer:
+        return measured
+    before, now = (math.log(share / (1.001 - share)) for share in (fewer, measured))
+    return 1.001 / (1 + math.exp((before - now) * math.log(growth, FEWER) - now))
+
+
+def index_bytes(filled: Index, rows: int) -> int:
+    """The size of an index like `filled` with so many rows, if it numbers them itself."""
+    now, empty = filled._snapshot, Index(filled.model)._snapshot.whole()
+    store, floats = now.whole(), now.long_rows.rows.nbytes if now.long_rows else 0
+    labels = 0 if store.labels is None else store.labels.nbytes
+    each = (len(store.data) - len(empty.data) + labels + floats) / len(store)
+    return round(rows * each) + len(empty.data) + len(filled.model.to_bytes())
+
+
+def megabytes(count: int) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def _filled(model: Model, base: np.ndarray) -> Index:
+    with without_warnings():  # the user's own add gives them
+        (index := Index(model)).add(base)
+    return index
+
+
 def _results(
-    model: Model, train: np.ndarray, base: np.ndarray, queries: np.ndarray, filled: Index | None
+    index: Index, train: np.ndarray, base: np.ndarray, queries: np.ndarray, rows: int, peer: bool
 ) -> list[Result]:
-    """Whatever fails here, the model is not lost."""
+    """For an index of so many `rows`. `index` holds `base`. Whatever fails, the model is not lost."""
+    model, growth = index.model, rows / len(base)
     pq = {"scaled": None} | (quick_pq(model.dim) if model.method == "pca+trellis" else {})
-    tries: list[tuple[list[str], str]] = [([], "Measuring the recall")]
-    for peers, lost in [(["pq"], "The comparison with Faiss")] * (filled is None) + tries:
+
+    def measured(peers: list[str]) -> list[Result]:
+        results = compare(index, train, base, queries, peers, **pq)
+        if growth < LEAST_GROWTH:
+            return results
+        if not peer:  # its searches grow with the rows, so only its codes miss more
+            more = growth**MISS_GROWTH
+            return [r | {n: max(0, 1 - (1 - r[n]) * more) for n in SHARES} for r in results]
+        some = base[: len(base) // FEWER]
+        fewer = compare(_filled(model, some), train, some, queries, peers, **pq)
+        return [
+            own | {name: projected(other[name], own[name], growth) for name in SHARES}
+            for own, other in zip(results, fewer, strict=True)
+        ]
+
+    tries: list[tuple[list[str], str]] = [(["pq"], "The comparison with Faiss")] if peer else []
+    for peers, lost in [*tries, ([], "Measuring the recall")]:
         try:
             with progress(f"Measuring the recall{' beside Faiss PQ' * bool(peers)}"):
-                if (index := filled) is None:
-                    (index := Index(model)).add(base)
-                return compare(index, train, base, queries, peers, **pq)
+                return measured(peers)
         except Exception as error:
             warn(f"{lost} failed, but the model is whole: {error}")
     return []
 
 
 def _tell_if_far_below(
-    model: Model, train: np.ndarray, base: np.ndarray, queries: np.ndarray, results: list[Result]
+    model: Model, train: np.ndarray, queries: int, results: list[Result]
 ) -> None:
     if not results or results[-1]["method"] != "pq":
         return
     ours, pq = max(each[OVERLAP] for each in results[:-1]), results[-1][OVERLAP]
-    enough = pq - FAR_BELOW - math.sqrt(ours * (1 - ours) / (TOP * len(queries)))
-    if ours >= enough:
+    if ours >= pq - FAR_BELOW - math.sqrt(ours * (1 - ours) / (TOP * queries)):
         return
     problem = (
         f"On held-out rows, {model.method} has a top-10 overlap of {ours:.0%}, far below the "
         f"{pq:.0%} of Faiss PQ at the same size."
     )
-    if model.cells:
-        (index := Index(model)).add(base)
-        every = max(
-            r[OVERLAP] for r in compare(index, train, base, queries, [], None, len(model.cells))
-        )
-        if every >= enough:  # PQ scans every row, so some of that loss is the usual price of speed
-            tell = warn if ours < PROBED_SHARE * every else note
-            tell(
-                f"{problem} All cells give {every:.0%}: search with a larger nprobe, or fit with fewer cells."
-            )
-            return
     variances = train[:VARIANCE_ROWS].var(axis=0, dtype=float)
     if variances.max() > DOMINANT * variances.sum():
         problem += (
@@ -101,29 +136,37 @@ def _tell_if_far_below(
 
 
 def report_of(
-    model: Model, held: HeldOut, filled: tuple[Index, np.ndarray] | None = None
+    model: Model, held: HeldOut, rows: int, filled: tuple[Index, np.ndarray] | None = None
 ) -> dict[str, Any]:
-    """Measures the model, and prints that. Faiss PQ stands beside it, unless an index is `filled`
-    already, with the rows that come with it."""
-    index, base, queries, rows = None, held.base, held.queries, "held-out rows"
-    if filled or model.cells:
-        more = held.train[: max(0, ROWS_IN_CELLS - len(base))]
-        index, base = filled or (None, np.vstack([base, more]))
-        queries, rows = queries[:QUERIES_IN_CELLS], "rows of the fit"
-    results = _results(model, held.train, base, queries, index)
+    """Measures what an index of so many `rows` will find and take, and prints that.
+
+    Faiss PQ stands beside it, unless an index is `filled` already, with the rows that come with it.
+    """
+    if filled:
+        index, base = filled
+    else:
+        base = np.vstack([held.base, held.train[: max(0, min(MOST_ROWS, rows) - len(held.base))]])
+        index = _filled(model, base)
+    queries, size = held.queries[:MOST_QUERIES], index_bytes(index, rows)
+    results = _results(index, held.train, base, queries, rows, peer=not filled)
+    how = "Projected from" if rows >= LEAST_GROWTH * len(base) else "Measured on"
     note(
-        f"On {len(queries)} held-out queries{'' if held.sample is None else ' of your sample'} "
-        f"among {len(base)} {rows}, at {model.code_size} bytes and a search's defaults:"
+        f"An index of {rows:,} rows will take {megabytes(size)}, with codes of {model.code_size} "
+        f"bytes. {how} {len(queries):,} held-out queries"
+        f"{'' if held.sample is None else ' of your sample'} among {len(base):,} rows, a search's "
+        "defaults find:"
     )
     for result in results:
         note(f"  {describe(result)}")
     if unfair := undertrained(results):
         note(f"  {unfair}")
-    _tell_if_far_below(model, held.train, base, queries, results)
+    _tell_if_far_below(model, held.train, len(queries), results)
     return {
         "train_rows": len(held.train),
         "held_out_base": len(base),
         "held_out_queries": len(queries),
+        "rows": rows,
+        "index_bytes": size,
         **({} if held.sample is None else {"sample_queries": len(held.sample)}),
         **model.report,
         "results": [{k: v for k, v in each.items() if not k.endswith("_s")} for each in results],

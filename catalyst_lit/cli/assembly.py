@@ -20,10 +20,11 @@ from catalyst_lit.building.recipe import (
 )
 from catalyst_lit.building.storage import Storage
 from catalyst_lit.cli import targets
+from catalyst_lit.cli.environment import concealed
 from catalyst_lit.cli.hydra_app import Config
 from catalyst_lit.cli.keys import refuse_unread
 from catalyst_lit.cli.upgrade import with_current_targets
-from catalyst_lit.console import note
+from catalyst_lit.console import masked, note
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.experiments.figures import check_figures
@@ -208,7 +209,9 @@ def _splits(config: Config) -> Any:
 
 def experiment_of(config: Config, checkpoints: Storage) -> Experiment:
     """Checks the settings, then reads and checks the data. Nothing is trained yet."""
-    return Experiment(plan_of(config), _splits(config), checkpoints, cache_folder(config["cache"]))
+    plan, splits = plan_of(config), _splits(config)
+    splits = dataclasses.replace(splits, name=masked(str(splits.name)))  # it may come from a path
+    return Experiment(plan, splits, checkpoints, cache_folder(config["cache"]))
 
 
 def _logger_nodes(config: Config) -> dict[str, Config]:
@@ -240,6 +243,7 @@ def logging_to(
         config = config | {"model": config["model"] | {"dout": dout}}  # not null, for dashboards
     if not (makers := loggers_of(config)):
         note("This run has no logger.")
-    starts = [functools.partial(loggers.start_logger, m, folder, run_id, config) for m in makers]
+    shown = concealed(config)
+    starts = [functools.partial(loggers.start_logger, m, folder, run_id, shown) for m in makers]
     with loggers.opened(starts) as experiment.loggers:
-        yield config
+        yield shown

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from catalyst_lit.console import verbosity
+from catalyst_lit.console import masked, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.runtime import replaced
 
@@ -26,7 +26,7 @@ def command(verbose: bool = True, reworded: Callable[[str], str] = str) -> Itera
     """Errors and warnings are `reworded`, and show no line of Python."""
 
     def as_line(message: Any, *_: Any, **__: Any) -> str:
-        return f"Warning: {reworded(str(message))}\n"
+        return f"Warning: {masked(reworded(str(message)))}\n"
 
     in_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, _stop) if in_main else None
@@ -37,7 +37,7 @@ def command(verbose: bool = True, reworded: Callable[[str], str] = str) -> Itera
             yield
             sys.stdout.flush()
     except CatalystError as error:
-        print(f"Error: {reworded(str(error))}", file=sys.stderr)
+        print(f"Error: {masked(reworded(str(error)))}", file=sys.stderr)
         raise SystemExit(2) from None
     except (KeyboardInterrupt, Stopped) as stop:
         raise SystemExit(getattr(stop, "exit_code", 130)) from None

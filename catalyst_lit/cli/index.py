@@ -100,6 +100,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="action", required=True)
     ids_help = "a text file with one id a line, in place of the file's own ids or the row numbers"
 
+    types_help = "for a collection: the types of payload columns, as zip=text,price=number"
     shards_help = "write a folder of so many shards"
     queries_help = "a sample of real queries, if they differ from the vectors"
     recall_help = "for an index that was built with --recall: a lower one is faster"
@@ -126,14 +127,17 @@ def make_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     build.add_argument("--c", dest="cells", type=int, help=argparse.SUPPRESS)  # as in SHORTENED
     build.add_argument("--ids", help=ids_help)
-    _recall_options(build, "It chooses the method, the bits and the cells")
-    build.add_argument("--bits", type=int, help="for each vector (default: 64)")
+    build.add_argument("--types", help=types_help)
+    _recall_options(build, "It chooses the rest. Default: 0.95, without --bits and --method")
+    build.add_argument(
+        "--bits", type=int, help="for each vector, in place of a recall (default with --method: 64)"
+    )
     build.add_argument("--metric", choices=METRICS, help="default: l2")
     build.add_argument(
         "--method",
         help="auto chooses for your vectors, among pca+trellis (fits in seconds), lsq+trellis, "
-        "kmeans+trellis and the catalyzers. Default: the paper's catalyst+lattice, or auto with "
-        "--queries or above 512 bits. With --run: a row of that run's table",
+        "kmeans+trellis and the catalyzers. Default: auto, or the paper's catalyst+lattice with "
+        "a network's settings such as --epochs. With --run: a row of that run's table",
     )
     build.add_argument("--queries", help=queries_help)
     build.add_argument("--dout", type=int, help="the quantizer's width (default: from the data)")
@@ -183,6 +187,7 @@ def make_parser() -> argparse.ArgumentParser:
         add = _command(commands, name, f"Add a file of vectors to an index{effect}.")
         add.add_argument("vectors", help=VECTORS)
         add.add_argument("--ids", help=ids_help)
+        add.add_argument("--types", help=types_help)
 
     remove = _command(commands, "remove", "Remove the vectors that have some ids.", reads=False)
     remove.add_argument("id", nargs="*", help="an id")

@@ -28,11 +28,13 @@ from catalyst_lit.evaluation.comparison import (
 from catalyst_lit.files import check_writable, existing, expanded, locked
 from catalyst_lit.search import folder, merging, shards
 from catalyst_lit.search.cells import ROWS_PER_CELL, default_cells
+from catalyst_lit.search.fallback import promised_recall
 from catalyst_lit.search.ids import typed_ids
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.index_file import signature_of
 from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.search.runs import model_of_run
-from catalyst_lit.spec import AUTO, MAX_CELLS, TRELLIS, Spec, parts_of
+from catalyst_lit.spec import AUTO, DEFAULT_RECALL, MAX_CELLS, TRELLIS, Spec, parts_of
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.reading import find_shards
 
@@ -49,6 +51,7 @@ TRAINING_FLAGS = (
     "decoder",
     "refine",
 )
+NETWORK_FLAGS = ("dout", "epochs", "decoder", "refine")
 
 
 def run(args: Namespace) -> None:
@@ -60,12 +63,11 @@ def run(args: Namespace) -> None:
             setattr(args, name, str(whole) + os.sep * path.endswith(os.sep))
     index = getattr(args, "index", None)
     on_collection = getattr(args, "collection", False) or (index and folder.is_collection(index))
-    if not on_collection and (
-        args.action == "optimize" or getattr(args, "where", None) is not None
-    ):
-        wanted = "optimize" if args.action == "optimize" else "--where"
+    flags = (f"--{name}" for name in ("where", "types") if getattr(args, name, None) is not None)
+    wanted = "optimize" if args.action == "optimize" else next(flags, None)
+    if wanted and not on_collection:
         raise CatalystError(
-            f"{wanted} needs a collection, and {index} is none. Make one with `build --collection`."
+            f"{wanted} needs a collection, and {index or args.output} is none. Make one with `build --collection`."
         )
     if (output := getattr(args, "output", None)) and not getattr(args, "collection", False):
         if folder.is_collection(output) or Path(output).name.startswith(folder.COLLECTION_FILE):
@@ -82,10 +84,20 @@ def run(args: Namespace) -> None:
                 given.partition("::")[0]
             ) == os.path.realpath(output):
                 raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
+    if output and args.action not in ("build", "merge"):
+        _check_holds_no_index(output)
     if on_collection:
         return index_collections.run(args)
     changes = {"build": build, "add": add, "upsert": add, "remove": remove, "merge": merge}
     (changes | {"plan": plan, "search": search, "info": info, "eval": evaluate})[args.action](args)
+
+
+def _check_holds_no_index(output: str) -> None:
+    """Results must not take the place of an index, of a model or of a folder's file."""
+    path = Path(os.path.realpath(output))
+    ours = folder.OUR_FILE.fullmatch(path.name) or path.name in (folder.MANIFEST, MODEL_FILE)
+    if signature_of(path) or (ours and path.exists()):
+        raise CatalystError(f"-o {output} would overwrite an index. Choose another name.")
 
 
 def plan(args: Namespace) -> None:
@@ -132,14 +144,15 @@ def _model(
     vectors, settings["queries"] = rows(), queries
     from catalyst_lit.building.fitting import default_method, fit
 
+    network = any(name in settings for name in NETWORK_FLAGS)
+    if (args.bits, args.recall, args.method) == (None, None, None) and not network:
+        settings["recall"] = DEFAULT_RECALL
+    others = args.queries, settings.get("recall"), args.expected_rows
+    settings["total_rows"] = expected_rows
     try:
-        spec = Spec.parse(
-            args.method or default_method(args.bits, args.queries, args.recall, args.expected_rows),
-            args.bits,
-        )
-        if args.recall is not None:
-            settings = {"cells": args.cells, "expected_rows": expected_rows} | settings
-        elif spec.code == TRELLIS and (args.cells or spec.cells):
+        method = args.method or default_method(args.bits, vectors.shape[1], network, *others)
+        spec = Spec.parse(method, args.bits)
+        if "recall" in settings or (spec.code == TRELLIS and (args.cells or spec.cells)):
             settings["cells"] = args.cells
         elif spec.code == TRELLIS and args.ivf:
             settings.setdefault("expected_rows", expected_rows or len(vectors))
@@ -238,7 +251,7 @@ def _check_same_model(args: Namespace, model: Model, path: Path) -> None:
         == (model.space.metric, model.code_size)
         and stated.get("cells", cells) == cells
         and (cells or not wants_residuals)
-        and (args.recall is None or (model.ladder and model.ladder.recall >= args.recall))
+        and (promised_recall(model) or 0) >= (args.recall or 0)
     ):
         raise CatalystError(
             f"{path} has other bits, other cells, another metric, recall or method. "
@@ -247,9 +260,9 @@ def _check_same_model(args: Namespace, model: Model, path: Path) -> None:
 
 
 def merge(args: Namespace) -> None:
-    merged = merging.merge(Index.load(path) for path in args.indexes)
     Path(args.output).absolute().parent.mkdir(parents=True, exist_ok=True)
-    with locked(args.output):
+    with locked(args.output):  # it may be one of the inputs
+        merged = merging.merge(Index.load(path) for path in args.indexes)
         merged.save(args.output, shards=args.shards)
     _report(args, merged.info(), f"Wrote {args.output}: {len(merged):,} vectors.")
 
@@ -317,7 +330,7 @@ def info(args: Namespace) -> None:
     if results := (report := facts["report"]).get("results"):
         lines += [
             f"at the fit, for {report.get('held_out_queries')} held-out queries among "
-            f"{report.get('held_out_base')} rows:",
+            f"{report.get('rows', report.get('held_out_base'))} rows:",
             *(f"  {describe(result)}" for result in results),
         ]
     with writer(args.output) as write:

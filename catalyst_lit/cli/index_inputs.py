@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 import re
@@ -23,8 +24,9 @@ from catalyst_lit.search.ids import check_unique, typed_ids
 from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.arrays import as_matrix, check_finite, collect, raw_blocks, sample
 from catalyst_lit.vectors.formats import payloads
+from catalyst_lit.vectors.formats.column_types import parse_types, settle_types
 from catalyst_lit.vectors.formats.common import Rows
-from catalyst_lit.vectors.reading import Reader, Reading, read_vectors
+from catalyst_lit.vectors.reading import Reader, Reading, Settle, read_vectors
 
 FILES = ("vectors", "queries", "base", "rerank", "ids", "rerank_ids")
 SAMPLED_FILES, SAMPLED_ROWS, SAMPLED_ROWS_PER_CELL = 16, 200_000, 32
@@ -105,7 +107,12 @@ class Inputs:
         self, path: str, id_file: str | None, rows: Collection | None = None
     ) -> tuple[np.ndarray, list[Any] | None, list[dict[str, Any]]]:
         """`rows` for a collection, with their payloads."""
-        reading = self._with_ids(path, id_file, rows, with_payloads=True)
+        settle = functools.partial(
+            settle_types,
+            asked=parse_types(self.args.types),
+            stored=(lambda _: set()) if rows is None else rows.types_of,
+        )
+        reading = self._with_ids(path, id_file, rows, settle)
         note(payloads.summary(reading.account.payloads))
         width = None if rows is None else rows.info()["dim"]
         return *self._checked(reading, path, id_file, width), reading.account.payloads
@@ -148,9 +155,9 @@ class Inputs:
         path: str,
         id_file: str | None,
         index: Index | Collection | None,
-        with_payloads: bool = False,
+        settle: Settle | None = None,
     ) -> Reading:
-        reading = self.reader.read(path, ids=not id_file, payloads=with_payloads)
+        reading = self.reader.read(path, ids=not id_file, payloads=settle)
         ids = self.reader.read_ids(id_file) if id_file else reading.ids
         if ids is not None and len(ids) != len(reading.vectors):
             raise CatalystError(
@@ -160,5 +167,6 @@ class Inputs:
         # Rows that were numbered stay so, whatever else in the file might tell them apart.
         if not id_file and reading.account.ids_guessed and id_kind_of(index) == "auto":
             ids, reading = None, reading._replace(ids=None)
+        typed = reading.account.typed_ids and not id_file
         note(reading.summary(path, f"from {id_file}" if id_file else ""))
-        return reading._replace(ids=ids and typed_ids(ids, id_kind_of(index)))
+        return reading._replace(ids=ids and typed_ids(ids, id_kind_of(index), typed))

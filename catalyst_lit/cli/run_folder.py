@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from catalyst_lit.cli.environment import concealed, resolved
 from catalyst_lit.cli.hydra_app import Config, config_errors, plain
 from catalyst_lit.cli.upgrade import same_run, upgraded
 from catalyst_lit.errors import CatalystError
@@ -56,6 +57,7 @@ def read_run(folder: Path) -> dict[str, Any]:
 
 
 def record_run(folder: Path, config: Config, run_id: str) -> None:
+    config = concealed(config)
     write_json(folder / RUN_FILE, {"format_version": RUN_VERSION, "id": run_id, "config": config})
     write_text(folder / CONFIG_FILE, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
@@ -69,7 +71,7 @@ def start_run(folder: Path, config: Config) -> str:
     if (folder / RUN_FILE).exists():
         with contextlib.suppress(CatalystError, KeyError):
             run = read_run(folder)
-            if same_run(run["config"], config) and not any(
+            if same_run(run["config"], concealed(config)) and not any(
                 (folder / n).exists() for n in ("metrics.json", "validation.json")
             ):
                 return run["id"]
@@ -113,4 +115,4 @@ def with_overrides(config: Config, overrides: Sequence[str], composed: DictConfi
             OmegaConf.update(
                 stored, key, plain(value) if isinstance(value, DictConfig) else value, merge=False
             )
-    return plain(stored)
+    return resolved(stored)

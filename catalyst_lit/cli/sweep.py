@@ -16,16 +16,17 @@ from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from catalyst_lit.cli import run_folder
+from catalyst_lit.cli.environment import concealed, resolved
 from catalyst_lit.cli.errors import command
-from catalyst_lit.cli.hydra_app import Config, plain, program, refuse_unread_top_keys, run_hydra
+from catalyst_lit.cli.hydra_app import Config, program, refuse_unread_top_keys, run_hydra
 from catalyst_lit.cli.launch import leading
 from catalyst_lit.cli.ray_guard import users_proxy
 from catalyst_lit.cli.train import print_tables
 from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
-from catalyst_lit.console import note, print_table, verbosity
+from catalyst_lit.console import masked, note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import write_json, write_text
 from catalyst_lit.vectors.arrays import fingerprint
@@ -99,7 +100,7 @@ def _run_once(
         return {name: earlier[name] for name in ("key", "metrics", "peers")}
     folder.mkdir(parents=True, exist_ok=True)
     with logging_to(experiment, config, folder, run_folder.start_run(folder, config)) as shown:
-        metrics = run_and_log(experiment, folder, shown["figures"], shown, test=bool(lengths))
+        metrics = run_and_log(experiment, folder, config["figures"], shown, test=bool(lengths))
         peers = peer_curves(experiment, lengths) if lengths else {}
     print_tables(metrics)
     return {"key": keys[0], "metrics": metrics, "peers": peers}
@@ -129,7 +130,8 @@ def _log_sweep(
         return
     shown = {"swept": swept_values(trials), "winner": trials[0].overrides}
     named = {"name": folder.name, "job_type": "sweep"}
-    makers = [partial(make.func, **make.keywords | named) for make in loggers_of(trials[0].config)]
+    config = resolved(OmegaConf.create(trials[0].config))
+    makers = [partial(make.func, **make.keywords | named) for make in loggers_of(config)]
     starts = [
         partial(loggers.start_logger, make, folder, run_id, shown)
         for make in makers
@@ -141,7 +143,7 @@ def _log_sweep(
 
 def trial(cfg: DictConfig) -> float:
     """One point of the sweep. Returns its validation recall@10, or 0 if it fails."""
-    hydra, config = HydraConfig.get(), run_folder.anchored(plain(cfg))
+    hydra, config = HydraConfig.get(), run_folder.anchored(resolved(cfg))
     folder, sweep = Path(hydra.runtime.output_dir), config.pop("sweep")
     overrides = [
         o for o in hydra.overrides.task if not o.lstrip("+").startswith(("sweep=", "sweep."))
@@ -150,7 +152,6 @@ def trial(cfg: DictConfig) -> float:
         "format_version": TRIAL_VERSION,
         "stamp": sweep["stamp"],
         "overrides": overrides,
-        "config": config,
     }
     if "group" in (logger := config.get("logger") or {}):
         logger["group"] = logger["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
@@ -169,14 +170,14 @@ def trial(cfg: DictConfig) -> float:
                     "or max_num_timeout. The same command then goes on from its checkpoint."
                 ) from None
             if not isinstance(error, CatalystError):
-                write_text(folder / "error.txt", traceback.format_exc())
-            record["error"] = (
+                write_text(folder / "error.txt", masked(traceback.format_exc()))
+            record["error"] = masked(
                 str(error)
                 if isinstance(error, CatalystError)
                 else f"{error!r}; see {folder / 'error.txt'}"
             )
             note(f"Trial {hydra.job.num} failed: {record['error']}")
-    write_json(folder / TRIAL_FILE, record)
+    write_json(folder / TRIAL_FILE, record | {"config": concealed(config)})
     return record["metrics"]["results"][0]["recall@10"] if "metrics" in record else 0.0
 
 
@@ -202,7 +203,7 @@ def conclude(folder: Path, stamp: str) -> None:
     note(f"\nTesting the winner, trial {winner.name}")
     lengths = sorted(t.bits for t in trials if t.bits)
     tested = _run_once(
-        winner.config | {"logger": CSV_LOGGER},
+        resolved(OmegaConf.create(winner.config)) | {"logger": CSV_LOGGER},
         folder / WINNER_FOLDER,
         folder,
         [lengths[0], winner.bits, lengths[-1]],

@@ -14,12 +14,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from catalyst_lit.cli import run_folder
+from catalyst_lit.cli.environment import resolved
 from catalyst_lit.cli.errors import command
 from catalyst_lit.cli.hydra_app import (
     Config,
     command_line,
     hydra_app,
-    plain,
     program,
     refuse_unread_top_keys,
 )
@@ -59,7 +59,7 @@ def train(cfg: DictConfig, folder: Path | None = None, overrides: Sequence[str] 
             from catalyst_lit.experiments.run import run_and_log
 
             with logging_to(*run) as shown:
-                metrics = run_and_log(run.experiment, run.folder, shown["figures"], shown)
+                metrics = run_and_log(run.experiment, run.folder, run.config["figures"], shown)
     print_tables(metrics)
     print(f"Kernel: {metrics['machine']['kernel']}. Run folder: {run.folder}")
     return metrics["summary"].get("best_val_recall", 0.0)
@@ -92,7 +92,7 @@ def _place(folder: Path | None, overrides: Sequence[str]) -> Iterator[tuple[Path
 @contextlib.contextmanager
 def _opened(cfg: DictConfig, folder: Path, overrides: Sequence[str]) -> Iterator[Run]:
     """A new or resumed run with checked settings and data. If it is stopped, say how to go on."""
-    config = plain(cfg)
+    config = resolved(cfg)
     refuse_unread_top_keys(cfg)
     if resuming := config["resume"] is not None:
         folder = Path(str(config["resume"])).expanduser()

@@ -13,25 +13,24 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from catalyst_lit.collection import tables
-from catalyst_lit.collection.codes import Codes
+from catalyst_lit.collection.codes import Codes, asked_by
 from catalyst_lit.collection.effort import Far
 from catalyst_lit.collection.tables import State
-from catalyst_lit.collection.view import USUAL_COUNT, by_originals
+from catalyst_lit.collection.view import by_originals
 from catalyst_lit.console import progress
 from catalyst_lit.quantizers.staged.ladder import MEASURED_K
 from catalyst_lit.search.searching import DEEPER
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, unit_rows
 
 ROWS_PER_PROBE, LEAST_PROBES = 20, 128  # so a group of 200 rows has about ten
-SEEN = 0.8  # of the misses that the recall allows. The deeper search has some of its own
 # A region's probes add up their misses beyond the allowed ones. It passes once that sum is 0 or less,
-# and fails once it is FAILED. One that has failed a level starts the next with DOUBT.
+# and fails once it is FAILED. One that has failed with a mark starts the next with DOUBT.
 FAILED, DOUBT, MOST_PROBES = 5.0, 2.0, 32
-LEAST_REGION = 120  # rows around a probe that share its level
-COSTLY = 3  # from this level on, a row that has just been marked is not probed again
+LEAST_REGION = 120  # rows around a probe that share its mark
+COSTLY = 4  # from this mark on, a row that has just been marked is not probed again
 
 FAR_ROWS, REMEASURED = 1000, 1.25  # the limits are measured on so many, and again after such growth
-USUAL_RATIOS, USUAL_DISTANCES = 0.98, 0.995  # at most these shares of the rows count as not far
+USUAL_RATIOS, USUAL_DISTANCES = 0.99, 0.998  # at most these shares of the rows count as not far
 NOISES = 0.5, 1.0, 2.0  # times the rows' spread, for queries that lie off the data
 BAND, TOLERANCE = 100, 0.015  # the queries just within the ratio may miss so much more than allowed
 
@@ -59,31 +58,32 @@ class Check:
         with progress("Checking the recall", count) as advance:
             for label in self.random.choice(new, count, replace=False).tolist():
                 if (known := marked.get(label, 0)) < COSTLY:
-                    level, region = self._level_for(label, known)
-                    if level > known:
-                        effort.mark(region, level)
-                        marked |= {n: max(level, marked.get(n, 0)) for n in region.tolist()}
+                    mark, region = self._mark_for(label, known)
+                    if mark > known:
+                        effort.mark(region, mark)
+                        marked |= {n: max(mark, marked.get(n, 0)) for n in region.tolist()}
                 advance(1)
 
     def _originals(self, labels: np.ndarray) -> np.ndarray:
         with self._transaction() as sql:
             return tables.block_among(sql, self.state, labels).vectors
 
-    def _level_for(self, label: int, level: int) -> tuple[int, np.ndarray]:
-        """The lowest level from this one on that serves the row's region, and that region's labels."""
-        allowed, excess = SEEN * (1 - self.state.recall) * MEASURED_K, 0.0
+    def _mark_for(self, label: int, mark: int) -> tuple[int, np.ndarray]:
+        """The lowest mark from this one on that serves the row's region, and that region's labels."""
+        allowed, excess = (1 - self.state.recall) * MEASURED_K, 0.0
         while True:
-            misses, nearest, confused = self._misses(label, level)
+            misses, nearest, confused = self._misses(label, mark)
             region, excess = nearest[: max(LEAST_REGION, confused)], excess + misses - allowed
             for other in self.random.permutation(region[1:])[:MOST_PROBES]:
                 if not 0 < excess < FAILED:
                     break
-                excess += self._misses(int(other), level)[0] - allowed
-            if excess < DOUBT or len(nearest) < 2 or USUAL_COUNT * DEEPER**level >= len(self.codes):
-                return level, np.append(region, label)
-            level, excess = level + 1, DOUBT
+                excess += self._misses(int(other), mark)[0] - allowed
+            reads_all = asked_by(mark, self.count)[1] >= len(self.codes)
+            if excess < DOUBT or len(nearest) < 2 or reads_all:
+                return mark, np.append(region, label)
+            mark, excess = mark + 1, DOUBT
 
-    def _misses(self, label: int, level: int) -> tuple[int, np.ndarray, int]:
+    def _misses(self, label: int, mark: int) -> tuple[int, np.ndarray, int]:
         """Those of one row as a probe, which counts as its own neighbour even if no search finds it.
 
         Also the labels of the deeper search in their true order, and how many of the first the
@@ -96,8 +96,8 @@ class Check:
         found = usual = codes.usual(query, count)
         if far and far.holds_for(codes.model.space, query, float(found[0][: MEASURED_K + 1][-1])):
             found, settled = codes.until_settled(query, count, found, self.state.recall)
-        results = max(USUAL_COUNT * DEEPER**level, DEEPER * count) if level else count
-        if level:
+        level, results = asked_by(mark, count)
+        if results > count or level > settled:
             found = codes.at_level(query, count, max(level, settled), results)
         deep = codes.at_level(query, count, max(level, settled) + 1, DEEPER * results)[1]
         with self._transaction() as sql:
@@ -118,30 +118,35 @@ class Check:
         codes, space = self.codes, self.codes.model.space
         rows = self._originals(self.random.choice(codes.ids, min(FAR_ROWS, len(codes)), False))
         if len(rows := rows[rows.any(axis=1)]) < 2:
-            return Far(np.zeros(codes.dim), 0.0, 0.0, len(codes))  # so every query counts as far
+            return Far(
+                np.zeros(codes.dim), 0.0, 0.0, 0.0, len(codes)
+            )  # so every query counts as far
         rows = rows if space.metric == "l2" else unit_rows(rows)
-        far = Far(rows.mean(axis=0, dtype=float), 0.0, 0.0, len(codes))
+        far = Far(rows.mean(axis=0, dtype=float), 0.0, 0.0, 0.0, len(codes))
         spread, some = np.sqrt(rows.var(axis=0, dtype=float).mean()), rows[: 1 + len(rows) // 8]
         off = [some + noise * spread * self.random.normal(size=some.shape) for noise in NOISES]
         off.append((some + rows[-len(some) :]) / 2)
         queries = np.vstack([rows, *off], dtype=np.float32).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
-        measures, misses = np.empty((len(queries), 2)), np.empty(len(queries))
+        tenths, offsets, steps, misses = np.empty((4, len(queries)))
         for at, query in enumerate(queries):
             k = MEASURED_K + (at < len(rows))  # a row also finds itself
-            distances = codes.usual(query, self.count)[0]
-            deep = codes.at_level(query, self.count, 1, k)[0]
-            measures[at] = far.measures(space, query, float(distances[:k][-1]))
-            misses[at] = max(0, len(deep) - (distances <= deep[-1]).sum()) / MEASURED_K
-        distance, ratio = (
-            float(np.quantile(own, share))
-            for own, share in zip(
-                measures[: len(rows)].T, (USUAL_DISTANCES, USUAL_RATIOS), strict=True
+            usual, deep = (
+                codes.usual(query, self.count)[0],
+                codes.at_level(query, self.count, 1, 10 * k)[0],
             )
+            tenths[at], offsets[at] = far.measures(space, query, float(usual[:k][-1]))
+            steps[at] = far.measures(space, query, float(deep[-1]))[0] - tenths[at]
+            misses[at] = max(0, len(deep[:k]) - (usual <= deep[:k][-1]).sum()) / MEASURED_K
+        ratios, own = tenths / offsets, slice(len(rows))
+        distance, ratio = (
+            np.quantile(tenths[own], USUAL_DISTANCES),
+            np.quantile(ratios[own], USUAL_RATIOS),
         )
-        within = np.flatnonzero((measures <= (distance, ratio)).all(axis=1))
-        within = within[np.argsort(-measures[within, 1])]
+        within = np.flatnonzero((tenths <= distance) & (ratios <= ratio))
+        within = within[np.argsort(-ratios[within])]
         for start in range(0, len(within), BAND // 4):
-            ratio = float(measures[within[start], 1])
+            ratio = ratios[within[start]]
             if misses[within[start : start + BAND]].mean() <= 1 - self.state.recall + TOLERANCE:
                 break
-        return far._replace(most_distance=distance, most_ratio=ratio)
+        step = max(0.0, float(np.median(steps[own])))
+        return far._replace(most_distance=float(distance), most_ratio=float(ratio), step=step)

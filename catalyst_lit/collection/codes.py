@@ -27,7 +27,7 @@ from catalyst_lit.search.store import Store
 
 LEAST_SPARE = 4  # a shortlist has half as many rows again as are asked for, and at least so many
 WEAK_CODES = 10  # or this many times as many, if the codes alone fell short of the recall
-SETTLED = 2.1  # times the allowed misses. A level leaves about a third of what it has just found
+SETTLED = 1.4  # times the allowed misses. A level misses fewer rows than it has just added
 
 
 class Labels(IdFilter):
@@ -141,14 +141,24 @@ class Codes(Index):
         among: Labels | None = None,
     ) -> tuple[Found, int]:
         """Go a level deeper until that adds hardly a result. Returns the last results and level."""
-        level, judged = 0, max(MEASURED_K, 2 * count // 3)
+        level = 0
         while True:
             earlier, level = set(found[1].tolist()), level + 1
             found = self.at_level(query, count, level, count, among)
-            new = len(set(found[1][:judged].tolist()) - earlier)
-            if new <= SETTLED * (1 - recall) * judged or DEEPER**level > len(self):
+            new = len(set(found[1].tolist()) - earlier)
+            if new <= SETTLED * (1 - recall) * count or DEEPER**level > len(self):
                 return found, level
 
 
 def shortlist_for(k: int) -> int:
     return k + max(LEAST_SPARE, k // 2)
+
+
+USUAL_COUNT = shortlist_for(MEASURED_K)
+
+
+def asked_by(mark: int, count: int) -> tuple[int, int]:
+    """The level that a mark asks for, and the candidates to take in the place of `count`."""
+    if mark < 2:
+        return mark, count
+    return mark - 1, max(USUAL_COUNT * DEEPER ** (mark - 1), DEEPER * count)

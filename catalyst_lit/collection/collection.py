@@ -23,9 +23,10 @@ from catalyst_lit.model.space import METRICS
 from catalyst_lit.quantizers.staged.ladder import checked_recall
 from catalyst_lit.search.folder import COLLECTION_FILE, MANIFEST
 from catalyst_lit.search.id_forms import id_list, id_set, parse_ids
+from catalyst_lit.spec import DEFAULT_RECALL
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, is_one_vector
 
-DEFAULT_METRIC, DEFAULT_RECALL = "l2", 0.95
+DEFAULT_METRIC = "l2"
 
 
 class Row(NamedTuple):
@@ -68,6 +69,7 @@ class Collection:
         self._database = Database(self.path)
         self._has_written = self._has_removed = False
         self._view: View | None = None
+        self._due: tuple[State | None, View | None, bool] = None, None, False
         try:
             self._database.create(metric or DEFAULT_METRIC, recall or DEFAULT_RECALL)
             state = self._database.state()
@@ -136,7 +138,7 @@ class Collection:
             with contextlib.closing(self._database):
                 if self._background:
                     self._background.stop()
-                self._view = None
+                self._view, self._due = None, (None, None, False)
                 if is_open and self._has_written:
                     self._wipe()
 
@@ -173,9 +175,9 @@ class Collection:
             labels = list(writing.present(sql, given).values())
             if condition:
                 labels = filtering.passing(sql, condition, state.rows).tolist()
-            writing.remove(sql, state, labels)
+            state = writing.remove(sql, state, labels)
         self._has_removed |= bool(labels)
-        self._wrote(state._replace(rows=state.rows - len(labels)))
+        self._wrote(state)
         return len(labels)
 
     def get(self, ids: Any) -> list[Row | None]:
@@ -200,6 +202,10 @@ class Collection:
         with self._database.transaction() as (sql, state):
             labels = filtering.passing(sql, condition, state.rows)
             return [row_id for (row_id,) in tables.rows_among(sql, "rows.id", labels)]
+
+    def types_of(self, key: str) -> set[str]:
+        """Which of "text", "number" and "boolean" the payloads have under that key."""
+        return self._database.in_one_statement(filtering.types_of, key)
 
     def search(
         self, query: Any, k: int = 10, *, where: Any = None, recall: float | None = None
@@ -246,20 +252,22 @@ class Collection:
 
     def _put(self, rows: writing.NewRows, replacing: bool) -> tuple[list[Any], int]:
         with self._database.transaction(write=True) as (sql, state):
-            written = rows.write(sql, state, replacing)
-            state = tables.read_state(sql)
+            ids, replaced, state = rows.write(sql, state, replacing)
         self._wrote(state)
-        return written
+        return ids, replaced
 
     def _wrote(self, state: State) -> None:
-        self._has_written = True
+        self._has_written, self._database.known = True, state
         if self._background:
             self._background.look(self._is_due(state))
 
     def _is_due(self, state: State) -> bool:
-        view = self._view
-        lost = view and view.codes is None and view.state.codes == state.codes
-        return upkeep.is_due(state, bool(state.codes and not lost))
+        """The answer is kept, since searches ask for the same state again and again."""
+        view, (known, earlier, due) = self._view, self._due
+        if state is not known or view is not earlier:
+            lost = view and view.codes is None and view.state.codes == state.codes
+            self._due = state, view, (due := upkeep.is_due(state, bool(state.codes and not lost)))
+        return due
 
     def _with_codes(self, strict: bool, earlier: View | None) -> tuple[State, Codes | None]:
         """Unless it is `strict`, codes that cannot be read are no error: the originals stand in."""
@@ -294,7 +302,7 @@ class Collection:
         while True:
             with self._database.transaction() as (sql, state):
                 if state.codes == view.state.codes:
-                    if state != view.state:
+                    if state.history != view.state.history:
                         view = self._view = view.caught_up(sql, state)
                     if recall is not None and checked_recall(recall) > state.recall:
                         raise CatalystError(
@@ -311,7 +319,7 @@ class Collection:
                         has_failed = True
             view = self._new_view(view)
         if self._background:
-            self._background.look(upkeep.is_due(state, view.codes is not None))
+            self._background.look(self._is_due(state))
         return hits
 
 

@@ -38,6 +38,7 @@ class Database:
         self.folder, self.path, self.closed = folder, folder / COLLECTION_FILE, False
         self._name = str(self.path)
         self._pool: Pool | None = None
+        self.known: State | None = None  # the last that was read or written
 
     def create(self, metric: str, recall: float) -> None:
         """Make the file, unless it has its tables. Of several processes, the first does."""
@@ -98,7 +99,7 @@ class Database:
             state = patiently(tables.read_state, sql)
             if rewrite and state.wiped != (gone := state.last_label - state.rows):
                 patiently(sql.execute, "VACUUM")
-                patiently(lambda: tables.change_state(sql, wiped=gone))
+                patiently(lambda: tables.change_state(sql, state, wiped=gone))
             _empty_log(sql)
 
     def close(self) -> None:
@@ -234,7 +235,8 @@ class _Transaction(_Use):
     def _begun(self) -> State:
         if not self.sql.in_transaction:
             self.sql.execute("BEGIN IMMEDIATE" if self.write else "BEGIN")
-        return tables.read_state(self.sql)
+        state = self.database.known = tables.latest_state(self.sql, self.database.known)
+        return state
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
         try:

@@ -67,7 +67,8 @@ def _ranked(rows: list[Any], space: Space, query: np.ndarray, k: int) -> list[Hi
     distances = space.true_distances(query.astype(float), vectors).tolist()
     order = sorted(range(len(rows)), key=distances.__getitem__)[:k]
     found = payloads.from_json([texts[at] for at in order])
-    return [Hit(ids[at], distances[at], own) for at, own in zip(order, found, strict=True)]
+    new = tuple.__new__  # several times as fast as Hit's own constructor
+    return [new(Hit, (ids[at], distances[at], own)) for at, own in zip(order, found, strict=True)]
 
 
 def _shortlist(

@@ -40,7 +40,7 @@ class State(NamedTuple):
     next_id: int = 0
     rows: int = 0
     last_label: int = 0
-    # A random stamp for each of the latest writes, newest first. A restored file uses labels again,
+    # A random stamp for each of the latest changes, newest first. A restored file uses labels again,
     # so only these tell whether it is a later state of the one that a process has read.
     history: bytes = b""
     wiped: int = 0  # rows that had been removed or replaced when the file was last written anew
@@ -107,9 +107,19 @@ def read_state(sql: sqlite3.Connection) -> State:
     return State._make(row)
 
 
-def change_state(sql: sqlite3.Connection, **values: Any) -> None:
+def latest_state(sql: sqlite3.Connection, known: State | None) -> State:
+    """As `read_state`, but quicker if it is still the `known` one."""
+    if known and sql.execute("SELECT history FROM state").fetchone() == (known.history,):
+        return known
+    return read_state(sql)
+
+
+def change_state(sql: sqlite3.Connection, state: State, /, **values: Any) -> State:
+    """`state` is that of this transaction. Returns the new one, which has a new stamp."""
+    values["history"] = state.next_history()
     columns = ", ".join(f"{name} = ?" for name in values)
     sql.execute(f"UPDATE state SET {columns}", tuple(values.values()))
+    return state._replace(**values)
 
 
 def label_of(sql: sqlite3.Connection, row_id: int | str) -> int | None:

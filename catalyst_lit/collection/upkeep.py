@@ -101,20 +101,23 @@ class _Round:
     def __init__(self, database: Database) -> None:
         self.database, self._claim = database, secrets.token_hex(8)
         with database.transaction(write=True) as (sql, state):
-            tables.change_state(sql, claim=self._claim)
-        self.state = state
+            self.state = tables.change_state(sql, state, claim=self._claim)
 
     @contextlib.contextmanager
-    def _transaction(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:
-        with self.database.transaction(write=write) as (sql, state):
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self.database.transaction() as (sql, state):
             if state.claim != self._claim:
                 raise _Superseded
             yield sql
 
+    def _change(self, **facts: Any) -> State:
+        with self.database.transaction(write=True) as (sql, state):
+            if state.claim != self._claim:
+                raise _Superseded
+            return tables.change_state(sql, state, **facts)
+
     def _claim_later_rows(self) -> None:
-        with self._transaction(write=True) as sql:
-            tables.change_state(sql, claim=(claim := secrets.token_hex(8)))
-            self.state = tables.read_state(sql)
+        self.state = self._change(claim=(claim := secrets.token_hex(8)))
         self._claim = claim
 
     def run(self, fully: bool, recall: float | None, verbose: bool) -> bool:
@@ -153,8 +156,7 @@ class _Round:
             warn(
                 f"{self.database.folder} goes on without a new model, since the fit failed. {error}"
             )
-            with self._transaction(write=True) as sql:
-                tables.change_state(sql, retry_label=ROOM * self.state.last_label)
+            self._change(retry_label=ROOM * self.state.last_label)
             if codes is not None:
                 self._update(codes, fully)
             return True
@@ -204,7 +206,7 @@ class _Round:
         if len(codes):
             coded = np.setdiff1d(np.concatenate(new), codes.effort.floats, assume_unique=True)
             checking.Check(codes, state._replace(recall=recall), self._transaction).run(coded)
-        hard = np.count_nonzero(codes.effort.levels[first + 1 :])
+        hard = np.count_nonzero(codes.effort.marks[first + 1 :])
         return len(codes.effort.floats) - floats + int(hard)
 
     def _update(self, codes: Codes, fully: bool) -> None:
@@ -229,8 +231,7 @@ class _Round:
                 with self._transaction():
                     pass  # no file goes to a folder that another collection has taken
                 codes.save_as(database.folder / name, like=database.path)
-            with self._transaction(write=True) as sql:
-                tables.change_state(sql, **facts)
+            self._change(**facts)
         except _Superseded:
             shutil.rmtree(database.folder / name, ignore_errors=True)
             raise

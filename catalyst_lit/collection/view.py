@@ -9,17 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from catalyst_lit.collection import tables
-from catalyst_lit.collection.codes import Codes, shortlist_for
+from catalyst_lit.collection.codes import USUAL_COUNT, Codes, asked_by
 from catalyst_lit.collection.passing import Filters, Passing
 from catalyst_lit.collection.tables import State
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.staged.ladder import MEASURED_K
 from catalyst_lit.search.floats import NOTHING, Floats, Found, best
-from catalyst_lit.search.searching import DEEPER
 
 # Of the rows without codes, so many values stay in memory. Every search reads the rest from the disk.
 MOST_HELD = 1 << 24
-USUAL_COUNT = shortlist_for(MEASURED_K)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +35,7 @@ class View:
     @classmethod
     def of(cls, state: State, codes: Codes | None) -> View:
         """It has yet to catch up."""
-        unread = state._replace(last_label=-1)
+        unread = state._replace(history=state.history[: tables.STAMP_BYTES] + b"unread")
         floats, label = (codes.effort.floats, codes.last_label) if codes else (NOTHING[1], 0)
         return cls(unread, Space(state.metric), codes, None, floats, label)
 
@@ -84,20 +82,18 @@ class View:
         assert self.codes is not None
         codes, wanted, count = self.codes, among and among.for_codes, max(count, USUAL_COUNT)
         found, settled, far = codes.usual(query, count, wanted, recall), 0, codes.effort.far
-        # A filter thins the rows out, so its nearest one stands for the tenth of all.
-        rank = 0 if among else MEASURED_K - 1
-        if far and len(found[0]) > rank:
-            distance = float(found[0][rank])
-            if exact and len(exact[0]) > rank:
-                distance = min(distance, float(exact[0][rank]))
-            if far.holds_for(codes.model.space, query, distance):
+        if far and len(found[0]) >= MEASURED_K:
+            tenth = float(found[0][MEASURED_K - 1])
+            if exact and len(exact[0]) >= MEASURED_K:
+                tenth = min(tenth, float(exact[0][MEASURED_K - 1]))
+            share = min(1, len(among.labels) / self.state.rows) if among else 1
+            if far.holds_for(codes.model.space, query, tenth, share):
                 asked = recall or self.state.recall
                 found, settled = codes.until_settled(query, count, found, asked, wanted)
-        if not (level := codes.effort.level_near(found[1][:USUAL_COUNT])):
-            return found
-        results = max(USUAL_COUNT * DEEPER**level, DEEPER * count)
-        labels = codes.at_level(query, count, max(level, settled), results, wanted)[1]
-        return by_originals(sql, self.state, query, labels)
+        level, results = asked_by(codes.effort.mark_near(found[1][:USUAL_COUNT]), count)
+        if results > count or level > settled:
+            found = codes.at_level(query, count, max(level, settled), results, wanted)
+        return by_originals(sql, self.state, query, found[1]) if results > count else found
 
     def _floats(self, sql: sqlite3.Connection, among: Passing | None) -> Iterator[Floats]:
         state, label, unheld = self.state, self.held_label, self.unheld

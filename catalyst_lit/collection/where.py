@@ -12,6 +12,7 @@ import numpy as np
 
 from catalyst_lit.collection import payloads, tables
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.vectors.formats.column_types import BOOLEAN, NUMBER, TEXT
 
 MAPPING = dict, Mapping  # the first is far quicker to test
 SEVERAL = list, tuple, dict, set, frozenset
@@ -155,6 +156,17 @@ def _has(key: str, test: str, values: Sequence[Any]) -> Condition:
         (key, *values),
         f"SELECT label FROM fields WHERE key = ? AND {test}",
     )
+
+
+def types_of(sql: sqlite3.Connection, key: str) -> set[str]:
+    """Each type is a stretch of the index."""
+    truths = [payloads.filed(True), payloads.filed(False)]
+    kinds = {
+        NUMBER: _has(key, "value < ''", ()),
+        TEXT: _within(key, {"$gte": ""}),
+        BOOLEAN: _has(key, "value IN (?, ?)", truths),
+    }
+    return {n for n, own in kinds.items() if sql.execute(beyond(own), (*own.values, 0)).fetchall()}
 
 
 def beyond(condition: Condition) -> str:

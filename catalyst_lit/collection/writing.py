@@ -52,10 +52,10 @@ class NewRows(NamedTuple):
 
     def write(
         self, sql: sqlite3.Connection, state: State, replacing: bool
-    ) -> tuple[list[Any], int]:
-        """Returns the ids, and how many rows they have replaced."""
+    ) -> tuple[list[Any], int, State]:
+        """Returns the ids, how many rows they have replaced, and the new state."""
         if not (count := len(self.vectors)):
-            return [], 0
+            return [], 0, state
         vectors, ids = as_matrix(self.vectors, "vectors", state.dim), self.ids
         if ids is None and state.next_id > LARGEST_ID - count:
             raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
@@ -79,12 +79,11 @@ class NewRows(NamedTuple):
         was_numbered = state.id_kind == "auto" or not state.rows
         if was_numbered and (self.ids is None or len(gone) == count):
             kind = "auto"
-        tables.change_state(
-            sql, dim=vectors.shape[1], id_kind=kind, next_id=next_id,
+        state = tables.change_state(
+            sql, state, dim=vectors.shape[1], id_kind=kind, next_id=next_id,
             rows=state.rows + count - len(gone), last_label=state.last_label + count,
-            history=state.next_history(),
         )  # fmt: skip
-        return ids, len(gone)
+        return ids, len(gone), state
 
 
 def present(sql: sqlite3.Connection, ids: list[Any]) -> dict[Any, int]:
@@ -92,7 +91,8 @@ def present(sql: sqlite3.Connection, ids: list[Any]) -> dict[Any, int]:
     return {row_id: label for row_id in ids if (label := tables.label_of(sql, row_id))}
 
 
-def remove(sql: sqlite3.Connection, state: State, labels: list[int]) -> None:
-    if labels:
-        tables.delete(sql, labels)
-        tables.change_state(sql, rows=state.rows - len(labels), history=state.next_history())
+def remove(sql: sqlite3.Connection, state: State, labels: list[int]) -> State:
+    if not labels:
+        return state
+    tables.delete(sql, labels)
+    return tables.change_state(sql, state, rows=state.rows - len(labels))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,21 +13,26 @@ from catalyst_lit.collection.collection import Collection, Row
 from catalyst_lit.collection.searching import Hit
 from catalyst_lit.errors import CatalystError, import_extra
 from catalyst_lit.files import PathLike
+from catalyst_lit.model.space import Space
 from catalyst_lit.search.folder import is_collection
+from catalyst_lit.search.id_forms import LARGEST_ID
 
 import_extra("langchain_core", "langchain", "CatalystVectorStore", "langchain-core")
 
 from langchain_core.documents import Document  # noqa: E402
 from langchain_core.embeddings import Embeddings  # noqa: E402
+from langchain_core.runnables.config import run_in_executor  # noqa: E402
 from langchain_core.vectorstores import VectorStore  # noqa: E402
 from langchain_core.vectorstores.utils import maximal_marginal_relevance  # noqa: E402
 
-# From a distance to the cosine, if the embeddings have length 1.
-RELEVANCE: dict[str, Callable[[float], float]] = {
-    "cosine": lambda distance: 1 - distance,
-    "l2": lambda distance: 1 - distance / 2,
-    "ip": lambda distance: -distance,
-}
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is not the id 7
+
+
+def _listed(values: Any) -> list[Any]:
+    """A single text or number is one value, and not its characters."""
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
 
 
 def _refuse_others(settings: dict[str, Any]) -> None:
@@ -64,13 +70,14 @@ class CatalystVectorStore(VectorStore):
         metadatas: list[dict[str, Any]] | None = None,
         *,
         ids: list[str] | None = None,
+        batch_size: int | None = None,
         **settings: Any,
     ) -> Self:
         """`settings` are those of the class, and must have `collection`."""
         if "collection" not in settings:
             raise CatalystError('The documents need a place. Give one, as in collection="docs/".')
         store = cls(embedding=embedding, **settings)
-        store.add_texts(texts, metadatas, ids=ids)
+        store.add_texts(texts, metadatas, ids=ids, batch_size=batch_size)
         return store
 
     @property
@@ -86,9 +93,10 @@ class CatalystVectorStore(VectorStore):
         batch_size: int | None = None,
         **others: Any,
     ) -> list[str]:
-        """A text replaces the one that has its id. `batch_size` texts are embedded at a time."""
+        """A text replaces the one that has its id, also within the call. `batch_size` texts are embedded at a time."""
         _refuse_others(others)
-        texts = list(texts)
+        texts, ids = _listed(texts), [] if ids is None else _listed(ids)
+        metadatas = [] if metadatas is None else list(metadatas)
         metadatas, ids = metadatas or [{}] * len(texts), ids or [None] * len(texts)
         if not len(texts) == len(metadatas) == len(ids):
             raise CatalystError(
@@ -100,13 +108,18 @@ class CatalystVectorStore(VectorStore):
                 f"The metadata has the key {self._text_key!r}, which holds the text. Rename it, or "
                 "give the store another text_key."
             )
-        names = [str(uuid.uuid4() if name is None else name) for name in ids]
+        names = [str(uuid.uuid4() if name in (None, "") else name) for name in ids]
+        last = {name: at for at, name in enumerate(names)}
+        texts, metadatas = (
+            [texts[at] for at in last.values()],
+            [metadatas[at] for at in last.values()],
+        )
         step, vectors = batch_size or max(1, len(texts)), []
         for start in range(0, len(texts), step):
             vectors += list(self._embedding.embed_documents(texts[start : start + step]))
         pairs = zip(metadatas, texts, strict=True)
         payloads = [(metadata or {}) | {self._text_key: text} for metadata, text in pairs]
-        self.collection.upsert(vectors, self._own_ids(names), payloads)
+        self.collection.upsert(vectors, self._own_ids(last), payloads)
         return names
 
     def delete(
@@ -118,11 +131,11 @@ class CatalystVectorStore(VectorStore):
             raise CatalystError(
                 "delete needs ids or a filter. For all, give ids=collection.find()."
             )
-        self.collection.remove(None if ids is None else self._own_ids(ids), where=filter)
+        self.collection.remove(None if ids is None else self._possible_ids(ids), where=filter)
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
-        rows = self.collection.get(self._own_ids(list(dict.fromkeys(ids))))
+        rows = self.collection.get(self._possible_ids(ids))
         return [self._document(row) for row in rows if row]
 
     def similarity_search_with_score_by_vector(
@@ -169,14 +182,46 @@ class CatalystVectorStore(VectorStore):
             self._embedding.embed_query(query), k, fetch_k, lambda_mult, filter, **others
         )
 
-    def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        return lambda distance: min(1.0, max(0.0, RELEVANCE[self.collection.metric](distance)))
+    def _similarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, filter: Any = None, **others: Any
+    ) -> list[tuple[Document, float]]:
+        """A relevance is the cosine, cut off at 0. Under other metrics, no distance tells that."""
+        _refuse_others(others)
+        embedding = np.asarray(self._embedding.embed_query(query), float)
+        hits = self.collection.search(embedding, k, where=filter)
+        if self.collection.metric == "cosine":
+            scored = [(self._document(hit), hit.distance) for hit in hits]
+        else:
+            scored = [
+                (
+                    self._document(row),
+                    Space("cosine").true_distances(embedding, row.vector[None])[0],
+                )
+                for row in self.collection.get([hit.id for hit in hits])
+                if row
+            ]
+        return [(document, min(1.0, max(0.0, float(1 - far)))) for document, far in scored]
 
-    def _own_ids(self, ids: Sequence[str]) -> list[Any]:
+    async def _asimilarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **others: Any
+    ) -> list[tuple[Document, float]]:
+        search = self._similarity_search_with_relevance_scores
+        return await run_in_executor(None, search, query, k, **others)
+
+    def _own_ids(self, ids: Iterable[Any]) -> list[Any]:
         """LangChain's ids are text. A collection that was filled otherwise may have integers."""
+        names = [str(name) for name in _listed(ids)]
         if self.collection.id_kind in (None, "str"):
-            return [str(name) for name in ids]
-        return [int(name) if str(name).removeprefix("-").isdecimal() else name for name in ids]
+            return names
+        return [int(name) if INTEGER.fullmatch(name) else name for name in names]
+
+    def _possible_ids(self, ids: Iterable[Any]) -> list[Any]:
+        """Each once, and without those that no row can have."""
+        kind = str if self.collection.id_kind in (None, "str") else int
+        own = dict.fromkeys(self._own_ids(ids))
+        return [
+            n for n in own if isinstance(n, kind) and (kind is str or abs(int(n)) <= LARGEST_ID)
+        ]
 
     def _document(self, row: Row | Hit) -> Document:
         if not isinstance(text := row.payload.pop(self._text_key, None), str):

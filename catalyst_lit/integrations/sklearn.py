@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +24,7 @@ from sklearn.base import (  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
-OUTPUTS, DEFAULT_RECALL = ("codes", "vectors"), 0.95
+OUTPUTS = "decoded", "codes", "vectors"
 BLUR = 0.3  # of each column's deviation, for the copies that fill up too few rows
 
 
@@ -33,9 +35,10 @@ class BadSetting(CatalystError, ValueError):
 class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """`fit` as a transformer. Without `bits`, `method` or `recall`, it fits for a recall of 0.95.
 
-    `transform` gives each row's code as uint8 or, with output="vectors", what the catalyzer or the
-    principal axes make of it before the code. `inverse_transform` takes either, and gives the rows
-    that the codes stand for. `fit_params` are any other arguments of `fit`.
+    `transform` gives the vectors that the rows' codes stand for. With output="codes" it gives the
+    codes themselves as uint8, and with output="vectors" what the catalyzer or the principal axes make
+    of the rows before the code. `inverse_transform` takes any of these, and gives decoded vectors.
+    `fit_params` are any other arguments of `fit`.
 
     After `fit`, `index_` is an empty Index with the model.
     """
@@ -47,7 +50,7 @@ class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         *,
         recall: float | None = None,
         method: str | Spec | None = None,
-        output: str = "codes",
+        output: str = "decoded",
         random_state: Any = 0,
         verbose: bool = False,
         fit_params: dict[str, Any] | None = None,
@@ -58,7 +61,7 @@ class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float32"] if self.output == "vectors" else []
+        tags.transformer_tags.preserves_dtype = ["float32"] if self.output != "codes" else []
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -66,13 +69,9 @@ class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         random = check_random_state(self.random_state)
         is_seed = isinstance(self.random_state, int | np.integer)
         seed = int(self.random_state if is_seed else random.randint(2**31))
-        chosen = (self.bits, self.method, self.recall) != (None, None, None)
-        settings: dict[str, Any] = {
-            "recall": self.recall if chosen else DEFAULT_RECALL,
-            "method": self.method,
-        }
-        settings |= {"seed": seed, "verbose": self.verbose, **(self.fit_params or {})}
-        try:
+        settings: dict[str, Any] = {"recall": self.recall, "method": self.method, "seed": seed}
+        settings |= {"verbose": self.verbose, **(self.fit_params or {})}
+        with _as_value_errors():
             one_of("output", self.output, OUTPUTS)
             if len(rows) >= MIN_ROWS:
                 self.index_ = fit(rows, self.bits, self.metric, **settings)
@@ -83,28 +82,48 @@ class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 )
                 with without_warnings():  # they would be about the copies
                     self.index_ = fit(_filled_up(rows, random), self.bits, self.metric, **settings)
-        except CatalystError as error:
-            raise BadSetting(str(error)) from None
-        quantizer = self.index_.model.quantizer
-        self._n_features_out = quantizer.code_size if self.output == "codes" else quantizer.dim
+        model = self.index_.model
+        # Without a decoder, a catalyzer's codes stand for points on its sphere.
+        origin = np.zeros((1, model.quantizer.dim), np.float32)
+        self._decodes = model.decoder is not None or model.front.inverse(origin) is not None
+        widths = {"codes": model.quantizer.code_size, "decoded": model.dim * self._decodes}
+        self._n_features_out = widths.get(self.output) or model.quantizer.dim
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         rows, model = validate_data(self, X, reset=False), self.index_.model
-        if self.output == "codes":
-            return self.index_.encode(rows)
-        return map_blocks(lambda block: model.embed(model.space.stored(block)), rows)
+        with _as_value_errors():
+            if self.output == "vectors":
+                return map_blocks(lambda block: model.embed(model.space.stored(block)), rows)
+            codes = self.index_.encode(rows)
+            if self.output == "codes":
+                return codes
+            return (
+                self.index_.decode(codes) if self._decodes else model.quantizer.reconstruct(codes)
+            )
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """A catalyzer needs its decoder for this: let its `method` end in "+rerank"."""
         check_is_fitted(self)
-        given, quantizer = check_array(X), self.index_.model.quantizer
-        if self.output == "vectors":
-            return self.index_.decode(quantizer.encode(as_floats(given, "X", quantizer.dim)))
-        if not np.array_equal(codes := given.clip(0, 255).astype(np.uint8), given):
-            raise BadSetting("X holds other values than bytes. Give what transform returned.")
-        return self.index_.decode(codes)
+        given, index = check_array(X), self.index_
+        with _as_value_errors():
+            if self.output == "decoded" and self._decodes:
+                return np.array(as_floats(given, "X", index.dim))
+            if self.output != "codes":
+                quantizer = index.model.quantizer
+                return index.decode(quantizer.encode(as_floats(given, "X", quantizer.dim)))
+            if not np.array_equal(codes := given.clip(0, 255).astype(np.uint8), given):
+                raise BadSetting("X holds other values than bytes. Give what transform returned.")
+            return index.decode(codes)
+
+
+@contextlib.contextmanager
+def _as_value_errors() -> Iterator[None]:
+    try:
+        yield
+    except CatalystError as error:
+        raise BadSetting(str(error)) from None
 
 
 def _filled_up(rows: np.ndarray, random: np.random.RandomState) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +12,7 @@ import numpy as np
 from catalyst_lit.errors import whole_number
 
 MAX_RESULTS = 1 << 31  # queries times k
+RESULT_BYTES = 64  # that one result takes on its way, with its copies
 NO_DISTANCE = np.finfo(np.float32).max  # what Faiss puts beside an id of -1
 
 
@@ -39,4 +43,13 @@ class Matches(NamedTuple):
 
 
 def check_k(k: int, n_queries: int) -> int:
-    return whole_number("k", k, 1, MAX_RESULTS // max(1, n_queries))
+    """It must also leave room for the results in this machine's memory."""
+    most = min(MAX_RESULTS, _memory() // RESULT_BYTES)
+    return whole_number("k", k, 1, max(1, most // max(1, n_queries)))
+
+
+@functools.cache
+def _memory() -> int:
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows cannot say
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return MAX_RESULTS * RESULT_BYTES

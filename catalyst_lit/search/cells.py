@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, one_of
+from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.neighbours.faiss_search import k_means
@@ -20,6 +20,7 @@ from catalyst_lit.search.many_cells import grouped_centres
 from catalyst_lit.spec import MAX_CELLS
 from catalyst_lit.vectors.arrays import raw_blocks
 
+NPROBE = "nprobe"  # its key in a model's report, and in an index's header
 ROWS_PER_CELL = 40  # k-means trains on this many
 LEAST_ROWS_PER_CELL = 4  # training rows. With fewer, new rows lie far from every centre
 LARGEST_USUAL_CELL = 500  # rows. In groups, more cells hardly slow the choice among them
@@ -31,6 +32,11 @@ def default_cells(count: int) -> int:
     """For an index of so many rows."""
     wanted = max(round(2 * math.sqrt(count)), count // LARGEST_USUAL_CELL)
     return max(1, min(wanted, count // ROWS_PER_CELL, MAX_CELLS))
+
+
+def usual_nprobe(cells: int) -> int:
+    """What serves among so many cells, unless a measurement says that it takes more."""
+    return min(cells, max(4, round(math.sqrt(cells) / 2)))
 
 
 def trained_through(cells: int, rows: int) -> int:
@@ -75,9 +81,12 @@ class Cells:
     residual: bool = False  # they are the model's, and its codes hold what they leave
     bonuses: np.ndarray | None = None  # added to their inner products with a query
     groups: np.ndarray | None = None  # the sizes of runs of them that lie close together
+    nprobe: int | None = None  # that was measured for them
 
     def __post_init__(self) -> None:
         one_of("space", self.space, ("input", "output"))
+        if self.nprobe is not None:
+            whole_number("nprobe", self.nprobe, 1)
 
     def __len__(self) -> int:
         return len(self.centroids)
@@ -102,7 +111,7 @@ class Cells:
 
     @cached_property
     def default_nprobe(self) -> int:
-        return min(len(self), max(4, round(math.sqrt(len(self)) / 2)))
+        return min(len(self), self.nprobe or usual_nprobe(len(self)))
 
     @cached_property
     def _centred(self) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from catalyst_lit.files import PathLike, damaged
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.staged.lists import Lists
 from catalyst_lit.quantizers.trellis.groups import checked_sizes
-from catalyst_lit.search.cells import Cells
+from catalyst_lit.search.cells import NPROBE, Cells
 from catalyst_lit.search.drift import Drift
 from catalyst_lit.search.id_forms import LARGEST_ID
 from catalyst_lit.search.ids import Names
@@ -154,6 +154,8 @@ def describe(
     if extras.drift and extras.drift.added:
         sections["drift"] = extras.drift.to_array()
     header = {"ids": id_kind, "next_id": next_id, "cell_space": cells.space if cells else None}
+    if cells and cells.nprobe and not cells.residual:
+        header[NPROBE] = cells.nprobe
     return header | ({"moves": extras.moves._asdict()} if extras.moves else {}), sections
 
 
@@ -206,14 +208,14 @@ def _long_rows_of(sections: dict[str, np.ndarray], model: Model) -> LongRows | N
 
 
 def plain_cells_of(
-    sections: dict[str, np.ndarray], model: Model, space: str | None
+    header: dict[str, Any], sections: dict[str, np.ndarray], model: Model
 ) -> Cells | None:
-    if not space:
+    if not (space := header["cell_space"]):
         return None
     centres = sections["centroids"].copy().view("<f4").reshape(-1, _width_of(model, space))
-    if "groups" not in sections:
-        return Cells(centres, space)
-    return Cells(centres, space, groups=checked_sizes(len(centres), sections["groups"].view("<i4")))
+    groups = sections.get("groups")
+    groups = None if groups is None else checked_sizes(len(centres), groups.view("<i4"))
+    return Cells(centres, space, groups=groups, nprobe=header.get(NPROBE))
 
 
 def _same_offsets(store: Store) -> bool:
@@ -248,7 +250,7 @@ def load_contents(
         if shared:
             store.cells = shared.cells
         elif not store.cells:
-            store.cells = plain_cells_of(sections, model, header["cell_space"])
+            store.cells = plain_cells_of(header, sections, model)
         if store.cells is not None:
             store.offsets = offsets = sections["offsets"].view("<i8").reshape(len(store.cells) + 1)
             if (

@@ -156,7 +156,7 @@ def _loaded(manifest: Manifest, verify: bool, mmap: bool) -> Snapshot:
         raise damaged(manifest.model, error.strerror) from error
     header, sections, _ = open_index_file(manifest.common, True, False)
     try:
-        cells = model.cells or stored.plain_cells_of(sections, model, header["cell_space"])
+        cells = model.cells or stored.plain_cells_of(header, sections, model)
         kind = one_of("ids", header["ids"], stored.ID_KINDS)
         next_id = whole_number("next_id", header["next_id"], 0)
         names = Names(stored.names_of(sections), sections["forgotten"].view("<i8").tolist())

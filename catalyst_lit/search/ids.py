@@ -12,10 +12,10 @@ import numpy as np
 from catalyst_lit.errors import CatalystError
 
 
-def repeated(row_id: Any) -> CatalystError:
-    return CatalystError(
-        f"The id {row_id!r:.60} is used twice. Give each vector its own, or replace the old one with upsert()."
-    )
+def repeated(row_id: Any, stored: bool = True) -> CatalystError:
+    """For an id that is `stored` already, or else twice among the new ones."""
+    fix = ", or replace the old one with upsert()" if stored else ""
+    return CatalystError(f"The id {row_id!r:.60} is used twice. Give each vector its own{fix}.")
 
 
 def check_unique(ids: np.ndarray | list[str]) -> None:
@@ -23,7 +23,7 @@ def check_unique(ids: np.ndarray | list[str]) -> None:
     if isinstance(ids, list):
         for name, count in Counter(ids).items():
             if count > 1:
-                raise repeated(name)
+                raise repeated(name, stored=False)
             if "\0" in name or name.encode(errors="replace").decode() != name:
                 raise CatalystError(
                     f"The id {name!a:.60} holds a NUL or is not Unicode. Rename it."
@@ -31,18 +31,21 @@ def check_unique(ids: np.ndarray | list[str]) -> None:
         return
     ordered = np.sort(ids)
     if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
-        raise repeated(int(twice[0]))
+        raise repeated(int(twice[0]), stored=False)
     if -1 in ids:
         raise CatalystError("The id -1 marks a missing result. Give that vector another.")
 
 
-def typed_ids(ids: list[Any], kind: str | None) -> list[Any]:
+def typed_ids(ids: list[Any], kind: str | None, typed: bool = False) -> list[Any]:
     """Ids from a file, as an index of that `kind` (None: a new one) has them.
 
-    Text becomes numbers only if all of it reads back as it was written: 007 stays text.
+    Text becomes numbers only if all of it reads back as it was written: 007 stays text. For a new
+    index, so does all text from a `typed` file, which could have held numbers.
     """
     if kind == "str":
         return [str(item) if isinstance(item, int) else item for item in ids]
+    if typed and kind is None:
+        return ids
     if all(isinstance(item, str) and re.fullmatch("0|[1-9][0-9]{0,17}", item) for item in ids):
         return [int(item) for item in ids]
     return ids

@@ -22,7 +22,7 @@ from catalyst_lit.quantizers.refining import refiner_for
 from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.staged.ladder import Ladder
 from catalyst_lit.quantizers.trellis.summed import SummedCode
-from catalyst_lit.search.cells import Cells
+from catalyst_lit.search.cells import NPROBE, Cells
 from catalyst_lit.search.model_file import MALFORMED, pack_model, unpack_model
 from catalyst_lit.search.transforms import Pca, Transform, UnitPca
 from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
@@ -148,7 +148,8 @@ class Model:
         code = self.quantizer
         if code.cell_centres is None:
             return None
-        return Cells(code.cell_centres, "output", True, code.cell_bonuses, code.cell_groups)
+        nprobe = self.report.get(NPROBE)
+        return Cells(code.cell_centres, "output", True, code.cell_bonuses, code.cell_groups, nprobe)
 
     @property
     def residuals(self) -> SummedCode | None:

@@ -40,7 +40,7 @@ from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.vectors.arrays import as_matrix, fingerprint
 from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.vectors.formats.raw import BINS
-from catalyst_lit.vectors.reading import find_shards, read_vectors, read_vectors_and_ids
+from catalyst_lit.vectors.reading import Reader, find_shards, read_vectors
 from catalyst_lit.workers import Workers
 
 USUAL_SHARDS = 16  # so many inputs give as many shards, however small they are
@@ -152,10 +152,10 @@ def _encode(build: Build, given: Input) -> None:
 def _read(path: str, options: dict[str, Any], rows: slice, ids: Any) -> Rows:
     if ids is not True:
         return Rows(read_vectors(path, **options)[rows], ids)
-    vectors, own = read_vectors_and_ids(path, **options)
+    vectors, own, account = Reader(options).read(path, ids=True)
     if own is None:
         raise CatalystError(f"{path} has no ids. Name their column with id_column, or give a list.")
-    return Rows(vectors, typed_ids(own, None))
+    return Rows(vectors, typed_ids(own, None, account.typed_ids))
 
 
 def _inputs_of(source: PathLike, ids: Ids | bool | None, options: dict[str, Any]) -> list[Input]:

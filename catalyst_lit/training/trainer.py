@@ -55,16 +55,16 @@ DEFAULTS = {
 
 @contextlib.contextmanager
 def _without_broken_gpu(settings: Mapping[str, Any]) -> Iterator[None]:
-    """Hides a GPU that torch cannot use. Lightning and torch call on it even from the CPU."""
+    """Hides a GPU that torch cannot use, or that the run does not want. Lightning and torch call on it even from the CPU."""
     accelerator, one_rank = settings.get("accelerator", "auto"), settings.get("devices", 1) == 1
     # Ranks on several GPUs would each take memory on the first, just to try it.
-    tried = (
-        accelerator == "cpu" or torch.cuda.device_count() == 1 or (one_rank and not cluster.current)
-    )
-    if (
-        not (tried and torch.cuda.is_available())
-        or usable(device_for("cuda", settings.get("devices"))) != "cpu"
-    ):
+    tried = torch.cuda.device_count() == 1 or (one_rank and not cluster.current)
+    if accelerator == "cpu":
+        stays = not torch.cuda.is_available() or torch.cuda.is_initialized()
+    else:
+        stays = not (tried and torch.cuda.is_available())
+        stays = stays or usable(device_for("cuda", settings.get("devices"))) != "cpu"
+    if stays:
         yield
         return
     if accelerator in ("gpu", "cuda"):

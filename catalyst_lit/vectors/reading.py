@@ -36,6 +36,7 @@ from catalyst_lit.vectors.formats.common import (
     unused_option,
 )
 from catalyst_lit.vectors.formats.fields import counts_up
+from catalyst_lit.vectors.formats.payloads import partition_values
 from catalyst_lit.vectors.locating import files_at, format_of
 
 READERS: dict[str, Callable[[Source], Rows]] = {
@@ -61,6 +62,7 @@ SIGNATURES = {
     b"ARROW1": ("arrow", "arrows", "feather"),
     arrow.FEATHER_1: ("feather", "arrow", "arrows"),
 }
+Settle = Callable[[list[list[dict[str, Any]]]], None]  # converts the payloads of each file in place
 WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html[ >]|\?xml|head>|body>|!--)", re.I)
 
 
@@ -131,8 +133,10 @@ class Reader:
         self.options, self.several = ReadOptions(**settings), several
         self._unused, self._names = self.options.demands(), list[str]()
 
-    def read(self, location: PathLike, *, ids: bool = False, payloads: bool = False) -> Reading:
-        """With `payloads`, the account has each row's other columns."""
+    def read(
+        self, location: PathLike, *, ids: bool = False, payloads: Settle | None = None
+    ) -> Reading:
+        """With `payloads`, the account has each row's other columns, with the types that it gives."""
         if not isinstance(location, str | os.PathLike):
             raise CatalystError(
                 f"{location!r:.60} is not a path. Give the name of a file or folder."
@@ -150,7 +154,7 @@ class Reader:
                 ids,
                 shared,
                 Account(),
-                payloads,
+                bool(payloads),
             )
             for path in find_shards(location)
         ]
@@ -159,6 +163,7 @@ class Reader:
             raise CatalystError(f"{location}: it is empty. Give a file with at least one vector.")
         account = next((s.account for s in sources if s.account.vectors), sources[0].account)
         if payloads:
+            payloads([source.account.payloads for source in sources])
             account.payloads = [own for s in sources for own in s.account.payloads][: options.rows]
         self._unused -= account.used or set()
         self._names.append(location)
@@ -249,7 +254,9 @@ def _read_file(source: Source) -> Rows:
         ours = getattr(READERS[source.format], "__module__", "").startswith("catalyst_lit.")
         source.settle(() if ours else source.options.demands(), ids="the file" * bool(rows.ids))
     if source.wants_payloads and not source.account.payloads:
-        source.account.payloads = [{}] * len(rows.vectors)
+        source.account.payloads = [{} for _ in range(len(rows.vectors))]
+    if source.wants_payloads and (partition := partition_values(path)):
+        source.account.payloads = [partition | own for own in source.account.payloads]
     return Rows(as_matrix(rows.vectors, source.name), rows.ids)
 
 

@@ -70,8 +70,10 @@ class Pass:
         """A given file is checked on a few queries."""
         splits, experiment = self.experiment.splits, self.experiment
         queries = self.queries[: CHECKED_QUERIES if splits.truth else None]
-        backend = experiment.plan.recipe.mining.backend
-        step = TrueNeighbours(queries, splits.metric, backend, experiment.device)
+        backend, device = experiment.plan.recipe.mining.backend, experiment.device
+        if self.stream.workers.use_ray:  # its tasks reserve no GPU, so they must not use one
+            backend, device = "auto" if backend == "faiss-gpu" else backend, "cpu"
+        step = TrueNeighbours(queries, splits.metric, backend, device)
         key = digest(self._task, splits.metric, len(queries))
         return self._added(
             key, step, len(queries), min(stepping.TRUE_NEIGHBOURS, self.stream.count)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import import_extra
-from catalyst_lit.vectors.arrays import collect
+from catalyst_lit.vectors.arrays import as_written, collect
 from catalyst_lit.vectors.formats import payloads
 from catalyst_lit.vectors.formats.cell import read_cell, several_in_a_cell
 from catalyst_lit.vectors.formats.common import Rows, Source
@@ -136,12 +136,45 @@ def _plain(array: Any) -> list[Any]:
 
 
 def _cells(array: Any) -> list[Any]:
-    """For payloads. Python's times have no nanoseconds."""
+    """The values of a payload column."""
     import pyarrow
+    from pyarrow import compute, types
 
-    if pyarrow.types.is_timestamp(array.type):
-        array = array.cast(pyarrow.timestamp("us", array.type.tz), safe=False)
-    return payloads.as_json(_plain(array))
+    if types.is_timestamp(kind := array.type) and kind.unit == "ns":  # Python has only microseconds
+        nanoseconds = compute.nanosecond(array.cast(pyarrow.timestamp("ns"))).to_pylist()
+        times = compute.floor_temporal(array.cast(pyarrow.timestamp("ns")), unit="microsecond")
+        pairs = zip(
+            times.cast(pyarrow.timestamp("us", kind.tz)).to_pylist(), nanoseconds, strict=True
+        )
+        return [_with_nanoseconds(time, more) if more else time for time, more in pairs]
+    kind = getattr(kind, "storage_type", kind)
+    if types.is_floating(kind) and kind.bit_width < 64:
+        return as_written(_numbers(getattr(array, "storage", array))).tolist()
+    return (
+        [_inner(value, kind) for value in _plain(array)] if types.is_nested(kind) else _plain(array)
+    )
+
+
+def _with_nanoseconds(time: Any, nanoseconds: int) -> str:
+    text = time.isoformat(timespec="microseconds")
+    return f"{text[:26]}{nanoseconds:03}{text[26:]}"
+
+
+def _inner(value: Any, kind: Any) -> Any:
+    """A nested value with its maps as dictionaries, and its narrow floats as they were written."""
+    from pyarrow import types
+
+    if value is None:
+        return None
+    if types.is_map(kind):
+        return payloads.payload_of((str(k), _inner(item, kind.item_type)) for k, item in value)
+    if types.is_struct(kind):
+        return {field.name: _inner(value[field.name], field.type) for field in kind}
+    if isinstance(value, list):
+        return [_inner(item, getattr(kind, "value_type", kind)) for item in value]
+    if types.is_floating(kind) and kind.bit_width < 64:
+        return float(as_written(np.array(value, f"f{kind.bit_width // 8}")))
+    return value
 
 
 def _lists(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:

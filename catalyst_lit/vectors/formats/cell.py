@@ -127,6 +127,9 @@ def _are_real(values: np.ndarray) -> bool:
 def read_cell(source: Source, place: str, cell: Any) -> np.ndarray:
     if (values := vector_in(cell, source.options.decimal)) is not None:
         return values
+    has_points = isinstance(cell, str) and cell.startswith("[") and "." in cell
+    if has_points and (values := vector_in(cell)) is not None:  # the option is for other columns
+        return values
     if is_missing(cell):
         raise source.error(f"{place} has no vector. Remove or repair it.")
     if isinstance(cell, bytes):

@@ -84,6 +84,7 @@ class Account:
     vectors: str = ""  # such as "the column 'embedding'"; empty if the file holds nothing else
     ids: str = ""
     ids_guessed: bool = False  # they then count only if each row has its own
+    typed_ids: bool = True  # whether the file tells an id that is text from one that is a number
     used: set[str] | None = None  # the options that it used; None until the layout is settled
     payloads: list[dict[str, Any]] = field(default_factory=list)  # if wanted, and it has any
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.vectors.formats import payloads
-from catalyst_lit.vectors.formats.cell import SWAPPED_MARKS, read_cell
+from catalyst_lit.vectors.formats.cell import SWAPPED_MARKS, is_missing, looks_numeric, read_cell
 from catalyst_lit.vectors.formats.common import Rows, Source, gather, is_number, option
 from catalyst_lit.vectors.formats.dialects import UNQUOTED_TABS, Dialect, Record, choose_dialect
 from catalyst_lit.vectors.formats.fields import Field
@@ -85,12 +85,43 @@ class Table:
         others = payloads.other_columns(source, fields, layout) if source.wants_payloads else []
         self.names = [fields[c].name or str(c) for c in others]
         self.others: dict[int, list[str]] = {c: [] for c in others}
+        mark, lines = re.escape(dialect.delimiter), (first or dialect.sample(source, 1))[0].lines
+        self.padded = bool(re.search(rf" {mark}|{mark} ", re.sub(r'"[^"]*"', "", "".join(lines))))
 
     def read(self) -> Rows:
         rows = gather(self.source, self.rows())
-        columns = [payloads.typed(cells, self.decimal) for cells in self.others.values()]
+        self.source.account.typed_ids, columns = False, []
+        for cells in self.others.values():
+            kind = payloads.CommaCell if self._mark_of(cells) == "," else payloads.Cell
+            columns.append([kind(cell) if cell.strip() else None for cell in cells])
         self.source.account.payloads = payloads.from_columns(self.source, self.names, columns)
         return rows
+
+    def _mark_of(self, cells: list[str]) -> str:
+        """The decimal mark of a payload column. Among commas, 1,5 is rather a list than a number."""
+        numbers = [cell.strip() for cell in cells if not is_missing(cell.strip())]
+        if not all(map(looks_numeric, numbers)) or self.source.options.decimal:
+            return self.source.options.decimal or "."
+        if self.dialect.delimiter == "," or not any("," in n or "." in n for n in numbers):
+            return self.decimal
+        return _decimal(self.source, numbers, self.dialect.delimiter)
+
+    def _as_written(self, cells: list[str], lines: list[str]) -> list[str]:
+        """The cells with their own spaces. In a file that pads its cells, only quotes keep those."""
+        text, (delimiter, quoted) = "".join(lines), self.dialect
+        if not self.others or delimiter == " ":
+            return cells
+        quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+        reader = csv.reader(
+            lines, delimiter=delimiter, skipinitialspace=self.padded, quoting=quoting
+        )
+        raw = next(reader)
+        if [cell.strip() for cell in raw] != cells:
+            return cells
+        return [
+            own if not self.padded or '"{}"'.format(own.replace('"', '""')) in text else cell
+            for own, cell in zip(raw, cells, strict=True)
+        ]
 
     def rows(self) -> Iterator[tuple[str, Any, str | None]]:
         ids = self.layout.ids
@@ -104,8 +135,9 @@ class Table:
                     f"{line}. Write such a text in quotes, with its own quotes doubled."
                 )
             vector = self._vector(place := f"line {start}", cells)
+            written = self._as_written(cells, lines)
             for column, kept in self.others.items():
-                kept.append(cells[column])
+                kept.append(written[column])
             yield place, vector, None if ids is None else cells[ids]
 
     def _vector(self, place: str, cells: list[str]) -> Any:

@@ -168,6 +168,7 @@ def read_json(source: Source) -> Rows:
     layout = find_layout(source, fields, "field", uses)
     if len({paths[c][:-1] for c in layout.vector}) > 1:
         raise source.error("its numbers lie in several objects. Write each vector as one list.")
+    source.account.typed_ids = not (each or source.account.ids_guessed)  # or an object's keys
     rows = _Rows(source, paths, layout, each or len(first) == 1)
     others = payloads.other_columns(source, fields, layout)
     rows.no_payload = {field.name for field in fields} - {fields[c].name for c in others}
@@ -181,7 +182,7 @@ def _beside(value: Any, path: Path, name: str = "") -> list[dict[str, Any]]:
     if not (path and isinstance(value, dict)):
         return [{}]
     others = (payloads.flattened(own, name + key) for key, own in value.items() if key != path[0])
-    outer = dict(itertools.chain(*others))
+    outer = payloads.payload_of(itertools.chain(*others))
     return [outer | inner for inner in _beside(value.get(path[0]), path[1:], f"{name}{path[0]}.")]
 
 

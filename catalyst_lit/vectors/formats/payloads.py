@@ -5,21 +5,32 @@ from __future__ import annotations
 import base64
 import datetime
 import decimal
+import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+import sys
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
+from catalyst_lit.errors import CatalystError
 from catalyst_lit.vectors.formats.common import Source
 from catalyst_lit.vectors.formats.fields import VECTOR, Field, named_as_vector
 from catalyst_lit.vectors.formats.layout import Layout
+from catalyst_lit.vectors.lakes import PARTITION
 
-WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")  # 007 and 20 digits are not numbers, but names
-FRACTIONAL = re.compile(
-    r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+(?:[eE][-+]?[0-9]{1,2})?|[eE][-+][0-9]{2})"
-)
-TRUTHS = {"true": True, "false": False}
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_0__")
+
+
+class Cell(str):
+    """A value that its file gives only as text. column_types.py gives it its column's type."""
+
+
+class CommaCell(Cell):
+    """One whose decimal mark is a comma."""
 
 
 def other_columns(source: Source, fields: Sequence[Field], layout: Layout) -> list[int]:
@@ -36,33 +47,35 @@ def other_columns(source: Source, fields: Sequence[Field], layout: Layout) -> li
     ]
 
 
-def as_json(value: Any) -> Any:
-    """A cell of a typed table in the types of JSON. A time becomes text that sorts as it does."""
-    if isinstance(value, decimal.Decimal):
-        value = float(value)
+def as_number(value: int | float | decimal.Decimal) -> int | float | None:
+    """As a float or an integer of 64 bits, or None if neither has all its digits."""
+    if isinstance(value, float):
+        return value
+    if isinstance(value, decimal.Decimal) and "." in f"{value:f}":
+        if decimal.Decimal(repr(float(value))) == value:
+            return float(value)
+        if value != int(value):
+            return None
+    return (value if isinstance(value, int) else int(value)) if -(2**63) <= value < 2**63 else None
+
+
+def as_json(value: Any, nested: bool = False) -> Any:
+    """A typed value in the types of JSON. A number of a column of its own waits for column_types.py."""
+    if isinstance(value, int | decimal.Decimal) and nested:
+        return str(value) if (number := as_number(value)) is None else number
     if isinstance(value, float) and not math.isfinite(value):
-        return None
+        return None if math.isnan(value) else math.copysign(sys.float_info.max, value)
     if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
+        return [as_json(item, True) for item in value]
     if isinstance(value, dict):
-        return {key: as_json(item) for key, item in value.items()}
+        return {key: as_json(item, True) for key, item in value.items()}
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
         return value.total_seconds()
+    if isinstance(value, uuid.UUID):
+        return str(value)
     return base64.b64encode(value).decode() if isinstance(value, bytes) else value
-
-
-def typed(cells: Sequence[str], decimal_mark: str = ".") -> list[Any]:
-    """A column of text as numbers or as truth values, if all of it is such. Empty cells are None."""
-    given = [cell.replace(decimal_mark, ".") for cell in cells if cell]
-    if all(WHOLE.fullmatch(cell) or FRACTIONAL.fullmatch(cell) for cell in given):
-        values: Iterator[Any] = (int(c) if WHOLE.fullmatch(c) else float(c) for c in given)
-    elif all(cell.lower() in TRUTHS for cell in given):
-        values = (TRUTHS[cell.lower()] for cell in given)
-    else:
-        return [cell or None for cell in cells]
-    return [next(values) if cell else None for cell in cells]
 
 
 def from_columns(
@@ -72,7 +85,12 @@ def from_columns(
     if len(set(names)) < len(names):
         raise source.error("two of its columns have the same name. Rename one.")
     return [
-        {name: value for name, value in zip(names, row, strict=True) if value is not None}
+        payload_of(
+            field
+            for name, value in zip(names, row, strict=True)
+            for field in flattened(value, name)
+            if field[1] is not None and field[1] != {}
+        )
         for row in zip(*columns, strict=True)
     ]
 
@@ -82,7 +100,24 @@ def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         for key, inner in value.items():
             yield from flattened(inner, f"{name}.{key}")
     else:
-        yield name, as_json(value)
+        yield name, value if isinstance(value, str) else as_json(value)
+
+
+def payload_of(fields: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    payload: dict[str, Any] = {}
+    for key, value in fields:
+        if payload.setdefault(key, value) != value:
+            raise CatalystError(f"A row has two values under the key {key!r}. Rename one.")
+    return payload
+
+
+def partition_values(path: Path) -> dict[str, Cell]:
+    """The columns that a file has from its folders, such as year=2024."""
+    folders = itertools.takewhile(
+        PARTITION.fullmatch, (own.name for own in path.absolute().parents)
+    )
+    pairs = (map(unquote, name.split("=", 1)) for name in reversed(list(folders)))
+    return {key: Cell(value) for key, value in pairs if value and value != NULL_PARTITION}
 
 
 def summary(payloads: Sequence[dict[str, Any]]) -> str:

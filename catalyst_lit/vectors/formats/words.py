@@ -50,6 +50,7 @@ def _is_mixed(body: list[list[str]], width: int) -> bool:
 
 def read_words(source: Source) -> Rows:
     """A .txt file that turns out to hold no words is read as a table."""
+    source.account.typed_ids = False
     sample = [tokens for tokens in map(_tokens, take_sample(read_lines(source))) if tokens]
     counts = Counter(filter(None, map(_trailing_numbers, sample[1:] or sample)))
     usual = min(counts, key=lambda width: (-counts[width], width), default=0)
@@ -97,6 +98,7 @@ def read_words(source: Source) -> Rows:
 
 def read_binary_words(source: Source) -> Rows:
     """word2vec's .bin: a line with the count and the width, then each word, a space and float32s."""
+    source.account.typed_ids = False
     with source.path.open("rb") as file:
         data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     if not (header := re.match(rb"(\d{1,12}) (\d{1,6}) ?\r?\n", data[:32])):

@@ -2,6 +2,7 @@ import contextlib
 import csv
 import json
 import socket
+import sqlite3
 import subprocess
 import sys
 import warnings
@@ -202,3 +203,31 @@ def if_in_faiss(make):
         ) >= Version("1.16"):
             raise
         pytest.skip(str(error))
+
+
+def topic(number, count, draw=0, width=32, rank=8):
+    """Rows near the subspace of that topic. Another `draw` gives other rows of it."""
+    own, random = np.random.default_rng([7, number]), np.random.default_rng([7, number, draw])
+    basis, mean = own.normal(size=(rank, width)), 3 * own.normal(size=width)
+    rows = mean + random.normal(size=(count, rank)) @ basis
+    return (rows + 0.2 * random.normal(size=rows.shape)).astype(np.float32)
+
+
+def copies_of(row, count, noise, draw=0):
+    """Near-duplicates. `noise` is a share of the row's usual value."""
+    blur = np.random.default_rng([9, draw]).normal(size=(count, len(row)))
+    return (row + noise * np.abs(row).mean() * blur).astype(np.float32)
+
+
+def files_holding(folder, needle):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return [path.name for path in files if needle in path.read_bytes()]
+
+
+def restore(source, target):
+    """As the commands .backup and .restore of sqlite3 do."""
+    with (
+        contextlib.closing(sqlite3.connect(source)) as one,
+        contextlib.closing(sqlite3.connect(target)) as other,
+    ):
+        one.backup(other)

@@ -33,7 +33,7 @@ def without_torch(monkeypatch):
 
 
 def test_what_needs_torch_names_the_command(without_torch, monkeypatch):
-    for settings in ({}, {"method": "auto", "epochs": 1}):
+    for settings in ({"epochs": 1}, {"method": "auto", "epochs": 1}):
         with pytest.raises(CatalystError, match=r'pip install .*method="pca\+trellis"'):
             fit(clusters(300), **settings)
     monkeypatch.delitem(sys.modules, "catalyst_lit.model.losses", raising=False)

@@ -96,7 +96,7 @@ def broken_gpu(monkeypatch):
 @pytest.mark.parametrize("accelerator", ["cpu", "auto"])
 def test_a_gpu_that_torch_cannot_use(broken_gpu, capsys, accelerator):
     train.main([*TINY, f"trainer.accelerator={accelerator}", "mining.backend=torch", "cache=cache"])
-    assert capsys.readouterr().err.count("Going on with the CPU") == 1
+    assert capsys.readouterr().err.count("Going on with the CPU") == (accelerator == "auto")
     assert knn.choose_backend("auto", 1, "cuda") == "faiss-cpu"
     if accelerator == "cpu":
         assert "cannot use this GPU" in refused(train.main, [*TINY, "trainer=gpu"], capsys)

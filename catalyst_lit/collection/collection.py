@@ -274,7 +274,9 @@ class Collection:
         while True:
             state = self._database.state()
             try:
-                return state, upkeep.open_codes(self._database, state, earlier and earlier.codes)
+                return state, upkeep.open_codes(
+                    self._database, state, earlier.codes if earlier else None
+                )
             except CatalystError as error:
                 if self._database.state().codes != state.codes:
                     continue  # newer ones have taken their place meanwhile

@@ -67,7 +67,8 @@ class _Shown(reprlib.Repr):
     def repr_dict(self, items: Any, level: int) -> str:
         return super().repr_dict(dict(itertools.islice(items.items(), 5)), level)
 
-    repr_frozenset = repr_set
+    def repr_frozenset(self, items: Any, level: int) -> str:
+        return self.repr_set(items, level)
 
 
 SHOWN = _Shown()

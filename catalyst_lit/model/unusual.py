@@ -10,7 +10,9 @@ from catalyst_lit.errors import warn
 from catalyst_lit.model.space import Space, lengths_of
 from catalyst_lit.vectors.arrays import ONE_LENGTH, as_floats, blocks, sample, unit_rows
 
-MOST_LONG = 512  # rows that count as too long under "ip"; each costs a query one product
+MOST_KEPT = (
+    1024  # under "ip", a fit leaves half as many to the floats; each costs a query a product
+)
 # Under "ip", a fit leaves out rows over so many times as long as this share of all rows.
 OUTLYING, USUAL_SHARE = 2.0, 0.99
 TOO_LONG = 1.25  # times the usual length; up to there a code still serves
@@ -36,7 +38,7 @@ def usual_space(vectors: np.ndarray, metric: str) -> Space:
     if metric != "ip":
         return Space(metric)
     lengths = np.sort(lengths_of(vectors))
-    most_kept = lengths[max(0, len(lengths) - 1 - MOST_LONG)]
+    most_kept = lengths[max(0, len(lengths) - 1 - MOST_KEPT // 2)]
     usual = max(lengths[int(USUAL_SHARE * (len(lengths) - 1))], most_kept)
     limit = min(
         OUTLYING * usual, max(min(_limit_of(lengths), _usual_lengths(lengths)[1]), most_kept)

@@ -10,7 +10,7 @@ import numpy as np
 from catalyst_lit.console import progress
 from catalyst_lit.model.unusual import BULK
 from catalyst_lit.search import fallback, labelling
-from catalyst_lit.search.drift import coding_errors, variance_of
+from catalyst_lit.search.drift import FIT_AGAIN, coding_errors, variance_of
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.id_forms import Ids
 from catalyst_lit.search.long_rows import LongRows
@@ -19,19 +19,24 @@ from catalyst_lit.search.store import Batch
 from catalyst_lit.vectors.arrays import blocks
 
 MANY_FLOATS, FLOAT_SHARE = 1024, 0.01  # of the rows. Beyond both, they take most of a search's time
-SLOWER = (
-    "The index keeps {:,} of its {:,} vectors as floats, since its model cannot code them well "
-    "enough. They are found exactly, but make it larger and slower. Check that they come from the "
-    "same model as the fit's rows, and are scaled alike. If so, fit again on rows like these."
-)
+
+
+def _floats_in(now: Snapshot) -> int:
+    return len(now.long_rows.rows) if now.long_rows else 0
+
+
+def _slower(now: Snapshot) -> str:
+    return (
+        f"The index keeps {_floats_in(now):,} of its {now.count:,} vectors as floats, since its model "
+        "cannot code them well enough. They are found exactly, but make it larger and slower. Check "
+        "that they come from the same model as the fit's rows, and are scaled alike. If so, fit again "
+        "on rows like these."
+    )
 
 
 def about_floats(now: Snapshot) -> str | None:
     """A warning, if so many rows are kept as floats that another fit would pay."""
-    kept = len(now.long_rows.rows) if now.long_rows else 0
-    if kept <= max(MANY_FLOATS, FLOAT_SHARE * now.count):
-        return None
-    return SLOWER.format(kept, now.count)
+    return _slower(now) if _floats_in(now) > max(MANY_FLOATS, FLOAT_SHARE * now.count) else None
 
 
 class NewRows(NamedTuple):
@@ -78,11 +83,17 @@ class NewRows(NamedTuple):
         update = labelling.update_with(now, codes, cells, ids, replacing, listings)
         drift, misfit = now.drift.after(now.model, len(codes), self.errors, self.variance)
         after = _with_floats(update.snapshot, self.long_rows, update.labels)
-        if fallback.promised_recall(now.model):  # what was measured counts, not the coding error
+        if fallback.promised_recall(now.model):
             check = fallback.Check(after, engine, vectors, update.labels)
             after, misses = check.outcome(now.drift.misses)
-            drift, misfit = replace(drift, found=now.drift.found, misses=misses), None
-        if after.long_rows is not update.snapshot.long_rows and (slower := about_floats(after)):
+            # Drift counts only if it has cost more than a few rows their codes.
+            moved = _floats_in(after) - _floats_in(update.snapshot)
+            counts = misfit and moved > FLOAT_SHARE * len(codes)
+            misfit = f"{misfit} {_slower(after)}" if counts else None
+            drift = replace(drift, found=now.drift.found or bool(misfit), misses=misses)
+        elif misfit:
+            misfit = f"{misfit} {FIT_AGAIN}"
+        if _floats_in(after) > _floats_in(update.snapshot) and (slower := about_floats(after)):
             drift, misfit = replace(drift, found=True), misfit or slower
         return update._replace(snapshot=replace(after, drift=drift), misfit=misfit)
 

@@ -138,7 +138,7 @@ class Drift:
     def after(
         self, model: Model, count: int, errors: np.ndarray, variance: float
     ) -> tuple[Drift, str | None]:
-        """With `count` more rows, and a warning if they fit badly. Some have those `errors` and that `variance`."""
+        """With `count` more rows, and a sentence if they fit badly. Some have those `errors` and that `variance`."""
         if not (fit := model.report.get(BASELINE)):
             return self, None
         added = self.added + count
@@ -158,7 +158,7 @@ class Drift:
             added, self.measured + new, tuple(overall.tolist()), tuple(recent.tolist()), found
         )
         drifted = "The added rows have drifted from those that the model was fitted to"
-        return drift, problem and f"{drifted}: {problem}. {FIT_AGAIN}"
+        return drift, problem and f"{drifted}: {problem}."
 
     def facts(self) -> dict[str, Any]:
         """For `Index.info`."""

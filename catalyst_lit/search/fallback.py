@@ -26,6 +26,9 @@ PROMISED = "recall"  # in a model's report
 # Times the largest coding error among the fit's held-out rows. The first counts only if more rows
 # exceed it than the usual tail of the errors has.
 COARSE, TOO_COARSE, USUAL_TAIL = 2.0, 5.0, 0.002
+NEGLIGIBLE = (
+    0.002  # of the rows' variance. Such an error never counts, and nor does half the mean one
+)
 LEAST_PROBES, ROWS_PER_PROBE, MOST_PROBES = 64, 20, 2000  # of a small add, one row in POOLED is one
 POOLED, REMEMBERED = 8, 32  # near probes that judge a region; the least that judge an add
 RECENT_ROWS = 512  # of smaller adds keep their originals in memory for a while
@@ -46,8 +49,7 @@ def too_coarse(model: Model, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
     excess = np.zeros(len(rows))
     if fit := model.report.get(BASELINE):
         errors = coding_errors(model, rows, codes)
-        # Near the mean, a small error is a large share of the distance from it.
-        errors[errors[:, 0] < fit["mean"][0] / COARSE] = 0
+        errors[errors[:, 0] < max(fit["mean"][0] / COARSE, NEGLIGIBLE * fit["variance"])] = 0
         excess[rows[:, : model.dim].any(axis=1)] = (errors / fit["largest"]).max(axis=1, initial=0)
     return excess > (COARSE if (excess > COARSE).mean() > USUAL_TAIL else TOO_COARSE)
 

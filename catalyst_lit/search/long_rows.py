@@ -158,11 +158,12 @@ class LongRows:
             if not len(open_queries := np.flatnonzero(least <= distances[:, -1])):
                 return distances, labels
         own = self.nearest(model, queries[open_queries], k, decode, exact)
-        both = (
-            np.hstack([a[open_queries], b]) for a, b in zip((distances, labels), own, strict=True)
+        near, ids = (
+            np.hstack([distances[open_queries], own[0]]),
+            np.hstack([labels[open_queries], own[1]]),
         )
         distances, labels = distances.copy(), labels.copy()
-        distances[open_queries], labels[open_queries] = best_of(*both, k)
+        distances[open_queries], labels[open_queries] = best_of(near, ids, k)
         return distances, labels
 
 

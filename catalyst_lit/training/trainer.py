@@ -55,7 +55,7 @@ DEFAULTS = {
 
 @contextlib.contextmanager
 def _without_broken_gpu(settings: Mapping[str, Any]) -> Iterator[None]:
-    """Hides a GPU that torch cannot use, or that the run does not want. Lightning and torch call on it even from the CPU."""
+    """Hides a GPU that is broken or unwanted. Lightning and torch call on it even from the CPU."""
     accelerator, one_rank = settings.get("accelerator", "auto"), settings.get("devices", 1) == 1
     # Ranks on several GPUs would each take memory on the first, just to try it.
     tried = torch.cuda.device_count() == 1 or (one_rank and not cluster.current)

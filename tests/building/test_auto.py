@@ -142,7 +142,7 @@ def test_a_plan_foretells_the_index(capsys, metric):
     found = {(r["method"], r["bytes"]): r for r in plan["results"]}
     assert set(found) == {("rabitq", 16)} | {(m, n) for m in ("pca+trellis", "pq") for n in (8, 16)}
     ours, index = found["pca+trellis", 16], fit(rows, 128, metric, method="pca+trellis")
-    real = overlap(index, gaussian(plan["base_rows"], 64, 1), gaussian(300, 64, 2))
+    real = overlap(index, rows, gaussian(300, 64, 2))
     assert ours["overlap@10"] == pytest.approx(real, abs=0.03)
     assert 10 < ours["candidates"] < found["rabitq", 16]["candidates"] < 100
     index.add(rows[len(index) :])

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 from catalyst_lit import RetrievalSet, TrainingData, build, fit
+from catalyst_lit.building.held_out import HeldOut
 from catalyst_lit.building.reporting import with_limits
+from catalyst_lit.evaluation.comparison import compare
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.vectors.arrays import unit_rows
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import clusters, linear, overlap, told
@@ -128,7 +131,11 @@ def with_a_price(count=4000):
 def test_a_dominant_column_does_not_lose_to_pq(method, bits):
     with told() as warnings:
         index = linear(with_a_price(), bits=bits, method=method)
-    ours, pq = (result["overlap@10"] for result in index.report["results"])
+    rows = with_a_price()
+    held = HeldOut.of(rows, Usual.of(rows, "l2"), len(rows))
+    index.add(held.base)
+    results = compare(index, held.train, held.base, held.queries, ["pq"], scaled=None)
+    ours, pq = (result["overlap@10"] for result in results)
     assert ours > pq > 0.9 and not warnings
 
 

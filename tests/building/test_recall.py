@@ -124,7 +124,7 @@ def test_one_stage_refuses_a_recall():
         ({"recall": 0.9, "epochs": 3}, "no epochs"),
         ({"recall": 0.9, "bits": 32}, "Use more bits"),
         ({"recall": 0.9, "expected_rows": 0}, "expected_rows=0"),
-        ({"expected_rows": 10, "cells": 2}, "Leave out cells"),
+        ({"bits": 64, "expected_rows": 10, "cells": 2}, "Leave out cells"),
         ({"method": "lsq+trellis@2stages"}, "other than pca"),
     ],
 )
@@ -250,7 +250,7 @@ def test_the_commands(capsys):
     info, printed = command("build", "base.npy", "-o", "my.index", "--recall", 0.9)
     assert (plan["bytes"], plan["cells"]) == (info["bits"] // 8, info["cells"])
     assert plan["index_bytes"] == pytest.approx(command("info", "my.index")[0]["bytes"], rel=0.03)
-    assert f"{plan['queries']} held-out queries among {plan['base_rows']} rows" in printed
+    assert f"{plan['queries']} held-out queries among {plan['base_rows']:,} rows" in printed
     evaluated = command(
         "eval", "my.index", "queries.npy", "--base", "base.npy", "--recall", 0.9, "--peers", "pq4fs"
     )

@@ -5,7 +5,7 @@ import operator
 import numpy as np
 
 ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-KEYS = ["n", "tag", "rare", "tags", "mixed", "a.b", "it's; --", "absent"]
+KEYS = ["n", "tag", "rare", "tags", "mixed", "a.b", "mixed.b", "m.x.y", "it's; --", "absent"]
 LONG = "x" * 150
 VALUES = [0, 1, 1.0, 2.5, -3, 7, "1", "", "a", "b", "é", "a\0b", True, False, None, LONG + "1", LONG + "2"]  # fmt: skip
 
@@ -18,11 +18,23 @@ def passes(payload, where):
     return all(_passes(payload, key, wanted) for key, wanted in (where or {}).items())
 
 
+def values_at(payload, key):
+    """It walks down the key, where the product files every value beforehand."""
+    found = []
+    for name, value in payload.items():
+        items = value if isinstance(value, list) else [value]
+        if name == key:
+            found += items
+        elif key.startswith(f"{name}."):
+            inner = (item for item in items if isinstance(item, dict))
+            found += [own for item in inner for own in values_at(item, key[len(name) + 1 :])]
+    return found
+
+
 def _passes(payload, key, wanted):
     if key in ("$and", "$or"):
         return (all if key == "$and" else any)(passes(payload, each) for each in wanted)
-    own = payload.get(key, [])
-    own = own if isinstance(own, list) else [own]
+    own = values_at(payload, key)
     wanted = wanted if isinstance(wanted, dict) else {"$eq": wanted}
     bounds = [(ORDERS[name], limit) for name, limit in wanted.items() if name in ORDERS]
     results = [
@@ -43,7 +55,8 @@ def some_payload(chance):
         "tags": chance.choices(VALUES, k=chance.randrange(3)),
         "mixed": chance.choice([*VALUES, {"b": 1}, [[1]]]),
         "a.b": chance.choice(VALUES),
-        "a": {"b": 1},
+        "a": {"b": chance.choice(VALUES)},
+        "m": chance.choice([{}, {"x.y": 1}, [{"x": {"y": chance.choices(VALUES, k=2)}}, 7]]),
         "it's; --": chance.choice(VALUES),
     }
     return {key: value for key, value in payload.items() if chance.random() < 0.85}
@@ -84,4 +97,6 @@ def checked_overlap(hits, expected, metric, query, k, where=None):
     assert found == sorted(found)
     assert np.allclose(found, [true[hit.id] for hit in hits], rtol=1e-4, atol=1e-5), where
     last = sorted(true.values())[len(hits) - 1] if hits else 0
-    return np.mean([true[hit.id] <= last + 1e-6 for hit in hits]) if hits else 1.0
+    return (
+        np.mean([true[hit.id] <= last + 1e-9 * abs(last) + 1e-15 for hit in hits]) if hits else 1.0
+    )

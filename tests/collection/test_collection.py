@@ -1,3 +1,4 @@
+import contextlib
 import datetime
 import pickle
 import shutil
@@ -11,7 +12,7 @@ import pytest
 from catalyst_lit import CatalystError, Collection, Hit, Index
 from catalyst_lit.collection import upkeep
 from tests.collection.oracle import checked_overlap
-from tests.helpers import DATA, clusters, overlap, told
+from tests.helpers import DATA, clusters, copies_of, overlap, told
 
 
 @pytest.fixture
@@ -65,7 +66,7 @@ REFUSALS = [
     (lambda r: r.upsert([[1, 1, np.nan]], ["a"]), "NaN"),
     (lambda r: r.upsert(ONE, [1]), "ids are strings"),
     (lambda r: r.upsert(ONE, None), "id None"),
-    (lambda r: r.upsert(ONE * 2, ["x", "x"]), "'x'"),
+    (lambda r: r.upsert(ONE * 2, ["x", "x"]), r"'x' is used twice. Give each vector its own\.$"),
     (lambda r: r.upsert(ONE * 2, ["x"]), "1 ids for 2"),
     (lambda r: r.add(ONE * 2, ["x", "a"]), "'a' is there already"),
     (lambda r: r.upsert(ONE * 2, ["a", "x"], [{}]), "1 payloads for 2"),
@@ -231,7 +232,7 @@ def test_lost_codes_are_made_again_from_the_originals(harm):
         rows.info(verify=True)
     with told() as warnings:
         assert rows.search(vectors[5])[0].id == 5
-    assert len(warnings) == (harm != "flipped")
+    assert len(warnings) == 1
     rows.optimize()
     assert rows.info(verify=True)["codes"]["count"] == 600 and rows.search(vectors[5])[0].id == 5
 
@@ -239,7 +240,7 @@ def test_lost_codes_are_made_again_from_the_originals(harm):
 @pytest.mark.parametrize(
     ("change", "fix"),
     [
-        ("PRAGMA user_version = 2", "Upgrade catalyst-lit"),
+        ("PRAGMA user_version = 3", "Upgrade catalyst-lit"),
         ("PRAGMA application_id = 0", "not a catalyst-lit collection"),
         ("UPDATE rows SET vector = x'00'", "damaged"),
         ("UPDATE rows SET payload = '{'", "damaged"),
@@ -289,3 +290,28 @@ def test_a_collection_of_version_1_opens_whole():
         rows.upsert(vectors[5], ["new"])
         rows.optimize()
         assert rows.info()["codes"]["count"] == 330
+
+
+def test_the_migration_of_version_1_files_nested_values_and_times():
+    shutil.copytree(DATA / "v12/collection", "rows")
+    payload = '{"meta":{"lang":"en"},"at":"2024-01-01T09:00:00+09:00"}'
+    with contextlib.closing(sqlite3.connect("rows/collection.sqlite")) as sql, sql:
+        sql.execute("UPDATE rows SET payload = ? WHERE id = 'row 7'", (payload,))
+    with Collection("rows") as rows:
+        assert rows.find({"meta.lang": "en", "at": "2024-01-01T00:00Z"}) == ["row 7"]
+        rows.search(np.ones(16))  # which has the background check its codes
+    facts = Collection("rows").info(verify=True)
+    assert (facts["format_version"], facts["unsaved_rows"], facts["count"]) == (2, 0, 329)
+
+
+def test_a_collection_of_version_2_opens_whole():
+    """Its codes have marks for 60 near-duplicates, and leave a far row to the exact search."""
+    base = np.load(DATA.parents[1] / "catalyst_lit/vectors/sample/base.npy")[:301, :16]
+    vectors = np.vstack([base[:300], copies_of(base[300], 60, 1e-3), base[:1] + 9000.0]).astype("f")
+    expected = {n: (vector, {"meta": {"n": n}}) for n, vector in enumerate(vectors)}
+    with Collection(shutil.copytree(DATA / "v13/collection", "rows"), background=False) as rows:
+        facts = rows.info(verify=True)
+        assert (facts["count"], facts["unsaved_rows"], facts["float_rows"]) == (361, 0, 1)
+        assert rows.find({"meta.n": {"$gte": 0}}) == [*range(361)]
+        for query in vectors[[5, 330, 360]]:
+            assert checked_overlap(rows.search(query), expected, "l2", query, 10) == 1

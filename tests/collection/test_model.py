@@ -1,7 +1,9 @@
-"""Random writes, filters, refits and reopening, beside a dictionary and brute force."""
+"""Random writes, filters, refits, copies and restores, beside a dictionary and brute force."""
 
 import random
+import shutil
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,12 +11,20 @@ import pytest
 from catalyst_lit import Collection
 from catalyst_lit.collection import searching, tables, upkeep, view
 from tests.collection.oracle import checked_overlap, passes, some_filter, some_payload
-from tests.helpers import clusters
+from tests.helpers import clusters, copies_of, restore, topic
 
 # A handle remembers the rows of these from step to step.
 LASTING = [{"n": {"$lt": 12}}, {"rare": {"$nin": [*range(30, 400)]}}]
 
 
+def some_group(chance, step):
+    """250 rows of a new topic or of near-duplicates, and 40 queries like them."""
+    if chance.random() < 0.5:
+        return np.split(topic(step, 290, width=16, rank=5) / 3, [250])
+    return np.split(copies_of(clusters(1, 16, step)[0], 290, chance.choice([1e-3, 0.05])), [250])
+
+
+@pytest.mark.filterwarnings("ignore:The codes of")  # a backup names codes that are gone
 @pytest.mark.parametrize(("seed", "metric"), [(0, "l2"), (1, "cosine"), (2, "ip")])
 def test_two_handles_follow_a_dictionary(seed, metric, monkeypatch):
     monkeypatch.setattr(upkeep, "FIRST_FIT", 400)
@@ -28,13 +38,25 @@ def test_two_handles_follow_a_dictionary(seed, metric, monkeypatch):
     handles = [Collection("rows", metric, background=False) for _ in range(2)]
     overlaps, models, steps = [], set(), Counter()
     actions = {"upsert": 8, "remove": 2, "purge": 1, "due": 3, "optimize": 1, "reopen": 1}
+    actions |= {"copy": 1, "restore": 1, "swap": 1}
+    fixed = {8: "group", 24: "refit", 30: "copy", 33: "group", 41: "restore", 49: "refit"}
+    fixed |= {55: "swap", 62: "group", 74: "refit"}
+    groups, group_overlaps, copied = [], [], None
     for step in range(90):
         at, (action,) = chance.randrange(2), chance.choices([*actions], actions.values())
-        action = "refit" if step % 25 == 24 else action
+        action = fixed.get(step, action)
+        action = "copy" if action in ("restore", "swap") and not copied else action
         rows, steps[action] = handles[at], steps[action] + 1
         ids = [name(n) for n in chance.sample(range(300 + 30 * step), chance.choice([1, 5, 200]))]
-        if action == "upsert":
-            new = {row_id: (next(pool), some_payload(chance)) for row_id in ids}
+        if action in ("upsert", "group"):
+            vectors = [next(pool) for _ in ids]
+            if action == "group":
+                ids = [name(n) for n in range(10_000 * step, 10_000 * step + 250)]
+                vectors, queries = some_group(chance, step)
+                groups.append((set(ids), queries))
+            new = {
+                i: (vector, some_payload(chance)) for i, vector in zip(ids, vectors, strict=True)
+            }
             vectors, payloads = zip(*new.values(), strict=True)
             assert rows.upsert(vectors, ids, payloads) == len(new.keys() & expected.keys())
             expected = {i: row for i, row in expected.items() if i not in new} | new
@@ -50,6 +72,17 @@ def test_two_handles_follow_a_dictionary(seed, metric, monkeypatch):
             rows.optimize()
         elif action == "refit":
             rows.optimize(recall=0.95 + step / 4000)
+        elif action == "copy":
+            shutil.rmtree("copy", ignore_errors=True)
+            shutil.copytree("rows", "copy")
+            copied = [dict(expected)]
+        elif action == "restore":
+            restore("copy/collection.sqlite", "rows/collection.sqlite")
+            expected = dict(copied[0])
+        elif action == "swap":
+            Path("rows").rename(f"before {step}")
+            Path("copy").rename("rows")
+            (expected,), copied = copied, None
         else:
             rows.close()
             handles[at] = Collection("rows", background=False)
@@ -71,5 +104,12 @@ def test_two_handles_follow_a_dictionary(seed, metric, monkeypatch):
             overlap = checked_overlap(hits, expected, metric, query, k, own)
             assert codes or overlap == 1
             overlaps += [overlap] * bool(codes and hits)
+        if action in ("due", "optimize", "refit", "restore", "swap"):
+            for members, queries in groups:
+                if len(members & expected.keys()) >= 200:
+                    found = zip(rows.search(queries), queries, strict=True)
+                    shares = [checked_overlap(h, expected, metric, q, 10) for h, q in found]
+                    group_overlaps += [np.mean(shares)] * bool(codes)
+    assert len(group_overlaps) > 5 and min(group_overlaps) >= 0.93
     assert steps.keys() > actions.keys() and len(models) > 2 and len(overlaps) > 100
     assert np.mean(overlaps) >= 0.95

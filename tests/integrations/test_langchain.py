@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 from langchain_core.documents import Document
-from langchain_core.embeddings import DeterministicFakeEmbedding
+from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
 from langchain_core.indexing import InMemoryRecordManager, index
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
@@ -76,3 +77,52 @@ def test_refusals(store, call, fix):
     with pytest.raises(CatalystError, match=fix):
         call(store)
     assert len(store.collection) == 30
+
+
+class Table(Embeddings):
+    """Its vectors are not of length 1."""
+
+    def embed_query(self, text):
+        return {"query": [10.0, 0.0], "near": [9.0, 1.0], "far": [1.0, 9.0]}.get(text, [1.0, 1.0])
+
+    def embed_documents(self, texts):
+        return list(map(self.embed_query, texts))
+
+
+@pytest.mark.parametrize("numbers", [False, True])
+def test_one_id_is_not_its_characters_and_unknown_ids_are_passed_over(numbers):
+    store, ids = CatalystVectorStore("docs", Table()), [1, 2, 12, 7]
+    store.collection.upsert(
+        [[1, 1]] * 4, ids if numbers else list(map(str, ids)), [{"page_content": ""}] * 4
+    )
+    store.delete("12")
+    store.delete(["007", "x", "9" * 19])
+    assert [own.id for own in store.get_by_ids(["1", "x", "2", "12", "7", "9" * 30])] == [
+        "1",
+        "2",
+        "7",
+    ]
+    assert store.get_by_ids("12") == []
+
+
+def test_ids_as_arrays_repeated_or_empty():
+    store = CatalystVectorStore("docs", Table())
+    assert store.add_texts(["x", "y", "z"], ids=np.array(["p", "q", "p"])) == ["p", "q", "p"]
+    assert store.get_by_ids(["p"])[0].page_content == "z"
+    assert (
+        len(set(store.add_texts(["x", "y"], ids=["", ""]))) == 2
+        and len(store.add_texts("word")) == 1
+    )
+    other = CatalystVectorStore.from_documents(
+        [Document("x")] * 3, Table(), collection="other", batch_size=2
+    )
+    assert (len(store.collection), len(other.collection)) == (5, 3)
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+async def test_a_relevance_is_the_cosine_whatever_the_lengths(metric):
+    store = CatalystVectorStore(Collection("docs", metric), Table())
+    store.add_texts(["near", "far"])
+    found = store.similarity_search_with_relevance_scores("query")
+    assert [score for _, score in found] == pytest.approx([9 / 82**0.5, 1 / 82**0.5])
+    assert await store.asimilarity_search_with_relevance_scores("query") == found

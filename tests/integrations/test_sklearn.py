@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -10,7 +11,7 @@ from tests.helpers import clusters
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("output", ["codes", "vectors"])
+@pytest.mark.parametrize("output", ["decoded", "codes", "vectors"])
 def test_scikit_learns_own_checks(output):
     results = check_estimator(CatalystEncoder(output=output))
     assert sum(each["status"] == "passed" for each in results) > 40
@@ -18,7 +19,7 @@ def test_scikit_learns_own_checks(output):
     assert others <= {"check_array_api_input"}  # it skips itself without SCIPY_ARRAY_API
 
 
-@pytest.mark.parametrize("output", ["codes", "vectors"])
+@pytest.mark.parametrize("output", ["decoded", "codes", "vectors"])
 @pytest.mark.parametrize(
     "settings",
     [{}, {"metric": "ip"}, {"bits": 96, "method": "pca+trellis", "fit_params": {"cells": 8}}],
@@ -34,7 +35,9 @@ def test_a_pipeline_there_and_back(output, settings):
 
 def test_it_gives_the_codes_of_fit():
     rows = clusters(700)
-    codes = CatalystEncoder(64, method="pca+trellis", random_state=3).fit_transform(rows)
+    codes = CatalystEncoder(64, method="pca+trellis", output="codes", random_state=3).fit_transform(
+        rows
+    )
     index = fit(rows, 64, method="pca+trellis", seed=3, verbose=False)
     assert np.array_equal(codes, index.encode(rows))
 
@@ -50,8 +53,28 @@ def test_a_catalyzers_outputs_lie_on_the_sphere(sift):
 
 def test_few_rows_warn_and_bad_input_is_a_value_error():
     with pytest.warns(UserWarning, match="blurred copies"):
-        encoder = CatalystEncoder().fit(rows := clusters(50))
+        encoder = CatalystEncoder(output="codes").fit(rows := clusters(50))
     with pytest.raises(ValueError, match="what transform returned"):
         encoder.inverse_transform(encoder.transform(rows) + 0.5)
     with pytest.raises(ValueError, match="output='code' is unknown"):
         CatalystEncoder(output="code").fit(rows)
+    for output in ("decoded", "codes", "vectors"):
+        encoder = CatalystEncoder(output=output).fit(clusters(300))
+        for call, given in (
+            (encoder.transform, 1e30 * rows),
+            (encoder.inverse_transform, np.ones((2, 3))),
+        ):
+            with pytest.raises(ValueError, match=r"wide|bytes|beyond|large"):
+                call(given)
+
+
+def test_the_default_encoder_serves_a_classifier():
+    rows = clusters(900)
+    labels = (rows[:, 0] > 0) + 2 * (rows[:, 1] > 0)
+    plain, coded = (
+        make_pipeline(*steps, KNeighborsClassifier())
+        .fit(rows[:600], labels[:600])
+        .score(rows[600:], labels[600:])
+        for steps in ([], [CatalystEncoder()])
+    )
+    assert coded >= plain - 0.03 > 0.6

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, fit
 from catalyst_lit.evaluation.comparison import compare
-from catalyst_lit.search import long_rows
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, assert_recorded_results, assert_same, mutations
 
@@ -72,14 +71,12 @@ def test_they_follow_updates_and_files(model):
     assert loaded.info()["long_rows"] == 0 and loaded.info()["format_version"] not in (4, 6)
 
 
-def test_only_the_longest_are_kept(index, monkeypatch):
-    monkeypatch.setattr(long_rows, "MOST_KEPT", 3)
-    with pytest.warns(UserWarning, match="Fit it again"):
-        index.add(ROWS[[1500] * 3] * np.float32([[2], [0.5], [3]]))
-    assert_array_equal(
-        index.reconstruct([1500, 2000, 2002]), ROWS[1500] * np.c_[[1, 2, 3]].astype("f")
-    )
-    assert index.info()["long_rows"] == 3
+def test_any_number_is_kept(index):
+    many = ROWS[[1500] * 1100] * np.linspace(0.5, 3, 1100, dtype="f")[:, None]
+    with pytest.warns(UserWarning, match="keeps 1,102 of its 3,100 vectors as floats"):
+        index.add(many)
+    assert_array_equal(index.reconstruct(range(2000, 3100)), many)
+    assert index.search(ROWS[1500], 3)[1].tolist() == [[3099, 3098, 3097]]
 
 
 def test_a_stored_index_of_version_4():

@@ -1,4 +1,4 @@
-"""A collection beside Chroma, LanceDB and sqlite-vec; its writes and its opening at a million rows.
+"""A collection beside Chroma, LanceDB and sqlite-vec; its writes and opening; the recall it serves.
 
 Run it after `scripts/build_dictionary.py 384` and `pip install chromadb lancedb sqlite-vec apsw`.
 It keeps the stores that it has built, and the peers' best settings. Linux only.
@@ -10,13 +10,13 @@ from importlib import metadata
 from pathlib import Path
 
 from benchmarks.common import parser
-from benchmarks.stores import growing, serving
+from benchmarks.stores import growing, recall, serving
 from benchmarks.stores.kinds import PACKAGES, STORES
 from catalyst_lit import CatalystError
 from catalyst_lit.cli.errors import command
 from catalyst_lit.runtime import describe_machine
 
-PARTS = ("serving", "growing")
+PARTS = ("serving", "growing", "recall")
 
 
 def _versions(stores: list[str]) -> dict[str, str]:
@@ -49,6 +49,8 @@ def main() -> None:
         serving.compare(args.stores, data, args.out, args.rows, args.queries)
     if "growing" in args.parts:
         growing.compare(data, args.out, [args.rows, args.many_rows], args.writes)
+    if "recall" in args.parts:
+        recall.compare(data, args.out, args.rows)
 
 
 if __name__ == "__main__":

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.console import verbosity
-from catalyst_lit.evaluation.recall import TOP, RetrievalSet
+from catalyst_lit.evaluation.recall import NEAREST_FEW, TOP, RetrievalSet, close_overlaps
 from catalyst_lit.model.space import Space
 from catalyst_lit.search.codes import nearest_codes
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import SHORTLIST, Model
-
-NEAREST_FEW = 3
 
 
 @dataclass(frozen=True)
@@ -42,11 +40,7 @@ class CloseSet(RetrievalSet):
             np.take_along_axis(x, ((x == numbers) & (x < self.own_rows)).argsort(1, "stable"), 1)
             for x in (found, self._nearest)
         )
-        shares = (
-            (found[:, :k, None] == true[:, None, :k]).any(axis=1).mean(axis=1)
-            for k in range(1, results + 1)
-        )
-        return np.mean(list(shares), axis=0)
+        return close_overlaps(found, true, results)
 
 
 def index_of(model: Model, task: RetrievalSet) -> Index:

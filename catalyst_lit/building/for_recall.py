@@ -26,9 +26,7 @@ from catalyst_lit.spec import (
     refusal,
 )
 
-FLOATS = (
-    "So `add` keeps the vectors whose neighbours they miss as floats, which makes the index larger"
-)
+FLOATS = "So `add` keeps the vectors that they fail as floats, which makes the index larger"
 
 
 def goal_of(

@@ -64,13 +64,13 @@ def candidates_needed(task: RetrievalSet, found: np.ndarray) -> int | None:
     return counts[place] if place < len(counts) else None
 
 
-def _figures(task: RetrievalSet, search: Search) -> tuple[float, int | None]:
-    """The overlap among the task's rows, and the candidates that are needed."""
+def _figures(task: RetrievalSet, search: Search) -> tuple[float, float, int | None]:
+    """The overlap and the close overlap among the task's rows, and the candidates that are needed."""
     for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
         found = search(min(count, len(task.base)), len(task.base))
         if needed := candidates_needed(task, found):
             break
-    return float(task.overlaps(found).mean()), needed
+    return float(task.overlaps(found).mean()), task.close_overlap(found), needed
 
 
 class Planner:
@@ -129,10 +129,10 @@ class Planner:
 
     def _result(self, method: str, size: int, search: Search) -> dict[str, Any]:
         """For all the rows, by the trend from a part of the base to the whole of it."""
-        overlap, needed = _figures(self.task, search)
+        overlap, close, needed = _figures(self.task, search)
         if (growth := self.count / len(self.task.base)) >= LEAST_GROWTH:
-            higher, fewer = _figures(self.fewer, search)
-            overlap = projected(higher, overlap, growth)
+            _, higher, fewer = _figures(self.fewer, search)
+            overlap = projected(overlap, growth, (higher, close))
             if needed and fewer:
                 needed = round(needed * max(1, needed / fewer) ** math.log(growth, FEWER))
         needed = needed if needed and needed <= MOST_CANDIDATES else None

@@ -13,7 +13,7 @@ from catalyst_lit.building.nprobe import with_nprobe
 from catalyst_lit.building.staged.fit import MISS_GROWTH
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import warn, without_warnings
-from catalyst_lit.evaluation.comparison import PEER_ROWS, compare, describe
+from catalyst_lit.evaluation.comparison import PEER_ROWS, close_overlap, compare, describe
 from catalyst_lit.evaluation.methods import Result, undertrained
 from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP
 from catalyst_lit.model.space import lengths_of
@@ -52,15 +52,18 @@ def quick_pq(dim: int) -> dict[str, Any]:
     return {"train_rows": rows, "iterations": QUICK_PQ_ITERATIONS}
 
 
-def projected(fewer: float, measured: float, growth: float) -> float:
-    """A share among `growth` times the rows of the `measured` one. `fewer` is that among 1 / FEWER.
+def _log_odds(share: float) -> float:
+    return math.log((share + 0.001) / (1.001 - share))
 
-    Its log-odds fall about evenly with the logarithm of the rows.
+
+def projected(share: float, growth: float, trend: tuple[float, float]) -> float:
+    """What a share becomes among `growth` times the rows. Its log-odds fall evenly with their logarithm.
+
+    `trend` has the close overlap among 1 / FEWER of the rows, and among all. The nearest few of a
+    small set are as near as the ten of a large one, so they foretell it better than its own ten do.
     """
-    if not 0 < measured < fewer:
-        return measured
-    before, now = (math.log(share / (1.001 - share)) for share in (fewer, measured))
-    return 1.001 / (1 + math.exp((before - now) * math.log(growth, FEWER) - now))
+    fall = max(0, _log_odds(trend[0]) - _log_odds(trend[1])) * math.log(growth, FEWER)
+    return max(0, 1.002 / (1 + math.exp(fall - _log_odds(share))) - 0.001)
 
 
 def index_bytes(filled: Index, rows: int) -> int:
@@ -97,11 +100,9 @@ def _results(
             more = growth**MISS_GROWTH
             return [r | {n: max(0, 1 - (1 - r[n]) * more) for n in SHARES} for r in results]
         some = base[: len(base) // FEWER]
-        fewer = compare(_filled(model, some), train, some, queries, peers, **pq)
-        return [
-            own | {name: projected(other[name], own[name], growth) for name in SHARES}
-            for own, other in zip(results, fewer, strict=True)
-        ]
+        fewer = close_overlap(_filled(model, some), some, queries)
+        trend = fewer, close_overlap(index, base, queries)
+        return [r | {n: projected(r[n], growth, trend) for n in SHARES} for r in results]
 
     tries: list[tuple[list[str], str]] = [(["pq"], "The comparison with Faiss")] if peer else []
     for peers, lost in [*tries, ([], "Measuring the recall")]:

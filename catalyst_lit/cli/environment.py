@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from catalyst_lit import console
@@ -35,6 +36,12 @@ def resolved(cfg: DictConfig) -> Config:
         if named or computed or any(own in str(value) for own in variables.values()):
             _written.setdefault(key, []).append((value, text))
     return config
+
+
+def typed_overrides() -> list[str]:
+    """The overrides of Hydra's job as they were typed. Reading its list would resolve them."""
+    overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides.task)
+    return overrides
 
 
 def _references(raw: Any, config: Any, key: Key = ()) -> Iterator[tuple[Key, str, Any]]:

@@ -19,7 +19,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from catalyst_lit.cli import run_folder
-from catalyst_lit.cli.environment import concealed, resolved
+from catalyst_lit.cli.environment import concealed, resolved, typed_overrides
 from catalyst_lit.cli.errors import command
 from catalyst_lit.cli.hydra_app import Config, program, refuse_unread_top_keys, run_hydra
 from catalyst_lit.cli.launch import leading
@@ -145,9 +145,7 @@ def trial(cfg: DictConfig) -> float:
     """One point of the sweep. Returns its validation recall@10, or 0 if it fails."""
     hydra, config = HydraConfig.get(), run_folder.anchored(resolved(cfg))
     folder, sweep = Path(hydra.runtime.output_dir), config.pop("sweep")
-    overrides = [
-        o for o in hydra.overrides.task if not o.lstrip("+").startswith(("sweep=", "sweep."))
-    ]
+    overrides = [o for o in typed_overrides() if not o.lstrip("+").startswith(("sweep=", "sweep."))]
     record = {
         "format_version": TRIAL_VERSION,
         "stamp": sweep["stamp"],

@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from catalyst_lit.cli import run_folder
-from catalyst_lit.cli.environment import resolved
+from catalyst_lit.cli.environment import resolved, typed_overrides
 from catalyst_lit.cli.errors import command
 from catalyst_lit.cli.hydra_app import (
     Config,
@@ -83,7 +83,7 @@ def _place(folder: Path | None, overrides: Sequence[str]) -> Iterator[tuple[Path
     try:
         # Alone, errors end the process here, before Hydra adds lines of its own to them.
         with command() if hydra.mode == RunMode.RUN else verbosity(True):
-            yield folder, hydra.overrides.task
+            yield folder, typed_overrides()
     finally:
         with contextlib.suppress(OSError):
             folder.rmdir()  # Hydra's new folder stays empty when another is resumed

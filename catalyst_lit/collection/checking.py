@@ -118,9 +118,7 @@ class Check:
         codes, space = self.codes, self.codes.model.space
         rows = self._originals(self.random.choice(codes.ids, min(FAR_ROWS, len(codes)), False))
         if len(rows := rows[rows.any(axis=1)]) < 2:
-            return Far(
-                np.zeros(codes.dim), 0.0, 0.0, 0.0, len(codes)
-            )  # so every query counts as far
+            return Far(np.zeros(codes.dim), 0.0, 0.0, 0.0, len(codes))  # every query counts as far
         rows = rows if space.metric == "l2" else unit_rows(rows)
         far = Far(rows.mean(axis=0, dtype=float), 0.0, 0.0, 0.0, len(codes))
         spread, some = np.sqrt(rows.var(axis=0, dtype=float).mean()), rows[: 1 + len(rows) // 8]

@@ -106,6 +106,13 @@ def compare(
     ]
 
 
+def close_overlap(index: Index, base: np.ndarray, queries: np.ndarray) -> float:
+    """`RetrievalSet.close_overlap` for an index that holds `base` and has numbered it."""
+    space, stored = _in_true_order(index.model.space, base)
+    task = RetrievalSet.of(stored, space.query(as_floats(queries, "queries")))
+    return task.close_overlap(index.search(queries, TOP)[1])
+
+
 def overlap_among_itself(index: Index, base: np.ndarray, ids: Any) -> tuple[float, int]:
     """The overlap when some rows of `base`, which `index` holds, look for the others; and their number."""
     space, stored = _in_true_order(index.model.space, base)

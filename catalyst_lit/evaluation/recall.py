@@ -18,6 +18,7 @@ from catalyst_lit.vectors.arrays import as_floats
 TOP = 10
 OVERLAP = f"overlap@{TOP}"  # its key among the figures
 RANKS = (1, 10, 100)
+NEAREST_FEW = 3
 
 
 def recall_at(found: np.ndarray, truth: np.ndarray, k: int) -> float:
@@ -27,6 +28,15 @@ def recall_at(found: np.ndarray, truth: np.ndarray, k: int) -> float:
 
 def recalls(found: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     return {f"recall@{k}": recall_at(found, truth, k) for k in RANKS}
+
+
+def close_overlaps(found: np.ndarray, true: np.ndarray, most: int = NEAREST_FEW) -> np.ndarray:
+    """For each query, the mean of its top-1 to top-`most` overlaps."""
+    shares = [
+        (found[:, :k, None] == true[:, None, :k]).any(axis=1).mean(axis=1)
+        for k in range(1, most + 1)
+    ]
+    return np.mean(shares, axis=0)
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,10 @@ class RetrievalSet:
             places = (true == true[-1]).sum()  # that the rows at the last distance share
             counts[q] = (own < true[-1]).sum() + min(places, (own == true[-1]).sum())
         return counts / wanted.shape[1]
+
+    def close_overlap(self, found: np.ndarray) -> float:
+        """The mean of the queries' `close_overlaps`."""
+        return float(close_overlaps(found, self._nearest).mean())
 
     @cached_property
     def _nearest(self) -> np.ndarray:

@@ -10,9 +10,7 @@ from catalyst_lit.errors import warn
 from catalyst_lit.model.space import Space, lengths_of
 from catalyst_lit.vectors.arrays import ONE_LENGTH, as_floats, blocks, sample, unit_rows
 
-MOST_KEPT = (
-    1024  # under "ip", a fit leaves half as many to the floats; each costs a query a product
-)
+MOST_KEPT = 1024  # under "ip", a fit leaves up to half as many long rows to the floats
 # Under "ip", a fit leaves out rows over so many times as long as this share of all rows.
 OUTLYING, USUAL_SHARE = 2.0, 0.99
 TOO_LONG = 1.25  # times the usual length; up to there a code still serves

@@ -92,7 +92,8 @@ class NewRows(NamedTuple):
             misfit = f"{misfit} {_slower(after)}" if counts else None
             drift = replace(drift, found=now.drift.found or bool(misfit), misses=misses)
         elif misfit:
-            misfit = f"{misfit} {FIT_AGAIN}"
+            are_exact = 2 * (_floats_in(after) - _floats_in(update.snapshot)) > len(codes)
+            misfit = f"{misfit} {_slower(after) if are_exact else FIT_AGAIN}"
         if _floats_in(after) > _floats_in(update.snapshot) and (slower := about_floats(after)):
             drift, misfit = replace(drift, found=True), misfit or slower
         return update._replace(snapshot=replace(after, drift=drift), misfit=misfit)

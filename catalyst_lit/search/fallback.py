@@ -26,9 +26,7 @@ PROMISED = "recall"  # in a model's report
 # Times the largest coding error among the fit's held-out rows. The first counts only if more rows
 # exceed it than the usual tail of the errors has.
 COARSE, TOO_COARSE, USUAL_TAIL = 2.0, 5.0, 0.002
-NEGLIGIBLE = (
-    0.002  # of the rows' variance. Such an error never counts, and nor does half the mean one
-)
+NEGLIGIBLE = 0.002  # of the rows' variance. Such an error, or half the mean one, never counts
 LEAST_PROBES, ROWS_PER_PROBE, MOST_PROBES = 64, 20, 2000  # of a small add, one row in POOLED is one
 POOLED, REMEMBERED = 8, 32  # near probes that judge a region; the least that judge an add
 RECENT_ROWS = 512  # of smaller adds keep their originals in memory for a while

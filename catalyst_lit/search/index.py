@@ -66,9 +66,7 @@ class Index:
         self._cache_decoded = False
         self._mapped: str | None = None  # the file that it was loaded from
         self._format_version = version_of(self._snapshot.whole())
-        self._seen: dict[
-            str, object
-        ] = {}  # what each place held when it last loaded or saved there
+        self._seen: dict[str, object] = {}  # what each place held at our last load or save
         self._start()
 
     def _start(self) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.stores import growing, serving
+from benchmarks.stores import growing, recall, serving
 from benchmarks.stores.kinds import OURS, STORES
 from benchmarks.stores.task import FILTERS, Queries
 from catalyst_lit import Collection
@@ -31,6 +31,15 @@ def test_an_exact_search_has_all_the_overlap_and_a_wrong_one_little(data, field)
     assert serving.measured(search, queries).overlap == 1
     wrong = serving.measured(lambda query, _, value: search(-query, None, value), queries)
     assert wrong.overlap < 0.2
+
+
+def test_the_recall_is_counted_against_all_rows(data):
+    base, queries = np.load("base.npy"), np.load("learn.npy")
+    with Collection("rows", "cosine") as rows:
+        rows.add(base[::2], range(0, ROWS, 2))
+        assert 0.4 < recall.overlap(rows, base, queries) < 0.6
+        rows.add(base[1::2], range(1, ROWS, 2))
+        assert recall.overlap(rows, base, queries) == 1
 
 
 def test_every_second_timed_write_replaces_a_row(data):

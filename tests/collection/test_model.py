@@ -18,10 +18,10 @@ LASTING = [{"n": {"$lt": 12}}, {"rare": {"$nin": [*range(30, 400)]}}]
 
 
 def some_group(chance, step):
-    """250 rows of a new topic or of near-duplicates, and 40 queries like them."""
+    """320 rows of a new topic or of near-duplicates, and 40 queries like them."""
     if chance.random() < 0.5:
-        return np.split(topic(step, 290, width=16, rank=5) / 3, [250])
-    return np.split(copies_of(clusters(1, 16, step)[0], 290, chance.choice([1e-3, 0.05])), [250])
+        return np.split(topic(step, 360, width=16, rank=5) / 3, [320])
+    return np.split(copies_of(clusters(1, 16, step)[0], 360, chance.choice([1e-3, 0.05])), [320])
 
 
 @pytest.mark.filterwarnings("ignore:The codes of")  # a backup names codes that are gone
@@ -51,7 +51,7 @@ def test_two_handles_follow_a_dictionary(seed, metric, monkeypatch):
         if action in ("upsert", "group"):
             vectors = [next(pool) for _ in ids]
             if action == "group":
-                ids = [name(n) for n in range(10_000 * step, 10_000 * step + 250)]
+                ids = [name(n) for n in range(10_000 * step, 10_000 * step + 320)]
                 vectors, queries = some_group(chance, step)
                 groups.append((set(ids), queries))
             new = {

@@ -18,7 +18,8 @@ from catalyst_lit import CatalystError, Collection
 from catalyst_lit.collection import locks, upkeep
 from tests.helpers import ROOT, clusters, free_port, python, restore
 
-COUNT = "import sqlite3; print(*sqlite3.connect('rows/collection.sqlite').execute('SELECT count(*) FROM rows').fetchone())"
+COUNT = """import sqlite3
+print(*sqlite3.connect("rows/collection.sqlite").execute("SELECT count(*) FROM rows").fetchone())"""
 
 
 def counted_elsewhere():

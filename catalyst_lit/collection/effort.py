@@ -36,13 +36,12 @@ class Far(NamedTuple):
 
         If the ratio of the two is high, that neighbour is hardly nearer than any other row.
         """
-        if space.metric == "l2":
-            gap = query - self.centre
-        else:
-            length = math.sqrt(query.dot(query)) or 1.0
-            gap = query / length - self.centre
+        gap = query.astype(float)
+        if space.metric != "l2":
+            gap /= (length := math.sqrt(gap.dot(gap)) or 1.0)
             if space.metric == "ip":
                 distance = 1 + distance / (length * space.max_norm)
+        gap -= self.centre
         return distance, float(gap.dot(gap)) + 1e-300
 
     def holds_for(self, space: Space, query: np.ndarray, tenth: float, share: float = 1.0) -> bool:
@@ -62,9 +61,9 @@ class Effort:
 
     def mark_near(self, labels: np.ndarray) -> int:
         """The mark for a query whose usual search has found these rows."""
-        if not len(self.marks) or not len(labels):
+        if not len(self.marks) or not any(marks := self.marks.take(labels, mode="clip").tobytes()):
             return 0
-        return sorted(self.marks.take(labels, mode="clip").tolist())[-LEAST_MARKED:][0]
+        return sorted(marks)[-LEAST_MARKED:][0]
 
     def mark(self, labels: np.ndarray, mark: int) -> None:
         """The last entry stays 0, and stands for all later labels."""

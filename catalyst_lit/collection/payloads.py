@@ -31,6 +31,7 @@ TIME = re.compile(
 )
 
 NUMPY = np.generic, np.ndarray
+DECODER = json.JSONDecoder()
 
 Payload = dict[str, Any]
 
@@ -104,7 +105,8 @@ def to_json(payload: Payload) -> str:
 def from_json(texts: Sequence[str]) -> list[Payload]:
     """One call of the parser is several times as fast as one for each."""
     try:
-        if len(found := json.loads(f"[{','.join(texts)}]")) == len(texts):
+        found, end = DECODER.raw_decode(whole := f"[{','.join(texts)}]")
+        if len(found) == len(texts) and end == len(whole):
             return found
     except (ValueError, TypeError):
         pass

@@ -66,19 +66,18 @@ class Space:
 
     def true_distances(self, query: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """From one original query to original rows; smaller is nearer for every metric."""
-        with np.errstate(all="ignore"):
-            if self.metric == "l2":
-                gaps = rows - query
-                return np.vecdot(gaps, gaps)
-            if self.metric == "ip":
-                return -np.vecdot(rows, query)
-            return _cosine_distances(query.astype(float, copy=False), rows.astype(float))
+        if self.metric == "cosine":
+            return _cosine_distances(np.asarray(query, float), rows.astype(float))
+        if self.metric == "ip":
+            return -np.vecdot(rows, query)
+        gaps = rows - query
+        return np.vecdot(gaps, gaps)
 
 
 def _cosine_distances(query: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A row of zeros has the distance 1 from every other."""
-    lengths, length = np.sqrt(np.vecdot(rows, rows)), math.sqrt(query @ query)
-    distances = 1 - np.vecdot(rows, query) / np.maximum(lengths * length, 1e-200)
+    lengths, length = np.sqrt(np.vecdot(rows, rows) + 1e-200), math.sqrt(query.dot(query) + 1e-200)
+    distances = 1 - np.vecdot(rows, query) / (lengths * length)
     if len(rows) and distances[distances.argmin()] < NEARLY_PARALLEL:
         close = distances < NEARLY_PARALLEL
         gaps = rows[close] / lengths[close, None] - query / length

@@ -74,6 +74,7 @@ def with_baseline(model: Model, rows: np.ndarray, growth: float = 1.0) -> Model:
     rounded = {name: [float(f"{value:.3g}") for value in pair] for name, pair in figures.items()}
     baseline = {
         "rows": len(errors),
+        **({"decoded": True} if model.decoder else {}),
         "variance": float(f"{variance_of(model, rows):.3g}"),
         **rounded,
     }
@@ -129,8 +130,8 @@ class Drift:
         )  # fmt: skip
 
     def chosen(self, model: Model, count: int) -> np.ndarray:
-        """Which of so many new rows to measure."""
-        if BASELINE not in model.report:
+        """Which of so many new rows to measure. A model that has lost its decoder has other errors."""
+        if not (fit := model.report.get(BASELINE)) or (fit.get("decoded") and not model.decoder):
             return np.zeros(count, bool)
         share = 1 / FEW_ROWS if count < FEW_ROWS else max(LEAST_SHARE, RECENT / count)
         return np.arange(self.added, self.added + count) * GOLDEN % 1 < share

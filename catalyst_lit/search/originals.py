@@ -178,6 +178,7 @@ def _spread_over(now: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(labels), np.concatenate(places)
 
 
+@np.errstate(all="ignore")
 def true_distances(
     space: Space, queries: np.ndarray, originals: np.ndarray, positions: np.ndarray,
     there: np.ndarray,

@@ -144,7 +144,11 @@ def test_a_plan_foretells_the_index(capsys, metric):
     ours, index = found["pca+trellis", 16], fit(rows, 128, metric, method="pca+trellis")
     real = overlap(index, rows, gaussian(300, 64, 2))
     assert ours["overlap@10"] == pytest.approx(real, abs=0.03)
-    assert 10 < ours["candidates"] < found["rabitq", 16]["candidates"] < 100
+    space, queries = index.model.space, gaussian(300, 64, 2)
+    task = RetrievalSet.of(space.stored(rows), space.query(queries))
+    needed = candidates_needed(task, index.search(queries, 100)[1])
+    assert ours["candidates"] == pytest.approx(needed, rel=0.2)
+    assert found["rabitq", 16]["candidates"] == pytest.approx(160, rel=0.2)  # among all 3,000
     index.add(rows[len(index) :])
     assert ours["index_bytes"] == pytest.approx(len(index.model.to_bytes()) + 48_000, rel=0.05)
 

@@ -305,7 +305,7 @@ def test_the_migration_of_version_1_files_nested_values_and_times():
 
 
 def test_a_collection_of_version_2_opens_whole():
-    """Its codes have marks for 200 near-duplicates, and leave a far row to the exact search."""
+    """Its codes have marks for 200 near-duplicates, and leave two far rows to the exact search."""
     base = np.load(DATA.parents[1] / "catalyst_lit/vectors/sample/base.npy")[:301, :16]
     vectors = np.vstack([base[:300], copies_of(base[300], 200, 1e-3), base[:1] + 9000.0]).astype(
         "f"
@@ -313,7 +313,7 @@ def test_a_collection_of_version_2_opens_whole():
     expected = {n: (vector, {"meta": {"n": n}}) for n, vector in enumerate(vectors)}
     with Collection(shutil.copytree(DATA / "v13/collection", "rows"), background=False) as rows:
         facts = rows.info(verify=True)
-        assert (facts["count"], facts["unsaved_rows"], facts["float_rows"]) == (501, 0, 1)
+        assert (facts["count"], facts["unsaved_rows"], facts["float_rows"]) == (501, 0, 2)
         assert rows.find({"meta.n": {"$gte": 0}}) == [*range(501)]
         for query in vectors[[5, 330, 450, 500]]:
             assert checked_overlap(rows.search(query), expected, "l2", query, 10) == 1

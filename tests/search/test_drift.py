@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,12 @@ def test_rows_of_another_length_are_told_and_where_that_is_an_error_not_added():
         index.add(2.5 * rows[:2000], [f"doc-{n}" for n in range(2000)])
     index.add(rows[:1], ["doc-0"])
     assert len(index) == 1 and not index.info()["drifted"]
+
+
+def test_a_model_that_has_lost_its_decoder_raises_no_false_alarm(model, sift):
+    with told() as warnings:
+        (index := Index(replace(model, decoder=None))).add(sift[:2000])
+    assert not warnings and index.info()["coding_error"] is None
 
 
 def test_a_model_from_before_has_no_coding_error():

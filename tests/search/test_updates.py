@@ -316,7 +316,10 @@ def test_save_wins_back_the_space_of_removed_rows(each, sift, kind):
     small.add(sift[:1500], ids[:1500])
     whole.save("whole.index")
     small.save("small.index")
-    assert Path("whole.index").stat().st_size == Path("small.index").stat().st_size
+    one, other = (index_file.read_index_file(f"{name}.index")[1] for name in ("whole", "small"))
+    assert {n: own.nbytes for n, own in one.items()} == {n: own.nbytes for n, own in other.items()}
+    spare = Path("whole.index").stat().st_size - Path("small.index").stat().st_size
+    assert abs(spare) <= index_file.ALIGNMENT  # the header's checksums differ in their digits
 
 
 @pytest.mark.parametrize(("last", "size"), [(2**31 - 1, 4), (2**31, 8), (-(2**31) - 1, 8)])

@@ -23,6 +23,9 @@ from catalyst_lit.search.searching import DEEPER
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, unit_rows
 
 ROWS_PER_PROBE, LEAST_PROBES = 20, 128  # so a group of 200 rows has about ten
+# A deeper search costs more with every row. So beyond so many probes, the others first search only
+# their nearest cells, and count only if the codes confuse the rows there.
+THOROUGH_PROBES, NEAREST_CELLS = 10_000, 8
 # A region's probes add up their misses beyond the allowed ones. It passes once that sum is 0 or less,
 # and fails once it is FAILED. One that has failed with a mark starts the next with DOUBT.
 FAILED, DOUBT, MOST_PROBES = 5.0, 2.0, 32
@@ -56,8 +59,9 @@ class Check:
         count = min(len(new), max(LEAST_PROBES, len(new) // ROWS_PER_PROBE))
         marked: dict[int, int] = {}
         with progress("Checking the recall", count) as advance:
-            for label in self.random.choice(new, count, replace=False).tolist():
-                if (known := marked.get(label, 0)) < COSTLY:
+            for at, label in enumerate(self.random.choice(new, count, replace=False).tolist()):
+                known = marked.get(label, 0)
+                if known < COSTLY and (at < THOROUGH_PROBES or self._is_confused(label)):
                     mark, region = self._mark_for(label, known)
                     if mark > known:
                         effort.mark(region, mark)
@@ -67,6 +71,15 @@ class Check:
     def _originals(self, labels: np.ndarray) -> np.ndarray:
         with self._transaction() as sql:
             return tables.block_among(sql, self.state, labels).vectors
+
+    def _is_confused(self, label: int) -> bool:
+        """Whether the shortlist of a row's nearest cells lacks more than one of its neighbours there."""
+        if not (vectors := self._originals(np.array([label]))).any():
+            return False
+        near = self.codes.search(vectors, DEEPER * self.count, nprobe=NEAREST_CELLS)[1][0]
+        with self._transaction() as sql:
+            true = by_originals(sql, self.state, vectors[0], near[near != -1])[1][: MEASURED_K + 1]
+        return len(set(true.tolist()).difference(near[: self.count].tolist())) > 1
 
     def _mark_for(self, label: int, mark: int) -> tuple[int, np.ndarray]:
         """The lowest mark from this one on that serves the row's region, and that region's labels."""

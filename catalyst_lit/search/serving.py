@@ -182,7 +182,7 @@ class ShardedIndex(Index):
         opened = Index.load(folder, verify=False)  # each actor verifies its own shard
         super().__init__(opened.model)
         self._snapshot, self._mapped = opened._snapshot, opened._mapped
-        self._format_version = opened._format_version
+        self._format_version, self._seen = opened._format_version, opened._seen
         self._ray, self._owned = connect(address, workers)
         # No CPU is reserved, or more shards than cores would wait for ever.
         actor = self._ray.remote(

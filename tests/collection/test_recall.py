@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from catalyst_lit import Collection
-from catalyst_lit.collection import upkeep
+from catalyst_lit.collection import checking, upkeep
 from catalyst_lit.vectors.arrays import unit_rows
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import clusters, copies_of, overlap, told, topic
@@ -44,6 +44,19 @@ def test_a_group_is_found_before_the_refit_and_after_it(group, metric, monkeypat
     rows.optimize(recall=0.951)
     assert rows.info()["fitted_rows"] == len(vectors)
     assert min(served(rows, vectors, own) for own in (queries, SIFT[3100:3200])) >= ENOUGH
+
+
+@pytest.mark.parametrize("group", ["near-duplicates", "a tight cluster"])
+def test_the_quick_probes_of_a_large_collection_find_a_group_too(group, monkeypatch):
+    monkeypatch.setattr(checking, "THOROUGH_PROBES", 0)
+    new, queries = np.split(GROUPS[group], [-100])
+    rows = Collection("rows", background=False)
+    rows.add(OLD)
+    rows.optimize()
+    rows.add(new)
+    monkeypatch.setattr(upkeep, "MISFIT_SHARE", 1.0)
+    rows.optimize()
+    assert rows.info()["float_rows"] < 10 and served(rows, np.vstack([OLD, new]), queries) >= ENOUGH
 
 
 def test_near_duplicates_that_trickle_in_are_found_under_a_filter_too():

@@ -50,6 +50,10 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
                     sharded.search(sift[:30], **settings), single.search(sift[:30], **settings)
                 )
             os.kill(sharded.process_ids()[0], signal.SIGKILL)
+        (other := Index.load("out")).remove([3])
+        other.save("out")
+        with pytest.raises(CatalystError, match="would undo"):
+            sharded.save("out")
 
 
 @pytest.mark.parametrize(("name", "kind"), list(zip(MODELS, itertools.cycle(IDS))))

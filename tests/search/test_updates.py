@@ -200,7 +200,8 @@ class OnRay(InShards):
 
     def opened(self):
         OnRay.served = self.served if self.served is not None else ShardedIndex(self.path)
-        self.served._snapshot = Index.load(self.path)._snapshot
+        loaded = Index.load(self.path)
+        self.served._snapshot, self.served._seen = loaded._snapshot, loaded._seen
         return self.served
 
 

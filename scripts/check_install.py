@@ -57,7 +57,7 @@ def check_light(rows: Path) -> None:
     np.save("more.npy", more := np.load(PACKAGE / "vectors/sample/base.npy")[:5000, :32])
     for method in ("auto", "kmeans+trellis"):
         check_index(Path("more.npy"), "--method", method, "--bits", "48")
-    check_index(rows, "--recall", "0.95")
+    check_index(rows)
     run("catalyst-index", "plan", rows, "--bytes", "8")
     run("catalyst-index", "eval", "my.index", rows, "--base", rows, "--peers", "pq4fs")
     with catalyst_lit.Collection("docs") as docs:
@@ -69,7 +69,7 @@ def check_light(rows: Path) -> None:
     for program, *arguments in (
         ["catalyst-train"],
         ["catalyst-sweep"],
-        ["catalyst-index", "build", str(rows), "-o", "other.index"],
+        ["catalyst-index", "build", str(rows), "-o", "other.index", "--method", "catalyst+lattice"],
         ["catalyst-index", "plan", "rows.pt"],
     ):
         command = [os.path.join(sysconfig.get_path("scripts"), program), *arguments]

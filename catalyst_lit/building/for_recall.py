@@ -7,14 +7,13 @@ from dataclasses import replace
 from catalyst_lit.building.held_out import HeldOut
 from catalyst_lit.building.linear import linear_width
 from catalyst_lit.building.recipe import Recipe
-from catalyst_lit.building.reporting import report_of, with_limits
+from catalyst_lit.building.reporting import index_with, report_of, with_limits
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.console import note, progress
-from catalyst_lit.errors import warn, without_warnings
+from catalyst_lit.errors import warn
 from catalyst_lit.quantizers.staged.ladder import checked_recall
 from catalyst_lit.search.fallback import PROMISED
-from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import (
     AUTO,
@@ -62,6 +61,5 @@ def model_for(goal: Goal, held: HeldOut, dout: int | None) -> Model:
     promise = {"expected_rows": goal.rows, PROMISED: info["recall"] if goal.bits else goal.recall}
     model, base = replace(model, report=model.report | promise), model.space.original(base)
     if info["recall"] < promise[PROMISED]:  # the report is of an index with its floats
-        with without_warnings():
-            (index := Index(model)).add(base)
+        index = index_with(model, base)
     return replace(model, report=report_of(model, held, goal.rows or len(base), (index, base)))

@@ -41,9 +41,8 @@ LINEAR = "pca+trellis"
 WANTED_OVERLAP, FIRST_CANDIDATES, MOST_CANDIDATES = 0.95, 80, 1000
 BITS_PER_DIM = (1 / 6, 1 / 3, 2 / 3, 2)  # of the sizes, beside that of one-bit RaBitQ
 
-Search = Callable[
-    [int, int], np.ndarray
-]  # what each query finds, for k and the base's first so many
+# From k and n to the k results that each query finds among the first n rows of the base.
+Search = Callable[[int, int], np.ndarray]
 
 
 def sizes_for(dim: int) -> list[int]:
@@ -64,7 +63,7 @@ def candidates_needed(task: RetrievalSet, found: np.ndarray) -> int | None:
     return counts[place] if place < len(counts) else None
 
 
-def _figures(task: RetrievalSet, search: Search) -> tuple[float, float, int | None]:
+def _metrics(task: RetrievalSet, search: Search) -> tuple[float, float, int | None]:
     """The overlap and the close overlap among the task's rows, and the candidates that are needed."""
     for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
         found = search(min(count, len(task.base)), len(task.base))
@@ -129,9 +128,9 @@ class Planner:
 
     def _result(self, method: str, size: int, search: Search) -> dict[str, Any]:
         """For all the rows, by the trend from a part of the base to the whole of it."""
-        overlap, close, needed = _figures(self.task, search)
+        overlap, close, needed = _metrics(self.task, search)
         if (growth := self.count / len(self.task.base)) >= LEAST_GROWTH:
-            _, higher, fewer = _figures(self.fewer, search)
+            _, higher, fewer = _metrics(self.fewer, search)
             overlap = projected(overlap, growth, (higher, close))
             if needed and fewer:
                 needed = round(needed * max(1, needed / fewer) ** math.log(growth, FEWER))

@@ -10,7 +10,7 @@ import numpy as np
 from catalyst_lit.building.choosing import index_of
 from catalyst_lit.errors import without_warnings
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
-from catalyst_lit.search.cells import NPROBE, usual_nprobe
+from catalyst_lit.search.cells import NPROBE, least_nprobe
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
@@ -20,7 +20,7 @@ ROWS, ROWS_PER_CELL, QUERIES, GROWTH = 50_000, 32, 500, 1.25
 
 
 def with_nprobe(model: Model, data: TrainingData) -> Model:
-    """Its report gets the least nprobe, from the usual one on, that loses hardly any overlap."""
+    """Its report gets the first nprobe, from `least_nprobe` on, that loses hardly any overlap."""
     if model.ladder or not (cells := len(model.cells or ())):
         return model
     wanted = max(ROWS, ROWS_PER_CELL * cells)
@@ -35,7 +35,7 @@ def with_nprobe(model: Model, data: TrainingData) -> Model:
         found = index.search(task.queries[:, : model.dim], TOP, nprobe=nprobe)[1]
         return float(task.overlaps(found).mean())
 
-    nprobe, enough = usual_nprobe(cells), KEPT * overlap(cells)
+    nprobe, enough = least_nprobe(cells), KEPT * overlap(cells)
     while nprobe < cells and overlap(nprobe) < enough:
         nprobe = min(cells, math.ceil(GROWTH * nprobe))
     return replace(model, report=model.report | {NPROBE: nprobe})

@@ -79,7 +79,8 @@ def megabytes(count: int) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 
-def _filled(model: Model, base: np.ndarray) -> Index:
+def index_with(model: Model, base: np.ndarray) -> Index:
+    """A new index that holds those original vectors."""
     with without_warnings():  # the user's own add gives them
         (index := Index(model)).add(base)
     return index
@@ -100,7 +101,7 @@ def _results(
             more = growth**MISS_GROWTH
             return [r | {n: max(0, 1 - (1 - r[n]) * more) for n in SHARES} for r in results]
         some = base[: len(base) // FEWER]
-        fewer = close_overlap(_filled(model, some), some, queries)
+        fewer = close_overlap(index_with(model, some), some, queries)
         trend = fewer, close_overlap(index, base, queries)
         return [r | {n: projected(r[n], growth, trend) for n in SHARES} for r in results]
 
@@ -147,7 +148,7 @@ def report_of(
         index, base = filled
     else:
         base = np.vstack([held.base, held.train[: max(0, min(MOST_ROWS, rows) - len(held.base))]])
-        index = _filled(model, base)
+        index = index_with(model, base)
     queries, size = held.queries[:MOST_QUERIES], index_bytes(index, rows)
     results = _results(index, held.train, base, queries, rows, peer=not filled)
     how = "Projected from" if rows >= LEAST_GROWTH * len(base) else "Measured on"

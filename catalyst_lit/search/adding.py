@@ -83,18 +83,18 @@ class NewRows(NamedTuple):
         update = labelling.update_with(now, codes, cells, ids, replacing, listings)
         drift, misfit = now.drift.after(now.model, len(codes), self.errors, self.variance)
         after = _with_floats(update.snapshot, self.long_rows, update.labels)
-        if fallback.promised_recall(now.model):
+        if has_recall := fallback.promised_recall(now.model):
             check = fallback.Check(after, engine, vectors, update.labels)
             after, misses = check.outcome(now.drift.misses)
+        new_floats = _floats_in(after) - _floats_in(update.snapshot)
+        if has_recall:
             # Drift counts only if it has cost more than a few rows their codes.
-            moved = _floats_in(after) - _floats_in(update.snapshot)
-            counts = misfit and moved > FLOAT_SHARE * len(codes)
+            counts = misfit and new_floats > FLOAT_SHARE * len(codes)
             misfit = f"{misfit} {_slower(after)}" if counts else None
             drift = replace(drift, found=now.drift.found or bool(misfit), misses=misses)
         elif misfit:
-            are_exact = 2 * (_floats_in(after) - _floats_in(update.snapshot)) > len(codes)
-            misfit = f"{misfit} {_slower(after) if are_exact else FIT_AGAIN}"
-        if _floats_in(after) > _floats_in(update.snapshot) and (slower := about_floats(after)):
+            misfit = f"{misfit} {_slower(after) if 2 * new_floats > len(codes) else FIT_AGAIN}"
+        if new_floats > 0 and (slower := about_floats(after)):
             drift, misfit = replace(drift, found=True), misfit or slower
         return update._replace(snapshot=replace(after, drift=drift), misfit=misfit)
 

@@ -34,8 +34,8 @@ def default_cells(count: int) -> int:
     return max(1, min(wanted, count // ROWS_PER_CELL, MAX_CELLS))
 
 
-def usual_nprobe(cells: int) -> int:
-    """What serves among so many cells, unless a measurement says that it takes more."""
+def least_nprobe(cells: int) -> int:
+    """The default nprobe among so many cells, unless a measurement has found that it takes more."""
     return min(cells, max(4, round(math.sqrt(cells) / 2)))
 
 
@@ -111,7 +111,7 @@ class Cells:
 
     @cached_property
     def default_nprobe(self) -> int:
-        return min(len(self), self.nprobe or usual_nprobe(len(self)))
+        return min(len(self), self.nprobe or least_nprobe(len(self)))
 
     @cached_property
     def _centred(self) -> tuple[np.ndarray, np.ndarray]:

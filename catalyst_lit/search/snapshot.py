@@ -17,7 +17,7 @@ from catalyst_lit.quantizers.planes import as_bitmap, bits_at
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.drift import Drift
 from catalyst_lit.search.ids import Names
-from catalyst_lit.search.long_rows import LongRows
+from catalyst_lit.search.long_rows import NO_ROWS, LongRows
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.store import Batch, Store
 
@@ -26,7 +26,6 @@ SMALL_PART = 256  # rows; copying so few costs less than searching one more part
 # Removed rows wait in a list, which is quick to copy, until it is so long that it pays to copy the
 # bitmap of all the part's rows.
 MOST_RECENT = 2048
-NO_ROWS = np.empty(0, np.int64)
 
 
 class Part(NamedTuple):
@@ -105,9 +104,7 @@ class Snapshot:
     long_rows: LongRows | None = None
     drift: Drift = field(default_factory=Drift)
     moves: Moves | None = None
-    recent: LongRows | None = (
-        None  # originals of the last added rows, for fallback.py. No file has them
-    )
+    recent: LongRows | None = None  # the last added originals, for fallback.py. No file has them
     last_search: LastSearch = field(default_factory=LastSearch, init=False, repr=False)
 
     @cached_property

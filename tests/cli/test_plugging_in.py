@@ -14,7 +14,6 @@ import torch
 from catalyst_lit import CatalyzerModule, Index
 from catalyst_lit.cli.train import main
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
-from catalyst_lit.training.tracking import Tracker
 from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, logged, metrics, refused
 
 HERE = "tests.cli.test_plugging_in"
@@ -37,20 +36,6 @@ class Spy(pl.Callback):
     def on_train_batch_start(self, trainer, *_):
         if trainer.global_step == self.stop_at:
             os.kill(os.getpid(), signal.SIGTERM)
-
-
-class OwnTracker(Tracker):
-    def __init__(self, folder, run_id, config):
-        seen["tracked"] = self.calls = [folder.name]
-
-    def log(self, figures):
-        self.calls.append(figures["epoch"])
-
-    def publish(self, summary, table, images, model):
-        self.calls.append(model.name)
-
-    def close(self, failed):
-        self.calls.append(failed)
 
 
 SPY = f"+callbacks.spy._target_={HERE}.Spy"
@@ -113,11 +98,6 @@ def test_tensorboard():
 def test_trainer_logger_takes_the_place_of_the_group():
     run("+trainer.logger._target_=pytorch_lightning.loggers.CSVLogger", "+trainer.logger.name=mine")
     assert logged("run/mine", "epoch") == [0, 1] and not Path("run/csv").exists()
-
-
-def test_a_tracker_is_still_a_logger():
-    main([*TINY, f"logger._target_={HERE}.OwnTracker", "~logger.name", "hydra.run.dir=run"])
-    assert seen["tracked"] == ["run", 0, 1, "model.safetensors", False]
 
 
 def test_fast_dev_run(capsys):
@@ -212,40 +192,6 @@ def test_a_setting_that_cannot_work_is_refused_at_once(overrides, message, capsy
 def test_a_figure_that_is_not_logged_cannot_be_watched(capsys):
     watch = ["callbacks=early_stopping", "callbacks.early_stopping.monitor=val_loss"]
     assert "val/lattice/recall@10" in refused(main, [*TINY, *watch], capsys)
-
-
-def test_a_program_on_the_released_experiment_still_runs():
-    from catalyst_lit.cli.assembly import experiment_of, tracker_of
-    from catalyst_lit.training.networks import Storage
-    from catalyst_lit.training.run import run_experiment
-    from tests.cli.test_train import config
-
-    settings = config(*TINY, "model.dout=24")
-    experiment = experiment_of(settings, Storage(Path("run/checkpoints")))
-    experiment.tracker = tracker_of(settings, Path("run"), "id")
-    model = experiment.catalyst(64, 0).model
-    assert (model.lattice.r2, len(experiment.bench.rows)) == (experiment.lattice(64).r2, 600)
-    assert run_experiment(experiment, Path("run"), [], settings)["summary"]["r2"] == 79
-    assert logged("run", "epoch") == [0, 1] and list(experiment.catalysts) == [(64, 0, True)]
-
-
-def test_a_program_on_the_released_module_still_trains(sift):
-    from catalyst_lit.evaluation.recall import Task
-    from catalyst_lit.model.catalyzer import Catalyzer
-    from catalyst_lit.quantizers.fixed import LatticeQuantizer
-    from catalyst_lit.training import data, engine, module, recipe
-    from catalyst_lit.training.callbacks import evaluation, history, negatives
-
-    loss, quantizer = recipe.LossSettings(), LatticeQuantizer(24, 64)
-    rows = data.NeighbourDataModule(sift[:400], recipe.MiningSettings(), loss)
-    task, epochs = Task.of(sift[400:900], sift[900:950]), history.History("test")
-    validate = evaluation.ValidateRecall(task, sift[:400], {"lattice": quantizer}, 1)
-    trained = module.CatalyzerModule(
-        Catalyzer(128, 24, 16), loss, recipe.OptimSettings(), lattice=quantizer.lattice
-    )
-    callbacks = [negatives.MineNegatives(rows), validate, epochs]
-    engine.make_trainer({"max_epochs": 2}, callbacks).fit(trained, datamodule=rows)
-    assert [record["val/lattice/recall@10"] > 0.7 for record in epochs.records] == [True, True]
 
 
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])

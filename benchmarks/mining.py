@@ -15,7 +15,7 @@ from catalyst_lit import read_vectors
 from catalyst_lit.console import print_table
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.neighbours.knn import nearest_rows, other_rows
-from catalyst_lit.training.datamodule import MiningSettings
+from catalyst_lit.training.settings import MiningSettings
 from catalyst_lit.vectors.arrays import sample
 
 GROWTH, CHECKED, DOUT = 10, 500, 24

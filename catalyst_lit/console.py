@@ -36,6 +36,10 @@ def verbosity(on: bool) -> Iterator[None]:
         _verbose.reset(token)
 
 
+def is_verbose() -> bool:
+    return _verbose.get()
+
+
 def masked(text: str) -> str:
     """With the `secrets` replaced."""
     if long := sorted(

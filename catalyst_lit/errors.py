@@ -112,9 +112,9 @@ def import_extra(module: str, extra: str, purpose: str, package: str = "") -> Mo
         ) from error
 
 
-class Stopped(BaseException):
-    """Ctrl-C or SIGTERM. Not a KeyboardInterrupt, which Lightning would turn into an exit."""
+class Stopped(SystemExit):
+    """A signal has stopped the work. Lightning would turn a KeyboardInterrupt into the exit code 1."""
 
-    def __init__(self, signal_number: int) -> None:
-        super().__init__(signal_number)
-        self.exit_code = 128 + signal_number
+    @classmethod
+    def by(cls, signal_number: int) -> Stopped:
+        return cls(128 + signal_number)

@@ -7,14 +7,9 @@ CATALYST_FAISS_APART=1 or 0 turns that on or off on any system.
 
 from __future__ import annotations
 
-import atexit
-import contextlib
 import functools
-import importlib
 import itertools
 import os
-import pickle
-import subprocess
 import sys
 import threading
 import weakref
@@ -23,19 +18,20 @@ from typing import Any, ParamSpec, TypeVar
 
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.forking import leave_parents_threads
-from catalyst_lit.runtime import python_program, start_module
+from catalyst_lit.runtime import python_program
 
 SETTING = "CATALYST_FAISS_APART"
 PLAIN = (str, int, float, type(None))
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_held: dict[int, Any] = {}  # in the helper: the twins, by their numbers
 
 
 def faiss_is_apart() -> bool:
     if asked := os.environ.get(SETTING):
         return one_of(SETTING, asked, ("0", "1")) == "1"
-    return sys.platform == "darwin" and python_program() is not None
+    return sys.platform == "darwin" and python_program() == sys.executable
 
 
 def uses_faiss(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -53,88 +49,54 @@ def uses_faiss(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         if foreign or not faiss_is_apart():
             leave_parents_threads()
             return function(*arguments, **settings)
-        name = function.__module__, function.__qualname__
-        return _helper_of(os.getpid()).call(name, owner, arguments[is_method:], settings)
+        return _helper_of(os.getpid()).call(call, owner, arguments[is_method:], settings)
 
     return call
 
 
 class _Helper:
+    """One worker of loky's, and the numbers of the twins that it holds."""
+
     def __init__(self) -> None:
         self._lock, self._numbers = threading.Lock(), itertools.count()
-        self._process: Any = None
+        self._pool: Any = None
         self._twins: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
-        atexit.register(self._stop)
 
-    def call(self, name: tuple[str, str], owner: Any, arguments: Any, settings: Any) -> Any:
+    def call(self, function: Callable[..., Any], owner: Any, arguments: Any, settings: Any) -> Any:
+        import loky
+
         with self._lock:
-            if self._process is None:
-                self._start()
+            pool = self._pool = self._pool or loky.ProcessPoolExecutor(1, env={SETTING: "0"})
             new, number = None, None if owner is None else self._twins.get(owner)
-            if owner is not None and (number is None or name[1].endswith(".train")):
+            if owner is not None and (number is None or function.__name__ == "train"):
                 new, number = owner, next(self._numbers)
                 self._twins[owner] = number
-            request = name, number, new, set(self._twins.values()), arguments, settings
+            alive = set(self._twins.values())
             try:
-                pickle.dump(request, self._process.stdin, pickle.HIGHEST_PROTOCOL)
-                self._process.stdin.flush()
-                error, result, attributes = pickle.load(self._process.stdout)
-            except (OSError, EOFError, pickle.UnpicklingError) as lost:
+                task = pool.submit(_in_helper, function, number, new, alive, arguments, settings)
+                result, attributes = task.result()
+            except loky.BrokenProcessPool as lost:
+                self._pool, self._twins = None, weakref.WeakKeyDictionary()
                 raise CatalystError(
-                    f"The process that runs Faiss ended with code {self._stop()}. Check the free "
-                    "memory, and that `python -c 'import faiss'` works."
+                    "The process that runs Faiss has ended. Check the free memory, and that "
+                    "`python -c 'import faiss'` works."
                 ) from lost
-            except BaseException:  # such as Ctrl-C: its answer would go to the next call
-                self._stop()
-                raise
         if owner is not None:
             vars(owner).update(attributes)
-        if error is not None:
-            raise error
         return result
-
-    def _start(self) -> None:
-        self._process = start_module(
-            __name__, variables={SETTING: "0"}, stdin=subprocess.PIPE, stdout=subprocess.PIPE
-        )
-
-    def _stop(self) -> int | None:
-        process, self._process = self._process, None
-        self._twins.clear()
-        if process is None:
-            return None
-        with contextlib.suppress(OSError), process:
-            process.kill()
-        return process.wait()
 
 
 @functools.cache
 def _helper_of(process_id: int) -> _Helper:
-    """A forked process must not share its parent's pipes."""
+    """A forked process must not share its parent's worker."""
     return _Helper()
 
 
-def _serve() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what Faiss prints stays out of them
-    twins: dict[int, Any] = {}
-    with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        while True:
-            (module, name), number, new, alive, arguments, settings = pickle.load(sys.stdin.buffer)
-            twins = {n: twin for n, twin in twins.items() if n in alive}
-            own = [] if number is None else [twins.setdefault(number, new)]
-            function: Any = functools.reduce(
-                getattr, name.split("."), importlib.import_module(module)
-            )
-            error = result = None
-            try:
-                result = function(*own, *arguments, **settings)
-            except Exception as raised:
-                error = raised
-            plain = {k: v for twin in own for k, v in vars(twin).items() if isinstance(v, PLAIN)}
-            pickle.dump((error, result, plain), answers, pickle.HIGHEST_PROTOCOL)
-            answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()
+def _in_helper(
+    function: Any, number: int | None, new: Any, alive: set[int], arguments: Any, settings: Any
+) -> tuple[Any, dict[str, Any]]:
+    for gone in _held.keys() - alive:
+        del _held[gone]
+    twins = [] if number is None else [_held.setdefault(number, new)]
+    result = function(*twins, *arguments, **settings)
+    return result, {k: v for twin in twins for k, v in vars(twin).items() if isinstance(v, PLAIN)}

@@ -157,13 +157,6 @@ def versioned_json(path: Path, known: int) -> Iterator[Any]:
         raise damaged(path, error) from error
 
 
-def _check_locking(path: str) -> None:
-    """Raises OSError on a file system without locks, where an older filelock would wait for ever."""
-    if fcntl:
-        with contextlib.suppress(BlockingIOError, FileNotFoundError), open(path, "rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-
-
 def _lock_of(path: PathLike) -> Any:
     from filelock import FileLock
 
@@ -183,15 +176,9 @@ def is_locked(path: PathLike) -> bool:
 @contextlib.contextmanager
 def locked(path: PathLike) -> Iterator[None]:
     """Hold the lock that belongs to `path`. The system frees it when the process dies."""
-    from filelock import Timeout
-
     lock = _lock_of(path)
     try:
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            _check_locking(lock.lock_file)
-            lock.acquire()
+        lock.acquire()
     except PermissionError as error:
         if not os.path.exists(lock.lock_file):
             raise write_error(path, error) from error
@@ -251,6 +238,6 @@ def allow_open_files(count: int) -> None:
 
 def cache_folder(chosen: PathLike | None = None) -> Path:
     """Where downloads, ground truth and neighbour lists are kept."""
-    if chosen := chosen or os.environ.get("CATALYST_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "catalyst-lit"
+    from platformdirs import user_cache_dir
+
+    return expanded(chosen or os.environ.get("CATALYST_CACHE") or user_cache_dir("catalyst-lit"))

@@ -20,6 +20,9 @@ TRAINING = {
     "wandb": "wandb",
     "matplotlib": "matplotlib",
     "pyarrow": "pyarrow",
+    "platformdirs": "platformdirs",
+    "requests": "requests",
+    "urllib3": "urllib3",
 }
 NETWORKS = ("torch", "pytorch_lightning")
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 import os
 import platform
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.forking import in_every_child
 
 # Keeps a Ray that we start on this machine. Even with its usage reports off, it would ask the
 # clouds' metadata addresses where it runs; a proxy without a host fails that before it connects.
@@ -33,32 +33,19 @@ def get_threads() -> int:
     """Threads of the native kernels: as set, else OMP_NUM_THREADS, else the cores that it may use."""
     if _threads is not None:
         return _threads
-    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and 0 < int(
-        asked
-    ) <= MOST_THREADS:
-        return int(asked)
-    if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), cpu_quota())
-    return os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdecimal() and 0 < int(asked) <= MOST_THREADS else usable_cores()
 
 
 @functools.cache
-def cpu_quota(root: Path = Path("/")) -> int:
-    """The cores that a container may keep busy: the least that its control group or one above allows."""
-    quotas, top = [MOST_THREADS], root / "sys/fs/cgroup"
-    groups = ["/"]
-    with contextlib.suppress(OSError):
-        groups += [
-            line.split(":")[-1] for line in (root / "proc/self/cgroup").read_text().splitlines()
-        ]
-    for group in {each for own in map(PurePosixPath, groups) for each in (own, *own.parents)}:
-        below = str(group).lstrip("/")
-        version_1 = [top / "cpu" / below / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
-        for files in ([top / below / "cpu.max"], version_1):
-            with contextlib.suppress(OSError, ValueError):  # no file, or "max"
-                quota, period = (int(word) for file in files for word in file.read_text().split())
-                quotas += [math.ceil(quota / period)] if quota > 0 < period else []
-    return min(quotas)
+def usable_cores() -> int:
+    """Count the cores that this process's affinity and its container's quota allow."""
+    import loky
+
+    return min(loky.cpu_count(), MOST_THREADS)
+
+
+in_every_child(usable_cores.cache_clear)  # a server may pin each of its workers
 
 
 def set_threads(threads: int | None) -> None:
@@ -116,16 +103,14 @@ def python_program() -> str | None:
     return next((str(path) for path in found if path.is_file()), None)
 
 
-def start_module(
-    name: str, *arguments: str, variables: Mapping[str, str] | None = None, **streams: Any
-) -> subprocess.Popen[bytes]:
+def start_module(name: str, *arguments: str, **streams: Any) -> subprocess.Popen[bytes]:
     """Run a module in a new process that imports what this one does, and that Ctrl-C does not reach."""
     if (python := python_program()) is None:
         raise CatalystError("This program has no Python to start.")
     paths = os.pathsep.join(os.fsdecode(p) for p in sys.path if isinstance(p, str | os.PathLike))
     return subprocess.Popen(
         [python, "-P", "-m", name, *arguments],
-        env={**os.environ, **(variables or {}), "PYTHONPATH": paths},
+        env={**os.environ, "PYTHONPATH": paths},
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         **streams,

@@ -8,6 +8,7 @@ from typing import Any
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
 from catalyst_lit.quantizers.base import NotApplicable, find_kind, kinds
+from catalyst_lit.quantizers.staged.ladder import checked_recall
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM, check_bits
 
 CATALYST, PCA, AUTO = TRANSFORMS = "catalyst", "pca", "auto"
@@ -18,6 +19,7 @@ GRAMMAR = re.compile(
     r"(?:(?P<transform>catalyst|pca)\+)?(?:(?P<head>lsq|kmeans)\+)?(?P<code>[^+@]+)"
     r"(?P<e2e>\+e2e)?(?:\+(?P<decoder>rerank|plain))?"
     r"(?:@(?P<bits>[0-9]{1,9})bits)?(?:@(?P<cells>[0-9]{1,9})cells)?(?:@(?P<stages>[12])stages?)?"
+    r"(?:@(?P<recall>0\.[0-9]{1,9})recall)?"
 )
 USUAL_METHODS = (
     "catalyst+lattice, catalyst+trellis, either with +rerank, pca+trellis, lsq+trellis, "
@@ -32,7 +34,7 @@ COLLECTION_AS_INDEX = "a collection in the place of an index"
 REFUSED = {
     "cells with a code other than the trellis": (
         "Only a trellis can follow a centre, so the other codes cannot code residuals. "
-        "Use catalyst+trellis, or call partition() after add()."
+        "Use catalyst+trellis, or plain lists from partition() or --ivf."
     ),
     "a head with a code other than the trellis": (
         "The other codes take only vectors of length 1, which a head does not leave. Use a trellis."
@@ -48,8 +50,7 @@ REFUSED = {
         "Use pca+trellis or auto."
     ),
     RECALL_WITH_ONE_STAGE: (
-        "Only two stages are measured for each recall. Use fit(recall=...) without a method, "
-        "or search with nprobe."
+        "Only two stages are measured for each recall. Fit with a recall and no method, or search with nprobe."
     ),
     COLLECTION_WITH_CODE: (
         "A collection chooses those for its recall, anew at each fit, and always re-ranks. "
@@ -77,6 +78,7 @@ def parts_of(name: Any) -> dict[str, Any] | None:
         "end_to_end": True if found["e2e"] else None,
         "decoder": found["decoder"] and found["decoder"] == "rerank",
         **{size: found[size] and int(found[size]) for size in ("bits", "cells", "stages")},
+        "recall": found["recall"] and float(found["recall"]),
     }
     if parts["code"] == AUTO and not parts["transform"]:
         parts |= {"transform": AUTO, "code": TRELLIS}
@@ -87,30 +89,33 @@ def parts_of(name: Any) -> dict[str, Any] | None:
 class Spec:
     """What a model is. It is checked when made, and prints as the name that `parse` reads.
 
-    A name is `[catalyst+|pca+][lsq+|kmeans+]CODE[+e2e][+rerank|+plain][@128bits][@1024cells][@2stages]`,
+    A name is `[catalyst+|pca+][lsq+|kmeans+]CODE[+e2e][+rerank|+plain][@128bits][@1024cells][@2stages][@0.95recall]`,
     with `auto` in the place of the first three. A head without a transform has `pca`.
 
     Args:
         transform: "catalyst" for a catalyzer, "pca" for principal axes, or "auto" to choose.
         head: "lsq" or "kmeans": learned codewords that are taken off before the code.
         code: the kind of a FixedQuantizer: "trellis", "lattice", "sign" or your own.
-        bits: that an index stores for a vector.
+        bits: that an index stores for a vector. The default is 64, unless `recall` chooses.
         cells: how many inverted lists there are. A code then holds what its cell's centre leaves.
         decoder: whether a network orders the best results again. With None, a catalyzer gets one
             if that helps on validation.
         end_to_end: train the catalyzer through the code, even if the recipe's loss does not.
         stages: 2 splits a code into a short part that is scanned and a long one for the shortlist.
             With None, a long `pca+trellis` gets 2 if it has cells or over 4 bits a dimension.
+        recall: the share of the true ten nearest that a search should find. It needs two stages,
+            and chooses the bits and the cells unless they are given.
     """
 
     transform: str = CATALYST
     head: str | None = None
     code: str = TRELLIS
-    bits: int = DEFAULT_BITS
+    bits: Any = None  # an int, unless it is left to `recall`
     cells: int | None = None
     decoder: bool | None = None
     end_to_end: bool = False
     stages: int | None = None
+    recall: float | None = None
 
     def __post_init__(self) -> None:
         one_of("transform", self.transform, TRANSFORMS)
@@ -120,7 +125,11 @@ class Spec:
             raise CatalystError(f"code={self.code!r} is unknown: choose from {', '.join(kinds())}.")
         decoder = False if self.decoder is None else self.decoder
         check_flags("spec", decoder=decoder, end_to_end=self.end_to_end)
-        vars(self)["bits"] = whole_number("bits", self.bits, 1, MAX_BITS)
+        if self.recall is not None:
+            vars(self)["recall"] = checked_recall(self.recall)
+        if self.bits is not None or not self.recall:
+            bits = DEFAULT_BITS if self.bits is None else self.bits
+            vars(self)["bits"] = whole_number("bits", bits, 1, MAX_BITS)
         if self.cells is not None:
             vars(self)["cells"] = whole_number("cells", self.cells, 1, MAX_CELLS)
         if self.stages is not None:
@@ -132,14 +141,16 @@ class Spec:
             "cells with a code other than the trellis": self.cells and other_code,
             "a head with a code other than the trellis": self.head and other_code,
             "+rerank or +e2e without a catalyzer": no_network and (decoder or self.end_to_end),
-            TWO_STAGES_ELSEWHERE: self.stages == 2 and (other_code or self.head or not no_network),
+            RECALL_WITH_ONE_STAGE: self.recall and self.stages == 1,
+            TWO_STAGES_ELSEWHERE: (self.stages == 2 or self.recall)
+            and (other_code or self.head or not no_network),
         }.items():
             if applies:
                 raise refusal(combination, self)
         if self.transform == PCA:  # it never has a decoder, so that is not stated
             vars(self)["decoder"] = None
         if not other_code:
-            check_bits(MAX_DIM, self.bits)
+            check_bits(MAX_DIM, self.bits or DEFAULT_BITS)
         elif self.bits > kind.max_bits:
             raise NotApplicable(
                 f"bits={self.bits} is not possible: a {self.code} code has at most {kind.max_bits}. "
@@ -147,12 +158,25 @@ class Spec:
             )
 
     @classmethod
-    def parse(cls, name: str | Spec, bits: int | None = None, cells: int | None = None) -> Spec:
-        """From a method's name. `bits` and `cells` must not contradict what it states."""
+    def parse(
+        cls,
+        name: str | Spec,
+        bits: int | None = None,
+        cells: int | None = None,
+        recall: float | None = None,
+    ) -> Spec:
+        """From a method's name. The other arguments must not contradict what it states."""
         parts = dict(vars(name)) if isinstance(name, Spec) else parts_of(name)
         if not parts or "transform" not in parts or not find_kind(parts["code"]):
             raise CatalystError(f"method={name!r} is unknown: choose from {USUAL_METHODS}.")
-        for size, given in {"bits": bits, "cells": cells}.items():
+        if (
+            isinstance(name, Spec)
+            and recall
+            and not (bits or name.recall)
+            and name.bits == DEFAULT_BITS
+        ):
+            parts["bits"] = None  # it was only the default
+        for size, given in {"bits": bits, "cells": cells, "recall": recall}.items():
             if parts.get(size) is None and given is not None:
                 parts[size] = given
             elif given not in (None, parts.get(size)):
@@ -171,7 +195,11 @@ class Spec:
 
     def __str__(self) -> str:
         decoder = {True: "+rerank", False: "+plain", None: ""}[self.decoder]
-        bits = "" if self.bits == DEFAULT_BITS else f"@{self.bits}bits"
+        bits = "" if self.bits == (None if self.recall else DEFAULT_BITS) else f"@{self.bits}bits"
         cells = f"@{self.cells}cells" if self.cells else ""
         stages = {None: "", 1: "@1stage", 2: "@2stages"}[self.stages]
-        return f"{self.method}{'+e2e' * self.end_to_end}{decoder}{bits}{cells}{stages}"
+        through, recall = (
+            "+e2e" if self.end_to_end else "",
+            f"@{self.recall}recall" if self.recall else "",
+        )
+        return f"{self.method}{through}{decoder}{bits}{cells}{stages}{recall}"

@@ -37,12 +37,12 @@ def only_local_servers(monkeypatch, request):
     if request.node.get_closest_marker("downloads_a_model"):
         return
 
-    def connect(address, *arguments, real=socket.create_connection, **options):
-        if address[0] not in ("127.0.0.1", "localhost"):
-            pytest.fail(f"A test must not contact {address[0]}.")
-        return real(address, *arguments, **options)
+    def look_up(host, *arguments, real=socket.getaddrinfo, **options):
+        if host not in (None, "127.0.0.1", "localhost", socket.gethostname()):
+            pytest.fail(f"A test must not contact {host}.")
+        return real(host, *arguments, **options)
 
-    monkeypatch.setattr(socket, "create_connection", connect)
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from packaging.version import Version
 
 from catalyst_lit import fit
 from catalyst_lit.quantizers.base import NotApplicable
-from catalyst_lit.search import model_file
+from catalyst_lit.search.io import model_file
 from catalyst_lit.vectors.formats.containers import safetensors_header
 from catalyst_lit.vectors.splits import SAMPLE
 
@@ -42,6 +42,13 @@ def logged(folder, name):
     paths = sorted(Path(folder).glob("**/metrics.csv"))
     rows = [row for path in paths for row in csv.DictReader(path.read_text().splitlines())]
     return [float(row[name]) for row in rows if row.get(name)]
+
+
+def logged_epochs(folder, prefix=""):
+    """The epochs whose training loss is in a run's CSV logs."""
+    paths = sorted(Path(folder).glob("**/metrics.csv"))
+    rows = [row for path in paths for row in csv.DictReader(path.read_text().splitlines())]
+    return [float(row[f"{prefix}epoch"]) for row in rows if row.get(f"{prefix}train/loss")]
 
 
 def free_port():

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import yaml
 
+from benchmarks import trellis_speed
 from benchmarks.frontier import report
 from benchmarks.serving import changing, curves
 from catalyst_lit import Index
+from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, ROOT, SIZES, python
+from tests.helpers import DATA, ROOT, SIZES, linear, python
 
 
 @pytest.mark.slow
@@ -57,26 +59,22 @@ def test_the_speed_benchmark_measures_every_case():
     rows = [
         line.split() for line in done.stdout.splitlines() if re.search(": (holds|MISSED)", line)
     ]
-    searches, encodings = rows[:2], rows[2:]
-    assert [row[1] for row in searches] == ["pca+trellis", "catalyst+trellis"] and len(
-        encodings
-    ) == 3
-    for _, _, _, _, single, _, _, batch, target, verdict, recall, exact in searches:
-        slowest, most = max(float(single), float(batch)), float(target[:-1])
-        assert slowest == most or (verdict == "holds") == (slowest < most)
-        assert float(recall) == pytest.approx(float(exact), abs=1)
-        assert float(recall) > 4  # chance gives 1
-    for *_, ours, theirs, ratio, target, verdict in (
-        [r[0], _first_number(r), *r[-4:]] for r in encodings
-    ):
-        assert float(ratio) == pytest.approx(float(theirs) / ours, rel=0.1, abs=0.1)
-        assert float(ratio) == float(target[:-1]) or (verdict == "holds") == (
-            float(ratio) > float(target[:-1])
-        )
+    assert [row[1] for row in rows[:2]] == ["pca+trellis", "catalyst+trellis"] and len(rows) == 5
 
 
-def _first_number(row):
-    return next(float(cell) for cell in row if re.fullmatch(r"\d+\.\d+", cell))
+@pytest.mark.parametrize(
+    ("ours", "search", "encode"),
+    [(0.3, "holds", "holds"), (1.9, "holds", "MISSED"), (2.1, "MISSED", "MISSED")],
+)
+def test_the_speed_benchmarks_verdicts_follow_its_clock(ours, search, encode, sift, monkeypatch):
+    model, base, queries = linear(sift[:2000]).model, sift[2000:3000], sift[3000:3200]
+    truth, peer = RetrievalSet.of(base, queries).truth, trellis_speed.fast_scan(base, 8)
+    monkeypatch.setattr(trellis_speed, "in_turns", lambda *_: [ours, 1.0])
+    *_, verdict, recall, exact = trellis_speed.search_row(model, peer, base, queries, truth)
+    assert verdict == f"2: {search}" and float(recall) > 90
+    assert float(recall) == pytest.approx(float(exact), abs=1)
+    monkeypatch.setattr(trellis_speed, "in_turns", lambda *_: [1.0, ours])
+    assert trellis_speed.encode_rows(model, None, base)[0][-1] == f"3: {encode}"
 
 
 def test_the_serving_benchmark_compares_at_equal_accuracy_or_better():

@@ -5,6 +5,7 @@ import os
 import signal
 import stat
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,8 @@ import torch
 from catalyst_lit import CatalystError, files, runtime
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.neighbours import devices, knn
-from catalyst_lit.training import cluster
 from scripts.lowest_versions import constraints
-from tests.helpers import ROOT, TINY, free_port, metrics, refused
+from tests.helpers import ROOT, TINY, free_port, metrics, python, refused
 
 
 def failing(number):
@@ -64,24 +64,12 @@ def test_any_user_can_open_a_lock_file():
         assert stat.S_IMODE(os.stat(".a.index.lock").st_mode) == 0o666
 
 
-@pytest.mark.parametrize(
-    ("contents", "cores"),
-    [
-        ({"cpu.max": "150000 100000"}, 2),
-        ({"cpu.max": "max 100000"}, runtime.MOST_THREADS),
-        ({"pod/cpu.max": "300000 100000", "pod/job/cpu.max": "max 100000"}, 3),
-        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, runtime.MOST_THREADS),
-    ],
-)
-def test_a_containers_quota_limits_the_threads(contents, cores, tmp_path, monkeypatch):
-    files.write_text("proc/self/cgroup", "0::/pod/job\n")
-    for name, text in contents.items():
-        files.write_text(f"sys/fs/cgroup/{name}", text)
-    assert runtime.cpu_quota(tmp_path) == cores
-    monkeypatch.delenv("OMP_NUM_THREADS")
-    monkeypatch.setattr(runtime, "cpu_quota", lambda: cores)
-    assert runtime.get_threads() == min(cores, len(os.sched_getaffinity(0)))
+def test_the_threads_follow_the_cores_that_the_process_may_use():
+    pinned = "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})"
+    code = f"import os, catalyst_lit as c; {pinned}; print(c.get_threads())"
+    variables = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    assert python("-c", code, env=variables).stdout == "1\n"
+    assert python("-c", code, env=variables | {"OMP_NUM_THREADS": "3"}).stdout == "3\n"
 
 
 def test_mining_leaves_mps_and_takes_only_its_own_gpu(monkeypatch):
@@ -92,22 +80,15 @@ def test_mining_leaves_mps_and_takes_only_its_own_gpu(monkeypatch):
     assert chosen == ["cuda:2", "cuda:1", "cuda", "cuda", "cuda"]
 
 
-def test_ranks_that_cannot_connect_name_the_interface():
-    variables = {
-        "TORCHELASTIC_RUN_ID": "1", "RANK": "0", "LOCAL_RANK": "0", "GROUP_RANK": "0", "WORLD_SIZE": "2",
-        "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(),
-    }  # fmt: skip
-    store = torch.distributed.HashStore()
-    start = torch.distributed.init_process_group
-    with (
-        runtime.environment(variables | {"GLOO_SOCKET_IFNAME": "nowhere0"}),
-        runtime.replaced(
-            torch.distributed, init_process_group=lambda *a, **k: start(*a, store=store, **k)
-        ),
-        pytest.raises(CatalystError, match=r"nowhere0.*set GLOO_SOCKET_IFNAME"),
-        cluster.joined(),
-    ):
-        pytest.fail("it has joined")
+def test_ranks_that_cannot_connect_name_the_interface(monkeypatch, capsys):
+    variables = {"TORCHELASTIC_RUN_ID": "1", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
+    variables |= dict.fromkeys(["RANK", "LOCAL_RANK", "GROUP_RANK"], "0")
+    variables |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    start = partial(torch.distributed.init_process_group, store=torch.distributed.HashStore())
+    monkeypatch.setattr(torch.distributed, "init_process_group", start)
+    with runtime.environment(variables | {"GLOO_SOCKET_IFNAME": "nowhere0"}):
+        message = refused(train.main, [*TINY, "trainer.accelerator=cpu"], capsys)
+    assert "nowhere0" in message and "set GLOO_SOCKET_IFNAME" in message
 
 
 SIGNALS = """

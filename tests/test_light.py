@@ -37,6 +37,7 @@ def test_what_needs_torch_names_the_command(without_torch, monkeypatch):
         with pytest.raises(CatalystError, match=r'pip install .*method="pca\+trellis"'):
             fit(clusters(300), **settings)
     monkeypatch.delitem(sys.modules, "catalyst_lit.model.losses", raising=False)
+    monkeypatch.delitem(vars(catalyst_lit), "koleo_loss", raising=False)
     with pytest.raises(ImportError, match=r"koleo_loss needs torch.*pip install"):
         _ = catalyst_lit.koleo_loss
 

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -114,7 +115,7 @@ rows = np.random.default_rng(0).normal(size=(2500, 16))
 for settings in ({{"method": "lsq+trellis"}}, {{"cells": 4, "method": "pca+trellis"}}):
     assert fit(rows, 48, **settings).report["results"][-1]["method"] == "pq"
 assert "torch" in sys.modules and "faiss" not in sys.modules
-helper = faiss_process._helper_of(faiss_process.os.getpid())._process.pid
+helper = faiss_process._helper_of(faiss_process.os.getpid())._pool.submit(faiss_process.os.getpid).result()
 assert sys.platform != "linux" or "libtorch" not in open(f"/proc/{{helper}}/maps").read()
 """
     done = python("-c", code, env=os.environ | {faiss_process.SETTING: "1"})
@@ -139,11 +140,10 @@ def test_faiss_gives_the_same_in_its_own_process(sift, monkeypatch):
         assert_array_equal(apart, expected)
     with pytest.raises(CatalystError, match="need 256 training rows"):
         PQ(128, 64).train(sift[:9])
-    faiss_process._helper_of(os.getpid())._process.kill()
-    with pytest.warns(UserWarning, match="comparison with Faiss failed.*ended with code -9"):
+    os.kill(faiss_process._helper_of(os.getpid())._pool.submit(os.getpid).result(), signal.SIGKILL)
+    with pytest.warns(UserWarning, match="comparison with Faiss failed.*runs Faiss has ended"):
         index = fit(sift[:400], method="pca+trellis", verbose=False)
     assert [result["method"] for result in index.report["results"]] == ["pca+trellis"]
-    faiss_process._helper_of(os.getpid())._stop()
 
 
 def test_a_run_keeps_its_model_when_faiss_fails(monkeypatch, capsys):

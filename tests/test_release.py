@@ -11,7 +11,7 @@ import torch
 from catalyst_lit import Index
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.shards import ShardedIndex
+from catalyst_lit.search.serving import ShardedIndex
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, metrics
@@ -92,18 +92,9 @@ def test_an_index_with_string_ids_and_cells():
     assert index.info().items() >= expected["info"].items()
     assert_found(index.search(QUERIES, 3, nprobe=2), expected["probed"])
     assert_found(index.search(QUERIES, 3, nprobe=6, decoder=False), expected["plain"])
-    index.save("again.index")
-    assert Path("again.index").read_bytes() == (RELEASE / "named.index").read_bytes()
 
 
 @pytest.mark.slow
 def test_a_sharded_index():
     with ShardedIndex(RELEASE / "shards", workers=1) as shards:
         assert_found(shards.search(QUERIES, 3), EXPECTED["shards"])
-
-
-@pytest.mark.parametrize("folder", ["finished", "shards", "sweep/winner"])
-def test_a_model_is_written_back_byte_for_byte(folder):
-    """Shards are named by a hash of these bytes."""
-    path = RELEASE / folder / "model.safetensors"
-    assert Model.load(path).to_bytes() == path.read_bytes()

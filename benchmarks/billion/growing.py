@@ -21,8 +21,8 @@ import numpy as np
 from benchmarks.billion.searching import microseconds
 from catalyst_lit import Index, Model
 from catalyst_lit.console import print_table
-from catalyst_lit.search.contents import Shared
-from catalyst_lit.search.regrouping import shards_for
+from catalyst_lit.search.io.contents import Shared
+from catalyst_lit.search.resharding import shards_for
 from catalyst_lit.search.shards import Build, Input
 from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.workers import Workers

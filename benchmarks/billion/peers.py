@@ -17,9 +17,9 @@ from faiss.contrib.ivf_tools import add_preassigned
 
 from catalyst_lit.files import atomic_write
 from catalyst_lit.forking import cached_property
+from catalyst_lit.neighbours.kmeans import grouped_kmeans
 from catalyst_lit.quantizers.faiss_codecs import _by_matrix_products
 from catalyst_lit.quantizers.trellis.groups import Groups
-from catalyst_lit.search.many_cells import grouped_centres
 from catalyst_lit.vectors.arrays import as_floats, blocks, sample
 
 CODES = {"PQ16x4fsr": (16, 4), "PQ8": (8, 8)}  # parts, and the bits of each
@@ -89,7 +89,7 @@ class Peers:
     def _lists(self) -> tuple[np.ndarray, np.ndarray]:
         """The centres, and each row's cell. Our groups do the bulk, to spare Faiss most of an hour."""
         learn = as_floats(self.learn, "learn")
-        start, sizes, _ = grouped_centres(learn, self.cells)
+        start, sizes, _ = grouped_kmeans(learn, self.cells, Groups)
         k_means = faiss.Kmeans(learn.shape[1], self.cells, niter=EXACT_ROUNDS)
         k_means.train(learn, init_centroids=start)
         centres, groups = k_means.centroids, Groups(k_means.centroids, sizes)

@@ -11,7 +11,7 @@ import numpy as np
 from catalyst_lit import Index, Model, get_kernel
 from catalyst_lit.console import print_table
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.stepwise import Request
+from catalyst_lit.search.kinds import Request
 
 ADDED_ROWS, ROUNDS = 200_000, 3
 PROBES = 32, 128  # the defaults of 4,096 cells and of 65,536

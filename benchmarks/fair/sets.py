@@ -14,7 +14,7 @@ from catalyst_lit.building.held_out import HeldOut, sample_size
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.files import cache_folder
-from catalyst_lit.model.space import Space
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.vectors.arrays import fingerprint
 
 AUTO, LATTICE, LINEAR = "auto", "catalyst+lattice", "pca+trellis"
@@ -99,7 +99,7 @@ class DataSet:
     @cached_property
     def held(self) -> HeldOut:
         learn = self.part("learn")
-        return HeldOut.of(learn, Space(self.outline.metric), sample_size(learn))
+        return HeldOut.of(learn, Usual.of(learn, self.outline.metric), sample_size(learn))
 
     @cached_property
     def test(self) -> RetrievalSet:

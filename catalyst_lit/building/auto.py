@@ -13,16 +13,17 @@ from catalyst_lit import light
 from catalyst_lit.building import heads
 from catalyst_lit.building.choosing import Scored, index_of
 from catalyst_lit.building.linear import shared_fit
-from catalyst_lit.building.recipe import Recipe
-from catalyst_lit.building.run import Run, TrainedModel
 from catalyst_lit.building.width import usable_douts
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
-from catalyst_lit.neighbours.faiss_search import squared_gaps
+from catalyst_lit.neighbours.kmeans import nearest_centroids, seeds_among
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
+from catalyst_lit.search.kinds import kind_of
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import CATALYST, KMEANS, LATTICE, LSQ, PCA, TRELLIS, Spec
+from catalyst_lit.training.recipe import Recipe
+from catalyst_lit.training.run import Run, TrainedModel
 from catalyst_lit.training.settings import limits_of
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import collect, sample
@@ -64,7 +65,7 @@ class Search:
         start, plain = time.perf_counter(), replace(self.spec, transform=PCA)
         best = self._score(plain)
         # Where two stages are the best that principal axes give, nothing else gains.
-        prospects = [] if self.built[plain][0].model.ladder else self._prospects(best)
+        prospects = self._prospects(best) if kind_of(self.built[plain][0].model).is_exact else []
         for spec, expected in (ranked := sorted(prospects, key=lambda pair: -pair[1])):
             if spec in self.built or expected >= best + WORTH_MINUTES:
                 best = max(best, self._score(spec))
@@ -121,8 +122,8 @@ class Search:
         """It takes seconds, and serves only rows in clusters. For those, it is fitted at once."""
         linear, spec = self.linear, replace(self.spec, transform=PCA, head=KMEANS)
         rows, new = map(linear.standardized, (sample(linear.rows, TRIAL_ROWS), self.task.base))
-        seeds = heads.seeds_among(rows, self._head_size(KMEANS))
-        clustered = squared_gaps(new[: heads.NEW_ROWS], seeds).mean() < CLUSTERED
+        seeds = seeds_among(rows, self._head_size(KMEANS))
+        clustered = nearest_centroids(seeds, new[: heads.NEW_ROWS])[0].mean() < CLUSTERED
         return [(spec, self._score(spec))] if clustered else []
 
     def _catalyzers(self) -> Prospects:

@@ -7,11 +7,10 @@ import time
 from catalyst_lit import light
 from catalyst_lit.building import auto
 from catalyst_lit.building.choosing import Scored
+from catalyst_lit.building.for_recall import fit_for_recall
 from catalyst_lit.building.heads import head_size
 from catalyst_lit.building.linear import is_capped, linear_width, shared_fit
-from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.reporting import with_limits
-from catalyst_lit.building.run import Run, TrainedModel, TrainingResult
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.building.width import code_of, maker_of, usable_douts
@@ -32,6 +31,8 @@ from catalyst_lit.spec import (
     Spec,
     refusal,
 )
+from catalyst_lit.training.recipe import Recipe
+from catalyst_lit.training.run import Run, TrainedModel, TrainingResult
 from catalyst_lit.training.training_data import TrainingData
 
 WORTH_TWO_STAGES = 0.05  # of the score, since their scan is not exact
@@ -62,22 +63,22 @@ def check(spec: Spec, recipe: Recipe, width: int, rows: int, spare: int = 0) -> 
         light.require(
             "A catalyzer", *light.NETWORKS, instead='give method="pca+trellis" or a recall'
         )
-    chooses_width = spec.transform == AUTO or (linear and spec.head)
+    chooses_width = (spec.transform == AUTO and not spec.recall) or (linear and spec.head)
     fits_trellis = chooses_width or (spec.transform != CATALYST and (spec.head or spec.cells))
+    if (spec.stages == 2 or spec.recall) and not linear:
+        raise refusal(TWO_STAGES_ELSEWHERE, spec)
     if recipe.quantizer and fits_trellis:
         raise refusal(OWN_QUANTIZER, spec)
     if dout is not None and chooses_width:
         raise refusal(GIVEN_DOUT, spec)
-    for_cells = rows + spare * (not has_two_stages(spec, recipe, width))
+    for_cells = rows if has_two_stages(spec, recipe, width) else rows + spare
     if spec.cells and spec.cells > (most := for_cells // LEAST_ROWS_PER_CELL):
         raise CatalystError(
             f"cells={spec.cells} is too many for {for_cells} training rows. Use at most {most}, "
             "or train on more rows."
         )
-    if spec.stages == 2 and not linear:
-        raise refusal(TWO_STAGES_ELSEWHERE, spec)
     if has_two_stages(spec, recipe, width):
-        sizes.check_bits(linear_width(width, None, dout), spec.bits)
+        sizes.check_bits(linear_width(width, None, dout), spec.bits or sizes.LEAST_BITS)
     elif linear:
         linear_width(width, spec.bits, dout)
     elif dout is not None or spec.code == SIGN:
@@ -124,6 +125,9 @@ def build(
     spec, recipe, run = Spec.parse(spec), recipe or Recipe(), run or Run()
     spare = 0 if data.spare is None else len(data.spare)
     check(spec, recipe, data.rows.shape[1] - data.space.extra_width, len(data.rows), spare)
+    if spec.recall:
+        model = fit_for_recall(spec, data, recipe.model.dout, run).model
+        return TrainedModel(model, TrainingResult(model.catalyzer, [], time.perf_counter() - start))
     if spec.transform == AUTO:
         return auto.Search(spec, data, recipe, run, build).best()
     if spec.transform == CATALYST:

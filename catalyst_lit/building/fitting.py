@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.building.build import build, check, check_settings, has_two_stages
-from catalyst_lit.building.for_recall import goal_of, model_for
+from catalyst_lit.building.for_recall import fit_for_recall
 from catalyst_lit.building.held_out import (
     ENOUGH_ROWS_PER_CELL,
     MAX_ROWS,
@@ -18,9 +18,7 @@ from catalyst_lit.building.held_out import (
     spare_rows,
     training_rows,
 )
-from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
 from catalyst_lit.building.reporting import report_of
-from catalyst_lit.building.run import Run
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.console import verbosity
 from catalyst_lit.errors import CatalystError, flag, real_number, whole_number
@@ -31,11 +29,12 @@ from catalyst_lit.search.cells import default_cells
 from catalyst_lit.search.index import Index
 from catalyst_lit.spec import (
     AUTO,
-    DEFAULT_BITS,
     DEFAULT_RECALL,
     PCA,
     Spec,
 )
+from catalyst_lit.training.recipe import DecoderSettings, EvaluationSettings, ModelSettings, Recipe
+from catalyst_lit.training.run import Run
 from catalyst_lit.training.settings import ADAPTED, LossSettings
 from catalyst_lit.training.training_data import MIN_ROWS, held_out_sizes
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
@@ -75,28 +74,41 @@ class NetworkSettings:
             try_catalyzer=bool(self.given()),
         )
 
-    def spec(self, method: str | Spec, bits: int | None, cells: int | None) -> Spec:
-        spec = Spec.parse(method, bits, cells)
-        if spec.transform == PCA and (given := self.given()):
+    def applied_to(self, spec: Spec) -> Spec:
+        """Refuse settings that the spec has no use for, and apply `decoder` to it."""
+        if (spec.transform == PCA or spec.recall) and (given := self.given()):
+            subject = "recall" if spec.recall else spec.method
             raise CatalystError(
-                f"{spec.method} trains no network, so it takes no {given[0]}. Leave it out."
+                f"{subject} trains no network, so it takes no {given[0]}. Leave it out."
             )
         if spec.decoder and not self.decoder:
-            raise CatalystError(f"{spec} needs the decoder. Leave out decoder=False, or +rerank.")
+            raise CatalystError(
+                f"{spec} needs the decoder. Leave out decoder=False (--no-decoder), or +rerank."
+            )
         return spec if self.decoder else replace(spec, decoder=False)
 
 
-def default_method(bits: int | None, width: int, network: bool, *others: Any) -> str:
-    """It is "auto", unless the settings of a `network` ask for the paper's method or no trellis is so long.
+def spec_for(
+    method: str | Spec | None,
+    bits: int | None,
+    recall: float | None,
+    dim: int,
+    network: bool,
+    needs_trellis: bool,
+) -> Spec:
+    """Apply the defaults of `fit` and of `catalyst-index build` to what a call has given.
 
-    The lattice cannot take the `others`, or very many bits.
+    The method is "auto", unless a `network`'s settings ask for the paper's, or no trellis is so long.
     """
-    if (bits or 0) > SphereLattice.max_bits or any(other is not None for other in others):
-        return AUTO
-    dim = min(width, MAX_DIM)
-    one_stage = bits is None or MIN_BITS <= bits <= MAX_BITS_PER_DIM * dim
-    has_trellis = one_stage or sizes.LEAST_USEFUL_BITS <= (bits or 0) <= sizes.most_bits(dim)
-    return AUTO if has_trellis and not network else "catalyst+lattice"
+    if (method, bits, recall) == (None, None, None) and not network:
+        recall = DEFAULT_RECALL
+    if method is None:
+        length, dim = bits or MIN_BITS, min(dim, MAX_DIM)
+        one_stage = bits is None or MIN_BITS <= length <= MAX_BITS_PER_DIM * dim
+        has_trellis = one_stage or sizes.LEAST_USEFUL_BITS <= length <= sizes.most_bits(dim)
+        has_lattice = length <= SphereLattice.max_bits and not needs_trellis and recall is None
+        method = "catalyst+lattice" if has_lattice and (network or not has_trellis) else AUTO
+    return Spec.parse(method, bits, recall=recall)
 
 
 def cells_for(vectors: np.ndarray, expected: int | None = None, count: int | None = None) -> int:
@@ -110,7 +122,7 @@ def _with_cells_for(
     spec: Spec, recipe: Recipe, vectors: np.ndarray, count: int, expected: int
 ) -> Spec:
     if spec.cells:
-        raise CatalystError("expected_rows chooses the cells. Leave out cells, or expected_rows.")
+        raise CatalystError("expected_rows (--rows) chooses the cells. Leave out one of the two.")
     spec = replace(
         spec, cells=cells_for(vectors, whole_number("expected_rows", expected, 1), count)
     )
@@ -183,12 +195,9 @@ def fit(
     bits = None if bits is None else whole_number("bits", bits, 8, MAX_BITS)
     settings = NetworkSettings(dout, lambda_koleo, epochs, hidden, decoder, refine, accelerator)
     network = bool(recipe or run) or settings != NetworkSettings()
-    if (bits, recall, method) == (None, None, None) and not network:
-        recall = DEFAULT_RECALL
-    if method is None:
-        others = queries, cells, recall, expected_rows
-        method = default_method(bits, vectors.shape[1], network, *others)
-    spec = settings.spec(method, bits, cells)
+    needs_trellis = any(each is not None for each in (queries, cells, expected_rows))
+    spec = spec_for(method, bits, recall, vectors.shape[1], network, needs_trellis)
+    spec = settings.applied_to(Spec.parse(spec, cells=cells))
     rows = len(vectors) if total_rows is None else whole_number("total_rows", total_rows, 1)
     rows = rows if expected_rows is None else whole_number("expected_rows", expected_rows, 1)
     if recipe and (seed or replace(settings, decoder=True) != NetworkSettings()):
@@ -196,16 +205,7 @@ def fit(
     recipe = recipe or settings.recipe(whole_number("seed", seed, 0, 2**32))
     held_out_sizes(len(vectors))  # refuses too few
     count = sample_size(vectors, whole_number("max_rows", max_rows, MIN_ROWS))
-    goal = None
-    if recall is not None:
-        if given := settings.given():
-            raise CatalystError(
-                f"recall trains no network, so it takes no {given[0]}. Leave it out."
-            )
-        stated = spec.bits if bits or spec.bits != DEFAULT_BITS else None
-        goal = goal_of(spec, recipe, vectors.shape[1], stated, recall, rows)
-        spec = replace(spec, transform=PCA, stages=2, bits=stated or sizes.LEAST_BITS)
-    elif expected_rows is not None:
+    if expected_rows is not None and not spec.recall:
         spec = _with_cells_for(spec, recipe, vectors, count, expected_rows)
     in_two = has_two_stages(spec, recipe, vectors.shape[1])
     spare = 0 if in_two else spare_rows(len(vectors), count, spec.cells)
@@ -217,7 +217,7 @@ def fit(
 
     with verbosity(verbose):
         held = HeldOut.of(vectors, usual, count, recipe.seed, queries, spare)
-        if goal:
-            return Index(model_for(goal, held, recipe.model.dout))
-        model = build(spec, held.data, recipe, run).model
-        return Index(replace(model, report=report_of(model, held, rows)))
+        data, run = replace(held.data, index_rows=rows), run or Run()
+        model = build(spec, data, recipe, run).model
+        filled = fit_for_recall(spec, data, recipe.model.dout, run)[1:] if spec.recall else None
+        return Index(replace(model, report=report_of(model, held, rows, filled)))

@@ -13,9 +13,8 @@ import numpy as np
 from catalyst_lit.building.build import check
 from catalyst_lit.building.choosing import index_of
 from catalyst_lit.building.fitting import fit
-from catalyst_lit.building.held_out import checked_queries, shuffled_sample
+from catalyst_lit.building.held_out import usual_queries
 from catalyst_lit.building.linear import LinearFit
-from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.building.reporting import FEWER, LEAST_GROWTH, index_bytes, megabytes, projected
 from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.building.staged.sizes import has_two_stages
@@ -31,7 +30,9 @@ from catalyst_lit.quantizers.faiss_rotated import FACTOR_BITS, RaBitQ
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, MIN_BITS
 from catalyst_lit.search.model import Model
 from catalyst_lit.spec import PCA, Spec
-from catalyst_lit.training.training_data import MIN_ROWS, TrainingData, held_out_sizes
+from catalyst_lit.training.recipe import Recipe
+from catalyst_lit.training.training_data import MIN_ROWS, TrainingData, held_out_sizes, hold_out
+from catalyst_lit.vectors.arrays import as_floats, sample
 
 # Of the rows that are trained on, and of those that are searched. Both bound the time.
 TRAINING_VALUES, BASE_VALUES, MOST_ROWS = 6_000_000, 10_000_000, 40_000
@@ -82,17 +83,16 @@ class Planner:
         held_out_sizes(self.count)  # refuses too few
         n_train = min(MOST_ROWS, max(LEAST_TRAINING_ROWS, TRAINING_VALUES // dim))
         n_base = min(MOST_ROWS, max(LEAST_TRAINING_ROWS, BASE_VALUES // dim))
-        rows = shuffled_sample(
-            vectors, n_train + n_base + QUERIES + TUNING_QUERIES, seed, "vectors"
-        )
-        usual = Usual.of(rows, metric)
-        self.space, rows = (space := usual.space), usual.only(rows, MIN_ROWS)
-        n_train = max(CENTROIDS, min(n_train, len(rows) // 2))
-        train, others = np.split(rows, [n_train])
-        asked = others[: min(QUERIES + TUNING_QUERIES, len(others) // 4)]
-        base = space.stored(others[len(asked) :])
+        n_asked = QUERIES + TUNING_QUERIES
+        rows = as_floats(sample(vectors, n_train + n_base + n_asked, seed), "vectors")
+        self.space = space = (usual := Usual.of(rows, metric)).space
+        rows = usual.only(rows, MIN_ROWS)
+        n_held = len(rows) - max(CENTROIDS, min(n_train, len(rows) // 2))
+        n_asked = min(n_asked, n_held // 4)
+        asked, base, train = hold_out(rows, [n_asked, n_held - n_asked], seed)
+        base = space.stored(base)
         if queries is not None:
-            queries = checked_queries(queries, seed)
+            queries = usual_queries(queries, seed, metric)
             asked, weighing = np.split(queries, [min(QUERIES + TUNING_QUERIES, len(queries) // 2)])
             weighing = space.query(weighing)
         tuning, test = np.split(space.query(asked), [len(asked) * 3 // 8])
@@ -172,22 +172,11 @@ def recall_plan(
     seed: int,
 ) -> dict[str, Any]:  # fmt: skip
     """What `fit` chooses for that recall among so many `rows`, and what it then measures."""
-    index = fit(
-        vectors,
-        None,
-        metric,
-        recall=recall,
-        expected_rows=rows,
-        queries=queries,
-        seed=seed,
-        verbose=False,
-    )
-    info, report, ladder = index.info(), index.report, index.model.ladder
-    assert ladder
-    rows, rung = (
-        report["expected_rows"],
-        ladder.rung_for(ladder.recall, TOP, report["expected_rows"]),
-    )
+    settings: dict[str, Any] = {"expected_rows": rows, "queries": queries, "seed": seed}
+    index = fit(vectors, None, metric, recall=recall, verbose=False, **settings)
+    info, report, rows = index.info(), index.report, index.report["expected_rows"]
+    code: Any = index.model.quantizer
+    rung = code.ladder.rung_for(info["recall"], TOP, rows)
     return {
         "rows": rows,
         "dim": index.dim,

@@ -10,16 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.building.axes import AXES_ROWS, Axes
-from catalyst_lit.building.staged.cells import even_centres
-from catalyst_lit.neighbours.faiss_search import squared_gaps
+from catalyst_lit.neighbours.kmeans import faiss_kmeans, grouped_kmeans, seeds_among
 from catalyst_lit.quantizers import faiss_codecs
 from catalyst_lit.quantizers.base import NotApplicable
-from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
+from catalyst_lit.quantizers.staged.centres import Centres as ByteCentroids
+from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED, Groups
 from catalyst_lit.quantizers.trellis.head_search import MAX_BOOKS, WORDS, WordSearch
 from catalyst_lit.quantizers.trellis.heads import LARGE_BOOKS, Centres, Words, fair_residuals
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM, MIN_BITS
-from catalyst_lit.search.cells import RESIDUAL_ROWS_PER_CELL, centres_of, fit_centres
-from catalyst_lit.search.many_cells import grouped_centres
+from catalyst_lit.search.cells import RESIDUAL_ROWS_PER_CELL, fit_centres
 from catalyst_lit.spec import KMEANS, LSQ
 from catalyst_lit.vectors.arrays import blocks, collect, sample
 
@@ -29,7 +28,7 @@ ROUNDS_PER_REFIT = 5  # so many of Faiss's rounds are followed by one with our o
 # The trellis is at its best on axes of much variance. So a head before it learns from rows whose
 # variances, plus their mean, are raised to this power.
 EVENING = -0.4
-ROWS_PER_CENTRE, MOST_CENTRES, SEEDING_TURNS, KMEANS_ROUNDS = 8, 4096, 8, 4
+ROWS_PER_CENTRE, MOST_CENTRES, KMEANS_ROUNDS = 8, 4096, 4
 LARGE_BOOK_BITS = 16
 RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
 
@@ -64,21 +63,6 @@ def head_size(head: str, bits: int, rows: int, width: int, most_books: int = MAX
             f'at most {MAX_DIM} wide. Use method="auto".'
         )
     return size
-
-
-def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
-    """Rows drawn in turns, each time mostly those that are far from all so far, as k-means++ does.
-
-    Drawn at random, they would miss some clusters, and k-means would not mend that.
-    """
-    random, gaps, seeds = np.random.default_rng(0), np.ones(len(rows)), []
-    for turn in range(SEEDING_TURNS):
-        chances = np.square(gaps) + 1e-30
-        drawn = random.choice(len(rows), count // SEEDING_TURNS, False, chances / chances.sum())
-        seeds.append(rows[drawn])
-        new = squared_gaps(rows, seeds[-1]).astype(np.float64)
-        gaps = np.minimum(gaps, new) if turn else new
-    return np.vstack(seeds)
 
 
 def _lsq_words(rows: np.ndarray, books: int, rounds: int, before_trellis: bool) -> Words:
@@ -138,12 +122,12 @@ def fit_cells(
     if spare is not None:
         rows = collect(itertools.chain([rows], map(mapped, blocks(spare))))
     if cells > MOST_UNGROUPED:
-        points, sizes, homes = grouped_centres(rows, cells)
+        points, sizes, homes = grouped_kmeans(rows, cells, Groups)
         whole_cells = np.flatnonzero(homes % (1 + len(rows) // AXES_ROWS) == 0)
         residuals = fair_residuals(points, rows[whole_cells], homes[whole_cells])
         return Stack([Centres(points, rows.shape[1], sizes)], residuals)
     if even:
-        points = even_centres(rows, cells, narrowed=False).points()
+        points = ByteCentroids.fitted(rows, cells, truncate=False).points()
         centres, residuals = Centres(points, rows.shape[1]), fair_residuals(points, rows)
     else:
         centres, residuals = fit_centres(rows, cells)
@@ -159,7 +143,7 @@ def fit_words(
     rows, new = (before.left_of(mapped(x)) for x in (sample(rows, effort.rows), new[:NEW_ROWS]))
     size = head_size(head, bits, count, rows.shape[1], effort.books)
     if head == KMEANS:
-        words = Words(centres_of(rows, size, KMEANS_ROUNDS, seeds_among(rows, size))[None])
+        words = Words(faiss_kmeans(rows, size, KMEANS_ROUNDS, seeds_among(rows, size))[None])
     else:
         words = _lsq_words(rows, size, effort.rounds, bits > 8 * size)
     seen, unseen = words.left_of(sample(rows, RESIDUAL_ROWS)), words.left_of(new)

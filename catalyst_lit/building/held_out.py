@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.model.space import Space
 from catalyst_lit.model.unusual import Usual
 from catalyst_lit.training.training_data import (
-    LEAST_TRAINING_ROWS,
     MOST_QUERIES,
     TrainingData,
     held_out_sizes,
+    hold_out,
 )
 from catalyst_lit.vectors.arrays import as_floats, drawn, map_blocks, sample, take
 
@@ -33,11 +32,6 @@ def training_rows(count: int) -> int:
     return count - 2 * n_queries - n_base
 
 
-def shuffled_sample(vectors: np.ndarray, count: int, seed: int, name: str) -> np.ndarray:
-    rows = as_floats(sample(vectors, count, seed), name)
-    return rows[np.random.default_rng(seed).permutation(len(rows))]
-
-
 def spare_rows(available: int, count: int, cells: int | None) -> int:
     """How many rows the centres take beyond a sample of `count`, if that holds too few for them."""
     if not cells or training_rows(count) >= ENOUGH_ROWS_PER_CELL * cells:
@@ -54,21 +48,21 @@ def _other_rows(vectors: np.ndarray, count: int, more: int, seed: int) -> np.nda
     )
 
 
-def checked_queries(queries: np.ndarray, seed: int) -> np.ndarray:
-    """A user's sample of them, shuffled."""
+def usual_queries(queries: np.ndarray, seed: int, metric: str) -> np.ndarray:
+    """Return a user's sample of queries, shuffled and without its outliers."""
     if len(queries) < LEAST_QUERIES:
         raise CatalystError(
             f"The sample has {len(queries)} queries. Give at least {LEAST_QUERIES}; "
             "some thousands serve best."
         )
-    return shuffled_sample(queries, MAX_QUERIES, seed, "queries")
+    (queries,) = hold_out(as_floats(sample(queries, MAX_QUERIES, seed), "queries"), [], seed)
+    # Under the other metrics, a query's length does not count.
+    return Usual.of(queries, "l2" if metric == "l2" else "cosine").only(queries, LEAST_QUERIES)
 
 
 def split_queries(queries: np.ndarray, seed: int, metric: str = "l2") -> list[np.ndarray]:
-    """A user's sample as those that choose, those that are reported on, and those that weigh."""
-    queries = checked_queries(queries, seed)
-    # Under the other metrics, a query's length does not count.
-    queries = Usual.of(queries, "l2" if metric == "l2" else "cosine").only(queries, LEAST_QUERIES)
+    """Split a user's sample into queries that choose, that are reported on, and that weigh axes."""
+    queries = usual_queries(queries, seed, metric)
     each = min(len(queries) // 6, MOST_QUERIES)
     return np.split(queries, [each, 2 * each])
 
@@ -84,24 +78,19 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(
-        cls, vectors: np.ndarray, space: Space | Usual, count: int, seed: int = 0,
+        cls, vectors: np.ndarray, usual: Usual, count: int, seed: int = 0,
         queries: np.ndarray | None = None, spare: int = 0,
     ) -> HeldOut:  # fmt: skip
         """From `count` of the vectors, and `spare` others for the centres of cells.
 
         Both sets are of the user's `queries`, if there are any.
         """
-        rows, weighing = shuffled_sample(vectors, count, seed, "vectors"), None
-        n_queries, n_base = held_out_sizes(count)
-        usual = (
-            space
-            if isinstance(space, Usual)
-            else replace(Usual.of(rows, space.metric), space=space)
+        rows, (n_queries, n_base) = (
+            as_floats(sample(vectors, count, seed), "vectors"),
+            held_out_sizes(count),
         )
-        space = usual.space
-        first, second, base, train = np.split(rows, np.cumsum([n_queries, n_queries, n_base]))
-        first, second, base = map(usual.only, (first, second, base))
-        train = usual.only(train, LEAST_TRAINING_ROWS)
+        first, second, base, train = hold_out(rows, [n_queries, n_queries, n_base], seed, usual)
+        space, weighing = usual.space, None
         if queries is not None:
             first, second, rest = split_queries(queries, seed, space.metric)
             weighing = space.query(rest)

@@ -13,7 +13,6 @@ import numpy as np
 from catalyst_lit.building.axes import AXES_ROWS, Axes, along, rotation_within
 from catalyst_lit.building.choosing import CloseSet, Scored, best_model
 from catalyst_lit.building.heads import FULL, NEW_ROWS, Effort, Mapper, Stack, fit_cells, fit_words
-from catalyst_lit.building.run import Run
 from catalyst_lit.building.weighting import USUAL_POWER, Asked, query_weightings, weightings
 from catalyst_lit.errors import whole_number
 from catalyst_lit.evaluation.recall import RetrievalSet
@@ -26,6 +25,7 @@ from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
 from catalyst_lit.search.model import LinearModel, Shortcuts
+from catalyst_lit.training.run import Run
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import MAX_WIDTH, common_length, sample
 from catalyst_lit.vectors.spanning import basis_for, is_wide

@@ -5,105 +5,110 @@ Of all that `build` may do, only this needs torch.
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import time
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from catalyst_lit.building.catalyzer import catalyzer_job, catalyzer_result
-from catalyst_lit.building.choosing import best_model
-from catalyst_lit.building.decoder import decoder_job, decoder_result, needs_draft
+from catalyst_lit.building.choosing import best_model, shortlists
 from catalyst_lit.building.heads import fit_cells, fit_words
-from catalyst_lit.building.recipe import Recipe
-from catalyst_lit.building.run import NetworkId, Run, TrainedModel, TrainingResult
 from catalyst_lit.building.shortcuts import with_shortcuts
-from catalyst_lit.building.storage import Storage
 from catalyst_lit.building.width import code_of
-from catalyst_lit.errors import CatalystError
-from catalyst_lit.model.frozen import differ_by_rounding
+from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.model import Model
-from catalyst_lit.spec import SIGN, TRELLIS, Spec
-from catalyst_lit.training.torch_state import usual_modes
+from catalyst_lit.spec import LATTICE, SIGN, TRELLIS, Spec
+from catalyst_lit.training.decoder import train_decoder
+from catalyst_lit.training.fit import CatalyzerSetup, train_catalyzer
+from catalyst_lit.training.process_state import usual_modes
+from catalyst_lit.training.recipe import Recipe
+from catalyst_lit.training.run import Run, TrainedModel
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
 
 LLOYD_ROWS, LLOYD_ROUNDS = 40_000, 4
+DECODER_WEIGHTS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+REFINEMENTS = (0.0, 0.5, 1.0)
 
 
-def recipe_for(spec: Spec, recipe: Recipe, dout: int) -> Recipe:
-    loss = replace(
-        recipe.loss.for_width(dout), end_to_end=recipe.loss.end_to_end or spec.end_to_end
-    )
-    if spec.code != SIGN:
-        return replace(recipe, loss=loss)
-    through = loss.rank == "listwise" or spec.end_to_end  # the paper's loss ignores the sign
-    loss = replace(loss, lambda_koleo=recipe.sign.lambda_koleo, end_to_end=through)
-    return replace(recipe, loss=loss, trainer=recipe.trainer_for(recipe.sign.epochs_ratio))
+def _network_name(spec: Spec, recipe: Recipe, role: str, detail: str) -> str:
+    """Name a network's folder and metrics, as in "trellis-decoder64-256cells-seed0"."""
+    codec = getattr(recipe.quantizer, "__name__", spec.code)
+    if not role or (codec, role) == (SIGN, "e2e"):
+        role = codec
+    elif codec != LATTICE:
+        role = f"{codec}-{role}"
+    cells = f"-{spec.cells}cells" if spec.cells else ""
+    return f"{role}{spec.bits}{cells}{detail}-seed{recipe.seed}"
+
+
+def setup_for(
+    spec: Spec, data: TrainingData, recipe: Recipe, run: Run, trial: bool = False
+) -> CatalyzerSetup:
+    """Choose the code and the settings that the catalyzer of `spec` is trained with."""
+    code, recipe = code_of(spec, data, recipe, run), recipe.for_rows(*data.rows.shape)
+    loss = recipe.loss.for_width(code.dim)
+    loss = replace(loss, end_to_end=loss.end_to_end or spec.end_to_end)
+    if spec.code == SIGN:
+        through = loss.rank == "listwise" or spec.end_to_end  # the paper's loss ignores the sign
+        loss = replace(loss, lambda_koleo=recipe.sign.lambda_koleo, end_to_end=through)
+        recipe = replace(recipe, trainer=recipe.trainer_for(recipe.sign.epochs_ratio))
+    name = _network_name(spec, recipe, "e2e" if loss.end_to_end else "", "-trial" if trial else "")
+    return CatalyzerSetup(name, replace(recipe, loss=loss), code, spec.cells, trial)
 
 
 @usual_modes()
 def with_catalyzer(
     spec: Spec, data: TrainingData, recipe: Recipe, run: Run, trial: bool = False
 ) -> TrainedModel:
-    """The networks of a `trial` are kept apart, so that they take no other's place or name."""
-    code, seed = code_of(spec, data, recipe, run), recipe.seed
-    recipe = recipe_for(spec, recipe.for_rows(*data.rows.shape), code.dim)
-    codec = getattr(recipe.quantizer, "__name__", spec.code)
-    detail = (f"-{spec.cells}cells" if spec.cells else "") + "-trial" * trial
-    network = NetworkId(codec, spec.bits, seed, recipe.loss.end_to_end, detail=detail)
-    trained = run.train(
-        network.name,
-        lambda storage: catalyzer_job(data, recipe, code, seed, storage, spec.cells),
-        lambda states: _as_saved(catalyzer_result(data, recipe, code, states), run),
-        may_lead=not trial,
-    )
-    model = Model(
-        trained.network, code, data.space, report={"lambda_koleo": recipe.loss.lambda_koleo}
-    )
-    run.models[network], start = TrainedModel(model, trained), time.perf_counter()
+    """Build a model with a catalyzer. The networks of a `trial` take no other's place or name."""
+    setup = setup_for(spec, data, recipe, run, trial)
+    trained, recipe = train_catalyzer(setup, data, run), setup.recipe
+    report, start = {"lambda_koleo": recipe.loss.lambda_koleo}, time.perf_counter()
+    model = Model(trained.network, setup.quantizer, data.space, report=report)
     if spec.cells or spec.head:
         model = run.once(functools.partial(_with_heads, model, spec, data), trained, spec.head)
-        network = network._replace(detail=detail + (f"-{spec.head}" if spec.head else ""))
     built = TrainedModel(model, trained).after(time.perf_counter() - start)
     if spec.decoder is not False:
-        for draft in (True, False) if needs_draft(type(model.quantizer), recipe) else (False,):
-            built = _with_decoder(
-                built, data, recipe, run, network._replace(decoder=True, draft=draft)
-            )
+        detail = ("-trial" if trial else "") + (f"-{spec.head}" if spec.head else "")
+        built = _with_decoder(built, spec, data, recipe, run, detail)
     model = built.model
     if not (spec.decoder or model.decoder_weight):  # validation has found no use for it
         model = replace(model, decoder=None)
-    # A lattice's file stays of the version without shortcuts, and a network in torch can take none.
-    if spec.code == TRELLIS and model.catalyzer.layers:
+    if spec.code == TRELLIS and model.catalyzer.layers:  # a network in torch can take none
         model = with_shortcuts(model, data.validation)
     return built._replace(model=model)
 
 
-def _as_saved(trained: TrainingResult, run: Run) -> TrainingResult:
-    """With the catalyzer of the model that the run saved before, if that is the same network.
-
-    torch's square root rounds differently from CPU to CPU, so freezing a checkpoint again can
-    change the weights' last bits. The decoder's key holds every bit.
-    """
-    path = run.checkpoints.model if isinstance(run.checkpoints, Storage) else None
-    if path and path.is_file():
-        with contextlib.suppress(CatalystError):  # a damaged model is written again
-            if differ_by_rounding(trained.network, saved := Model.load(path).catalyzer):
-                return trained._replace(network=saved)
-    return trained
+def _with_decoder(
+    built: TrainedModel, spec: Spec, data: TrainingData, recipe: Recipe, run: Run, detail: str
+) -> TrainedModel:
+    """Train a decoder. For some codes, a draft first refines the codes that it learns from."""
+    model = built.model
+    if recipe.decoder.refine and model.quantizer.decoder_learns_refined:
+        name = _network_name(spec, recipe, "decoder-draft", detail)
+        draft = train_decoder(name, model, data, recipe, run, draft=True)
+        model = replace(model, decoder=draft.network, refinement=1.0)
+        built = built.after(draft.seconds)
+    name = _network_name(spec, recipe, "decoder", detail)
+    decoder, start = train_decoder(name, model, data, recipe, run, draft=False), time.perf_counter()
+    reaches = REFINEMENTS if recipe.decoder.refine else (0.0,)
+    tune = functools.partial(
+        _tuned, replace(model, decoder=decoder.network), data.validation, reaches
+    )
+    model = run.once(tune, decoder, reaches)
+    return built._replace(model=model).after(decoder.seconds + time.perf_counter() - start)
 
 
 def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
     """With heads and a trellis that are fitted to the trained catalyzer's outputs."""
     embed, task = functools.partial(map_blocks, model.embed), data.validation
     stack = fit_cells(embed, data.rows, spec.cells, spare=data.spare) if spec.cells else None
-    steps: Any = model.lattice.steps  # those that it was trained through
+    steps = model.quantizer.steps  # type: ignore[attr-defined]  # those that it was trained through
     if spec.head:
         stack = fit_words(embed, data.rows, task.base, spec.head, spec.bits, stack)
         variances, left = np.sort(stack.residuals.var(axis=0))[::-1], spec.bits - stack.bits
@@ -119,17 +124,15 @@ def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
     return best_model(models, task).model
 
 
-def _with_decoder(
-    before: TrainedModel, data: TrainingData, recipe: Recipe, run: Run, network: NetworkId
-) -> TrainedModel:
-    model, decoder = run.train(
-        network.name,
-        lambda storage: decoder_job(
-            data, recipe, before.model, recipe.seed, storage, network.draft
-        ),
-        lambda states: decoder_result(data, recipe, before.model, states, network.draft),
-        recipe.decoder.refine,
-        may_lead=False,
-    )
-    run.models[network] = before._replace(model=model).after(decoder.seconds)
-    return run.models[network]
+def _tuned(model: Model, task: RetrievalSet, reaches: Sequence[float]) -> Model:
+    """`model` with the refinement and the decoder's weight that find the most neighbours."""
+    scored = []
+    for reach in reaches:
+        refining = replace(model, refinement=reach)
+        codes = map_blocks(refining.encode, task.base)
+        *distances, ids = shortlists(refining, codes, task.queries)
+        for weight in DECODER_WEIGHTS if reach else (0.0, *DECODER_WEIGHTS):
+            trial = replace(refining, decoder_weight=weight)
+            order = trial.blend(*distances).argsort(axis=1, kind="stable")
+            scored.append((tuning_score(np.take_along_axis(ids, order, axis=1), task.truth), trial))
+    return max(scored, key=lambda pair: pair[0])[1]

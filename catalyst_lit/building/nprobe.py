@@ -11,6 +11,7 @@ from catalyst_lit.building.choosing import index_of
 from catalyst_lit.errors import without_warnings
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
 from catalyst_lit.search.cells import NPROBE, least_nprobe
+from catalyst_lit.search.kinds import kind_of
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import sample
@@ -21,7 +22,7 @@ ROWS, ROWS_PER_CELL, QUERIES, GROWTH = 50_000, 32, 500, 1.25
 
 def with_nprobe(model: Model, data: TrainingData) -> Model:
     """Its report gets the first nprobe, from `least_nprobe` on, that loses hardly any overlap."""
-    if model.ladder or not (cells := len(model.cells or ())):
+    if kind_of(model).default_recall or not (cells := len(model.cells or ())):
         return model
     wanted = max(ROWS, ROWS_PER_CELL * cells)
     pieces = [data.validation.base, sample(data.rows, wanted)]

@@ -19,8 +19,9 @@ from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP
 from catalyst_lit.model.space import lengths_of
 from catalyst_lit.search.drift import with_baseline
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.long_rows import REACH
+from catalyst_lit.search.kinds import kind_of
 from catalyst_lit.search.model import Model
+from catalyst_lit.search.outliers import REACH
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import blocks
 
@@ -43,7 +44,7 @@ def with_limits(model: Model, data: TrainingData) -> Model:
     if model.front.keeps_distances and model.space.metric == "l2":
         farthest = max(lengths_of(rows - model.catalyzer.mean).max() for rows in blocks(data.rows))
         model = replace(model, report=model.report | {REACH: float(f"{BEYOND * farthest:.3g}")})
-    growth = 1 + BY_HEART / len(data.rows) if model.ladder else 1.0
+    growth = 1 + BY_HEART / len(data.rows) if kind_of(model).stages == 2 else 1.0
     return with_nprobe(with_baseline(model, data.validation.base, growth), data)
 
 
@@ -134,7 +135,7 @@ def _tell_if_far_below(
             "If it is not meant to decide the neighbours, scale the columns alike or leave it out."
         )
     auto = "" if "tried" in model.report else 'method="auto", '
-    warn(f"{problem} Try {auto}more bits, more rows to fit on, or fit(recall=0.9).")
+    warn(f"{problem} Try {auto}more bits, more rows to fit on, or a fit for a recall.")
 
 
 def report_of(

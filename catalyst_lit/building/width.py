@@ -8,8 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from catalyst_lit.building.axes import AXES_ROWS, Axes, rotation_within
-from catalyst_lit.building.recipe import Recipe
-from catalyst_lit.building.run import Run
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import PCA
 from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
@@ -20,6 +18,8 @@ from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
 from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code, trained_through
 from catalyst_lit.spec import SIGN, TRELLIS, Spec
+from catalyst_lit.training.recipe import Recipe
+from catalyst_lit.training.run import Run
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
 from catalyst_lit.vectors.spanning import basis_for

@@ -10,20 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+from pytorch_lightning.loggers.logger import DummyLogger
 
-from catalyst_lit.building.recipe import (
-    DecoderSettings,
-    EvaluationSettings,
-    ModelSettings,
-    Recipe,
-    SignSettings,
-)
-from catalyst_lit.building.storage import Storage
 from catalyst_lit.cli import targets
 from catalyst_lit.cli.environment import concealed
 from catalyst_lit.cli.hydra_app import Config
 from catalyst_lit.cli.keys import refuse_unread
-from catalyst_lit.cli.upgrade import with_current_targets
 from catalyst_lit.console import masked, note
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.experiments.experiment import Experiment
@@ -32,7 +24,18 @@ from catalyst_lit.experiments.plan import Plan, fixed_class
 from catalyst_lit.files import cache_folder
 from catalyst_lit.quantizers.base import QuantizerFactory
 from catalyst_lit.spec import LATTICE, parts_of
-from catalyst_lit.training import loggers, wandb_run
+from catalyst_lit.training.job import check_callback
+from catalyst_lit.training.loggers import import_wandb, is_wandb, opened_loggers
+from catalyst_lit.training.process_state import contained
+from catalyst_lit.training.ranks import probe_trainer
+from catalyst_lit.training.recipe import (
+    DecoderSettings,
+    EvaluationSettings,
+    ModelSettings,
+    Recipe,
+    SignSettings,
+)
+from catalyst_lit.training.run import Run
 from catalyst_lit.training.settings import Factory, LossSettings, MiningSettings, OptimSettings
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.formats.common import ReadOptions
@@ -119,6 +122,9 @@ def _trainer(config: Config) -> dict[str, Any]:
     nodes = _listed("callbacks", config.get("callbacks"))
     nodes |= _listed("trainer.callbacks", node.get("callbacks"))
     callbacks = [targets.factory(name, each, config) for name, each in nodes.items()]
+    for name, each in nodes.items():
+        if isinstance(kind := targets.target_of(name, each), type):
+            check_callback(kind)
     return arguments | ({"callbacks": callbacks} if callbacks else {})
 
 
@@ -166,7 +172,6 @@ def _own_codec(config: Config) -> dict[str, functools.partial[Any]]:
 
 
 def plan_of(config: Config) -> Plan:
-    config = with_current_targets(config)
     quantizer, repeat, methods = _group("quantizer", config), config["repeat"], config["methods"]
     refuse_unread("repeat", _group("repeat", config), ("bits", "seeds"), config)
     check_figures(config["figures"])
@@ -183,7 +188,7 @@ def plan_of(config: Config) -> Plan:
         methods = [str(m).replace(f"+{LATTICE}", f"+{default}") for m in methods]
     return Plan(
         recipe_of(config), methods, {**codecs, **own}, quantizer["bits"], quantizer["r2"],
-        config["seed"], repeat["bits"], repeat["seeds"], default, config.get("cells"),
+        config["seed"], repeat["bits"], repeat["seeds"], default, config.get("cells"), config.get("recall"),
     )  # fmt: skip
 
 
@@ -207,11 +212,14 @@ def _splits(config: Config) -> Any:
     return dataclasses.replace(splits, train_queries=rows)
 
 
-def experiment_of(config: Config, checkpoints: Storage) -> Experiment:
-    """Checks the settings, then reads and checks the data. Nothing is trained yet."""
-    plan, splits = plan_of(config), _splits(config)
+def experiment_of(config: Config, run: Run) -> Experiment:
+    """Check the settings, and then read and check the data. Nothing is trained yet."""
+    plan = plan_of(config)
+    with contained({}):
+        probe_trainer(plan.recipe.for_rows(1, 1).trainer, run.cluster)
+    splits = _splits(config)
     splits = dataclasses.replace(splits, name=masked(str(splits.name)))  # it may come from a path
-    return Experiment(plan, splits, checkpoints, cache_folder(config["cache"]))
+    return Experiment(plan, splits, run, cache_folder(config["cache"]))
 
 
 def _logger_nodes(config: Config) -> dict[str, Config]:
@@ -220,8 +228,8 @@ def _logger_nodes(config: Config) -> dict[str, Config]:
     name = "logger" if chosen in (None, True) else "trainer.logger"
     nodes = _listed(name, config.get("logger") if name == "logger" else chosen)
     for name, node in nodes.items():
-        is_wandb = loggers.is_wandb(targets.target_of(name, node))
-        further = [*wandb_run.init_arguments(), "timeout"] if is_wandb else None
+        to_wandb = is_wandb(targets.target_of(name, node))
+        further = [*targets.arguments_of(import_wandb().init)[0], "timeout"] if to_wandb else None
         targets.check_keys(name, node, config, further)
     return nodes
 
@@ -237,13 +245,15 @@ def logging_to(
     experiment: Experiment, config: Config, folder: Path, run_id: str
 ) -> Iterator[Config]:
     """Give `experiment` the config's loggers inside the block. It yields the config as they show it."""
-    config = with_current_targets(config)
     experiment.data  # noqa: B018  its checks come before a logger starts
     if dout := experiment.main_dout():
         config = config | {"model": config["model"] | {"dout": dout}}  # not null, for dashboards
     if not (makers := loggers_of(config)):
         note("This run has no logger.")
     shown = concealed(config)
-    starts = [functools.partial(loggers.start_logger, m, folder, run_id, shown) for m in makers]
-    with loggers.opened(starts) as experiment.loggers:
+    if not experiment.run.writes:  # Lightning expects as many loggers on every rank
+        experiment.run.loggers = [DummyLogger() for _ in makers]
+        yield shown
+        return
+    with opened_loggers(makers, folder, run_id, shown) as experiment.run.loggers:
         yield shown

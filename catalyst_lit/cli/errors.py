@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from catalyst_lit.console import masked, verbosity
@@ -18,15 +18,15 @@ from catalyst_lit.runtime import replaced
 
 
 def _stop(number: int, frame: Any) -> None:
-    raise Stopped(number)
+    raise Stopped.by(number)
 
 
 @contextlib.contextmanager
-def command(verbose: bool = True, reworded: Callable[[str], str] = str) -> Iterator[None]:
-    """Errors and warnings are `reworded`, and show no line of Python."""
+def command(verbose: bool = True) -> Iterator[None]:
+    """Run a command, whose errors and warnings show no line of Python."""
 
     def as_line(message: Any, *_: Any, **__: Any) -> str:
-        return f"Warning: {masked(reworded(str(message)))}\n"
+        return f"Warning: {masked(str(message))}\n"
 
     in_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, _stop) if in_main else None
@@ -37,10 +37,10 @@ def command(verbose: bool = True, reworded: Callable[[str], str] = str) -> Itera
             yield
             sys.stdout.flush()
     except CatalystError as error:
-        print(f"Error: {masked(reworded(str(error)))}", file=sys.stderr)
+        print(f"Error: {masked(str(error))}", file=sys.stderr)
         raise SystemExit(2) from None
-    except (KeyboardInterrupt, Stopped) as stop:
-        raise SystemExit(getattr(stop, "exit_code", 130)) from None
+    except KeyboardInterrupt:
+        raise Stopped.by(signal.SIGINT) from None
     except BrokenPipeError:  # as in `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import hashlib
+import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from catalyst_lit.cli.keys import dotted_keys, nearest, refuse_unread
-from catalyst_lit.cli.launch import run_name
 from catalyst_lit.cli.ray_guard import lift_guard
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.runtime import environment, replaced
@@ -65,9 +65,21 @@ def plain(cfg: DictConfig) -> Config:
     return config
 
 
-def hydra_app(task: Callable[[DictConfig], Any], name: str) -> Callable[[], Any]:
-    """`task` as a Hydra command on conf/NAME.yaml. Call it inside `command_line`."""
-    return hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")(task)
+def launcher_cluster() -> Any:
+    """Return Lightning's environment if torchrun or Slurm has started this process, or else None."""
+    if not os.environ.keys() & {"TORCHELASTIC_RUN_ID", "SLURM_JOB_ID"}:
+        return None  # without waiting for torch to load
+    from catalyst_lit.training.ranks import detected_cluster
+
+    return detected_cluster()
+
+
+def _run_name(arguments: Sequence[str]) -> dict[str, str]:
+    """Under Slurm, return the variable that leads a requeued command back to its folder."""
+    if "SLURM_JOB_ID" not in os.environ or "CATALYST_RUN_NAME" in os.environ:
+        return {}
+    command = hashlib.sha256("\0".join(arguments).encode(errors="replace")).hexdigest()[:8]
+    return {"CATALYST_RUN_NAME": f"slurm-{os.environ['SLURM_JOB_ID']}-{command}"}
 
 
 def _help_as_text() -> contextlib.AbstractContextManager[Any]:
@@ -89,7 +101,7 @@ def command_line(arguments: Sequence[str]) -> Iterator[None]:
     # With HYDRA_FULL_ERROR, Hydra raises and leaves the message to us.
     try:
         with (
-            environment({"HYDRA_FULL_ERROR": "1"} | run_name(arguments)),
+            environment({"HYDRA_FULL_ERROR": "1"} | _run_name(arguments)),
             _help_as_text(),
             config_errors(),
         ):
@@ -97,11 +109,6 @@ def command_line(arguments: Sequence[str]) -> Iterator[None]:
     finally:
         lift_guard()
         sys.argv = argv
-
-
-def run_hydra(task: Callable[[DictConfig], Any], name: str, arguments: Sequence[str]) -> None:
-    with command_line(arguments):
-        hydra_app(task, name)()
 
 
 def program(installed: str, shim: str) -> str:

@@ -13,9 +13,9 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from catalyst_lit import migrations
 from catalyst_lit.cli.environment import concealed, resolved
 from catalyst_lit.cli.hydra_app import Config, config_errors, plain
-from catalyst_lit.cli.upgrade import same_run, upgraded
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import versioned_json, write_json, write_text
 
@@ -48,7 +48,7 @@ def read_run(folder: Path) -> dict[str, Any]:
     try:
         with versioned_json(folder / RUN_FILE, RUN_VERSION) as run:
             stored = dict(run["config"])
-            config = upgraded(stored, run["format_version"])
+            config = migrations.run_config(stored, run["format_version"])
             return {"id": str(run["id"]), "config": config, "stored": stored}
     except OSError as error:
         raise CatalystError(
@@ -71,7 +71,7 @@ def start_run(folder: Path, config: Config) -> str:
     if (folder / RUN_FILE).exists():
         with contextlib.suppress(CatalystError, KeyError):
             run = read_run(folder)
-            if same_run(run["config"], concealed(config)) and not any(
+            if migrations.same_run(run["config"], concealed(config)) and not any(
                 (folder / n).exists() for n in ("metrics.json", "validation.json")
             ):
                 return run["id"]
@@ -101,9 +101,10 @@ def discard_run(folder: Path) -> None:
         folder.rmdir()
 
 
-def with_overrides(config: Config, overrides: Sequence[str], composed: DictConfig) -> Config:
-    """A stored config, with the keys that `overrides` name taken from the newly composed one."""
-    stored = OmegaConf.create(config)
+def resumed(folder: Path, overrides: Sequence[str], composed: DictConfig) -> tuple[Config, str]:
+    """Return a stored run's config and id. The keys that `overrides` name come from `composed`."""
+    run = read_run(folder)
+    stored = OmegaConf.create(run["config"])
     with config_errors():
         for override in overrides:
             key = override.partition("=")[0].lstrip("+").replace("/", ".")
@@ -115,4 +116,11 @@ def with_overrides(config: Config, overrides: Sequence[str], composed: DictConfi
             OmegaConf.update(
                 stored, key, plain(value) if isinstance(value, DictConfig) else value, merge=False
             )
-    return resolved(stored)
+    config = resolved(stored)
+    if config["trainer"].get("fast_dev_run"):
+        raise CatalystError("trainer.fast_dev_run would replace the run's results. Drop resume=.")
+    if config["trainer"].get("enable_checkpointing") is False:
+        raise CatalystError(
+            "With trainer.enable_checkpointing=false there is nothing to resume. Start a new run."
+        )
+    return config, run["id"]

@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
@@ -21,14 +22,20 @@ from omegaconf import DictConfig, OmegaConf
 from catalyst_lit.cli import run_folder
 from catalyst_lit.cli.environment import concealed, resolved, typed_overrides
 from catalyst_lit.cli.errors import command
-from catalyst_lit.cli.hydra_app import Config, program, refuse_unread_top_keys, run_hydra
-from catalyst_lit.cli.launch import leading
+from catalyst_lit.cli.hydra_app import (
+    CONF,
+    Config,
+    command_line,
+    launcher_cluster,
+    program,
+    refuse_unread_top_keys,
+)
 from catalyst_lit.cli.ray_guard import users_proxy
 from catalyst_lit.cli.train import print_tables
-from catalyst_lit.cli.upgrade import CSV_LOGGER, same_run
 from catalyst_lit.console import masked, note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import write_json, write_text
+from catalyst_lit.migrations import CSV_LOGGER, same_run
 from catalyst_lit.vectors.arrays import fingerprint
 
 if TYPE_CHECKING:
@@ -77,12 +84,14 @@ def _run_once(
     lengths: Sequence[int] = (),
 ) -> dict[str, Any]:
     """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead."""
-    from catalyst_lit.building.storage import Storage
     from catalyst_lit.cli.assembly import experiment_of, logging_to
     from catalyst_lit.experiments.figures import peer_curves
-    from catalyst_lit.experiments.run import run_and_log
+    from catalyst_lit.experiments.run import score_and_report
+    from catalyst_lit.training.run import Run
 
-    experiment = experiment_of(config, Storage(sweep / "networks", shared=True))
+    run = Run(sweep / "networks")
+    run.shared, run.cluster = True, launcher_cluster()
+    experiment = experiment_of(config, run)
     splits = experiment.splits
     data = fingerprint(
         *splits.arrays().values(), *([] if splits.train_queries is None else [splits.train_queries])
@@ -93,16 +102,18 @@ def _run_once(
 
     keys, earlier = [key_of(config)], _read_trial(folder)
     with contextlib.suppress(CatalystError):  # an earlier release spelled the same config otherwise
-        run = run_folder.read_run(folder)
-        keys += [key_of(run["stored"])] if same_run(run["config"], config) else []
-    if earlier.get("key") in keys:
+        before = run_folder.read_run(folder)
+        keys += [key_of(before["stored"])] if same_run(before["config"], config) else []
+    # A cluster's other ranks would wait for this one. Its finished checkpoints spare the training.
+    if earlier.get("key") in keys and not (run.cluster and run.cluster.world_size() > 1):
         note(f"Skipping {folder}: it is finished.")
         return {name: earlier[name] for name in ("key", "metrics", "peers")}
-    folder.mkdir(parents=True, exist_ok=True)
-    with logging_to(experiment, config, folder, run_folder.start_run(folder, config)) as shown:
-        metrics = run_and_log(experiment, folder, config["figures"], shown, test=bool(lengths))
+    run_id = run_folder.start_run(folder, config) if run.writes else ""
+    with logging_to(experiment, config, folder, run_id) as shown:
+        metrics = score_and_report(experiment, folder, shown, test=bool(lengths))
         peers = peer_curves(experiment, lengths) if lengths else {}
-    print_tables(metrics)
+    if metrics:
+        print_tables(metrics)
     return {"key": keys[0], "metrics": metrics, "peers": peers}
 
 
@@ -123,7 +134,7 @@ def _log_sweep(
     """One W&B run for the whole sweep, in its trials' group. The same trials are logged only once."""
     from catalyst_lit.cli.assembly import loggers_of
     from catalyst_lit.evaluation.sweep_plots import swept_values
-    from catalyst_lit.training import loggers
+    from catalyst_lit.training.loggers import is_wandb, opened_loggers, publish
 
     run_id = _digest([str(folder), [[t.config, t.recalls] for t in trials]])
     if any(folder.glob(f"wandb/*-{run_id}*")):
@@ -131,20 +142,15 @@ def _log_sweep(
     shown = {"swept": swept_values(trials), "winner": trials[0].overrides}
     named = {"name": folder.name, "job_type": "sweep"}
     config = resolved(OmegaConf.create(trials[0].config))
-    makers = [partial(make.func, **make.keywords | named) for make in loggers_of(config)]
-    starts = [
-        partial(loggers.start_logger, make, folder, run_id, shown)
-        for make in makers
-        if loggers.is_wandb(make.func)
-    ]
-    with loggers.opened(starts) as dashboards:
-        loggers.publish(dashboards, {"best_val_recall": trials[0].recalls[1]}, table, images)
+    makers = [partial(m.func, **m.keywords | named) for m in loggers_of(config) if is_wandb(m.func)]
+    with opened_loggers(makers, folder, run_id, shown) as dashboards:
+        publish(dashboards, {"best_val_recall": trials[0].recalls[1]}, table, images)
 
 
 def trial(cfg: DictConfig) -> float:
     """One point of the sweep. Returns its validation recall@10, or 0 if it fails."""
-    hydra, config = HydraConfig.get(), run_folder.anchored(resolved(cfg))
-    folder, sweep = Path(hydra.runtime.output_dir), config.pop("sweep")
+    job, config = HydraConfig.get(), run_folder.anchored(resolved(cfg))
+    folder, sweep = Path(job.runtime.output_dir), config.pop("sweep")
     overrides = [o for o in typed_overrides() if not o.lstrip("+").startswith(("sweep=", "sweep."))]
     record = {
         "format_version": TRIAL_VERSION,
@@ -153,18 +159,17 @@ def trial(cfg: DictConfig) -> float:
     }
     if "group" in (logger := config.get("logger") or {}):
         logger["group"] = logger["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
-        logger["name"] = logger.get("name") or f"{sweep['name']}-{hydra.job.num}"
-    # A Hydra launcher may start the ranks here.
-    with verbosity(True), users_proxy(), leading() as leads:
-        if not leads:
-            return 0.0
-        note(f"\nTrial {hydra.job.num}: {' '.join(overrides)}")
+        logger["name"] = logger.get("name") or f"{sweep['name']}-{job.job.num}"
+    cluster = launcher_cluster()  # Hydra's launcher for Slurm may start several ranks of a trial
+    writes = cluster is None or cluster.global_rank() == 0
+    with verbosity(writes), users_proxy():
+        note(f"\nTrial {job.job.num}: {' '.join(overrides)}")
         try:
-            record |= _validate(cfg, config, folder, Path(hydra.runtime.cwd, hydra.sweep.dir))
+            record |= _validate(cfg, config, folder, Path(job.runtime.cwd, job.sweep.dir))
         except Exception as error:  # one trial must not lose the others
             if type(error).__module__.startswith("submitit"):  # a score of 0 would mislead a search
                 raise CatalystError(
-                    f"Trial {hydra.job.num} ran out of time ({error}) Raise hydra.launcher.timeout_min "
+                    f"Trial {job.job.num} ran out of time ({error}) Raise hydra.launcher.timeout_min "
                     "or max_num_timeout. The same command then goes on from its checkpoint."
                 ) from None
             if not isinstance(error, CatalystError):
@@ -174,9 +179,10 @@ def trial(cfg: DictConfig) -> float:
                 if isinstance(error, CatalystError)
                 else f"{error!r}; see {folder / 'error.txt'}"
             )
-            note(f"Trial {hydra.job.num} failed: {record['error']}")
-    write_json(folder / TRIAL_FILE, record | {"config": concealed(config)})
-    return record["metrics"]["results"][0]["recall@10"] if "metrics" in record else 0.0
+            note(f"Trial {job.job.num} failed: {record['error']}")
+    if writes:
+        write_json(folder / TRIAL_FILE, record | {"config": concealed(config)})
+    return record["metrics"]["results"][0]["recall@10"] if record.get("metrics") else 0.0
 
 
 def conclude(folder: Path, stamp: str) -> None:
@@ -247,9 +253,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         a for a in arguments if "=" in a and not a.lstrip("+").startswith(("hydra", "logger", "-"))
     )
     stamp, FindFolder.folder = f"s{secrets.token_hex(8)}", None
-    with command(), leading() as leads:
-        if not leads:
-            return
+    with command():
+        if (cluster := launcher_cluster()) and cluster.world_size() > 1:
+            raise CatalystError(
+                "A sweep starts as one process. For trials on several machines, give it "
+                "hydra/launcher=submitit_slurm, with that launcher's nodes and tasks_per_node."
+            )
         try:
             flags_from = next(
                 (i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-")), 0
@@ -258,7 +267,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 f"sweep.id='{_digest(settings)}'",
                 f"sweep.stamp={stamp}",
             ]
-            run_hydra(trial, "sweep", arguments)
+            with command_line(arguments):
+                hydra.main(str(CONF), "sweep", version_base="1.3")(trial)()
             if FindFolder.folder is not None:  # not after --help or --cfg
                 conclude(FindFolder.folder, stamp)
         except (KeyboardInterrupt, Stopped):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import os
+import sys
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
@@ -25,6 +27,8 @@ def target_of(name: str, node: Any) -> Callable[..., Any]:
     if not isinstance(node, Mapping) or not isinstance(node.get("_target_"), str):
         raise CatalystError(f"{name} needs a class to build. Add +{name}._target_=module.Class.")
     check_package(f"{name}._target_", node["_target_"])
+    if os.getcwd() not in sys.path:  # for a class in the user's own module
+        sys.path.append(os.getcwd())
     try:
         target = get_object(node["_target_"])
     except (ImportError, ValueError) as error:

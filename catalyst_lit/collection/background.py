@@ -141,7 +141,7 @@ class Background:
         self._failures += 1
         warn(
             f"The codes of {self._folder} could not be updated in the background. {reason} No row is "
-            "lost, but searches slow down until that works. optimize() does it in this process."
+            "lost, but searches slow down until that works. `optimize` does it in this process."
         )
 
 

@@ -19,7 +19,7 @@ from catalyst_lit.collection.tables import State
 from catalyst_lit.collection.view import by_originals
 from catalyst_lit.console import progress
 from catalyst_lit.quantizers.staged.ladder import MEASURED_K
-from catalyst_lit.search.searching import DEEPER
+from catalyst_lit.search.kinds import DEEPER
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, unit_rows
 
 ROWS_PER_PROBE, LEAST_PROBES = 20, 128  # so a group of 200 rows has about ten

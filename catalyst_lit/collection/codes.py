@@ -12,17 +12,16 @@ from catalyst_lit.collection.tables import Block
 from catalyst_lit.files import as_private_as, copy_access, damaged, write_error
 from catalyst_lit.quantizers.planes import as_bitmap
 from catalyst_lit.quantizers.staged.ladder import MEASURED_K
-from catalyst_lit.search import labelling
-from catalyst_lit.search.adding import NewRows
+from catalyst_lit.search.adding import NewRows, with_rows
 from catalyst_lit.search.filters import IdFilter, Passing
-from catalyst_lit.search.floats import Found
-from catalyst_lit.search.folder import read_manifest, save_folder
 from catalyst_lit.search.ids import Names
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.index_file import read_index_file
-from catalyst_lit.search.long_rows import LongRows
+from catalyst_lit.search.io.folder import Manifest, save_folder
+from catalyst_lit.search.io.index_file import open_index_file
+from catalyst_lit.search.kinds import DEEPER
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.searching import DEEPER, deeper, long_rows_for
+from catalyst_lit.search.outliers import Found, Outliers
+from catalyst_lit.search.searching import deeper, long_rows_for
 from catalyst_lit.search.store import Store
 
 LEAST_SPARE = 4  # a shortlist has half as many rows again as are asked for, and at least so many
@@ -53,14 +52,14 @@ class Codes(Index):
         """It verifies every checksum, but not again those of the files that `earlier` codes share."""
         codes = cls.load(folder, verify=False)
         assert isinstance(codes, Codes)
-        for path, _ in read_manifest(folder):
+        for path, *_ in Manifest.of(folder).entries:
             try:
                 facts = path.stat()
             except OSError as error:
                 raise damaged(path, error.strerror) from error
             file = facts.st_dev, facts.st_ino, facts.st_size, facts.st_mtime_ns
             if earlier is None or file not in earlier._verified:
-                read_index_file(path, verify=True)
+                open_index_file(path, verify=True, mmap=True)
             codes._verified.add(file)
         if checked:
             codes.effort = Effort.load(folder)
@@ -91,23 +90,26 @@ class Codes(Index):
     def append(self, block: Block) -> None:
         """Add rows with higher labels."""
         now, new = self._snapshot, NewRows.of(self._snapshot, block.vectors)
-        codes, _, cells, listings = new.batch
-        now = labelling.update_with(now, codes, cells, block.labels, False, listings).snapshot
+        now = with_rows(now, new.batch, block.labels, False).snapshot
         if kept := new.long_rows:
             floats = np.sort(block.labels[kept.labels[: len(kept.rows)]])
             self.effort.floats = np.append(self.effort.floats, floats)
-            zeros = LongRows(block.labels[kept.zeros], kept.rows[:0])
-            now = replace(now.updated(floats), long_rows=LongRows.joined(now.long_rows, zeros))
+            zeros = Outliers(block.labels[kept.zeros], kept.rows[:0])
+            now = replace(now.updated(floats), long_rows=Outliers.joined(now.long_rows, zeros))
         self._snapshot = now
 
     def keep_only(self, labels: np.ndarray) -> None:
         self.remove(np.setdiff1d(self.ids, labels, assume_unique=True))
         self.effort.floats = np.intersect1d(self.effort.floats, labels, assume_unique=True)
 
+    @property
+    def recall(self) -> float | None:
+        """This is what a search of the codes alone finds by default."""
+        return self._snapshot.kind.default_recall
+
     def shortlist_for(self, k: int, recall: float) -> int:
         """How many candidates have their originals read, for the best k at the collection's recall."""
-        ladder = self.model.ladder
-        return WEAK_CODES * k if ladder and ladder.recall < recall else shortlist_for(k)
+        return WEAK_CODES * k if self.recall and self.recall < recall else shortlist_for(k)
 
     def usual(
         self,

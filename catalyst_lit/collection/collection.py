@@ -21,8 +21,8 @@ from catalyst_lit.errors import CatalystError, flag, one_of, warn, whole_number
 from catalyst_lit.files import PathLike, expanded
 from catalyst_lit.model.space import METRICS
 from catalyst_lit.quantizers.staged.ladder import checked_recall
-from catalyst_lit.search.folder import COLLECTION_FILE, MANIFEST
-from catalyst_lit.search.id_forms import id_list, id_set, parse_ids
+from catalyst_lit.search.ids import id_list, id_set, parse_ids
+from catalyst_lit.search.io.folder import COLLECTION_FILE, MANIFEST
 from catalyst_lit.spec import DEFAULT_RECALL
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, as_floats, is_one_vector
 
@@ -81,7 +81,7 @@ class Collection:
             if recall not in (None, state.recall):
                 raise CatalystError(
                     f"{path} has recall={state.recall}, not {recall}. Leave out recall; "
-                    f"optimize(recall={recall}) changes it."
+                    f"`optimize` with that recall changes it."
                 )
         except BaseException:
             self._database.close()
@@ -150,7 +150,7 @@ class Collection:
         except CatalystError as error:
             raise CatalystError(
                 f"Every write is stored, but the traces of removed rows could not be wiped. {error} "
-                "Then call optimize()."
+                "Then run `optimize`."
             ) from error
 
     def add(self, vectors: Any, ids: Any = None, payloads: Any = None) -> list[Any]:
@@ -171,7 +171,7 @@ class Collection:
             raise CatalystError("remove takes either ids, or a `where` that has a condition.")
         given = [] if ids is None else writing.as_list(id_set(ids))
         with self._database.transaction(write=True) as (sql, state):
-            writing.kind_of(state, given)
+            writing.id_kind_for(state, given)
             labels = list(writing.present(sql, given).values())
             if condition:
                 labels = filtering.passing(sql, condition, state.rows).tolist()
@@ -184,7 +184,7 @@ class Collection:
         """For each id its row, or None."""
         given = writing.as_list(id_list(ids))
         with self._database.transaction() as (sql, state):
-            writing.kind_of(state, given)
+            writing.id_kind_for(state, given)
             found = (tables.row_of(sql, row_id) for row_id in given)
             return [
                 row
@@ -280,7 +280,7 @@ class Collection:
             except CatalystError as error:
                 if self._database.state().codes != state.codes:
                     continue  # newer ones have taken their place meanwhile
-                problem = f"The codes of {self.path} cannot be read. optimize() makes new ones"
+                problem = f"The codes of {self.path} cannot be read. `optimize` makes new ones"
                 if strict:
                     raise CatalystError(f"{problem}. {error}") from None
                 warn(f"{problem}, and until then searches read all originals. {error}")
@@ -309,7 +309,7 @@ class Collection:
                     if recall is not None and checked_recall(recall) > state.recall:
                         raise CatalystError(
                             f"recall={recall} is more than this collection's {state.recall}. Ask "
-                            f"for less, or call optimize(recall={recall})."
+                            f"for less, or run `optimize` with that recall."
                         )
                     query = _as_query(query, state.dim)
                     try:

@@ -10,12 +10,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from catalyst_lit.collection import migration, pool, tables
+from catalyst_lit import migrations
+from catalyst_lit.collection import payloads, pool, tables
 from catalyst_lit.collection.pool import Pool, Result, identity_of, patiently
 from catalyst_lit.collection.tables import State
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import FolderLock, check_version, damaged, write_error
-from catalyst_lit.search.folder import COLLECTION_FILE
+from catalyst_lit.search.io.folder import COLLECTION_FILE
 
 LOWEST_SQLITE = 3, 32, 0  # the first that takes the parameters of the largest filter
 LONG_LOG = pool.LOG_LIMIT // 4  # from this size on, a write waits for readers and empties the log
@@ -138,7 +139,8 @@ class Database:
         if version < tables.FORMAT_VERSION:
             with FolderLock(self.folder):
                 patiently(sql.execute, "BEGIN IMMEDIATE")
-                migration.migrate(sql)
+                if tables.format_of(sql)[1] == version:  # unless another process was first
+                    _migrate(sql)
                 sql.execute("COMMIT")
 
     def _plain(self, error: sqlite3.Error) -> CatalystError:
@@ -258,3 +260,12 @@ class _Transaction(_Use):
                 self.pool.log_floor = 0
             if size > self.pool.log_floor + LONG_LOG:
                 self.pool.log_floor = 0 if _empty_log(self.sql) else size
+
+
+def _migrate(sql: sqlite3.Connection) -> None:
+    def file_payload(label: int, text: str) -> None:
+        fields = payloads.fields_of(payloads.from_json([text])[0])
+        tables.insert(sql, (), [(label, *field) for field in fields])
+
+    old = migrations.collection(sql, file_payload)
+    tables.create_state(sql, tables.State(**{n: old[n] for n in old.keys() & tables.State._fields}))

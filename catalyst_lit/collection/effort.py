@@ -16,7 +16,7 @@ import numpy as np
 
 from catalyst_lit.files import damaged
 from catalyst_lit.model.space import Space
-from catalyst_lit.search.index_file import open_index_file, write_index_file
+from catalyst_lit.search.io.index_file import open_index_file, write_index_file
 
 EFFORT_FILE = "effort.bin"
 LEAST_MARKED = 3  # of a query's candidates must carry a mark. Fewer lie at a region's edge

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.search.id_forms import LARGEST_ID
+from catalyst_lit.search.ids import LARGEST_ID
 from catalyst_lit.vectors.arrays import as_written
 
 # A longer text is filed under its start and a hash, or the index would hold every document twice.

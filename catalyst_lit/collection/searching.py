@@ -80,9 +80,9 @@ def _shortlist(
     if not k:
         return []
     wanted, most_read = shortlist_for(k), max(FEW_ROWS, 2 * k)
-    if view.codes and (ladder := view.codes.model.ladder):
+    if view.codes and view.codes.recall:
         wanted = view.codes.shortlist_for(k, view.state.recall)
-        recall = recall and min(recall, ladder.recall)
+        recall = recall and min(recall, view.codes.recall)
     else:
         recall = None
     if known := view.filters.get(sql, view.state, condition or EVERY_ROW):

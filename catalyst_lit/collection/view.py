@@ -14,7 +14,7 @@ from catalyst_lit.collection.passing import Filters, Passing
 from catalyst_lit.collection.tables import State
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.staged.ladder import MEASURED_K
-from catalyst_lit.search.floats import NOTHING, Floats, Found, best
+from catalyst_lit.search.outliers import NOTHING, Floats, Found, best
 
 # Of the rows without codes, so many values stay in memory. Every search reads the rest from the disk.
 MOST_HELD = 1 << 24

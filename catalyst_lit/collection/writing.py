@@ -10,8 +10,7 @@ import numpy as np
 from catalyst_lit.collection import payloads, tables
 from catalyst_lit.collection.tables import State
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.search.id_forms import LARGEST_ID, Ids, id_list
-from catalyst_lit.search.ids import check_unique
+from catalyst_lit.search.ids import LARGEST_ID, Ids, check_unique, id_list
 from catalyst_lit.vectors.arrays import as_matrix, blocks
 
 
@@ -22,7 +21,7 @@ def as_list(ids: Ids) -> list[Any]:
     return ids
 
 
-def kind_of(state: State, ids: list[Any]) -> str | None:
+def id_kind_for(state: State, ids: list[Any]) -> str | None:
     """That of the ids, which must be that of the rows, if there are any."""
     kind = ("str" if isinstance(ids[0], str) else "int") if ids else None
     if state.rows and kind and (kind == "str") != (state.id_kind == "str"):
@@ -60,10 +59,10 @@ class NewRows(NamedTuple):
         if ids is None and state.next_id > LARGEST_ID - count:
             raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
         ids = ids or list(range(state.next_id, state.next_id + count))
-        kind, gone = kind_of(state, ids), present(sql, ids)
+        kind, gone = id_kind_for(state, ids), present(sql, ids)
         if gone and not replacing:
             raise CatalystError(
-                f"The id {next(iter(gone))!r:.60} is there already. Give another, or use upsert()."
+                f"The id {next(iter(gone))!r:.60} is there already. Give another, or use `upsert`."
             )
         tables.delete(sql, list(gone.values()))
         done = 0

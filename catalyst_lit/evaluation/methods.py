@@ -15,6 +15,7 @@ from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.quantizers.base import Quantizer
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.kinds import kind_of
 from catalyst_lit.search.model import Model
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample, unit_rows
 from catalyst_lit.vectors.spanning import basis_for
@@ -121,7 +122,7 @@ def score_model(
         encoded = time.perf_counter()
         found = index.search(queries := task.queries[:, : index.dim], max(RANKS))[1]
         searched = time.perf_counter()
-        first = index.search(queries, TOP)[1] if model.ladder else found
+        first = found if kind_of(model).is_exact else index.search(queries, TOP)[1]
     return {
         "method": method,
         "bits": index.bits,
@@ -129,4 +130,10 @@ def score_model(
         "encode_s": encoded - start,
         "search_s": searched - encoded,
         **task.figures(first, found),
-    } | {name: value for name in ("cells", "nprobe") if (value := index.info()[name])}
+    } | search_facts(index)
+
+
+def search_facts(index: Index) -> Result:
+    """Return those of its lists, its nprobe and its promised recall that the index has."""
+    facts = index.info() | {"recall": kind_of(index.model).promised_recall}
+    return {name: facts[name] for name in ("cells", "nprobe", "recall") if facts[name]}

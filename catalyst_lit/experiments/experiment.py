@@ -5,18 +5,16 @@ from __future__ import annotations
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pytorch_lightning.loggers import Logger
 
 from catalyst_lit.building.build import build, is_linear
 from catalyst_lit.building.held_out import split_queries
-from catalyst_lit.building.run import Run, TrainedModel
-from catalyst_lit.building.storage import Storage
+from catalyst_lit.building.networks import setup_for
 from catalyst_lit.building.width import code_of
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
@@ -24,7 +22,6 @@ from catalyst_lit.evaluation.comparison import peer_for
 from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees
 from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, score, score_model
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
-from catalyst_lit.experiments.earlier_names import EarlierExperimentNames
 from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
@@ -33,6 +30,8 @@ from catalyst_lit.neighbours.devices import device_for
 from catalyst_lit.quantizers.base import NotApplicable, Quantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec
 from catalyst_lit.spec import AUTO, CATALYST
+from catalyst_lit.training.fit import CatalyzerSetup
+from catalyst_lit.training.run import Run, TrainedModel
 from catalyst_lit.training.training_data import LEAST_TRAINING_ROWS, TrainingData
 from catalyst_lit.vectors.arrays import as_floats, fingerprint, map_blocks, sample
 from catalyst_lit.vectors.splits import Splits
@@ -43,15 +42,13 @@ Case = tuple[str, int, int]  # a method, its bits and its seed
 
 
 @dataclass
-class Experiment(EarlierExperimentNames):
+class Experiment:
     """A plan on a data set. Each part of a model is trained once, when a row first needs it."""
 
     plan: Plan
     splits: Splits
-    checkpoints: Storage
+    run: Run
     cache: Path | None = None
-    loggers: Sequence[Logger] = ()
-    _run: Run = field(default_factory=Run, init=False)
     _built: dict[Case, TrainedModel] = field(default_factory=dict, init=False)
     _left_out: dict[tuple[str, int], str | None] = field(default_factory=dict, init=False)
 
@@ -82,11 +79,6 @@ class Experiment(EarlierExperimentNames):
         """Why, if the method does not exist at this length."""
         return self._left_out.get((method, bits))
 
-    @property
-    def run(self) -> Run:
-        self._run.checkpoints, self._run.loggers = self.checkpoints, self.loggers
-        return self._run
-
     @cached_property
     def data(self) -> TrainingData:
         """As in `fit`, unusual rows are left out, and sample queries validate and weigh."""
@@ -112,7 +104,14 @@ class Experiment(EarlierExperimentNames):
         validation = self._with_truth("validation", base, asked, space)
         rows = as_floats(self._lifted(rows, space), splits.name)
         return TrainingData(
-            rows, validation, self.cache, space.metric == "ip", space, weighing, whole
+            rows,
+            validation,
+            self.cache,
+            space.metric == "ip",
+            space,
+            weighing,
+            whole,
+            index_rows=splits.sizes()["base"],
         )
 
     @cached_property
@@ -122,7 +121,7 @@ class Experiment(EarlierExperimentNames):
         whole = max(space, Space.around(splits.base, splits.metric), key=lambda s: s.max_norm)
         if splits.stream:
             raise CatalystError(
-                f"The base of {splits.name} is streamed. Score it with run_and_log."
+                f"The base of {splits.name} is streamed. Score it with score_and_report."
             )
         checked = splits.query[: CHECKED_QUERIES if splits.truth else None]
         task = self._with_truth("test", splits.base, checked, whole)
@@ -171,6 +170,15 @@ class Experiment(EarlierExperimentNames):
                 if catalyzer or not row.peer:
                     ranks[case] = not catalyzer, plan.parts(case[0])["code"] != plan.main_codec
         return sorted(ranks, key=ranks.__getitem__)
+
+    def catalyzers(self) -> list[CatalyzerSetup]:
+        """List the catalyzers that the rows need, in the order of their training."""
+        rows = (self.plan.row(*case) for case in self.with_models())
+        return [
+            setup_for(spec, self.data, recipe, self.run)
+            for spec, recipe, _ in rows
+            if spec and spec.transform == CATALYST
+        ]
 
     def _main_cases(self) -> list[Case]:
         """Those that have the main method's transform, head and code, whatever their decoder."""
@@ -229,8 +237,14 @@ class Experiment(EarlierExperimentNames):
             is_test = task is vars(self).get("test")
             base = self.splits.base if is_test else model.space.original(task.base)
             result = score_model(method, model, base, task, trained.seconds)
-        # With a set radius it has its own length. Otherwise it stands with the others of its size.
-        return result | {"bits": model.quantizer.bits if self.plan.r2 else bits, "seed": seed}
+        return result | {"bits": self.shown_bits((method, bits, seed)), "seed": seed}
+
+    def shown_bits(self, case: Case) -> int:
+        """A radius or a recall gives a model its own length. Others stand with those of their size."""
+        model, spec = self.built(*case).model, self.plan.row(*case).spec
+        if spec and spec.recall:
+            return 8 * model.code_size
+        return model.quantizer.bits if self.plan.r2 else case[1]
 
     def peer(self, codec: str, case: Case) -> tuple[Transform, Callable[[], Quantizer], np.ndarray]:
         """What a row's vectors go through first, what makes its codec, and the rows that it learns from."""

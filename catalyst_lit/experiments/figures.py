@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from catalyst_lit.building.catalyzer import catalyzer_job, catalyzer_result
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, one_of
 from catalyst_lit.evaluation import plots, uniformity
@@ -24,6 +22,7 @@ from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS
 from catalyst_lit.quantizers.lattice import SphereLattice
+from catalyst_lit.training.fit import CatalyzerSetup, train_catalyzer
 from catalyst_lit.training.settings import limits_of
 from catalyst_lit.vectors.arrays import map_blocks, unit_rows
 
@@ -81,7 +80,7 @@ def two_moons(count: int = 1000) -> bytes:
 
 def angles_by_lambda(experiment: Experiment) -> bytes:
     """As in the paper: the triplet loss at dout 8, here for two epochs each."""
-    data, seed, sets = experiment.data, experiment.plan.seed, {}
+    data, sets = experiment.data, {}
     recipe = experiment.plan.recipe.for_rows(*data.rows.shape)
     lattice, epochs = SphereLattice(8, 10), min(2, limits_of(recipe.trainer)["max_epochs"] or 2)
     for weight in (0.0, 0.02, 1.0):
@@ -89,14 +88,12 @@ def angles_by_lambda(experiment: Experiment) -> bytes:
             recipe,
             loss=replace(recipe.loss, rank="triplet", lambda_koleo=weight, end_to_end=False),
             rank_loss=None,
+            seed=experiment.plan.seed,
             evaluation=replace(recipe.evaluation, quantizers=[], every_n_epochs=2, bits=None),
             trainer=recipe.trainer | {"max_epochs": epochs},
         )
-        network = experiment.run.train(
-            f"angles-{weight:g}",
-            functools.partial(catalyzer_job, data, brief, lattice, seed),
-            functools.partial(catalyzer_result, data, brief, lattice),
-        ).network
+        setup = CatalyzerSetup(f"angles-{weight:g}", brief, lattice)
+        network = train_catalyzer(setup, data, experiment.run).network
         sets[f"λ = {weight:g}"] = unit_rows(network(data.rows[:50_000]))
     return plots.angle_histograms(sets)
 

@@ -11,9 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from catalyst_lit.building.build import check, is_linear
-from catalyst_lit.building.recipe import Recipe
 from catalyst_lit.errors import CatalystError, whole_number
-from catalyst_lit.experiments.earlier_names import EarlierPlanNames
 from catalyst_lit.forking import cached_property
 from catalyst_lit.neighbours.knn import choose_backend
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, QuantizerFactory
@@ -28,11 +26,13 @@ from catalyst_lit.spec import (
     PCA,
     SIGN,
     TRELLIS,
+    TWO_STAGES_ELSEWHERE,
     USUAL_METHODS,
     Spec,
     parts_of,
+    refusal,
 )
-from catalyst_lit.training.ranks import count_ranks
+from catalyst_lit.training.recipe import Recipe
 from catalyst_lit.training.settings import Factory
 
 PEER_PARTS = {"transform", "code", "bits"}  # that the name of one of Faiss's codecs may state
@@ -55,7 +55,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan(EarlierPlanNames):
+class Plan:
     """What a run is to measure. Creating it checks all that can be checked without the data."""
 
     recipe: Recipe
@@ -68,6 +68,7 @@ class Plan(EarlierPlanNames):
     repeat_seeds: int = 1
     default_codec: str = LATTICE  # the main one, if no method names a fixed quantizer
     cells: int | None = None  # for the methods with a trellis
+    recall: float | None = None  # for auto and pca+trellis, in the place of the bits
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, 0, 2**31 - 1024)
@@ -95,9 +96,10 @@ class Plan(EarlierPlanNames):
             whole_number("cells", self.cells, 1, MAX_CELLS)
             if not any(self.parts(method)["code"] == TRELLIS for method in self.methods):
                 Spec(code=self._kind(self.main_codec), cells=self.cells)  # it says why not
+        if self.recall is not None and not any(map(self._takes_recall, self.methods)):
+            raise refusal(TWO_STAGES_ELSEWHERE, f"recall={self.recall} with these methods")
         for method, bits, _ in self.cases():
             self.why_left_out(method, bits)
-        count_ranks(self.recipe.for_rows(1, 1).trainer)
         choose_backend(self.recipe.mining.backend)
         get_kernel()
 
@@ -129,7 +131,9 @@ class Plan(EarlierPlanNames):
         if "transform" not in parts:
             return Row(None, recipe, peer)
         codec = self.network_codec(parts["code"])
-        sizes = {"bits": bits, "cells": self.cells if codec == TRELLIS else None}
+        sizes: dict[str, Any] = {"bits": bits, "cells": self.cells if codec == TRELLIS else None}
+        if "recall" in parts or (self.recall is not None and self._takes_recall(method)):
+            sizes |= {"bits": None, "recall": self.recall}
         fields: dict[str, Any] = {**sizes, **parts, "code": self._kind(codec)}
         spec = self._in_this_table(Spec(**fields), codec, peer)
         if getattr(self.codecs[codec], "func", self.codecs[codec]) != Trellis.for_bits:
@@ -139,9 +143,14 @@ class Plan(EarlierPlanNames):
         if not is_linear(spec, recipe) or peer:
             given = None if spec.code == SIGN else self.set_quantizer(codec, bits)
             dout = given.dim if given else None
-        elif (spec.head or spec.transform == AUTO) and method != self.main_method:
+        elif (spec.head or spec.recall or spec.transform == AUTO) and method != self.main_method:
             dout = None  # it chooses its width, and model.dout is meant for another row
         return Row(spec, replace(recipe, model=replace(recipe.model, dout=dout)), peer)
+
+    def _takes_recall(self, method: str) -> bool:
+        parts = self.parts(method)
+        plain = parts.get("transform") != CATALYST and "head" not in parts
+        return plain and parts["code"] == TRELLIS and parts.get("stages") != 1
 
     def _in_this_table(self, spec: Spec, codec: str, peer: str | None) -> Spec:
         """A decoder goes on the table's end-to-end catalyzer, if it has one. A catalyzer that

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +18,13 @@ from catalyst_lit.files import write_json
 from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.runtime import describe_machine
+from catalyst_lit.search.io.runs import (
+    METRICS_FILE,
+    METRICS_VERSION,
+    MODELS_FOLDER,
+    VALIDATION_FILE,
+)
 from catalyst_lit.search.model import MODEL_FILE
-from catalyst_lit.search.runs import METRICS_FILE, METRICS_VERSION, MODELS_FOLDER, VALIDATION_FILE
 from catalyst_lit.training.loggers import publish
 
 SHOWN_EPOCHS = 8  # the last
@@ -59,15 +63,19 @@ def tables_of(metrics: dict[str, Any]) -> list[Table]:
     return tables
 
 
-def run_and_log(
-    experiment: Experiment, folder: Path, figure_names: Sequence[str], config: dict[str, Any],
-    test: bool = True,
-) -> dict[str, Any]:  # fmt: skip
-    """Build the experiment's models, score its methods, and fill `folder` and the loggers.
+def score_and_report(
+    experiment: Experiment, folder: Path, config: dict[str, Any], test: bool = True
+) -> dict[str, Any] | None:
+    """Finish the experiment's models, score its methods, and fill `folder` and the loggers.
 
-    Returns what it writes to metrics.json or, without `test`, to validation.json. `config` is
-    only shown.
+    It returns what it writes to metrics.json or, without `test`, to validation.json. A cluster's
+    further ranks only take part in the training, and get None.
     """
+    if not experiment.run.writes:
+        for case in experiment.with_models():
+            experiment.built(*case)
+        figures.draw(experiment, [name for name in config["figures"] if name == "angles_by_lambda"])
+        return None
     files = {}
     for case in experiment.with_models():
         model = experiment.built(*case).model
@@ -76,6 +84,7 @@ def run_and_log(
             model.save(folder / name)
             files[case] = {"model": name, "model_bytes": (folder / name).stat().st_size}
     model_file = _save_main_model(experiment, folder)
+    images, measured = figures.draw(experiment, config["figures"])
 
     if test and (stream := experiment.splits.stream):
         scored = Pass(experiment, stream, folder).scores()
@@ -83,7 +92,6 @@ def run_and_log(
         task = experiment.test if test else experiment.data.validation
         scored = {case: experiment.score(*case, task) for case in experiment.cases()}
     results = [result | files.get(case, {}) for case, result in scored.items() if result]
-    images, measured = figures.draw(experiment, figure_names)
     metrics = _metrics(experiment, "test" if test else "validation", results, measured)
 
     tables = tables_of(metrics)
@@ -96,7 +104,7 @@ def run_and_log(
     title = f"catalyst-lit on {experiment.splits.name}"
     paths = write_report(folder, title, tables, images, facts)
     write_json(folder / (METRICS_FILE if test else VALIDATION_FILE), metrics)
-    publish(experiment.loggers, _flat(metrics), tables[0], paths, model_file)
+    publish(experiment.run.loggers, _flat(metrics), tables[0], paths, model_file)
     return metrics
 
 

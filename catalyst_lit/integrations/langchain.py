@@ -14,8 +14,8 @@ from catalyst_lit.collection.searching import Hit
 from catalyst_lit.errors import CatalystError, import_extra
 from catalyst_lit.files import PathLike
 from catalyst_lit.model.space import Space
-from catalyst_lit.search.folder import is_collection
-from catalyst_lit.search.id_forms import LARGEST_ID
+from catalyst_lit.search.ids import LARGEST_ID
+from catalyst_lit.search.io.folder import is_collection
 
 import_extra("langchain_core", "langchain", "CatalystVectorStore", "langchain-core")
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.forking import cached_property
+from catalyst_lit.neighbours.kmeans import faiss_kmeans
 
 
 @uses_faiss
@@ -16,14 +17,6 @@ def gpu_count() -> int:
     import faiss
 
     return faiss.get_num_gpus()
-
-
-@uses_faiss
-def squared_gaps(queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each query's squared distance from the nearest of `rows`."""
-    import faiss
-
-    return faiss.knn(queries, rows, 1)[0][:, 0]
 
 
 class Exact:
@@ -74,18 +67,6 @@ class Lists:
         return self._index.search_preassigned(queries, k, probed.astype(np.int64), gaps)[1]
 
 
-@uses_faiss
-def k_means(
-    rows: np.ndarray, count: int, rounds: int, start: np.ndarray | None = None, **settings: Any
-) -> np.ndarray:
-    """The centres. `settings` are those of faiss.Kmeans."""
-    import faiss
-
-    kmeans = faiss.Kmeans(rows.shape[1], count, niter=rounds, min_points_per_centroid=1, **settings)
-    kmeans.train(rows, init_centroids=start)
-    return kmeans.centroids
-
-
 @dataclass(frozen=True)
 class FaissBackend:
     on_gpus: bool = False
@@ -98,4 +79,4 @@ class FaissBackend:
         return Lists(base, members, cells)
 
     def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
-        return k_means(rows, count, rounds)
+        return faiss_kmeans(rows, count, rounds, seed=1234)  # stored runs have mined with it

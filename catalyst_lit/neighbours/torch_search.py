@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from catalyst_lit.forking import cached_property
+from catalyst_lit.neighbours.kmeans import lloyd
 
 DISTANCES_AT_ONCE, RESULTS_AT_ONCE = 1 << 22, 1 << 22
 LEAST_QUERIES = 64  # of a product
@@ -84,11 +85,4 @@ class TorchBackend:
         return Lists(base, members, cells, self.device)
 
     def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
-        """k-means. It leaves torch's own random numbers alone."""
-        centres = rows[np.random.default_rng(0).choice(len(rows), count, replace=False)]
-        for _ in range(rounds):
-            members = self.exact(centres).search(rows, 1)[:, 0]
-            order = members.argsort(kind="stable")
-            used, starts, sizes = np.unique(members[order], return_index=True, return_counts=True)
-            centres[used] = np.add.reduceat(rows[order], starts) / sizes[:, None]
-        return centres
+        return lloyd(rows, count, rounds, lambda own, x: self.exact(own).search(x, 1)[:, 0])

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from catalyst_lit.console import progress
+from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.unusual import BULK
-from catalyst_lit.search import fallback, labelling
+from catalyst_lit.search import fallback
 from catalyst_lit.search.drift import FIT_AGAIN, coding_errors, variance_of
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.id_forms import Ids
-from catalyst_lit.search.long_rows import LongRows
-from catalyst_lit.search.snapshot import NO_ROWS, Snapshot
-from catalyst_lit.search.store import Batch
+from catalyst_lit.search.ids import LARGEST_ID, Ids, repeated
+from catalyst_lit.search.outliers import NO_ROWS, Outliers
+from catalyst_lit.search.snapshot import Snapshot
+from catalyst_lit.search.store import Batch, rise
 from catalyst_lit.vectors.arrays import blocks
 
 MANY_FLOATS, FLOAT_SHARE = 1024, 0.01  # of the rows. Beyond both, they take most of a search's time
@@ -39,16 +40,51 @@ def about_floats(now: Snapshot) -> str | None:
     return _slower(now) if _floats_in(now) > max(MANY_FLOATS, FLOAT_SHARE * now.count) else None
 
 
+class Update(NamedTuple):
+    """Until its `names` are added to the snapshot's, nothing has changed."""
+
+    snapshot: Snapshot
+    labels: np.ndarray  # of the new rows
+    names: list[str]  # that are new
+    replaced: int
+    misfit: str | None = None
+
+
+def with_rows(now: Snapshot, batch: Batch, ids: Ids | None, replacing: bool) -> Update:
+    """Give the rows of `batch` their labels, and return the snapshot that has them too."""
+    now.check_ids(isinstance(ids, list))
+    count, in_order, names = len(batch.codes), now.in_order, []
+    if ids is None and now.next_id + count > LARGEST_ID:
+        raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
+    labels = now.next_id + np.arange(count) if ids is None else now.labels_for(ids)
+    known = (
+        labels[labels != -1] if isinstance(ids, list) else now.present(labels[labels < now.next_id])
+    )
+    if len(known) and not replacing:
+        raise repeated(now.ids_of(known[:1]).tolist()[0])
+    if isinstance(ids, list):
+        unknown = np.flatnonzero(labels == -1)
+        labels[unknown] = len(now.names.by_label) + np.arange(len(unknown))
+        kind, next_id, names = "str", now.next_id, [ids[row] for row in unknown.tolist()]
+    else:
+        numbered = now.id_kind == "auto" and (ids is None or len(known) == count)
+        kind, next_id = "auto" if numbered else "int", max(now.next_id, int(labels.max()) + 1)
+        if now.cells and in_order:
+            in_order = rise(labels) and (not now.count or int(labels[0]) >= now.next_id)
+    after = replace(now, id_kind=kind, next_id=next_id, in_order=in_order)
+    return Update(after.updated(known, batch._replace(labels=labels)), labels, names, len(known))
+
+
 class NewRows(NamedTuple):
     batch: Batch  # still without labels
-    long_rows: LongRows | None
+    long_rows: Outliers | None
     errors: np.ndarray  # the `coding_errors` of some
     variance: float  # of those
 
     @classmethod
     def of(cls, now: Snapshot, vectors: np.ndarray) -> NewRows:
-        model, cells, batches, errors, done = now.model, now.cells, [], [np.empty((0, 2))], 0
-        long_rows, coarse = LongRows.found_in(model, vectors), []
+        model, batches, errors, done = now.model, [], [np.empty((0, 2))], 0
+        long_rows, coarse = Outliers.found_in(model, vectors), []
         measured = now.drift.chosen(model, len(vectors))
         if long_rows and len(long_rows.rows) <= (1 - BULK) * len(vectors):
             measured[long_rows.labels] = False  # these few are searched exactly
@@ -56,15 +92,9 @@ class NewRows(NamedTuple):
         with progress("Encoding", len(vectors)) as advance:
             for block in blocks(vectors):
                 mapped = model.space.stored(block)
-                if cells and not cells.residual:
-                    codes = stored = model.encode(mapped, outputs := model.embed(mapped))
-                    nearest: Any = model.nearest_cells(
-                        cells, mapped, outputs, 1, queries=False
-                    ).ravel()
-                else:
-                    stored, nearest = model.quantizer.split_cells(codes := model.encode(mapped))
-                batches.append(Batch(stored, NO_ROWS, nearest, model.quantizer.listings(codes)))
-                if fallback.promised_recall(model):
+                codes, batch = now.kind.pack(mapped, now.cells)
+                batches.append(batch)
+                if now.kind.promised_recall:
                     coarse.append(done + np.flatnonzero(fallback.too_coarse(model, mapped, codes)))
                 if (own := measured[done : (done := done + len(block))]).any():
                     errors.append(coding_errors(model, mapped[own], codes[own]))
@@ -72,18 +102,17 @@ class NewRows(NamedTuple):
                 advance(len(block))
         if coarse:
             more = np.setdiff1d(np.concatenate(coarse), long_rows.labels if long_rows else NO_ROWS)
-            long_rows = LongRows.joined(long_rows, LongRows.of(vectors, more))
+            long_rows = Outliers.joined(long_rows, Outliers.of(vectors, more))
         return cls(Batch.joined(batches), long_rows, np.concatenate(errors), variance)
 
     def added_to(
         self, now: Snapshot, engine: Engine, vectors: np.ndarray, ids: Ids | None, replacing: bool
-    ) -> labelling.Update:
+    ) -> Update:
         """Nothing changes yet. The update's `misfit` is a warning, if the rows do not suit the model."""
-        codes, _, cells, listings = self.batch
-        update = labelling.update_with(now, codes, cells, ids, replacing, listings)
+        codes, update = self.batch.codes, with_rows(now, self.batch, ids, replacing)
         drift, misfit = now.drift.after(now.model, len(codes), self.errors, self.variance)
         after = _with_floats(update.snapshot, self.long_rows, update.labels)
-        if has_recall := fallback.promised_recall(now.model):
+        if has_recall := now.kind.promised_recall:
             check = fallback.Check(after, engine, vectors, update.labels)
             after, misses = check.outcome(now.drift.misses)
         new_floats = _floats_in(after) - _floats_in(update.snapshot)
@@ -99,9 +128,9 @@ class NewRows(NamedTuple):
         return update._replace(snapshot=replace(after, drift=drift), misfit=misfit)
 
 
-def _with_floats(now: Snapshot, new: LongRows | None, labels: np.ndarray) -> Snapshot:
+def _with_floats(now: Snapshot, new: Outliers | None, labels: np.ndarray) -> Snapshot:
     """The labels of `new` are places among `labels`."""
     if not new:
         return now
     labelled = replace(new, labels=labels[new.labels])
-    return replace(now, long_rows=LongRows.joined(now.long_rows, labelled))
+    return replace(now, long_rows=Outliers.joined(now.long_rows, labelled))

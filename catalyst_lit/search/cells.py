@@ -7,16 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, one_of, whole_number
+from catalyst_lit.errors import one_of, whole_number
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.frozen import Layer, Network
-from catalyst_lit.neighbours.faiss_search import k_means
+from catalyst_lit.neighbours.kmeans import faiss_kmeans, grouped_kmeans
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED, Groups
 from catalyst_lit.quantizers.trellis.heads import Centres, fair_residuals
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.quantizers.trellis.summed import SummedCode
-from catalyst_lit.search.many_cells import grouped_centres
 from catalyst_lit.spec import MAX_CELLS
 from catalyst_lit.vectors.arrays import raw_blocks
 
@@ -44,26 +43,11 @@ def trained_through(cells: int, rows: int) -> int:
     return max(1, min(cells, MOST_UNGROUPED, rows // LEAST_ROWS_PER_CELL))
 
 
-def _check_enough(rows: np.ndarray, count: int) -> None:
-    if len(rows) < count:
-        raise CatalystError(
-            f"cells={count} needs as many vectors; there are {len(rows)}. Use fewer."
-        )
-
-
-def centres_of(
-    rows: np.ndarray, count: int, rounds: int = 10, start: np.ndarray | None = None
-) -> np.ndarray:
-    """Faiss's k-means, from the centres `start` if there are any."""
-    _check_enough(rows, count)
-    return k_means(rows, count, rounds, start, seed=0)
-
-
 def fit_centres(
     rows: np.ndarray, count: int, rounds: int = RESIDUAL_ROUNDS, start: np.ndarray | None = None
 ) -> tuple[Centres, np.ndarray]:
     """Centres as a head, and what they would leave of `rows` if those were new to them."""
-    centres = centres_of(rows, count, rounds, start)
+    centres = faiss_kmeans(rows, count, rounds, start)
     return Centres(centres, rows.shape[1]), fair_residuals(centres, rows)
 
 
@@ -94,9 +78,8 @@ class Cells:
     @classmethod
     def train(cls, rows: np.ndarray, count: int, space: str) -> Cells:
         if count <= MOST_UNGROUPED:
-            return cls(centres_of(rows, count), space)
-        _check_enough(rows, count)
-        centres, sizes, _ = grouped_centres(rows, count)
+            return cls(faiss_kmeans(rows, count), space)
+        centres, sizes, _ = grouped_kmeans(rows, count, Groups)
         return cls(centres, space, groups=sizes)
 
     @cached_property

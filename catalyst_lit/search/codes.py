@@ -9,14 +9,13 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.quantizers.kernels import get_kernel
-from catalyst_lit.search import labelling
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.id_forms import Ids
+from catalyst_lit.search.ids import Ids
+from catalyst_lit.search.kinds import Request, Results, kind_of
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.searching import Scope
 from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.stepwise import Request, Results
-from catalyst_lit.search.store import Batch, Store
+from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import (
     as_floats,
     as_matrix,
@@ -71,7 +70,7 @@ def decode(model: Model, codes: np.ndarray) -> np.ndarray:
 def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
     vectors = decode(now.model, stored_under(now, ids))
     if kept := now.long_rows:
-        labels = labelling.labels_for(now, ids)
+        labels = now.labels_for(ids)
         floats = unit_rows(kept.rows) if now.model.space.metric == "cosine" else kept.rows
         rows = dict(zip(kept.labels.tolist(), floats, strict=False))
         vectors[np.isin(labels, kept.zeros)] = 0
@@ -82,7 +81,7 @@ def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
 
 def stored_under(now: Snapshot, ids: Ids) -> np.ndarray:
     """The codes that have these ids."""
-    places = now.places_of(labelling.labels_for(now, ids))
+    places = now.places_of(now.labels_for(ids))
     if len(missing := np.flatnonzero(places < 0)):
         lacking = ids[missing[0]] if isinstance(ids, list) else int(ids[missing[0]])
         raise CatalystError(f"The index has no id {lacking!r}. Give only ids that it holds.")
@@ -108,15 +107,14 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
 
 def _as_index(model: Model, codes: np.ndarray) -> Snapshot:
     """The codes become an index of their own for a moment, so no second formula can drift."""
-    stored, cells = model.quantizer.split_cells(codes)
-    batch = Batch(stored, np.arange(len(codes)), cells, model.quantizer.listings(codes, False))
+    batch = kind_of(model).batch_of(codes, spill=False)._replace(labels=np.arange(len(codes)))
     return Snapshot(model).holding(Store.of([batch], model.cells, model.quantizer.pack))
 
 
 def nearest_codes(model: Model, queries: np.ndarray, codes: np.ndarray, k: int) -> Results:
     """Each query's best k, in every cell and without the decoder. A label is a code's number."""
     snapshot = _as_index(model, codes)
-    request = Scope(nprobe=len(model.cells or "-")).request(snapshot, k, min(k, len(codes)))
+    request = Scope(nprobe=snapshot.cell_count or 1).request(snapshot, k, min(k, len(codes)))
     return Engine(model, get_kernel()).find(snapshot, as_floats(queries, "queries"), request)
 
 
@@ -129,7 +127,7 @@ def _by_searching(
         return table
     snapshot, step = _as_index(model, codes), max(1, DISTANCES_AT_ONCE // count)
     decode = decoder and model.decoder is not None
-    request = Request(count, count, len(snapshot.cells or ()), decode=decode)
+    request = Request(count, count, snapshot.cell_count, decode=decode)
     for start in range(0, len(queries), step):
         found = engine.find(snapshot, queries[start : start + step], request)
         np.put_along_axis(table[start : start + step], found.labels, found.distances, axis=1)

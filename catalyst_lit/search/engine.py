@@ -23,10 +23,10 @@ from catalyst_lit.runtime import get_threads
 from catalyst_lit.search import stepwise
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.filters import IdFilter
+from catalyst_lit.search.kinds import Request, Results
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
 from catalyst_lit.search.snapshot import Part, Snapshot
-from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.transforms import native_network
 from catalyst_lit.vectors.arrays import as_floats
 
@@ -116,7 +116,9 @@ class Engine:
             return None
         if self._module is None:
             mapped = self._model.space.query(queries)
-            return stepwise.cells_for(snapshot, mapped, self._model.embed_queries(mapped), request)
+            return stepwise.probed_cells(
+                snapshot, mapped, self._model.embed_queries(mapped), request
+            )
         view, reach = self._view(snapshot, request), (request.least_rows, request.usual_rows)
         with self._plain_errors(queries):
             return self._native.route(
@@ -157,7 +159,7 @@ class Engine:
     def repeat(self, snapshot: Snapshot, request: Request) -> Repeat | None:
         """Not for a scan of all whole codes, which takes far longer and uses every thread."""
         all_codes = snapshot.cells is None or request.nprobe == len(snapshot.cells)
-        if self._module is None or (all_codes and not self._model.ladder):
+        if self._module is None or (all_codes and snapshot.kind.is_exact):
             return None
         return Repeat(self._model, request, self._search(snapshot, request))
 
@@ -177,8 +179,8 @@ class Engine:
 
     def _new_view(self, snapshot: Snapshot, request: Request) -> Any:
         known, router = self._router
-        if (cells := snapshot.cells) is None or (cells.residual and self._model.ladder):
-            router = None  # two stages choose among their own cells
+        if (cells := snapshot.cells) is None or not snapshot.kind.needs_router(cells):
+            router = None
         elif cells is not known:
             self._router = cells, (router := self._new_router(cells))
         if request.cache_decoded:

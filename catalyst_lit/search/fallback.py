@@ -15,14 +15,13 @@ from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.staged.ladder import MEASURED_K
 from catalyst_lit.search.drift import BASELINE, coding_errors
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.floats import Floats
-from catalyst_lit.search.long_rows import LongRows
+from catalyst_lit.search.kinds import DEEPER
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.searching import DEEPER, Scope, deeper
-from catalyst_lit.search.snapshot import NO_ROWS, Snapshot
+from catalyst_lit.search.outliers import NO_ROWS, Floats, Outliers
+from catalyst_lit.search.searching import Scope, deeper
+from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
 
-PROMISED = "recall"  # in a model's report
 # Times the largest coding error among the fit's held-out rows. The first counts only if more rows
 # exceed it than the usual tail of the errors has.
 COARSE, TOO_COARSE, USUAL_TAIL = 2.0, 5.0, 0.002
@@ -33,13 +32,6 @@ RECENT_ROWS = 512  # of smaller adds keep their originals in memory for a while
 # A recall is a mean over easy and hard regions. So while an add as a whole stays within ALLOWANCE of
 # it, and SURE standard errors, a region may fall short by HARD_REGION.
 ALLOWANCE, SURE, HARD_REGION = 0.015, 2.0, 0.2
-
-
-def promised_recall(model: Model) -> float | None:
-    """The recall that the model was fitted for, or None if it was fitted for a size."""
-    if not (model.ladder and "expected_rows" in model.report):
-        return None
-    return model.report.get(PROMISED, model.ladder.recall)
 
 
 def too_coarse(model: Model, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -72,9 +64,9 @@ class Check:
         self, now: Snapshot, engine: Engine, vectors: np.ndarray, labels: np.ndarray
     ) -> None:
         self.now, self.engine, self.vectors = now, engine, vectors
-        self.recent = now.recent or LongRows.of(vectors, NO_ROWS)
+        self.recent = now.recent or Outliers.of(vectors, NO_ROWS)
         self.labels = np.concatenate([labels, self.recent.labels])
-        self.order, self.allowed = self.labels.argsort(), 1 - (promised_recall(now.model) or 0)
+        self.order, self.allowed = self.labels.argsort(), 1 - (now.kind.promised_recall or 0)
 
     def outcome(self, earlier: tuple[float, ...]) -> tuple[Snapshot, tuple[float, ...]]:
         """The snapshot with the floats that it needs, and the misses of the last probes.
@@ -94,7 +86,7 @@ class Check:
         recent = left[left >= new]
         if new < RECENT_ROWS:
             recent = np.append(recent, left[left < new])[-RECENT_ROWS:]
-        floats = LongRows.joined(now.long_rows, self._kept(np.flatnonzero(lost)))
+        floats = Outliers.joined(now.long_rows, self._kept(np.flatnonzero(lost)))
         after = replace(now, long_rows=floats, recent=self._kept(recent))
         return after, earlier
 
@@ -138,8 +130,8 @@ class Check:
         found[is_new] = self.vectors[rows[is_new]]
         return found
 
-    def _kept(self, rows: np.ndarray) -> LongRows | None:
-        return LongRows(self.labels[rows], self._originals(rows)) if len(rows) else None
+    def _kept(self, rows: np.ndarray) -> Outliers | None:
+        return Outliers(self.labels[rows], self._originals(rows)) if len(rows) else None
 
     def _probed(self, rows: np.ndarray) -> Probes:
         """An earlier row has no original. It stands in with its decoded vector plus the probe's own

@@ -9,8 +9,7 @@ import numpy as np
 
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import as_bitmap
-from catalyst_lit.search.id_forms import Ids, filter_ids
-from catalyst_lit.search.ids import Names
+from catalyst_lit.search.ids import Ids, Names, filter_ids
 from catalyst_lit.search.store import Store
 
 FEW_ROWS = 1 / 16  # of the ids: in a store that small, each row is looked up among them

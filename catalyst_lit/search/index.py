@@ -20,33 +20,25 @@ from catalyst_lit.forking import in_every_child
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.search import codes as coding
-from catalyst_lit.search import folder, labelling, ranking, searching
+from catalyst_lit.search import ranking, searching
 from catalyst_lit.search.adding import NewRows
-from catalyst_lit.search.contents import (
-    Contents,
-    check_serves,
-    load_contents,
-    save_contents,
-    version_of,
-)
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
-from catalyst_lit.search.id_forms import Ids, id_list, id_set, parse_ids
-from catalyst_lit.search.ids import Names, check_unique
-from catalyst_lit.search.index_file import signature_of
+from catalyst_lit.search.ids import Ids, Names, check_unique, id_list, id_set, parse_ids
+from catalyst_lit.search.io import folder
+from catalyst_lit.search.io.contents import check_serves, load_contents, save_contents
+from catalyst_lit.search.io.index_file import FORMAT_VERSION, signature_of
+from catalyst_lit.search.io.runs import model_of_run
+from catalyst_lit.search.kinds import Results
 from catalyst_lit.search.model import Model, check_model
-from catalyst_lit.search.originals import GivenIds, Originals
 from catalyst_lit.search.partitioning import partitioned
-from catalyst_lit.search.runs import model_of_run
+from catalyst_lit.search.rerank import GivenIds, Originals
 from catalyst_lit.search.searching import Scope
 from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.stepwise import Results
 from catalyst_lit.spec import Spec
 from catalyst_lit.vectors.arrays import as_floats, as_matrix
 
-UNUSED_NAMES = (
-    1024  # of removed rows. They are let go once they are more than that, and than the rest
-)
+UNUSED_NAMES = 1024  # of removed rows are let go, once they also outnumber the rest
 
 NOT_COPIED = ("_snapshot", "_lock", "_engine", "_rerank_ids", "_filters", "_last_iterator")
 
@@ -65,7 +57,7 @@ class Index:
         self._snapshot = Snapshot(model, cells=model.cells)  # a search reads it once
         self._cache_decoded = False
         self._mapped: str | None = None  # the file that it was loaded from
-        self._format_version = version_of(self._snapshot.whole())
+        self._format_version = FORMAT_VERSION
         self._seen: dict[str, object] = {}  # what each place held at our last load or save
         self._start()
 
@@ -103,11 +95,8 @@ class Index:
         verify, mmap = flag("verify", verify), flag("mmap", mmap)
         place = os.path.realpath(existing(path))
         seen = _version_at(place)  # first, so that a save in between is not taken for our own
-        if os.path.isdir(place):
-            now, version = folder.load_folder(path, verify, mmap)
-        else:
-            contents, version = load_contents(path, verify, mmap)
-            now = contents.snapshot()
+        load = folder.load_folder if os.path.isdir(place) else load_contents
+        now, version = load(path, verify, mmap)
         index = cls._holding(now)
         index._format_version = version
         index._mapped, index._seen = place if mmap else None, {place: seen}
@@ -119,11 +108,11 @@ class Index:
         index._snapshot = now
         return index
 
-    def _contents(self) -> Contents:
-        """With names of its own, which no later update adds to."""
+    def _copy(self) -> Snapshot:
+        """Return the rows as one segment, with names of their own that no later update adds to."""
         with self._lock:
-            contents = Contents.of(self._now())
-            return contents._replace(names=Names(contents.names.by_label))
+            now = self._now().compacted()
+            return replace(now, names=Names(now.names.by_label))
 
     def save(self, path: PathLike, *, shards: int | None = None, overwrite: bool = False) -> None:
         """Write one file. The space of removed rows is won back, there and in memory.
@@ -143,14 +132,13 @@ class Index:
                 self._format_version = folder.MANIFEST_VERSION
             return
         with self._lock, FolderLock(os.path.dirname(place)), self._saving_to(place, overwrite):
-            contents = Contents.of(self._now())
+            store = (now := self._now().compacted()).whole()
             if self._mapped == place:  # Windows cannot replace that
-                if contents.store.file:  # parts that were joined just now are a copy already
-                    contents = contents._replace(store=contents.store.in_memory())
-                self._mapped = None
-            self._hold(contents.snapshot())
-            save_contents(path, contents)
-            self._format_version = version_of(contents.store, self.metric)
+                # Segments that were joined just now are a copy already.
+                store, self._mapped = store.in_memory() if store.file else store, None
+            self._hold(now.holding(store))
+            save_contents(path, now, store)
+            self._format_version = FORMAT_VERSION
 
     @contextlib.contextmanager
     def _saving_to(self, place: str, overwrite: bool) -> Iterator[None]:
@@ -166,13 +154,13 @@ class Index:
 
     def __getstate__(self) -> dict[str, Any]:
         """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
-        contents = self._contents()
+        store = (now := self._copy()).whole()
         own = {name: value for name, value in vars(self).items() if name not in NOT_COPIED}
-        return own | {"_contents": contents._replace(store=replace(contents.store, decoded=None))}
+        return own | {"_rows": now.holding(replace(store, decoded=None))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._snapshot = vars(self).pop("_contents").snapshot()
+        self._snapshot = vars(self).pop("_rows")
         self._start()
 
     def _hold(self, after: Snapshot) -> None:
@@ -257,7 +245,7 @@ class Index:
     @property
     def ids(self) -> np.ndarray:
         now = self._now()
-        return labelling.ids_of(now, now.labels())
+        return now.ids_of(now.labels())
 
     def info(self) -> dict[str, Any]:
         now = self._snapshot
@@ -277,7 +265,7 @@ class Index:
             "cells": len(cells) if cells else 0,
             "nprobe": searching.usual_nprobe(now) if cells else None,
             "shards": sum(part.store.sealed for part in now.parts) or 1,
-            "stages": 2 if now.model.ladder else 1,
+            "stages": now.kind.stages,
             "residuals": self.model.cells is not None,
             "long_rows": len(kept.rows) if kept else 0,
             "zero_rows": len(kept.zeros) if kept else 0,
@@ -299,19 +287,19 @@ class Index:
         given = id_set(ids)
         with self._lock:
             now = self._now()
-            gone = now.present(np.unique(labelling.labels_for(now, given)))
+            gone = now.present(np.unique(now.labels_for(given)))
             if len(gone):
                 self._snapshot = now.updated(gone)
                 if now.id_kind == "str":
                     now.names.forget(gone)
                     if len(now.names.by_label) - len(self) > max(UNUSED_NAMES, len(self)):
-                        self._hold(Contents.of(self._snapshot).snapshot())
+                        self._hold(self._snapshot.compacted())
             return len(gone)
 
     def filter(self, ids: Any) -> IdFilter:
         """These ids, prepared for many calls of `search(ids=...)`. It stays right through updates."""
         wanted, now = IdFilter(ids), self._now()
-        labelling.check_kind(now, wanted.strings)
+        now.check_ids(wanted.strings)
         wanted.prepare()
         for store, *_ in now.parts:
             wanted.passing(store, now.names)
@@ -358,7 +346,7 @@ class Index:
             and (found := repeat(queries))
         ):
             if rerank is None and rerank_ids is None and long_rows is None:
-                return found[0], labelling.ids_of(now, found[1])
+                return found[0], now.ids_of(found[1])
             queries = queries.reshape(1, -1)
         else:
             queries = _as_queries(queries, now.model.dim)
@@ -380,7 +368,7 @@ class Index:
             distances, labels = long_rows.merged(
                 now.model, queries, distances, labels, decode, bool(rescore)
             )
-        return distances, labelling.ids_of(now, labels)
+        return distances, now.ids_of(labels)
 
     def _scope(
         self, now: Snapshot, ids: Any, nprobe: int | None, recall: float | None, queries: int
@@ -442,7 +430,7 @@ class Index:
             exact,
             self._cache_decoded,
         )
-        return limits, distances, labelling.ids_of(now, labels)
+        return limits, distances, now.ids_of(labels)
 
     def encode(self, vectors: Any) -> np.ndarray:
         """(n, bytes) uint8: the codes that `add` would store, to keep in any database.
@@ -495,7 +483,7 @@ class Index:
         if given is not None:
             check_unique(given)
         before = self._now()
-        labelling.check_kind(before, isinstance(given, list))
+        before.check_ids(isinstance(given, list))
         new = NewRows.of(before, vectors)
         with self._lock:
             now = self._now()

@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, check_type
-from catalyst_lit.search.contents import Contents
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.joining import joined
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.partitioning import partitioned
+from catalyst_lit.search.resharding import joined
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.store import Store
 
@@ -29,7 +28,7 @@ def merge(indexes: Iterable[Index]) -> Index:
         raise CatalystError(f"There is nothing to merge. {fix}")
     for index in given:
         check_type("An index", index, Index, fix)
-    snapshots = [index._contents().snapshot() for index in given]
+    snapshots = [index._copy() for index in given]
     first, sources = snapshots[0], [f"index {n + 1}" for n in range(len(given))]
     for now, source in zip(snapshots, sources, strict=True):
         if now.model is not first.model and _codes_by(now.model) != _codes_by(first.model):
@@ -37,14 +36,14 @@ def merge(indexes: Iterable[Index]) -> Index:
                 f"The model of {source} is not that of index 1, so their codes do not go together. "
                 "Fit once, and make each index with Index(model)."
             )
-    most_cells = max(len(now.cells or ()) for now in snapshots)
+    most_cells = max(now.cell_count for now in snapshots)
     if differ := not all(_same_cells(first, now) for now in snapshots):
         snapshots = [_without_cells(now) for now in snapshots]
     together = joined(snapshots, sources)
     if differ and together.count:
         together = partitioned(together, min(most_cells, together.count), None)
-    contents = Contents.of(together)
-    return Index._holding(contents._replace(store=contents.store.in_memory()).snapshot())
+    together = together.compacted()
+    return Index._holding(together.holding(together.whole().in_memory()))
 
 
 def _codes_by(model: Model) -> bytes:
@@ -59,5 +58,5 @@ def _same_cells(first: Snapshot, second: Snapshot) -> bool:
 
 def _without_cells(now: Snapshot) -> Snapshot:
     store = now.whole()
-    batch = store.batch(store.in_order_of_adding())
+    batch = store.batch(store.all_labels().argsort() if now.cells else slice(None))
     return now.holding(Store.of([batch], None, now.model.quantizer.pack))

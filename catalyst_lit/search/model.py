@@ -20,10 +20,9 @@ from catalyst_lit.quantizers.integer_network import in_integers
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
 from catalyst_lit.quantizers.staged import StagedCode
-from catalyst_lit.quantizers.staged.ladder import Ladder
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.cells import NPROBE, Cells
-from catalyst_lit.search.model_file import MALFORMED, pack_model, unpack_model
+from catalyst_lit.search.io.model_file import MALFORMED, pack_model, unpack_model
 from catalyst_lit.search.transforms import Pca, Transform, UnitPca
 from catalyst_lit.vectors.arrays import as_floats, blocks, unit_rows
 
@@ -67,8 +66,7 @@ class Shortcuts:
 class Model:
     """A transform, a quantizer with its heads and, optionally, a decoder that re-ranks.
 
-    It is checked when it is made, and again before it is written. `lattice` is another name for
-    `quantizer`, as an argument and as an attribute.
+    It is checked when it is made, and again before it is written.
     """
 
     transform_kind: ClassVar[type[Transform]] = Transform
@@ -89,7 +87,7 @@ class Model:
     def __init__(
         self,
         catalyzer: Network,
-        quantizer: FixedQuantizer | None = None,
+        quantizer: FixedQuantizer,
         space: Space | None = None,
         decoder: Network | None = None,
         decoder_weight: float = 0.7,
@@ -97,11 +95,8 @@ class Model:
         refinement: float = 0.0,
         *,
         shortcuts: Shortcuts | None = None,
-        lattice: FixedQuantizer | None = None,
     ) -> None:
-        if (chosen := lattice or quantizer) is None:
-            raise TypeError("Model() needs a quantizer")
-        self.catalyzer, self.quantizer, self.space = catalyzer, chosen, space or Space()
+        self.catalyzer, self.quantizer, self.space = catalyzer, quantizer, space or Space()
         self.decoder, self.decoder_weight, self.refinement = decoder, decoder_weight, refinement
         self.report, self.shortcuts = {} if report is None else report, shortcuts or Shortcuts()
         self.check()
@@ -118,14 +113,6 @@ class Model:
             front = self.transform_kind(self.catalyzer, self.space, self.quantizer)
             super().__setattr__("_front", front)
         return front
-
-    @property
-    def lattice(self) -> Any:
-        return self.quantizer
-
-    @lattice.setter
-    def lattice(self, quantizer: FixedQuantizer) -> None:
-        self.quantizer = quantizer
 
     @property
     def dim(self) -> int:
@@ -150,16 +137,6 @@ class Model:
             return None
         nprobe = self.report.get(NPROBE)
         return Cells(code.cell_centres, "output", True, code.cell_bonuses, code.cell_groups, nprobe)
-
-    @property
-    def residuals(self) -> SummedCode | None:
-        """The quantizer, if the model has `cells`."""
-        return self._summed if self.cells else None
-
-    @property
-    def ladder(self) -> Ladder | None:
-        """The search's settings for each recall, if its codes have two stages."""
-        return self.quantizer.ladder if isinstance(self.quantizer, StagedCode) else None
 
     @property
     def code_size(self) -> int:

@@ -14,7 +14,7 @@ from catalyst_lit.neighbours.knn import nearest_rows
 from catalyst_lit.search.cells import ROWS_PER_CELL, Cells, default_cells
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.store import Store
+from catalyst_lit.search.store import Store, rise
 from catalyst_lit.spec import MAX_CELLS
 from catalyst_lit.vectors.arrays import as_floats, as_matrix, raw_blocks, sample
 
@@ -43,7 +43,7 @@ def partitioned(now: Snapshot, cells: int | None, vectors: Any) -> Snapshot:
             return now
         raise CatalystError(
             f"This index's codes are residuals from the {len(fitted)} cells that it "
-            "was fitted with. For other cells, call fit(cells=...) and add the vectors again."
+            "was fitted with. For other cells, fit again and add the vectors again."
         )
     if (vectors is None) == (now.count == 0):
         raise CatalystError("Call partition() after add(), or partition(vectors=...) before it.")
@@ -66,7 +66,7 @@ def partitioned(now: Snapshot, cells: int | None, vectors: Any) -> Snapshot:
         )
         points = map(quantizer.reconstruct, raw_blocks(source, 1 << 16))
         members = [trained.nearest(part, part, 1)[:, 0] for part in points]
-    keep_order = now.id_kind == "int"
-    order = store.in_order_of_adding() if keep_order else slice(None)
-    batch = store.batch(order)._replace(cells=np.concatenate(members)[order])
-    return now.holding(Store.of([batch], trained, quantizer.pack, keep_order))
+    batch = store.batch()._replace(cells=np.concatenate(members))
+    if now.id_kind == "int" and not now.cells and not rise(batch.labels):
+        now = replace(now, in_order=False)
+    return now.holding(Store.of([batch], trained, quantizer.pack))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,26 +10,17 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.quantizers.matches import NO_DISTANCE
 from catalyst_lit.quantizers.planes import bits_at
-from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, Ladder, checked_recall
-from catalyst_lit.search import labelling
-from catalyst_lit.search.cells import Cells
+from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, checked_recall
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
-from catalyst_lit.search.long_rows import LongRows
+from catalyst_lit.search.kinds import DEEPER, Budget, Request, Results
 from catalyst_lit.search.model import SHORTLIST
+from catalyst_lit.search.outliers import Outliers
 from catalyst_lit.search.snapshot import Snapshot
-from catalyst_lit.search.stepwise import Request, Results
-from catalyst_lit.spec import RECALL_WITH_ONE_STAGE, refusal
 
 ORIGINALS_SHORTLIST = 100
 FIRST_IN_RANGE = 256  # results that an exact range search asks for at first
 WIDENING = 4  # of those results, whenever they were too few
-THOROUGH_SHORTLIST = 512  # where every cell is asked for; beside that scan, it costs little
-# With one stage: if the usual cells hold less than this share of the rows that they should, a search
-# goes on until it has seen as many as a usual one does.
-SPARSE = 0.7
-DEEPER = 4
-USUAL_SHARE, HARD_QUERY = 0.25, 1.5  # see `probing`
 
 Rescore = Callable[[np.ndarray, Results], np.ndarray]  # from queries and their results to distances
 
@@ -50,7 +40,7 @@ class Scope(NamedTuple):
         if nprobe is not None:
             nprobe = whole_number("nprobe", nprobe, 1)
         if recall is not None:
-            recall = _within_reach(checked_recall(recall), now.model.ladder)
+            now.kind.check_recall(recall := checked_recall(recall))
             if nprobe is not None:
                 raise CatalystError(
                     "recall chooses the cells to probe. Leave out nprobe, or recall."
@@ -58,28 +48,21 @@ class Scope(NamedTuple):
         if ids is None:
             return cls(None, nprobe, recall)
         wanted = ids if isinstance(ids, IdFilter) else IdFilter(ids, queries)
-        labelling.check_kind(now, wanted.strings)
-        return cls(wanted, nprobe if wanted is ids else len(now.cells or "-"), recall)
+        now.check_ids(wanted.strings)
+        return cls(wanted, nprobe if wanted is ids else now.cell_count or 1, recall)
 
-    def request(self, now: Snapshot, k: int, width: int, rescored: int | None = None) -> Request:
-        """For the best k of a shortlist of `width`. Two stages read so many `rescored` rows whole."""
+    def budget(self, now: Snapshot, shortlist: int | None = None) -> Budget:
         stored = passing = sum(len(store) for store, *_ in now.parts)
         if self.wanted is not None:
             passing = sum(self.wanted.passing(store, now.names).rows for store, *_ in now.parts)
-        count, ladder, cells = min(passing, now.count), now.model.ladder, now.cells
-        request = Request(k, width, len(cells or ()), self.wanted)
-        if ladder:
-            rung = ladder.rung_for(
-                ladder.highest if self.nprobe else self.recall or ladder.recall, k, count
-            )
-            thorough = THOROUGH_SHORTLIST if self.nprobe and self.nprobe >= request.nprobe else 0
-            request = request._replace(rescored=rescored or max(rung.shortlist, thorough))
-            if cells and cells.residual and not self.nprobe:
-                usual = count >= USUAL_SHARE * ladder.rows and not self.wanted
-                return probing(request, rung.scanned, count, usual)
-        if not cells or (self.recall and not self.nprobe):  # no ladder knows partition()'s cells
-            return request
-        return self._by_nprobe(request, cells, now.count, min(1, max(1, passing) / max(1, stored)))
+        share = min(1, max(1, passing) / max(1, stored))
+        settings = self.nprobe, self.recall, shortlist
+        return Budget(now.cells, now.count, min(passing, now.count), share, *settings)
+
+    def request(self, now: Snapshot, k: int, width: int, rescored: int | None = None) -> Request:
+        """Plan a search for the best k of `width` candidates. A second stage reads `rescored` rows."""
+        every_list = Request(k, width, now.cell_count, self.wanted)
+        return now.kind.plan(every_list, self.budget(now, rescored))
 
     def search(
         self, now: Snapshot, k: int, decoder: bool, rerank: bool, shortlist: int | None
@@ -96,77 +79,33 @@ class Scope(NamedTuple):
             request = request._replace(decode=True, early_stop=early_stop)
         else:
             request = self.request(now, k, min(k, now.count) or 1, shortlist)
-        if request.nprobe == len(now.cells or ()):
+        if request.nprobe == now.cell_count:
             return request
         return request._replace(least_rows=max(request.least_rows, min(k, now.count)))
-
-    def _by_nprobe(self, request: Request, cells: Cells, count: int, share: float) -> Request:
-        """A filter passes that `share` of the rows. It thins out the cells, so it gets more."""
-        nprobe = min(self.nprobe or cells.default_nprobe, len(cells))
-        usual_rows = 0 if self.nprobe else nprobe * count // len(cells)
-        rows = (
-            0 if self.nprobe else max(request.width, round(SPARSE * usual_rows * math.sqrt(share)))
-        )
-        if self.wanted is not None:
-            nprobe, rows = (
-                min(round(nprobe / math.sqrt(share)), len(cells)),
-                max(rows, 2 * request.width),
-            )
-        return request._replace(nprobe=nprobe, least_rows=rows, usual_rows=usual_rows)
-
-
-def probing(every_cell: Request, scanned: int, count: int, usual: bool = True) -> Request:
-    """The request that scans so many of `count` rows of two stages, for a usual query.
-
-    Under a filter or among far fewer rows than at the fit, the cells' scores do not tell which
-    queries are easy. All then count as somewhat hard.
-    """
-    scanned = max(scanned if usual else round(HARD_QUERY * scanned), every_cell.width)
-    if LISTINGS_PER_ROW * scanned >= count:
-        return every_cell
-    if not usual:
-        return every_cell._replace(nprobe=1, least_rows=scanned)
-    return every_cell._replace(nprobe=1, least_rows=every_cell.width, usual_rows=scanned)
 
 
 def deeper(
     now: Snapshot, k: int, level: int, results: int, wanted: IdFilter | None = None
 ) -> Request:
-    """For two stages: a search for the best k, with DEEPER times the effort for each `level`."""
-    usual, times = Scope(wanted).request(now, k, min(results, now.count) or 1), DEEPER**level
+    """Plan a search of two-stage codes for the best k, with DEEPER times the effort for each level."""
+    scope, times = Scope(wanted), DEEPER**level
+    usual = scope.request(now, k, min(results, now.count) or 1)
     request = usual._replace(k=usual.width, rescored=usual.rescored * times)
-    if request.nprobe == len(now.cells or ()):
+    if request.nprobe == now.cell_count:
         return request
     rows = times * max(usual.least_rows, usual.usual_rows)
-    count = sum(wanted.passing(s, now.names).rows for s, *_ in now.parts) if wanted else now.count
-    if LISTINGS_PER_ROW * rows >= count:
-        return request._replace(nprobe=len(now.cells or ()), least_rows=0, usual_rows=0)
+    if LISTINGS_PER_ROW * rows >= scope.budget(now).passing:
+        return request._replace(nprobe=now.cell_count, least_rows=0, usual_rows=0)
     if not usual.usual_rows:
         return request._replace(least_rows=rows)
     return request._replace(least_rows=max(rows // DEEPER, usual.width), usual_rows=rows)
 
 
 def usual_nprobe(now: Snapshot) -> int:
-    """The cells that a search with the defaults probes, if they are of the mean size."""
-    cells, request = len(now.cells or ()), Scope().request(now, 10, 10)
-    if not (now.model.ladder and now.count):
-        return request.nprobe
-    rows = max(request.least_rows, request.usual_rows)
-    return min(cells, max(request.nprobe, round(cells * rows / now.count)))
+    return now.kind.usual_nprobe(Scope().request(now, 10, 10), Scope().budget(now))
 
 
-def _within_reach(recall: float, ladder: Ladder | None) -> float:
-    if ladder is None:
-        raise refusal(RECALL_WITH_ONE_STAGE, f"search(recall={recall})")
-    if recall > ladder.highest:
-        raise CatalystError(
-            f"recall={recall} is more than this index's codes reach, which is {ladder.highest}. "
-            f"Ask for less, or fit with recall={recall}."
-        )
-    return recall
-
-
-def long_rows_for(snapshot: Snapshot, wanted: IdFilter | None) -> LongRows | None:
+def long_rows_for(snapshot: Snapshot, wanted: IdFilter | None) -> Outliers | None:
     if not (long_rows := snapshot.long_rows) or wanted is None:
         return long_rows
     bitmap = wanted.passing(long_rows.store, snapshot.names).bitmap
@@ -190,7 +129,7 @@ def in_range(
     gives true distances.
     """
     model, bound = snapshot.model, min(radius, float(NO_DISTANCE))
-    rough = bool(rescore or model.ladder)
+    rough = bool(rescore) or not snapshot.kind.is_exact
     hits = [(np.empty(0, np.float32), np.empty(0, np.int64))] * (len(queries) + 1)
     open_queries, width = np.arange(len(queries)), 2 * SHORTLIST if rough else FIRST_IN_RANGE
     while len(open_queries):

@@ -14,14 +14,14 @@ from catalyst_lit.files import PathLike
 from catalyst_lit.quantizers.base import FixedQuantizer, register
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.search import stepwise
-from catalyst_lit.search.contents import Shared
 from catalyst_lit.search.engine import Engine
-from catalyst_lit.search.folder import Entry, Manifest, load_shard
 from catalyst_lit.search.index import Index
+from catalyst_lit.search.io.contents import Shared
+from catalyst_lit.search.io.folder import Entry, Manifest, load_shard
+from catalyst_lit.search.kinds import Request, Results
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
 from catalyst_lit.search.snapshot import Part, Snapshot
-from catalyst_lit.search.stepwise import Request, Results
 from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats
 from catalyst_lit.workers import RETRIES, connect, plain_errors
@@ -85,7 +85,7 @@ class _Scanner:
             for gone in [known for known in self.stores if not known.path.exists()]:
                 del self.stores[gone]
                 self.last.pop(gone, None)
-            self.stores[entry] = load_shard(entry, self.shared, verify=True).store
+            self.stores[entry] = load_shard(entry, self.shared, verify=True)[0]
         return self.stores[entry]
 
     def process_id(self) -> int:
@@ -108,7 +108,7 @@ class _RemoteEngine(Engine):
         if not self._actors:
             raise CatalystError("This ShardedIndex is closed. Open the folder again.")
         model, queries = snapshot.model, as_floats(queries, "queries", snapshot.model.dim)
-        if not (len(queries) and snapshot.parts) or (model.ladder and self.in_numpy):
+        if not (len(queries) and snapshot.parts) or (self.in_numpy and not snapshot.kind.is_exact):
             return super().find(snapshot, queries, request)  # NumPy's two stages do not split
         wide = request._replace(width=max(request.width, min(request.rescored, snapshot.count)))
         step, found = 1 + ENTRIES_AT_ONCE // (wide.width * len(snapshot.parts)), []

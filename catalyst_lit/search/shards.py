@@ -19,23 +19,21 @@ from catalyst_lit.errors import CatalystError, warn, whole_number
 from catalyst_lit.files import PathLike, allow_open_files, as_private_as, expanded
 from catalyst_lit.quantizers.base import register
 from catalyst_lit.search.adding import about_floats
-from catalyst_lit.search.contents import Contents, Shared, load_contents, save_contents
 from catalyst_lit.search.drift import FIT_AGAIN
-from catalyst_lit.search.fallback import promised_recall
-from catalyst_lit.search.folder import (
+from catalyst_lit.search.ids import Ids, id_list, typed_ids
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.io.contents import Shared, load_contents, save_contents
+from catalyst_lit.search.io.folder import (
     FILES_FOR_A_SHARD,
     MANIFEST,
     Manifest,
     alone_in,
     load_folder,
     save_folder,
+    stored_model_bytes,
 )
-from catalyst_lit.search.id_forms import Ids, id_list
-from catalyst_lit.search.ids import typed_ids
-from catalyst_lit.search.index import Index
-from catalyst_lit.search.joining import joined
 from catalyst_lit.search.model import MODEL_FILE, Model, check_model
-from catalyst_lit.search.regrouping import SHARD_ROWS, shards_for
+from catalyst_lit.search.resharding import SHARD_ROWS, joined, shards_for
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.vectors.arrays import as_matrix, fingerprint
 from catalyst_lit.vectors.formats.common import Rows
@@ -64,7 +62,9 @@ class Build:
         self.empty, self.folder = empty, Path(os.path.realpath(expanded(folder)))
         self.keeps_pieces = not (empty.cells or own_ids)  # numbered rows without cells stay there
         self._whole_pieces = self.keeps_pieces and from_files  # each then opens on its own too
-        self._digest = hashlib.sha256(empty.model.to_bytes()).hexdigest()
+        # Pieces are named by the model's file, which an earlier release may have written.
+        model = empty.model.to_bytes()
+        self._digest = hashlib.sha256(stored_model_bytes(self.folder, model) or model).hexdigest()
         if empty.cells and not empty.cells.residual:
             self._digest += fingerprint(empty.cells.centroids)
 
@@ -84,7 +84,8 @@ class Build:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # `finish` warns once
             index.add(*rows)
         with as_private_as(self.folder / MANIFEST):  # a worker is not within `alone_in`
-            save_contents(self.piece(identity), index._contents(), self._whole_pieces)
+            now = index._copy()
+            save_contents(self.piece(identity), now, now.whole(), self._whole_pieces)
 
     def built_from(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> str:
         return self.piece((*identities, shards)).stem
@@ -103,9 +104,8 @@ class Build:
         allow_open_files(FILES_FOR_A_SHARD * len(identities))
         keeps, pieces = self.keeps_pieces and shards is None, []
         for path in map(self.piece, identities):
-            contents: Contents = load_contents(path, False, True, self.empty)[0]
-            store = replace(contents.store, path=path, sealed=keeps)
-            pieces.append(contents._replace(store=store).snapshot())
+            piece = load_contents(path, False, True, self.empty)[0]
+            pieces.append(piece.holding(replace(piece.whole(), path=path, sealed=keeps)))
         now, built_from = joined(pieces, sources), self.built_from(identities, shards)
         if not (keeps or shards):
             shards = max(shards_for(now.count), min(len(pieces), USUAL_SHARDS))
@@ -114,7 +114,7 @@ class Build:
         drifted = [s for s, piece in zip(sources, pieces, strict=True) if piece.drift.found]
         if slower := about_floats(now):
             warn(slower)
-        elif drifted and not promised_recall(now.model):
+        elif drifted and not now.kind.promised_recall:
             warn(
                 f"The rows of {len(drifted)} files, such as {drifted[0]}, do not suit the model. {FIT_AGAIN}"
             )

@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from catalyst_lit.errors import CatalystError
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import as_bitmap, bits_at
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.drift import Drift
-from catalyst_lit.search.ids import Names
-from catalyst_lit.search.long_rows import NO_ROWS, LongRows
+from catalyst_lit.search.ids import Ids, Names
+from catalyst_lit.search.kinds import FlatCodes, kind_of
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.store import Batch, Store
+from catalyst_lit.search.outliers import NO_ROWS, Outliers
+from catalyst_lit.search.store import Batch, Store, as_stored
 
 GROWTH = 8  # a part is at least this many times as large as the next, so a search meets few
 SMALL_PART = 256  # rows; copying so few costs less than searching one more part
@@ -73,17 +75,6 @@ class Part(NamedTuple):
         count = len(self.store)
         return slice(None) if self.live == count else self.has(np.arange(count))
 
-    def in_order_of_adding(self) -> np.ndarray:
-        rows = self.store.in_order_of_adding()
-        return rows[self.has(rows)]
-
-
-class Moves(NamedTuple):
-    """An upsert puts a row with an integer id last. A user's originals may keep it in its place."""
-
-    labels: tuple[int, ...]  # of some such rows, which tell the two orders apart
-    rising: bool  # whether the ids rose when they were first added, so that they give those places
-
 
 class LastSearch:
     """The one thing in a snapshot that changes. Threads share it, so one value holds each whole."""
@@ -101,15 +92,38 @@ class Snapshot:
     id_kind: str = "auto"
     names: Names = field(default_factory=Names)  # shared with later ones, which only add to it
     next_id: int = 0
-    long_rows: LongRows | None = None
+    long_rows: Outliers | None = None
     drift: Drift = field(default_factory=Drift)
-    moves: Moves | None = None
-    recent: LongRows | None = None  # the last added originals, for fallback.py. No file has them
+    # True until a row is removed or replaced, or integer ids in lists stop rising. So long, the
+    # order of adding follows from the labels and places, and `rerank` needs no ids.
+    in_order: bool = True
+    recent: Outliers | None = None  # the last added originals, for fallback.py. No file has them
     last_search: LastSearch = field(default_factory=LastSearch, init=False, repr=False)
 
     @cached_property
     def count(self) -> int:
         return sum(part.live for part in self.parts)
+
+    @cached_property
+    def kind(self) -> FlatCodes:
+        return kind_of(self.model)
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.cells or ())
+
+    def check_ids(self, strings: bool | None) -> None:
+        """Refuse ids of another type than the index has. `strings` is None if there are no ids."""
+        if self.count and strings is not None and strings != (self.id_kind == "str"):
+            kind = "strings" if self.id_kind == "str" else "integers"
+            raise CatalystError(f"This index's ids are {kind}. Give ids that are {kind}.")
+
+    def labels_for(self, ids: Ids) -> np.ndarray:
+        self.check_ids(isinstance(ids, list) if len(ids) else None)
+        return self.names.find(ids) if isinstance(ids, list) else ids
+
+    def ids_of(self, labels: np.ndarray) -> np.ndarray:
+        return self.names.look_up(labels) if self.id_kind == "str" else labels
 
     @cached_property
     def scanned(self) -> tuple[Part, ...]:
@@ -118,75 +132,12 @@ class Snapshot:
             return self.parts
         return tuple(part.without(part.rows_of(self.long_rows.labels)) for part in self.parts)
 
-    @cached_property
-    def interleaved(self) -> int:
-        """How many of the first parts are shards of cells, whose rows were not added shard by shard."""
-        return sum(part.store.sealed for part in self.parts) if self.cells else 0
-
-    def labels_rise(self) -> bool:
-        """In the order of adding."""
-        if self.labels_surely_rise():
-            return True
-        labels = [batch.labels for batch in self._in_order_of_adding(list(self.parts))]
-        return bool((np.diff(np.concatenate([NO_ROWS, *labels])) > 0).all())
-
-    def labels_surely_rise(self) -> bool:
-        """As far as it can tell without sorting."""
-        return self.cells is not None and _rise(list(self.parts), None)
-
     def labels(self) -> np.ndarray:
         """In the order that `whole` gives the rows."""
         pieces = [(part.store, part.left()) for part in self.parts]
         labels = np.concatenate([NO_ROWS, *(store.all_labels()[left] for store, left in pieces)])
         members = [own[left] for store, left in pieces if (own := store.members()) is not None]
         return labels[np.concatenate(members).argsort(kind="stable")] if members[1:] else labels
-
-    def ranks(self, labels: np.ndarray, places: np.ndarray, by_id: bool = False) -> np.ndarray:
-        """How many rows that are left were added before each of these or, `by_id`, have a smaller one.
-
-        Numbered rows and named ones keep their place through an upsert.
-        """
-        if self.id_kind == "str" and self.count == len(self.names.by_label):
-            return labels
-        ranks = np.zeros(len(labels), np.int64)
-        if self.id_kind != "int" or by_id:
-            for part, gone in zip(self.parts, self._gone_labels, strict=True):
-                ranks += part.store.labels_below(labels) - gone.searchsorted(labels)
-            return ranks
-        first = before = 0
-        low, high = places.min(initial=np.iinfo(np.int64).max), places.max(initial=-1)
-        for number, (store, live, *_) in enumerate(self.parts):
-            if low < first + len(store) and high >= first:
-                own = (places >= first) & (places < first + len(store))
-                ranks[own] = self._ranks_in(number, places[own] - first, before)
-            first, before = first + len(store), before + live
-        return ranks
-
-    def _ranks_in(self, number: int, rows: np.ndarray, in_earlier_parts: int) -> Any:
-        store, gone = self.parts[number].store, self._gone_turns
-        if number >= self.interleaved:
-            turns = store.turns_of(rows)
-            return in_earlier_parts + turns - gone[number].searchsorted(turns)
-        keys = store.keys_of(rows)
-        return sum(
-            part.store.keys_below(keys) - own.searchsorted(keys)
-            for part, own in zip(self.parts[: self.interleaved], gone, strict=False)
-        )
-
-    @cached_property
-    def _gone_turns(self) -> list[np.ndarray]:
-        """Or the keys, for the parts that are interleaved."""
-        gone = [(part.store, part.gone()) for part in self.parts]
-        return [
-            np.sort(store.keys_of(rows) if number < self.interleaved else store.turns_of(rows))
-            if len(rows)
-            else NO_ROWS
-            for number, (store, rows) in enumerate(gone)
-        ]
-
-    @cached_property
-    def _gone_labels(self) -> list[np.ndarray]:
-        return [np.sort(part.store.labels_of(part.gone())) for part in self.parts]
 
     def present(self, labels: np.ndarray) -> np.ndarray:
         """Those of `labels` that it has."""
@@ -238,12 +189,15 @@ class Snapshot:
             own.only(~np.isin(own.labels, gone)) if own and len(gone) else own
             for own in (self.long_rows, self.recent)
         )
-        return replace(self, parts=tuple(parts), long_rows=long_rows, recent=recent)
+        in_order = self.in_order and not len(gone)
+        return replace(
+            self, parts=tuple(parts), long_rows=long_rows, recent=recent, in_order=in_order
+        )
 
     def whole(self) -> Store:
         """All rows as one Store, which is a copy unless it has just that."""
         store = self.parts[0].store if len(self.parts) == 1 else None
-        if store and self.count == len(store) and not store.shift and store.order is None:
+        if store and self.count == len(store) and not store.shift:
             return replace(store, sealed=False, path=None) if store.sealed else store
         nothing = Batch(np.empty((0, self.model.code_size), np.uint8), NO_ROWS, NO_ROWS)
         return self._joined(list(self.parts), None if self.parts else nothing)
@@ -252,29 +206,15 @@ class Snapshot:
         """With the rows and the cells of `store` in place of its own."""
         return replace(self, parts=(Part.of(store),) if len(store) else (), cells=store.cells)
 
+    def compacted(self) -> Snapshot:
+        """Return the same rows as one segment, without removed rows or the names that they had."""
+        store, names, outliers = self.whole(), self.names, self.long_rows
+        if self.id_kind == "str" and len(names.by_label) != len(store):
+            kept, labels = np.unique(store.all_labels(), return_inverse=True)
+            outliers = outliers and replace(outliers, labels=kept.searchsorted(outliers.labels))
+            store, names = replace(store, labels=as_stored(labels)), Names(names.look_up(kept))
+        return replace(self, names=names, long_rows=outliers, recent=None).holding(store)
+
     def _joined(self, parts: list[Part], new: Batch | None = None) -> Store:
-        keep_order = self.id_kind == "int" and self.cells is not None and not _rise(parts, new)
-        as_they_lie = (part.store.batch(part.left()) for part in parts)
-        batches = self._in_order_of_adding(parts) if keep_order else list(as_they_lie)
-        batches += [new] if new else []
-        return Store.of(batches, self.cells, self.model.quantizer.pack, keep_order)
-
-    def _in_order_of_adding(self, parts: list[Part]) -> list[Batch]:
-        rows = [part.in_order_of_adding() for part in parts]
-        batches = [part.store.batch(own) for part, own in zip(parts, rows, strict=True)]
-        keys = [p.store.keys_of(own) for p, own in zip(parts, rows, strict=True) if p.store.sealed]
-        if self.cells and len(keys) > 1:
-            order = np.concatenate(keys).argsort()
-            batches[: len(keys)] = [Batch.joined(batches[: len(keys)]).only(order)]
-        return batches
-
-
-def _rise(parts: list[Part], new: Batch | None) -> bool:
-    """Whether the labels of parts with cells surely rise in the order of adding."""
-    if any(part.store.turns is not None or part.store.order is not None for part in parts):
-        return False
-    ends = [(labels.min(), labels.max()) for labels in (p.store.all_labels() for p in parts)]
-    if shards := sum(part.store.sealed for part in parts):  # they rise as a whole
-        ends[:shards] = [(np.min(ends[:shards]), np.max(ends[:shards]))]
-    labels = np.concatenate([np.array(ends, np.int64).ravel(), new.labels if new else NO_ROWS])
-    return bool((labels[1:] >= labels[:-1]).all())
+        batches = [part.store.batch(part.left()) for part in parts] + ([new] if new else [])
+        return Store.of(batches, self.cells, self.model.quantizer.pack)

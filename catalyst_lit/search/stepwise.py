@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from catalyst_lit.quantizers.probing import probed
 from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.staged.searching import Query
 from catalyst_lit.search import ranking
-from catalyst_lit.search.filters import IdFilter
+from catalyst_lit.search.kinds import Request, Results, kind_of
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
 from catalyst_lit.search.snapshot import Part, Snapshot
@@ -21,28 +21,6 @@ from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
 ROWS_AT_ONCE = 1 << 16  # that are gathered for a scan
-
-
-class Request(NamedTuple):
-    k: int
-    width: int  # of the shortlist
-    nprobe: int  # at most the count of cells; 0 without any
-    wanted: IdFilter | None = None
-    decode: bool = False  # order the shortlist again with the decoder
-    early_stop: float = 0.0
-    places: bool = False  # whether the caller needs them; never with `decode`
-    cache_decoded: bool = False
-    least_rows: int = 0  # more cells are probed until they hold so many that may be found
-    usual_rows: int = 0  # that a usual query sees. See `_beyond_nprobe` and `Centres.rows_wanted`
-    rescored: int = 0  # rows whose second stage is read, if that is more than `width`
-
-
-class Results(NamedTuple):
-    """(nq, k) arrays, nearest first. A label of -1 marks padding."""
-
-    distances: np.ndarray
-    labels: np.ndarray
-    places: np.ndarray | None  # as `Snapshot.codes_at` takes them
 
 
 def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
@@ -53,11 +31,11 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     if isinstance(model.quantizer, StagedCode):
         scans = [Scan(snapshot, part, request) for part in snapshot.scanned]
         return _in_two_stages(snapshot, scans, queries, outputs, request)
-    chosen = cells_for(snapshot, mapped, outputs, request)
+    chosen = probed_cells(snapshot, mapped, outputs, request)
     return finished(model, mapped, shortlist(snapshot, queries, outputs, chosen, request), request)
 
 
-def cells_for(
+def probed_cells(
     snapshot: Snapshot, mapped: np.ndarray, outputs: np.ndarray, request: Request
 ) -> list[np.ndarray] | None:
     """Those that each query probes among codes of one stage. None stands for all."""
@@ -87,7 +65,7 @@ def finished(model: Model, mapped: np.ndarray, short: Shortlist, request: Reques
     if request.decode:
         return Results(*ranking.reranked(model, mapped, short, request.k, request.early_stop), None)
     distances, labels, places = short.distances, short.labels, short.rows
-    if model.ladder:
+    if not kind_of(model).is_exact:
         order = np.lexsort((labels, distances, labels == -1))[:, : request.width]
         distances, labels, places = (
             np.take_along_axis(each, order, axis=1) for each in (distances, labels, places)

@@ -36,16 +36,16 @@ class Batch(NamedTuple):
         return Batch(*fields)
 
 
+def rise(labels: np.ndarray) -> bool:
+    return bool((labels[1:] > labels[:-1]).all())
+
+
 def as_stored(labels: np.ndarray) -> np.ndarray | None:
     """None for 0, 1, 2 and so on; else in 4 bytes each while they fit."""
     if np.array_equal(labels, np.arange(len(labels))):
         return None
     fits = NARROW.min <= labels.min() and labels.max() <= NARROW.max
     return labels.astype(np.int32 if fits else np.int64, copy=False)
-
-
-def turn_type(cells: int) -> np.dtype:
-    return np.min_scalar_type(cells - 1).newbyteorder("<")
 
 
 @dataclass(eq=False)
@@ -57,18 +57,10 @@ class Store:
     cells: Cells | None = None
     offsets: np.ndarray | None = None  # cell c is rows offsets[c]:offsets[c + 1]
     decoded: np.ndarray | None = field(default=None, repr=False)  # a cache, filled on first use
-    # Each row's cell, in the order of their adding. None if the labels rise in that order.
-    turns: np.ndarray | None = None
-    # These three are those of a whole index's Snapshot, while it is saved or loaded.
-    long_rows: Any = None
-    drift: Any = None
-    moves: Any = None
     file: Any = None  # the MappedFile that its arrays lie in, if any
     shift: int = 0  # is added to every label
     path: Path | None = None  # of the file in a folder of shards that holds just these rows
     sealed: bool = False  # it is a shard, which no update copies
-    # For a shard with cells, in the place of `turns`: how many rows of all shards came before each.
-    order: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -111,33 +103,10 @@ class Store:
         within = labels.clip(ordered[0], ordered[-1]).astype(ordered.dtype)
         return ordered.searchsorted(within) + (labels > ordered[-1])
 
-    def turns_of(self, rows: np.ndarray) -> np.ndarray:
-        """How many of its rows were added before each of those."""
-        return rows if self.offsets is None else self._turns_by_row[rows].astype(np.int64)
-
-    def keys_of(self, rows: np.ndarray) -> np.ndarray:
-        """For a shard with cells: numbers that rise in the order of adding, through all shards."""
-        return self.labels_of(rows) if self.order is None else self.order[rows]
-
-    def keys_below(self, keys: np.ndarray) -> np.ndarray:
-        return (
-            self.labels_below(keys) if self.order is None else self._sorted_order.searchsorted(keys)
-        )
-
-    @cached_property
-    def _sorted_order(self) -> np.ndarray:
-        return np.sort(self.keys_of(np.arange(len(self))))
-
-    @cached_property
-    def _turns_by_row(self) -> np.ndarray:
-        turns = np.empty(len(self), np.min_scalar_type(len(self)))
-        turns[self.in_order_of_adding()] = np.arange(len(self))
-        return turns
-
     @cached_property
     def _by_label(self) -> tuple[np.ndarray, np.ndarray | None]:
         assert self.labels is not None
-        if (self.labels[1:] > self.labels[:-1]).all():
+        if rise(self.labels):
             return self.labels, None
         rows = self.labels.argsort()
         return self.labels[rows], as_stored(rows)
@@ -147,16 +116,6 @@ class Store:
         if self.offsets is None:
             return None
         return np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))
-
-    def in_order_of_adding(self) -> np.ndarray:
-        """Its rows. Within a cell they lie in that order already."""
-        if self.offsets is None:
-            return np.arange(len(self))
-        if self.turns is None:
-            return (self.all_labels() if self.order is None else self.order).argsort()
-        rows = np.empty(len(self), np.int64)
-        rows[self.turns.argsort(kind="stable")] = np.arange(len(self))
-        return rows
 
     def in_memory(self) -> Store:
         """With copies of its arrays, so that it needs no mapped file."""
@@ -181,18 +140,10 @@ class Store:
         return Batch(self.codes[rows], self.labels_of(numbers), cells, listings)
 
     @classmethod
-    def of(
-        cls, batches: list[Batch], cells: Cells | None, pack: Pack = np.asarray,
-        keep_order: bool = False,
-    ) -> Store:  # fmt: skip
-        """With `keep_order`, the rows come in the order of their adding, which it remembers."""
-        (codes, labels, members, listings), offsets, turns = Batch.joined(batches), None, None
-        if cells is not None and members is not None:
-            if keep_order and (labels[1:] < labels[:-1]).any():
-                turns = members.astype(turn_type(len(cells)))
-            order = members.argsort(kind="stable")
-            codes, labels = codes[order], labels[order]
-            listings = None if listings is None else listings[order]
-            offsets = np.concatenate([[0], np.bincount(members, minlength=len(cells)).cumsum()])
-        packed = pack(codes) if listings is None else pack(codes, listings)
-        return cls(packed, as_stored(labels), cells, offsets, turns=turns)
+    def of(cls, batches: list[Batch], cells: Cells | None, pack: Pack = np.asarray) -> Store:
+        rows, offsets = Batch.joined(batches), None
+        if cells is not None and rows.cells is not None:
+            offsets = np.append(0, np.bincount(rows.cells, minlength=len(cells)).cumsum())
+            rows = rows.only(rows.cells.argsort(kind="stable"))
+        packed = pack(rows.codes) if rows.listings is None else pack(rows.codes, rows.listings)
+        return cls(packed, as_stored(rows.labels), cells, offsets)

@@ -1,1 +1,1 @@
-"""Lightning: the modules, data modules, callbacks and loggers, and `train`, which calls `fit`."""
+"""Lightning's part: the modules, data modules and callbacks. fit.py puts them into a Trainer."""

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
-import torch
-from torch import Tensor
 
 
 class Steps:
@@ -84,14 +82,3 @@ class ShuffledRows(pl.LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.epoch, self.step = state_dict["epoch"], state_dict["step"]
-
-
-class PairDataModule(ShuffledRows):
-    """Matching rows of `inputs` and `targets`."""
-
-    def __init__(self, inputs: np.ndarray, targets: np.ndarray, batch_size: int, seed: int) -> None:
-        super().__init__(len(inputs), batch_size, seed)
-        self.inputs, self.targets = inputs, targets
-
-    def gather(self, rows: np.ndarray, random: np.random.Generator) -> tuple[Tensor, Tensor]:
-        return torch.from_numpy(self.inputs[rows]), torch.from_numpy(self.targets[rows])

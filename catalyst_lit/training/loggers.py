@@ -1,10 +1,12 @@
-"""A run's Lightning loggers: starting them, sharing them among networks, and closing them."""
+"""Starting a run's Lightning loggers, sharing them among its networks, and closing them."""
 
 from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import os
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,12 @@ from typing import Any
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from catalyst_lit.console import note
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.errors import CatalystError, one_of, real_number
 from catalyst_lit.evaluation.tables import Table
-from catalyst_lit.training import wandb_run
 from catalyst_lit.training.settings import check_package
+
+PROJECT = "catalyst-lit"  # unless the config or wandb's settings name one
+WANDB_MODES = ("auto", "online", "offline", "disabled")
 
 
 class Prefixed(Logger):
@@ -50,29 +54,76 @@ class Prefixed(Logger):
     def save(self) -> None:
         self.logger.save()
 
+    def finalize(self, status: str) -> None:
+        self.logger.finalize(status)
+
 
 def is_wandb(target: Any) -> bool:
     return isinstance(target, type) and issubclass(target, WandbLogger)
 
 
-def is_tracker(logger: Any) -> bool:
-    """Whether it, or its class, is a Tracker: the earlier form of a logger."""
-    return hasattr(logger, "tracks_whole_run")
+def import_wandb() -> Any:
+    """Import wandb with its reports to Sentry off, so that an offline run contacts no host."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    return wandb
 
 
-def start_logger(
-    make: partial[Any], folder: Path, run_id: str, config: dict[str, Any]
-) -> Logger | None:
-    """`make` is a logger's class with its settings. It writes in `folder` unless they say otherwise."""
-    if is_wandb(make.func):
-        return wandb_run.start(make, folder, run_id, config)
-    if is_tracker(make.func):
-        return make(folder=folder, run_id=run_id, config=config)
-    unset = (
-        "save_dir" in inspect.signature(make.func).parameters and "save_dir" not in make.keywords
+def _start_wandb(make: partial[Any], folder: Path, run_id: str, config: dict[str, Any]) -> Logger:
+    """Start a WandbLogger. It goes on offline if there is no key, or the server does not answer."""
+    wandb = import_wandb()
+    given = {name: value for name, value in make.keywords.items() if value not in (None, [])}
+    timeout = real_number("logger.timeout", given.pop("timeout", 30), 1)
+    mode, reason = one_of("logger.mode", given.pop("mode", "auto"), WANDB_MODES), ""
+    try:
+        users = wandb.setup().settings
+        mode = "offline" if given.pop("offline", False) else users.mode if mode == "auto" else mode
+        if mode == users.mode == "online" and not wandb.login(prompt=False, verify=False):
+            mode, reason = (
+                "offline",
+                f" (there is no key for {users.base_url}; `wandb login` adds one)",
+            )
+    except (wandb.Error, ValueError) as error:
+        raise CatalystError(f"Mend W&B's settings, or set logger=csv: {error}") from error
+    quiet = {"silent": True, "console": "off", "finish_timeout": 4 * timeout}
+    arguments = {
+        "save_dir": given.pop("dir", folder.absolute()),
+        "id": given.pop("version", run_id),
+        "project": users.project or PROJECT,
+        "name": users.run_name or folder.name,
+        "allow_val_change": True,
+        **given,
+        "config": config | given.get("config", {}),
+        "settings": quiet
+        | {"init_timeout": timeout, "login_timeout": timeout}
+        | given.get("settings", {}),
+    }
+    try:
+        run = (logger := make.func(**arguments, mode=mode)).experiment
+    except wandb.Error as error:
+        note(f"W&B could not start online ({str(error).splitlines()[0][:200]}). The run goes on.")
+        # W&B keeps the id of a failed start taken for as long as the process lives.
+        arguments["id"] = f"{arguments['id']}-offline"
+        run = (logger := make.func(**arguments, mode="offline")).experiment
+    note(describe_wandb(run, reason))
+    return logger
+
+
+def describe_wandb(run: Any, reason: str = "") -> str:
+    if run.disabled:
+        return "W&B is disabled: nothing is logged."
+    if not run.offline:
+        return f"W&B run: {run.url}"
+    return f"W&B is offline{reason}. To upload the run: wandb sync {shlex.quote(run.settings.sync_dir)}"
+
+
+def _start(make: partial[Any], folder: Path, config: dict[str, Any]) -> Logger:
+    takes_folder = (
+        "save_dir" in inspect.signature(make.func).parameters.keys() - make.keywords.keys()
     )
     try:
-        logger = make(save_dir=str(folder)) if unset else make()
+        logger = make(save_dir=str(folder)) if takes_folder else make()
         check_package("The logger", logger)
         if not isinstance(logger, Logger):
             raise TypeError(f"{type(logger).__name__} is not a Lightning Logger")
@@ -85,40 +136,42 @@ def start_logger(
 
 
 @contextlib.contextmanager
-def opened(starts: Sequence[Callable[[], Logger | None]]) -> Iterator[list[Logger]]:
-    """The started loggers. They are closed after the block, with its success or failure."""
-    loggers, failed = [], True
+def opened_loggers(
+    makers: Sequence[partial[Any]], folder: Path, run_id: str, config: dict[str, Any]
+) -> Iterator[list[Logger]]:
+    """Start each logger class with its settings, and close it after the block."""
+    loggers, status = [], "failed"
     try:
-        for start in starts:
-            if (logger := start()) is not None:
-                loggers.append(logger)
+        for make in makers:
+            if is_wandb(make.func):
+                loggers.append(_start_wandb(make, folder, run_id, config))
+            else:
+                loggers.append(_start(make, folder, config))
         yield loggers
-        failed = False
+        status = "success"
     finally:
         for logger in loggers:
-            close(logger, failed)
-
-
-def close(logger: Logger, failed: bool) -> None:
-    logger.finalize("failed" if failed else "success")
-    if isinstance(logger, WandbLogger):
-        wandb_run.finish(logger, failed)
-    elif is_tracker(logger):
-        logger.close(failed)  # type: ignore[attr-defined]
+            logger.finalize(status)
+            if isinstance(logger, WandbLogger):  # or the next job of a multirun would join its run
+                logger.experiment.finish(exit_code=int(status == "failed"))
 
 
 def publish(
     loggers: Sequence[Logger],
     summary: Mapping[str, Any],
-    table: Table | None = None,
-    images: Mapping[str, Path] | None = None,
+    table: Table,
+    images: Mapping[str, Path],
     model: Path | None = None,
 ) -> None:
-    """What a finished run has to show. W&B takes it all, and others the summary's numbers."""
+    """Log a finished run's results. W&B takes them all, and other loggers the summary's numbers."""
     for logger in loggers:
         if isinstance(logger, WandbLogger):
-            wandb_run.publish(logger, summary, table, images or {}, model)
-        elif is_tracker(logger):
-            logger.publish(summary, table, images or {}, model)  # type: ignore[attr-defined]
+            run = logger.experiment
+            run.summary.update(dict(summary))
+            for name, path in images.items():
+                logger.log_image(f"figures/{name}", [str(path)])
+            logger.log_table("results", list(table.header), [list(row) for row in table.rows])
+            if model:
+                run.log_artifact(str(model), f"model-{run.id}", "model")
         elif not isinstance(logger, CSVLogger):  # its rows are epochs; metrics.json lies beside it
             logger.log_metrics({k: v for k, v in summary.items() if isinstance(v, int | float)})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from catalyst_lit import migrations
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import check_version
 from catalyst_lit.model import freezing
@@ -30,32 +30,12 @@ from catalyst_lit.training.callbacks.guard import Guard
 from catalyst_lit.training.callbacks.negatives import MineNegatives
 from catalyst_lit.training.datamodule import NeighbourDataModule
 from catalyst_lit.training.hyperparameters import Plain
-from catalyst_lit.training.scheduled import DecoderModule, OptimizerFactory, ScheduledModule
-from catalyst_lit.training.settings import LossSettings, OptimSettings, check_package
+from catalyst_lit.training.scheduled import MEAN_OVER_EPOCH, OptimizerFactory, ScheduledModule
+from catalyst_lit.training.settings import LossSettings, OptimSettings
 from catalyst_lit.vectors.arrays import as_floats, sample
-
-__all__ = ["STATISTICS_ROWS", "CatalyzerModule", "DecoderModule", "ScheduledModule"]
 
 STATISTICS_ROWS = 50_000  # enough to estimate a mean, a scale and principal axes
 UNIT_TOLERANCE = 0.05  # on an output's length; it leaves room for bfloat16
-
-
-def _explain_to_other_trainers() -> None:
-    """A Trainer of lightning.pytorch would only say that ours is no LightningModule.
-
-    It first looks for mixed imports, by a function that sees no further than the class's own module.
-    """
-    theirs: Any = sys.modules.get("lightning.pytorch.utilities.compile")
-    check = getattr(theirs, "_check_mixed_imports", None)
-    if check is None or check.__module__ == __name__:
-        return
-
-    def with_ours(model: object) -> None:
-        if isinstance(model, CatalyzerModule):
-            check_package("This Trainer", theirs.__name__)
-        check(model)
-
-    theirs._check_mixed_imports = with_ours
 
 
 class CatalyzerModule(ScheduledModule):
@@ -73,8 +53,29 @@ class CatalyzerModule(ScheduledModule):
         end_to_end: whether the loss sees quantized vectors, in place of the one in `loss` (true).
         optimizer: builds an optimiser from parameter groups; `optim` still gives the schedule.
         standardize: adapt a fresh Catalyzer to the training rows before the first step.
-        lattice: another name for `quantizer`.
     """
+
+    def training_step(self, batch: Groups, batch_idx: int) -> Tensor:
+        """Compute the paper's loss, rank + λ · KoLeo, for anchors and their mined neighbours."""
+        # Under the inner product, a vector has one form as a stored key and another as a query.
+        forms = [batch.rows] if batch.queries is None else [batch.rows, batch.queries]
+        inputs = torch.stack(forms).to(self.dtype)
+        outputs = self.catalyzer(inputs.flatten(end_dim=2)).unflatten(0, inputs.shape[:3])
+        keys, queries = outputs[0], outputs[-1]
+
+        koleo = koleo_loss(keys[:, 0])  # among the anchors
+        if self.loss.end_to_end:
+            keys = self.quantizer.straight_through(keys)
+            if self.quantizer.quantizes_queries:
+                queries = keys if len(forms) == 1 else self.quantizer.straight_through(queries)
+        rank, metrics = self.rank_loss(batch, queries, keys)
+        loss = rank + self.loss.lambda_koleo * koleo
+
+        metrics = {"loss": loss, "rank_loss": rank, "koleo_loss": koleo, **metrics}
+        for name, value in (metrics | {"lr": self.current_lr}).items():
+            shown = name == "loss"
+            self.log(f"train/{name}", value, shown, **MEAN_OVER_EPOCH)
+        return loss
 
     def __init__(
         self,
@@ -87,15 +88,13 @@ class CatalyzerModule(ScheduledModule):
         end_to_end: bool | None = None,
         optimizer: OptimizerFactory | Plain | None = None,
         standardize: bool = True,
-        lattice: FixedQuantizer | None = None,
     ) -> None:
         super().__init__(
             plain.as_settings(OptimSettings, "optim", optim),
             optimizer if callable(optimizer) else None,
         )
-        _explain_to_other_trainers()
         self.catalyzer, self.standardize = plain.as_network(catalyzer), standardize
-        self.quantizer = self._chosen_quantizer(lattice or quantizer)
+        self.quantizer = self._chosen_quantizer(quantizer)
         self.space = Space()  # the data's, once there is any
         if isinstance(loss, nn.Module) and not isinstance(loss, RankLoss):
             raise CatalystError(f"{type(loss).__name__} must inherit from catalyst_lit.RankLoss.")
@@ -143,23 +142,6 @@ class CatalyzerModule(ScheduledModule):
     def to_index(self) -> Index:
         """An empty Index with the weights as they are now. It has no decoder."""
         return Index(Model(freezing.freeze(self.catalyzer), self.quantizer, self.space))
-
-    def training_step(self, batch: Groups, batch_idx: int) -> Tensor:
-        forms = (
-            batch.rows[None] if batch.queries is None else torch.stack([batch.rows, batch.queries])
-        ).to(self.dtype)  # rows are gathered after Lightning has cast the loader's batch
-        outputs = self.catalyzer(forms.flatten(end_dim=2)).unflatten(0, forms.shape[:3])
-        keys, queries = outputs[0], outputs[-1]
-        koleo = koleo_loss(keys[:, 0])
-        if self.loss.end_to_end:
-            keys = self.quantizer.straight_through(keys)
-            if self.quantizer.quantizes_queries:
-                same_form = batch.queries is None
-                queries = keys if same_form else self.quantizer.straight_through(queries)
-        rank, figures = self.rank_loss(batch, queries, keys)
-        total = rank + self.loss.lambda_koleo * koleo
-        self.tally(loss=total, rank_loss=rank, koleo_loss=koleo, **figures)
-        return total
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         """Recall needs the whole set at once: ValidateRecall measures it after this one step."""
@@ -226,8 +208,10 @@ class CatalyzerModule(ScheduledModule):
         checkpoint.setdefault(STAMP, {"format_version": CHECKPOINT_VERSION})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        version = checkpoint.get(STAMP, {}).get("format_version", 1)
-        check_version("The checkpoint", version, CHECKPOINT_VERSION)
+        stamp = checkpoint.get(STAMP, {})
+        check_version("The checkpoint", stamp.get("format_version", 1), CHECKPOINT_VERSION)
+        migrations.checkpoint(checkpoint, stamp)
+        checkpoint["state_dict"].setdefault("_extra_state", self.get_extra_state())
 
     def get_extra_state(self) -> Tensor:
         """The space goes wherever the weights go, also back from a spawned process."""
@@ -236,23 +220,6 @@ class CatalyzerModule(ScheduledModule):
 
     def set_extra_state(self, state: Tensor) -> None:
         self.space = Space(METRICS[int(state[0])], float(state[1]))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Version 1 of checkpoints has no space, and has the loss's parameter in the module."""
-        state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())
-        if (sharpness := state_dict.pop(f"{prefix}log_sharpness", None)) is not None:
-            state_dict[f"{prefix}rank_loss.log_sharpness"] = sharpness
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-
-    @property
-    def log_sharpness(self) -> Any:
-        """The earlier name of `rank_loss.log_sharpness`."""
-        return self.rank_loss.log_sharpness
-
-    @property
-    def lattice(self) -> FixedQuantizer | None:
-        """The earlier name of `quantizer`, with None for the sign."""
-        return None if isinstance(self.quantizer, SignQuantizer) else self.quantizer
 
     def quantize(self, outputs: Tensor) -> Tensor:
         """The points that `outputs` are stored as."""

@@ -1,34 +1,78 @@
-"""What the catalyzer's and the decoder's modules share, and the decoder's module."""
+"""The optimiser of our Lightning modules, with a learning rate that follows the Trainer's length."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from torch import Tensor, nn
+from pytorch_lightning.callbacks import Timer
+from torch import nn
 
-from catalyst_lit.model.catalyzer import Perceptron
-from catalyst_lit.training.optimizing import Schedule
 from catalyst_lit.training.settings import OptimSettings
 
+MEAN_OVER_EPOCH: dict[str, Any] = {
+    "on_step": False,
+    "on_epoch": True,
+    "sync_dist": True,
+    "batch_size": 1,
+}
 OptimizerFactory = Callable[[list[dict[str, Any]]], torch.optim.Optimizer]
 
 
+class Schedule(torch.optim.lr_scheduler.LRScheduler):
+    """Reads its position from `trainer` at each step, so it has no state to save.
+
+    The run's length is the Trainer's own estimate of its steps. Where only `max_time` ends the
+    run, the position comes from the clock.
+    """
+
+    def __init__(
+        self, optimizer: torch.optim.Optimizer, settings: OptimSettings, trainer: pl.Trainer
+    ) -> None:
+        self.settings, self.trainer = settings, trainer
+        self.steps_in_all: float | None = None  # known once training starts
+        super().__init__(optimizer)
+
+    def start(self) -> None:
+        """Take the Trainer's length and position, which resuming may have changed."""
+        self.steps_in_all = self.trainer.estimated_stepping_batches
+        for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            group["lr"] = rate
+
+    def get_lr(self) -> list[Any]:
+        trainer, factor = self.trainer, 1.0
+        if self.steps_in_all is not None:
+            per_epoch = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
+            factor = self.settings.factor(trainer.global_step / per_epoch, self._done())
+        return [rate * factor for rate in self.base_lrs]
+
+    def _done(self) -> float | None:
+        if self.steps_in_all and math.isfinite(self.steps_in_all):
+            return self.trainer.global_step / self.steps_in_all
+        for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
+                spent = timer.time_elapsed()
+                return self.trainer.strategy.broadcast(spent / max(spent + left, 1e-9))
+        return None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """`start` does the work."""
+
+
 class ScheduledModule(pl.LightningModule):
-    """Schedules the learning rate, and logs each epoch's figures in one row."""
+    """The base of the catalyzer's and the decoder's modules. It configures their optimiser."""
 
     def __init__(self, optim: OptimSettings, optimizer: OptimizerFactory | None = None) -> None:
         super().__init__()
         self.optim, self.make_optimizer = optim, optimizer
-        self.record: dict[str, float] = {}  # callbacks add figures here for the epoch's row
-        self.logged_already: set[str] = set()  # those of `record` that the row leaves out
-        self.own_names: set[str] = set()  # of the figures that `log_figures` has logged
         self._given_lr = False
-        self._sums: dict[str, Any] = {}
-        self._steps = 0
 
     @property
     def lr(self) -> float:
@@ -42,6 +86,10 @@ class ScheduledModule(pl.LightningModule):
             self.hparams["optim"] = self.hparams["optim"] | {"lr": self.lr}
         for schedule in self._schedules() if self._trainer else ():
             schedule.base_lrs = [self.lr] * len(schedule.base_lrs)
+
+    @property
+    def current_lr(self) -> float:
+        return self.trainer.optimizers[0].param_groups[0]["lr"]
 
     def _schedules(self) -> list[Schedule]:
         schedulers = (config.scheduler for config in self.trainer.lr_scheduler_configs)
@@ -70,64 +118,5 @@ class ScheduledModule(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        self.end_record()  # of a Tuner's trial
         for schedule in self._schedules():
             schedule.start()
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._steps += 1
-        self.tally(lr=self.trainer.optimizers[0].param_groups[0]["lr"])
-
-    def tally(self, **figures: Tensor | float) -> None:
-        """Log each figure's mean over the epoch, as train/NAME.
-
-        It is cheaper than `self.log` on every step, which costs a tenth of a step on a CPU.
-        """
-        for name, value in figures.items():
-            self._sums[name] = self._sums.get(name, 0) + (
-                value.detach() if isinstance(value, Tensor) else value
-            )
-
-    def epoch_figures(self) -> dict[str, float]:
-        """The means of this epoch's steps so far, and what callbacks have added."""
-        means = {f"train/{name}": float(total) / self._steps for name, total in self._sums.items()}
-        return means | self.record
-
-    def end_record(self) -> dict[str, float]:
-        """The epoch's number and figures. The next epoch's start from nothing."""
-        record = {"epoch": self.current_epoch, **self.epoch_figures()}
-        self.record, self._sums, self._steps = {}, {}, 0
-        return record
-
-    def on_train_epoch_end(self) -> None:
-        left_out, self.logged_already = {"epoch", *self.logged_already}, set()
-        self.log_figures({k: v for k, v in self.end_record().items() if k not in left_out})
-
-    def log_figures(self, figures: Mapping[str, float], logger: bool = True) -> None:
-        """`self.log` for each, in float64, so that a logged recall is exactly the one reported."""
-        dtype = torch.float32 if self.device.type == "mps" else torch.float64
-        for name, value in figures.items():
-            self.own_names.add(name)
-            self.log(
-                name,
-                torch.tensor(value / self.trainer.world_size, dtype=dtype, device=self.device),
-                prog_bar=name in ("train/loss", "val/recall@10"),
-                logger=None if logger else False,  # True would warn if there is no logger
-                reduce_fx="sum",  # not every backend can average over ranks
-                sync_dist=True,
-                batch_size=1,
-            )
-
-
-class DecoderModule(ScheduledModule):
-    """Trains `decoder` from quantized outputs back to standardised inputs, on squared error."""
-
-    def __init__(self, decoder: Perceptron, optim: OptimSettings) -> None:
-        super().__init__(optim)
-        self.decoder = decoder
-
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        points, targets = (rows.to(self.dtype) for rows in batch)
-        loss = nn.functional.mse_loss(self.decoder(points), targets)
-        self.tally(loss=loss)
-        return loss

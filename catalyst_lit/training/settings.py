@@ -139,10 +139,6 @@ class OptimSettings:
         falling = 1 if done is None else (1 - done) / (1 - self.warmup)
         return max(0, min(rising, falling, 1))
 
-    def rate(self, epoch: float, epochs: float) -> float:
-        """The learning rate `epoch` epochs into a run; a fraction counts."""
-        return self.lr * self.factor(epoch, epoch / epochs)
-
 
 @dataclass(frozen=True)
 class Factory:
@@ -172,8 +168,9 @@ def limits_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_package(name: str, part: Any) -> None:
-    """Refuse an object, or a class's path, from the `lightning` package, whose classes are other ones."""
-    paths = [part] if isinstance(part, str) else [kind.__module__ for kind in type(part).__mro__]
+    """Refuse an object, a class or a class's path from the `lightning` package."""
+    kind = part if isinstance(part, type) else type(part)
+    paths = [part] if isinstance(part, str) else [base.__module__ for base in kind.__mro__]
     if any(path.startswith(("lightning.pytorch.", "lightning.fabric.")) for path in paths):
         raise CatalystError(
             f"{name} comes from lightning.pytorch, and catalyst-lit uses pytorch_lightning, which "

@@ -29,6 +29,21 @@ def held_out_sizes(count: int) -> tuple[int, int]:
     return min(count // 40, MOST_QUERIES), min(count // 11, MOST_BASE)
 
 
+def hold_out(
+    rows: np.ndarray, sizes: list[int], seed: int, usual: Usual | None = None
+) -> list[np.ndarray]:
+    """Shuffle the rows, and return a set of each size and then the rest, which is to train on.
+
+    Rows that are not `usual` are left out of every set.
+    """
+    *held, rest = np.split(
+        rows[np.random.default_rng(seed).permutation(len(rows))], np.cumsum(sizes, dtype=int)
+    )
+    return (
+        [*map(usual.only, held), usual.only(rest, LEAST_TRAINING_ROWS)] if usual else [*held, rest]
+    )
+
+
 @dataclass(frozen=True)
 class TrainingData:
     """What all the networks of a run train on and are validated on."""
@@ -42,6 +57,8 @@ class TrainingData:
     # The fingerprint that it had before unusual rows were left out. Stored runs have that one.
     whole_fingerprint: str | None = None
     spare: np.ndarray | None = None  # mapped: more rows, from which only the centres of cells learn
+
+    index_rows: int | None = None  # that the index will hold, for a Spec with a recall
 
     def __post_init__(self) -> None:
         if not (span := (self.rows.max(axis=0) - self.rows.min(axis=0)).max()):
@@ -58,12 +75,10 @@ class TrainingData:
     ) -> TrainingData:
         """Hold the validation rows out of `vectors`, at random. Outliers are named and left out."""
         rows = as_floats(vectors, "vectors")
-        sizes = np.cumsum(held_out_sizes(len(rows)))
+        sizes = held_out_sizes(len(rows))
         (usual := Usual.of(rows, metric)).name_far_rows(rows)
-        rows = rows[np.random.default_rng(seed).permutation(len(rows))]
-        queries, base, train = np.split(rows, sizes)
-        train = usual.only(train, LEAST_TRAINING_ROWS)
-        return cls.mapped(usual.space, train, usual.only(base), usual.only(queries), cache)
+        queries, base, train = hold_out(rows, list(sizes), seed, usual)
+        return cls.mapped(usual.space, train, base, queries, cache)
 
     @classmethod
     def mapped(

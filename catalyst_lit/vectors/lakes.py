@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
 
 from catalyst_lit.errors import CatalystError, import_extra
 from catalyst_lit.files import damaged
@@ -47,44 +44,20 @@ def _tops(folder: Path) -> Iterator[Path]:
 
 
 def current_files(table: Path) -> set[Path]:
-    """Those that the log of a Delta table has added and not removed."""
-    files: dict[str, Any] = {}
+    """Return the files that the log of a Delta table has added and not removed."""
+    deltalake = import_extra("deltalake", "delta", f"Reading {table}")
     try:
-        for step in _steps(table / DELTA_LOG):
-            for removed in (action["remove"] for action in step if action.get("remove")):
-                files.pop(unquote(removed["path"]), None)
-            files |= {unquote(a["add"]["path"]): a["add"] for a in step if a.get("add")}
-            if any(action.get("sidecar") for action in step):
-                raise CatalystError(f"{table} keeps its log in sidecar files. {EXPORT}")
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        opened = deltalake.DeltaTable(table)
+        # Its paths have their links resolved.
+        below = (Path(file).relative_to(table.resolve()) for file in opened.file_uris())
+        files = {Path(os.path.abspath(table / file)) for file in below}
+        has_deletions = any(batch.num_rows for batch in opened.deletion_vectors())
+    except (OSError, ValueError, deltalake.exceptions.DeltaError) as error:
         raise damaged(table / DELTA_LOG, error) from error
-    if any(file.get("deletionVector") for file in files.values()):
+    if missing := sorted(file for file in files if not file.is_file()):
+        raise CatalystError(
+            f"{table} lacks its file {missing[0].name}. Copy the whole table again."
+        )
+    if has_deletions:
         raise CatalystError(f"{table} marks removed rows inside its files. {EXPORT}")
-    if missing := [name for name in files if not (table / name).is_file()]:
-        raise CatalystError(f"{table} lacks its file {missing[0]}. Copy the whole table again.")
-    return {Path(os.path.abspath(table / name)) for name in files}
-
-
-def _steps(log: Path) -> Iterator[list[dict[str, Any]]]:
-    """The actions of the last whole checkpoint, and then those of each later commit."""
-    commits, checkpoints = {}, dict[tuple[int, int], list[Path]]()
-    for path in log.iterdir():
-        if found := re.fullmatch(r"(\d{20})\.json", path.name):
-            commits[int(found[1])] = path
-        elif found := re.fullmatch(r"(\d{20})\.checkpoint(?:\.\d+\.(\d+))?\.parquet", path.name):
-            checkpoints.setdefault((int(found[1]), int(found[2] or 1)), []).append(path)
-    whole = (key for key, parts in checkpoints.items() if len(parts) == key[1])
-    start = max(whole, default=(-1, 0))
-    if start in checkpoints:
-        parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {log.parent}")
-        actions = []
-        for table in map(parquet.read_table, checkpoints[start]):
-            wanted = [name for name in ("add", "sidecar") if name in table.column_names]
-            actions += table.select(wanted).to_pylist()
-        yield actions
-    for version in range(start[0] + 1, max(commits, default=-1) + 1):
-        if version not in commits:
-            raise CatalystError(f"The log of {log.parent} lacks version {version}. {EXPORT}")
-        yield [
-            json.loads(line) for line in commits[version].read_bytes().splitlines() if line.strip()
-        ]
+    return files

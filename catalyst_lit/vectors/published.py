@@ -16,10 +16,10 @@ from catalyst_lit.errors import CatalystError, import_extra, whole_number
 from catalyst_lit.files import cache_folder
 from catalyst_lit.vectors.arrays import as_matrix
 from catalyst_lit.vectors.download import (
+    HDF5_SIGNATURE,
     DownloadError,
-    download_hdf5,
+    download_file,
     download_prefix,
-    download_table,
 )
 from catalyst_lit.vectors.formats.containers import open_hdf5
 from catalyst_lit.vectors.reading import read_vectors
@@ -114,7 +114,7 @@ def big_ann_streamed(
 
 def _published_truth(url: str, folder: Path) -> Path:
     try:
-        download_table(url, path := folder / url.rpartition("/")[2])
+        download_file(url, path := folder / url.rpartition("/")[2])
     except DownloadError as error:
         raise CatalystError(
             f"{error} Fetch it another way and name it with dataset.ground_truth, or give "
@@ -178,7 +178,7 @@ def ann_benchmarks(
     if not path and not file.exists():
         address = f"{url.rstrip('/')}/{name}.hdf5"
         try:
-            download_hdf5(address, file)
+            download_file(address, file, HDF5_SIGNATURE)
         except DownloadError as error:
             raise CatalystError(
                 f"{error} Check dataset.name, or fetch {address} another way and put it at "

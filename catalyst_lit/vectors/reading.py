@@ -250,9 +250,8 @@ def _read_file(source: Source) -> Rows:
         raise source.error(
             f"it is cut off, damaged or not .{source.format} ({detail}). Download or write it again."
         ) from error
-    if source.account.used is None:  # a format with nothing to choose, or a user's own reader
-        ours = getattr(READERS[source.format], "__module__", "").startswith("catalyst_lit.")
-        source.settle(() if ours else source.options.demands(), ids="the file" * bool(rows.ids))
+    if source.account.used is None:  # a format with nothing to choose
+        source.settle()
     if source.wants_payloads and not source.account.payloads:
         source.account.payloads = [{} for _ in range(len(rows.vectors))]
     if source.wants_payloads and (partition := partition_values(path)):

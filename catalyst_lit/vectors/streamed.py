@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,12 +15,11 @@ import numpy as np
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.runtime import LOCAL_RAY, environment
 from catalyst_lit.vectors.arrays import as_matrix
-from catalyst_lit.vectors.download import DownloadError, RangeReader
+from catalyst_lit.vectors.download import BIN_HEADER, DownloadError, RangeReader
 from catalyst_lit.vectors.formats.raw import BINS
 from catalyst_lit.vectors.reading import find_shards, read_vectors
 from catalyst_lit.workers import Workers
 
-HEADER = struct.Struct("<II")  # of a .fbin or .u8bin file: its rows, and their width
 PROXY_SETTINGS = "http_proxy", "no_proxy"
 
 
@@ -66,8 +65,8 @@ class RemoteRows:
     @classmethod
     def first(cls, url: str, rows: int | None, dim: int) -> tuple[RemoteRows, int]:
         """And how many there are."""
-        with RangeReader(url, known=False) as reader:
-            count, width = HEADER.unpack(reader.read(0, HEADER.size))
+        with contextlib.closing(RangeReader(url, known=False)) as reader:
+            count, width = BIN_HEADER.unpack(reader.read(0, BIN_HEADER.size))
         if width != dim or count < (rows or 1):
             raise DownloadError(
                 f"{url} says it has {count:,} rows {width} wide; {rows or 'all'} rows {dim} wide are "
@@ -87,7 +86,7 @@ class RemoteRows:
     def read(self, start: int, stop: int) -> np.ndarray:
         guarded = os.environ.get("http_proxy") == LOCAL_RAY["http_proxy"]
         with environment(self.proxy if guarded else {}):
-            span = (HEADER.size + row * self.bytes_per_row for row in (start, stop))
+            span = (BIN_HEADER.size + row * self.bytes_per_row for row in (start, stop))
             return np.frombuffer(_reader(self.source).read(*span), self._type).reshape(-1, self.dim)
 
 

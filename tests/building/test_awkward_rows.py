@@ -58,13 +58,13 @@ def test_faulty_rows_leave_the_others_alone_and_drift_is_told(method, metric):
             index.add(vectors)
         ids = index.search(QUERIES, ids=others)[1]
         found.append(overlap(others.searchsorted(ids), clean[others], QUERIES, metric))
-    # Cosine takes lengths off, so those rows are then no outliers.
+    # Cosine takes lengths off, so those rows are then no outliers, and none may be named.
     named = any(
         f"{len(outliers)} of the" in text and f" {outliers.min()}," in text for text in warnings
     )
-    assert named or metric == "cosine"
+    assert named == any("outliers" in text for text in warnings) == (metric != "cosine")
     assert found[1] > found[0] - (0.06 if named and "catalyst" in method else 0.03)
-    assert not index.info()["drifted"] or metric == "cosine"
+    assert not index.info()["drifted"]
 
     with told() as later:
         index.add(

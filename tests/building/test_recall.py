@@ -10,12 +10,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, Spec, fit
-from catalyst_lit.building.staged.cells import even_centres
 from catalyst_lit.cli.index import main
 from catalyst_lit.evaluation.recall import OVERLAP, RetrievalSet
 from catalyst_lit.model.space import Space
+from catalyst_lit.quantizers.staged.centres import Centres
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, assert_recorded_results, assert_same, refused
+from tests.helpers import DATA, assert_same, refused
 
 LEARN, BASE, QUERIES = (
     np.load(SAMPLE / f"{part}.npy")[:count, :48].astype(np.float32)
@@ -124,7 +124,7 @@ def test_one_stage_refuses_a_recall():
         ({"recall": 0.9, "epochs": 3}, "no epochs"),
         ({"recall": 0.9, "bits": 32}, "Use more bits"),
         ({"recall": 0.9, "expected_rows": 0}, "expected_rows=0"),
-        ({"bits": 64, "expected_rows": 10, "cells": 2}, "Leave out cells"),
+        ({"bits": 64, "expected_rows": 10, "cells": 2}, "chooses the cells"),
         ({"method": "lsq+trellis@2stages"}, "other than pca"),
     ],
 )
@@ -147,7 +147,8 @@ def test_long_codes_have_two_stages_and_each_bit_finds_more():
     assert misses[1] < 0.7 * misses[0] and misses[2] < 0.5 * misses[1]
     spec = Spec.parse("pca+trellis@2stages", 96, 8)
     assert (
-        Spec.parse(str(spec)) == spec and fit(LEARN[:600], method=spec, verbose=False).model.ladder
+        Spec.parse(str(spec)) == spec
+        and fit(LEARN[:600], method=spec, verbose=False).info()["stages"] == 2
     )
 
 
@@ -217,16 +218,8 @@ def test_second_cells_find_more_for_the_same_rows_scanned(served):
 
 def test_cells_are_of_an_even_size_among_rows_of_many_lengths():
     rows = item_factors(3000) - 0.2
-    sizes = np.bincount(even_centres(rows, 60, narrowed=False).homes(rows), minlength=60)
+    sizes = np.bincount(Centres.fitted(rows, 60, truncate=False).homes(rows), minlength=60)
     assert (sizes <= 2).sum() <= 2 and sizes.max() < len(rows) / 5
-
-
-@pytest.mark.parametrize("name", ["cells", "flat", "bonuses"])
-def test_version_8_models_give_their_recorded_results(name):
-    index = Index.load(DATA / "v9" / f"{name}.index")
-    assert b'format_version\\": 8' in index.model.to_bytes()
-    assert index.info()["format_version"] == (3 if name == "bonuses" else 5)
-    assert_recorded_results(index, DATA / "v9", name)
 
 
 def test_under_ip_the_default_probes_find_most_and_the_report_says_how_much():

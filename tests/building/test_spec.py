@@ -11,7 +11,6 @@ import pytest
 
 from catalyst_lit import CatalystError, Index, Recipe, Run, Spec, TrainingData, Trellis, build, fit
 from catalyst_lit.building import heads
-from catalyst_lit.building.recipe import DecoderSettings, EvaluationSettings, ModelSettings
 from catalyst_lit.cli.index import main
 from catalyst_lit.spec import (
     COLLECTION_AS_INDEX,
@@ -22,6 +21,7 @@ from catalyst_lit.spec import (
     REFUSED,
     TWO_STAGES_ELSEWHERE,
 )
+from catalyst_lit.training.recipe import DecoderSettings, EvaluationSettings, ModelSettings
 from examples.own_quantizer import Grid
 from tests.helpers import assert_same, refused
 
@@ -210,7 +210,7 @@ def test_fit_takes_a_recipe_and_a_run(sift):
     recipe = replace(BRIEF, trainer=BRIEF.trainer | {"callbacks": [count]}, network=Linear)
     run = Run("checkpoints", [pl.loggers.CSVLogger("logs")])
     index = fit(rows, method="catalyst+grid+rerank", recipe=recipe, run=run, verbose=False)
-    assert index.info()["quantizer"] == "grid" and count.networks == 2
+    assert index.info()["quantizer"] == "grid" and count.networks == 1
     assert len(index.model.catalyzer.layers) == 1
     assert len(list(Path("checkpoints").rglob("last.ckpt"))) == 2
     assert "decoder64-seed0/train/loss" in next(Path("logs").rglob("metrics.csv")).read_text()

@@ -10,13 +10,13 @@ import pytest
 import pytorch_lightning as pl
 import torch
 
-from tests.helpers import ROOT, TINY, free_port, logged, metrics
+from tests.helpers import ROOT, TINY, free_port, logged_epochs, metrics
 
 HERE = "tests.cli.test_cluster"
 
 
 class Report(pl.Callback):
-    """Prints what its rank ends with. At step `signal_at`, the rank gets Slurm's warning."""
+    """Prints what its rank ends with. At step `signal_at`, the rank gets Slurm's warning, and is then ended."""
 
     def __init__(self, signal_at=None):
         self.signal_at = signal_at
@@ -24,6 +24,7 @@ class Report(pl.Callback):
     def on_train_batch_start(self, trainer, *_):
         if trainer.global_step == self.signal_at:
             os.kill(os.getpid(), signal.SIGUSR1)
+            os.kill(os.getpid(), signal.SIGTERM)
 
     def on_train_end(self, trainer, module):
         weights = module.catalyzer.last.weight.sum().item()
@@ -74,8 +75,8 @@ def test_two_torchrun_nodes_train_one_network_and_one_writes():
     first, second = endings(outputs)
     assert first == second and "TorchElasticEnvironment, 2 nodes, step 6," in first
     (run,) = Path("node0/outputs").iterdir()
-    assert metrics(run)["results"][0]["recall@10"] > 0.7 and logged(run, "epoch") == [0, 1]
-    assert not list(Path("node1").iterdir()) and "Recall in %" not in outputs[1]
+    assert metrics(run)["results"][0]["recall@10"] > 0.7 and logged_epochs(run) == [0, 1]
+    assert not list(Path("node1").glob("outputs/*")) and "Recall in %" not in outputs[1]
 
 
 @pytest.mark.slow
@@ -94,7 +95,7 @@ def test_a_slurm_job_requeues_itself_and_goes_on():
         return path | {f"SLURM_{name}": str(value) for name, value in job.items()}
 
     codes, outputs = on_two_nodes(lambda node: [], srun, "+callbacks.report.signal_at=3")
-    assert codes[0] == 138 and "Traceback" not in "".join(outputs), outputs
+    assert codes[0] == 143 and "Traceback" not in "".join(outputs), outputs
     assert Path(f"{scontrol}.log").read_text() == "requeue 77\n"
     (run,) = Path("node0/outputs").iterdir()
     assert torch.load(run / "checkpoints/last.ckpt")["global_step"] == 4
@@ -103,5 +104,5 @@ def test_a_slurm_job_requeues_itself_and_goes_on():
     assert codes == [0, 0], outputs
     first, second = endings(outputs)
     assert first == second and "SLURMEnvironment, 2 nodes, step 6," in first
-    assert list(Path("node0/outputs").iterdir()) == [run] and logged(run, "epoch") == [0, 1]
-    assert not list(Path("node1").iterdir())
+    assert list(Path("node0/outputs").iterdir()) == [run] and logged_epochs(run) == [0, 1]
+    assert not list(Path("node1").glob("outputs/*"))

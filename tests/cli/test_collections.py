@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from catalyst_lit import Collection
-from catalyst_lit.cli.index import main, make_parser
+from catalyst_lit.cli.index import main
 from tests.helpers import clusters, refused
 
 VECTORS = clusters(400, 16)
@@ -136,7 +136,7 @@ def test_refusals(capsys):
         "search rows rows.npy --where {year:1}": "single quotes",
         "search rows rows.npy --where null": "give a dictionary",
         'search rows rows.npy --where {"a":{"$like":1}}': "operators among",
-        "search rows rows.npy --recall 0.99": "catalyst-index optimize --recall 0.99",
+        "search rows rows.npy --recall 0.99": "run `optimize` with that recall",
         "search my.index rows.npy --where {}": "needs a collection",
         "optimize my.index": "needs a collection",
         "upsert rows rows.npy": "has no ids",
@@ -146,8 +146,3 @@ def test_refusals(capsys):
     }.items():
         assert fix in refused(main, command.split(), capsys), command
     assert not Path("new").exists() and len(Collection("rows")) == 5
-
-
-def test_shortened_flags_keep_their_meaning():
-    assert make_parser().parse_args(["build", "a", "-o", "b", "--c", "4"]).cells == 4
-    assert make_parser().parse_args(["search", "a", "b", "--w", "2"]).workers == 2

@@ -14,14 +14,15 @@ import pytorch_lightning as pl
 from catalyst_lit import CatalystError, Index, Recipe, RetrievalSet, Spec, Trellis, fit
 from catalyst_lit.building import heads
 from catalyst_lit.building.held_out import HeldOut
-from catalyst_lit.building.storage import Storage
 from catalyst_lit.cli import index as index_command
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.evaluation.comparison import PEERS, score_peer
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.model.space import Space
+from catalyst_lit.model.unusual import Usual
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
+from catalyst_lit.training.run import Run
 from catalyst_lit.vectors import splits
 from catalyst_lit.vectors.arrays import fingerprint
 from catalyst_lit.vectors.splits import Splits
@@ -126,7 +127,7 @@ def test_on_the_same_split_it_makes_the_model_that_fit_makes(method, sift, monke
     parts = {"learn": sift[:2500, :32], "base": sift[2500:4500, :32], "query": sift[4500:, :32]}
     for name, part in parts.items():
         np.save(f"{name}.npy", part)
-    held = HeldOut.of(parts["learn"], Space(), 2500)
+    held = HeldOut.of(parts["learn"], Usual.of(parts["learn"], "l2"), 2500)
     as_in_fit = [held.base, held.data.validation.queries, held.train]
     monkeypatch.setattr(splits, "cut", lambda *_: as_in_fit)
     own = [f"methods=[{method}]", "model.dout=20", "model.hidden=32", "experiment=fit"]
@@ -206,18 +207,18 @@ class NeedsACatalyzer(pl.Callback):
 
 
 @pytest.mark.parametrize("plus", ["", "+"])
-def test_callbacks_and_loggers_reach_every_network_and_none_leaves_a_checkpoint(plus, capsys):
+def test_callbacks_reach_every_catalyzer_and_loggers_every_network_and_none_leaves_a_checkpoint(
+    plus, capsys
+):
     trained.clear()
     callbacks = [
         f"+callbacks.{name}._target_={HERE}.{name}" for name in ("Roll", "NeedsACatalyzer")
     ]
     methods = "methods=[catalyst+trellis,catalyst+sign]", "quantizer.bits=32", "logger=csv"
     train.main([*FILES, *callbacks, *methods, f"{plus}trainer.enable_checkpointing=false"])
-    modules = ["CatalyzerModule", "DecoderModule", "DecoderModule", "CatalyzerModule"]
-    assert trained == [(name, 1) for name in modules]
+    assert trained == [("CatalyzerModule", 1)] * 2
     assert logged("run", "sign32-seed0/train/width") == [32]
     assert len(logged("run", "trellis-decoder-draft32-seed0/train/loss")) == 1
-    assert "the decoder goes on without NeedsACatalyzer" in capsys.readouterr().err
     assert not list(Path().rglob("*.ckpt")) and Index.from_run("run").bits == 32
     assert "nothing to resume" in refused(train.main, ["resume=run"], capsys)
 
@@ -247,6 +248,20 @@ def test_a_run_leaves_out_an_outlier_and_keeps_the_key_of_its_checkpoints(tmp_pa
     splits = Splits("rows", *np.split(rows, [1000, 1200, 1250, 1350]))
     plan = Plan(Recipe(), ["pca+trellis"], {"trellis": Trellis.for_bits})
     with pytest.warns(UserWarning, match="1 of the 1,000 training rows .* has -9999 in column 2"):
-        data = Experiment(plan, splits, Storage(tmp_path)).data
+        data = Experiment(plan, splits, Run(tmp_path)).data
     assert len(data.rows) == 999
     assert data.fingerprint == fingerprint(splits.train, splits.val_base, splits.val_query)
+
+
+def test_a_recall_in_place_of_a_length_gives_an_index_that_reaches_it(sift):
+    train.main([*FILES, "methods=[auto]", "recall=0.95", "logger=csv"])
+    index = Index.from_run("run")
+    assert (index.info()["stages"], index.info()["recall"]) == (2, 0.95)
+    base, queries = np.load("base.npy").astype("f"), np.load("query.npy").astype("f")
+    index.add(base)
+    truth = np.argsort(np.square(queries[:, None] - base).sum(axis=2), axis=1)[:, :10]
+    found = index.search(queries, 10)[1]
+    assert np.mean([len({*a} & {*b}) for a, b in zip(found, truth, strict=True)]) >= 9.3
+    assert metrics("run")["results"][0]["bits"] == index.bits
+    spec = Spec(recall=0.95)
+    assert Spec.parse(str(spec)) == spec

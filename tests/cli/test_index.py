@@ -46,7 +46,7 @@ def test_build_add_search_info(capsys):
         128,
         32,
         "cosine",
-        3,
+        8,
     ]
     assert output("search a.index more.npy -k 3 -o hits.csv", capsys) == ""
     header, *hits = csv.reader(Path("hits.csv").read_text().splitlines())

@@ -14,7 +14,7 @@ import torch
 from catalyst_lit import CatalyzerModule, Index
 from catalyst_lit.cli.train import main
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
-from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, logged, metrics, refused
+from tests.helpers import BRIEF, DATA, ROOT, SIZES, TINY, logged, logged_epochs, metrics, refused
 
 HERE = "tests.cli.test_plugging_in"
 LAST = Path("run/checkpoints/last.ckpt")
@@ -43,16 +43,7 @@ SPY = f"+callbacks.spy._target_={HERE}.Spy"
 
 def test_the_documented_calls_lead_to_fit_and_an_own_optimiser_gets_its_settings():
     run(SPY, "+optim._target_=torch.optim.RAdam", "optim.lr=0.01", "+optim.eps=1e-6")
-    assert seen["stack"] == [
-        "main",
-        "train",
-        "run_and_log",
-        "built",
-        "build",
-        "with_catalyzer",
-        "train",
-        "train",
-    ]
+    assert seen["stack"] == ["main", "train", "train_catalyzer"]
     defaults = seen["optimizer"].defaults
     assert type(seen["optimizer"]) is torch.optim.RAdam
     assert (defaults["lr"], defaults["eps"], defaults["weight_decay"]) == (0.01, 1e-6, 0.05)
@@ -74,8 +65,8 @@ def test_the_callbacks_group(caplog):
         "decoder.epochs_ratio=0.1",
     )
     logging.getLogger("pytorch_lightning").removeHandler(caplog.handler)
-    assert logged("run", "epoch") == [0, 1, 2, 3] and len(logged("run", "lr-AdamW/pg1")) == 24
-    assert logged("run", "sign64-seed0/epoch") == [0, 1, 2]
+    assert logged_epochs("run") == [0, 1, 2, 3] and len(logged("run", "lr-AdamW/pg1")) == 24
+    assert logged_epochs("run", "sign64-seed0/") == [0, 1, 2]
     assert "FIT Profiler Report" in caplog.text
     (best,) = Path("run/checkpoints/kept").glob("*.ckpt")
     assert CatalyzerModule.load_from_checkpoint(best).to_index().bits == 64
@@ -97,7 +88,7 @@ def test_tensorboard():
 
 def test_trainer_logger_takes_the_place_of_the_group():
     run("+trainer.logger._target_=pytorch_lightning.loggers.CSVLogger", "+trainer.logger.name=mine")
-    assert logged("run/mine", "epoch") == [0, 1] and not Path("run/csv").exists()
+    assert logged_epochs("run/mine") == [0, 1] and not Path("run/csv").exists()
 
 
 def test_fast_dev_run(capsys):
@@ -142,7 +133,7 @@ def test_version_2_of_a_run_resumes():
     assert read_checkpoint(LAST)["global_step"] == 6
     assert CatalyzerModule.load_from_checkpoint(LAST).to_index().bits == 32
     main(["resume=run"])
-    assert logged("run", "epoch") == [1, 2] and metrics("run")["results"][0]["recall@100"] > 0.9
+    assert logged_epochs("run") == [1, 2] and metrics("run")["results"][0]["recall@100"] > 0.9
 
 
 def test_a_key_of_the_users_own_may_be_referred_to():

@@ -9,7 +9,7 @@ import pytest
 from catalyst_lit import Index
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.evaluation.trials import Trial, within_noise
-from catalyst_lit.search.shards import LOCAL_RAY
+from catalyst_lit.runtime import LOCAL_RAY
 from tests.helpers import BRIEF, ROOT, SIZES, TINY, metrics, python, refused, wandb_runs
 
 

@@ -83,7 +83,7 @@ def test_the_index_command(sift, capsys):
     build = ["build", "base.npy", "-o", "my.index", "--method"]
     assert command(*build, "catalyst+trellis", "--epochs", "1")["method"] == "catalyst+trellis"
     built = command(*build, "pca+trellis", "--bits", "256", "--metric", "cosine", "--ivf")
-    assert (built["method"], built["bits"], built["format_version"]) == ("pca+trellis", 256, 3)
+    assert (built["method"], built["bits"]) == ("pca+trellis", 256)
     hits = command("search", "my.index", "queries.npy", "-k", "1", "--rerank", "base.npy")
     assert [hit["id"] for hit in hits] == list(range(20))
     results = command("eval", "my.index", "queries.npy", "--base", "base.npy")["results"]

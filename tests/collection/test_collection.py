@@ -87,7 +87,7 @@ REFUSALS = [
     (lambda r: r.search([1, 1, np.inf]), "infinite"),
     (lambda r: r.search("text"), "give numbers"),
     (lambda r: r.search(ONE, 0), "k=0"),
-    (lambda r: r.search(ONE, recall=0.99), r"optimize\(recall=0.99\)"),
+    (lambda r: r.search(ONE, recall=0.99), r"`optimize` with that recall"),
     (lambda r: Collection("small", "ip"), "has metric='l2'"),
     (lambda r: Collection("small", recall=0.9), "has recall=0.95"),
     (lambda r: Collection("other", "dot"), "metric='dot' is unknown"),
@@ -228,7 +228,7 @@ def test_lost_codes_are_made_again_from_the_originals(harm):
         data[len(data) // 2] ^= 1
         shard.write_bytes(data if harm == "flipped" else data[:-100])
     rows = Collection("rows", background=False)
-    with pytest.raises(CatalystError, match=r"optimize\(\) makes new ones"):
+    with pytest.raises(CatalystError, match=r"`optimize` makes new ones"):
         rows.info(verify=True)
     with told() as warnings:
         assert rows.search(vectors[5])[0].id == 5

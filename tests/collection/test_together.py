@@ -91,7 +91,7 @@ def test_a_background_that_fails_warns_once(monkeypatch):
     monkeypatch.setattr(sys, "executable", "/bin/false")
     rows = Collection("rows")
     rows.add(clusters(4000, 8))
-    with pytest.warns(UserWarning, match=r"code 1.*optimize\(\)") as caught:
+    with pytest.warns(UserWarning, match=r"code 1.*`optimize`") as caught:
         rows.close()
     assert len(caught) == 1
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from catalyst_lit.evaluation import tables, uniformity
-from catalyst_lit.evaluation.recall import Task, recall_at
+from catalyst_lit.evaluation.recall import RetrievalSet, recall_at
 from catalyst_lit.evaluation.report import write_report
 
 
@@ -24,7 +24,7 @@ def test_neighbour_distances_and_range_curve_by_hand():
     near, far = uniformity.neighbour_distances(queries, base, far=3)
     assert (near.tolist(), far.tolist()) == ([0.25, 2.5], [1.75, 4.5])
     # Radius 0.25 finds one row for one query; radius 2.5 finds three and one.
-    assert uniformity.range_curve(Task.of(base, queries)).tolist() == [0.5] * 5 + [2.0] * 5
+    assert uniformity.range_curve(RetrievalSet.of(base, queries)).tolist() == [0.5] * 5 + [2.0] * 5
 
 
 def test_tables_give_spread_and_label_the_papers_figures():
@@ -62,7 +62,7 @@ def test_users_text_stays_text_in_the_report(tmp_path):
 
 def test_overlap_and_recall_count_a_row_at_the_true_distance_as_found():
     base = np.array([0, 0, *range(1, 8), 8, 8, 8, 9, 10], np.float32)[:, None]  # rows 9 to 11 tie
-    task = Task.of(base, np.zeros((4, 1)))
+    task = RetrievalSet.of(base, np.zeros((4, 1)))
     found = np.array([
         [1, 0, 2, 3, 4, 5, 6, 7, 8, 11],  # copies in place of the true rows
         [0, 1, 2, 3, 4, 5, 6, 9, 10, 11],  # three copies do not stand in for two nearer rows
@@ -77,5 +77,5 @@ def test_overlap_and_recall_count_a_row_at_the_true_distance_as_found():
 
 def test_overlap_among_fewer_than_ten_rows_and_without_known_neighbours():
     base = np.arange(4, dtype=np.float32)[:, None]
-    task = Task(base, base[:1], np.zeros(1, int))
+    task = RetrievalSet(base, base[:1], np.zeros(1, int))
     assert task.overlaps(np.array([[3, 0, 1, -1]])).tolist() == [0.75]

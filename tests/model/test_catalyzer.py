@@ -4,7 +4,7 @@ import torch
 
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.model.space import Space
-from catalyst_lit.training.data import as_ip_queries
+from catalyst_lit.training.datamodule import as_ip_queries
 from catalyst_lit.vectors.arrays import unit_rows
 
 

@@ -6,7 +6,7 @@ from catalyst_lit import RetrievalSet
 from catalyst_lit.quantizers import faiss_codecs as codecs
 from catalyst_lit.quantizers import faiss_rotated as rotated
 from catalyst_lit.quantizers.base import NotApplicable
-from catalyst_lit.quantizers.fixed import SignQuantizer
+from catalyst_lit.quantizers.sign import SignQuantizer
 from tests.helpers import if_in_faiss
 
 

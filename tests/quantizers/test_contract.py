@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from catalyst_lit import CatalystError, FixedQuantizer, Index, available_kernels, set_kernel
 from catalyst_lit.quantizers import base, scanning
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.shards import ShardedIndex, build_shards
+from catalyst_lit.search.serving import ShardedIndex
+from catalyst_lit.search.shards import build_shards
 from catalyst_lit.vectors.arrays import unit_rows
 from examples.own_quantizer import Grid
 from tests.helpers import DATA, ROOT, assert_same, python, rewritten
@@ -179,10 +180,3 @@ def test_a_later_version_is_refused(model):
 def test_a_kind_cannot_be_taken_twice():
     with pytest.raises(CatalystError, match="belongs to SphereLattice"):
         type("Mine", (Grid,), {"kind": "lattice"})
-
-
-def test_lattice_is_still_a_name_for_the_quantizer(model):
-    other = Grid(24, 2)
-    assert model.lattice is model.quantizer
-    assert replace(model, lattice=other).quantizer is other
-    assert Model(catalyzer=model.catalyzer, lattice=other).quantizer is other

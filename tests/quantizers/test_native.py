@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from catalyst_lit import SphereLattice
-from catalyst_lit.quantizers.lattice import _native, reference_decoder
+from catalyst_lit.quantizers import reference_decoder
+from catalyst_lit.quantizers.lattice import _native
 
 
 def scan(

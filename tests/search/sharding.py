@@ -57,7 +57,7 @@ def assert_equal_indexes(index, single, rows, ids):
     atol = 1e-4 * abs(float(single.search(queries, 20)[0].mean()))
     for settings in (
         {}, {"nprobe": 2}, {"decoder": False, "k": 50}, {"ids": some}, {"ids": "prepared"},
-        {"rerank": rows}, {"rerank": rows[::-1], "rerank_ids": ids[::-1]},
+        {"rerank": rows, "rerank_ids": ids}, {"rerank": rows[::-1], "rerank_ids": ids[::-1]},
     ):  # fmt: skip
         found = [
             each.search(

@@ -85,9 +85,9 @@ def finds_itself(index, rows, ids):
 
 
 @pytest.mark.parametrize("kind", ["flat", "cells", "stages"])
-@pytest.mark.parametrize("place", [0, 2800, 2997])
+@pytest.mark.parametrize("place", [0, 2997])
 @pytest.mark.parametrize("rising", [True, False])
-def test_rerank_after_an_upsert_is_right_or_refused(models, kind, place, rising):
+def test_rerank_after_an_upsert_needs_the_ids_of_the_rows(models, kind, place, rising):
     rows, ids = np.vstack([ROWS, QUERIES]), 3 * np.arange(3100) + 10
     ids = ids if rising else np.random.default_rng(0).permutation(ids)
     index = Index(models[kind])
@@ -96,24 +96,22 @@ def test_rerank_after_an_upsert_is_right_or_refused(models, kind, place, rising)
     index.upsert(rows[place], ids[place])
     index.add(rows[3000:], ids[3000:])
     index.save("a.index")
-    last = np.r_[:place, place + 1 : 3000, place, 3000:3100]
     for each in (index, Index.load("a.index")):
-        assert finds_itself(each, rows[last], ids[last])
-        if rising:
-            assert finds_itself(each, rows, ids)
-        else:
-            with pytest.raises(CatalystError, match=r"upsert has put its rows last.*rerank_ids"):
-                each.search(rows[5], rerank=rows)
+        found = each.search(rows[place::100], 1, rerank=rows, rerank_ids=ids)
+        assert found[1][:, 0].tolist() == ids[place::100].tolist() and not found[0].any()
+        with pytest.raises(CatalystError, match=r"has been updated.*rerank_ids"):
+            each.search(rows[5], rerank=rows)
 
 
-def test_numbered_rows_keep_their_places_when_they_get_a_new_id(models):
+def test_numbered_rows_keep_their_places_until_one_gets_a_new_id(models):
     index, rows = Index(models["flat"]), np.vstack([ROWS, QUERIES[:1]])
     index.add(ROWS)
     rows[2990] = QUERIES[1]
     index.upsert(rows[2990], 2990)
+    assert finds_itself(index, rows[:3000], range(3000))
     index.upsert(rows[3000], 5000)
-    assert finds_itself(index, rows, range(3000))
-    assert index.search(rows[2995], 1, rerank=rows)[1].item() == 2995
+    with pytest.raises(CatalystError, match="rerank_ids"):
+        index.search(rows[2995], 1, rerank=rows)
 
 
 def test_originals_that_are_in_order_only_near_the_query_are_refused():

@@ -32,7 +32,7 @@ def filled(model, rows, ids, cells=True):
     index = Index(model)
     for first, last in ((0, 300), (300, 599), (599, COUNT)):
         index.add(rows[first:last], None if ids is None else ids[first:last])
-        if cells and not first and not model.residuals:
+        if cells and not first and not model.cells:
             index.partition(6)
     return index
 
@@ -43,30 +43,33 @@ def test_the_originals_rerank_an_index_with_cells(request, sift, which, kind):
     rows, ids = sift[:COUNT], np.arange(COUNT) if IDS[kind] is None else np.array(IDS[kind])
     index, some = filled(request.getfixturevalue(which), rows, IDS[kind]), slice(0, None, 7)
 
-    def assert_finds_itself(index, rows, ids, **settings):
-        found = index.search(rows[some], 1, nprobe=99, **{"rerank": rows} | settings)
-        assert found[1][:, 0].tolist() == ids[some].tolist() and not found[0].any()
+    def assert_finds_itself(left, **settings):
+        found = index.search(rows[left][some], 1, nprobe=99, **settings)
+        assert found[1][:, 0].tolist() == ids[left][some].tolist() and not found[0].any()
 
-    assert_finds_itself(index, rows, ids)
-    with pytest.raises(CatalystError, match="not in their order"):
-        index.search(rows[some], rerank=rows[::-1])
+    def assert_needs_ids(given):
+        with pytest.raises(CatalystError, match="rerank_ids"):
+            index.search(rows[0], rerank=given)
+
     index.save("a.index")
-    index = Index.load("a.index")
-    assert index.info()["format_version"] == (4 if kind == "shuffled" else 3)
-    assert_finds_itself(index, rows, ids)
-
+    for index in (index, Index.load("a.index")):  # noqa: B020
+        if kind == "shuffled":
+            assert_needs_ids(rows)
+            continue
+        assert_finds_itself(..., rerank=rows)
+        with pytest.raises(CatalystError, match="not in their order"):
+            index.search(rows[some], rerank=rows[::-1])
     left = np.arange(COUNT) % 50 != 20
     index.remove(ids[~left])
-    assert_finds_itself(index, rows[left], ids[left])
-    assert_finds_itself(index, rows[left], ids[left], rerank=rows, rerank_ids=ids)
+    assert_needs_ids(rows[left])
+    assert_finds_itself(left, rerank=rows, rerank_ids=ids)
     if kind == "numbered":
-        assert_finds_itself(index, rows[left], ids[left], rerank=rows)
+        assert_finds_itself(left, rerank=rows)
     else:
-        with pytest.raises(CatalystError, match=r"removed some, leave those out.*rerank_ids"):
-            index.search(rows[0], rerank=rows)
-    if not index.model.residuals:
+        assert_needs_ids(rows)
+    if not index.model.cells:
         index.partition(9)
-    assert_finds_itself(index, rows[left], ids[left])
+    assert_finds_itself(left, rerank=rows[left], rerank_ids=ids[left])
 
 
 @pytest.mark.parametrize("kernel", available_kernels())

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, Index, available_kernels, set_kernel
+from catalyst_lit.search.kinds import Request
 from catalyst_lit.search.model import Shortcuts
-from catalyst_lit.search.stepwise import Request
 from catalyst_lit.vectors.splits import SAMPLE
 
 DATA = Path(__file__).parents[1] / "data"

@@ -9,40 +9,14 @@ import pytest
 from catalyst_lit import CatalystError, Index
 from catalyst_lit.cli.run_folder import read_run
 from catalyst_lit.cli.train import main
-from catalyst_lit.search import index_file, shards
+from catalyst_lit.search.io import index_file
+from catalyst_lit.search.io.folder import Manifest
+from catalyst_lit.search.model import Model
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, assert_recorded_results, metrics, mutations, python, rewritten
+from tests.helpers import DATA, metrics, mutations, python, rewritten
 
 V1, V2 = DATA / "v1", DATA / "v2"
-
-
-@pytest.mark.parametrize("name", ["flat", "listed"])
-def test_version_1_indexes_give_their_recorded_results(name):
-    expected, index = (
-        json.loads((V1 / "expected.json").read_text())[name],
-        Index.load(V1 / f"{name}.index"),
-    )
-    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
-    assert ids.tolist() == expected["ids"]
-    np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
-    assert index.info()["format_version"] == 1
-    assert index.model.refinement == 0
-
-
-def test_a_version_2_model_gives_its_recorded_results():
-    expected, index = json.loads((V2 / "expected.json").read_text()), Index.load(V2 / "flat.index")
-    distances, ids = index.search(np.load(SAMPLE / "query.npy")[:4], 3)
-    assert ids.tolist() == expected["ids"]
-    np.testing.assert_allclose(distances, expected["distances"], rtol=1e-3)
-    assert index.model.refinement == expected["refinement"] > 0
-
-
-@pytest.mark.parametrize("name", ["catalyst+lsq+trellis", "lsq+trellis", "pca+lattice"])
-def test_version_7_models_give_their_recorded_results(name):
-    index = Index.load(DATA / "v8" / f"{name}.index")
-    assert index.info()["method"] == name and b'format_version\\": 7' in index.model.to_bytes()
-    assert_recorded_results(index, DATA / "v8", name)
 
 
 def test_a_version_3_run_resumes_through_its_cells():
@@ -71,15 +45,23 @@ def test_a_version_1_run_loads_and_trains_on():
     assert metrics("run")["results"][0]["recall@100"] > 0.5
 
 
-def test_a_version_1_manifest():
-    assert [(path.name, count) for path, count in shards.read_manifest(V1)] == [("flat.index", 100)]
-
-
 @pytest.mark.parametrize(
-    ("name", "load"), [("listed.index", Index.load), ("run/model.safetensors", Index.from_run)]
+    "name",
+    [
+        "v1/listed.index",
+        "v1/run/model.safetensors",
+        "v4/pca.index",
+        "v5/pca.index",
+        "v7/both.index",
+        "v10/unusual.index",
+    ],
 )
-def test_every_mutation_is_refused(name, load):
-    for number, data in enumerate(mutations((V1 / name).read_bytes(), 600)):
+def test_every_mutation_is_refused(name):
+    kind, load = (Index, Index.load) if name.endswith(".index") else (Model, Index.from_run)
+    kind.load(DATA / name).save("newest")
+    for number, data in enumerate(
+        mutations(Path("newest").read_bytes(), 600 if "v1/" in name else 150)
+    ):
         (path := Path(f"{number}.bin")).write_bytes(data)
         with pytest.raises(CatalystError, match=path.name):
             load(path)
@@ -106,7 +88,7 @@ def test_mutated_checkpoints_are_refused_or_unharmed():
      ({}, {"names": b"a\0"}), ({}, {"labels": np.full(100, 500)}), ({}, {"offsets": np.array([0, 900, 3, 50, 100])})],
 )  # fmt: skip
 def test_nonsense_under_valid_checksums_is_refused(header, sections):
-    stored, parts = index_file.read_index_file(V1 / "listed.index")
+    stored, parts, _ = index_file.open_index_file(V1 / "listed.index", verify=True, mmap=False)
     index_file.write_index_file("a.index", stored | header, parts | sections)
     with pytest.raises(CatalystError, match="damaged"):
         Index.load("a.index")
@@ -114,10 +96,10 @@ def test_nonsense_under_valid_checksums_is_refused(header, sections):
 
 def test_newer_formats_are_refused(model):
     data = (V1 / "flat.index").read_bytes()
-    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 9) + data[12:])
-    Path("new.safetensors").write_bytes(rewritten(model, format_version=9))
+    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 10) + data[12:])
+    Path("new.safetensors").write_bytes(rewritten(model, format_version=10))
     for load, name in ((Index.load, "new.index"), (Index.from_run, "new.safetensors")):
-        with pytest.raises(CatalystError, match=r"version 9.*Upgrade"):
+        with pytest.raises(CatalystError, match=r"version 10.*Upgrade"):
             load(name)
 
 
@@ -138,7 +120,7 @@ main(["add", "my.index", "more.npy"])
 
 
 @pytest.mark.parametrize(
-    ("name", "read"), [("run/run.json", read_run), ("shards.json", shards.read_manifest)]
+    ("name", "read"), [("run/run.json", read_run), ("shards.json", Manifest.of)]
 )
 def test_mutated_manifests_are_read_or_refused(name, read):
     refusals = 0

@@ -17,7 +17,9 @@ from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, Index, build_shards, merge
 from catalyst_lit.cli.index import main
-from catalyst_lit.search import folder, shards
+from catalyst_lit.search import shards
+from catalyst_lit.search.io import folder
+from catalyst_lit.search.io.folder import Manifest
 from tests.helpers import DATA, assert_alike, assert_recorded_results, refused
 from tests.search.sharding import IDS, MODELS, assert_equal_indexes, changed, filled, rows_for
 
@@ -76,11 +78,11 @@ def test_a_save_writes_only_the_changes_until_they_are_many(sift):
         index.add(rows[number])
         index.remove([100 * number])
         index.save("out")
-    assert first.items() < files().items() and len(folder.read_manifest("out")) == 4
+    assert first.items() < files().items() and len(Manifest.of("out").entries) == 4
     index.add(rows[:100])
     index.save("out")
-    assert not first.keys() & files() and len(folder.read_manifest("out")) == 3
-    assert sum(count for _, count in folder.read_manifest("out")) == len(index) == 700
+    assert not first.keys() & files() and len(Manifest.of("out").entries) == 3
+    assert sum(count for _, count in Manifest.of("out").entries) == len(index) == 700
     index.remove(index.ids)
     index.save("out")
     assert len(Index.load("out")) == 0 and Index.load("out").search(rows[0], 1)[1] == -1
@@ -130,7 +132,8 @@ def test_a_merge_makes_plain_lists_anew_if_they_differ(sift):
     both, (single, rows, ids) = merge([first, second]), filled("lattice", "int", sift)
     assert both.info()["cells"] == 5
     assert_alike(
-        both.search(rows[:20], nprobe=5, rerank=rows), single.search(rows[:20], rerank=rows)
+        both.search(rows[:20], nprobe=5, rerank=rows, rerank_ids=ids),
+        single.search(rows[:20], rerank=rows),
     )
     assert sorted(both.ids) == sorted(ids)
 

@@ -8,9 +8,8 @@ import pytest
 from catalyst_lit import CatalystError, Index, Trellis, available_kernels, set_kernel
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.trellis.head import HeadTrellis
 from catalyst_lit.quantizers.trellis.head_search import WordSearch
-from catalyst_lit.quantizers.trellis.heads import Centres, sums_of
+from catalyst_lit.quantizers.trellis.heads import Centres, Words, sums_of
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.model import LinearModel, Model
@@ -34,7 +33,7 @@ def head(books, count, bits, lengths=None):
     words = rows(books * count, 1).reshape(books, count, DIM) / np.float32(books**0.5 + 1)
     variances = np.linspace(0.04, 0.01, DIM)
     trellis = Trellis.for_steps(steps_for(variances, bits), variances) if bits else None
-    return HeadTrellis(words, trellis, lengths)
+    return SummedCode([Words(words)], trellis, lengths)
 
 
 def index_of(shape, metric="l2", cells=0):
@@ -124,7 +123,7 @@ def test_inverted_lists_and_range_search():
 @pytest.mark.parametrize("shape", [(9, 256, 4), (2, 512, 4), (1, 300, 4), (256, 4)])
 def test_words_of_no_known_shape_are_refused(shape):
     with pytest.raises(CatalystError, match="A head has"):
-        HeadTrellis(np.zeros(shape, "f"))
+        Words(np.zeros(shape, "f"))
 
 
 def test_a_code_that_names_no_word_is_refused():

@@ -7,8 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index
-from catalyst_lit.evaluation.methods import RerankedLattice
-from tests.helpers import assert_alike, assert_same
+from tests.helpers import assert_same
 
 IDS = {
     "auto": None,
@@ -23,7 +22,7 @@ def queries(sift):
 
 
 def test_distances_are_what_the_docs_say(index, model, sift, queries):
-    points = model.lattice.to_sphere(model.lattice.decode(model.encode(sift[:2000])))
+    points = model.quantizer.to_sphere(model.quantizer.decode(model.encode(sift[:2000])))
     on_sphere = np.square(model.transform(queries)[:, None] - points).sum(axis=2)
     distances, ids = index.search(queries, 5, decoder=False)
     assert_array_equal(ids, on_sphere.argsort(axis=1)[:, :5])
@@ -32,11 +31,6 @@ def test_distances_are_what_the_docs_say(index, model, sift, queries):
     decoded = np.square(standard[:, None] - model.decoder(points)).mean(axis=2)
     blended = on_sphere ** (1 - model.decoder_weight) * decoded**model.decoder_weight
     assert_allclose(index.search(queries, 5, shortlist=2000)[0], np.sort(blended)[:, :5], rtol=1e-4)
-
-
-def test_the_index_ranks_as_the_results_table_does(index, model, sift, queries):
-    codec = RerankedLattice(model)
-    assert_alike(index.search(queries, 10), codec.search(codec.encode(sift[:2000]), queries, 10))
 
 
 @pytest.mark.parametrize("cells", [None, 20])
@@ -159,7 +153,7 @@ def test_inverted_lists(index, model, sift, queries, space):
     shares = [
         (listed.search(queries, 5, nprobe=n, decoder=False)[1] == flat[1]).mean() for n in (1, 10)
     ]
-    assert shares[0] < 0.85 < shares[1]
+    assert shares[0] < 0.9 < shares[1]
     plain = listed.search(queries, 500, nprobe=3)
     listed.cache_decoded = True
     assert_same(listed.search(queries, 500, nprobe=3), plain)

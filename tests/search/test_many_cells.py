@@ -9,11 +9,11 @@ from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, Index, available_kernels, fit, set_kernel
 from catalyst_lit.building import heads, held_out
-from catalyst_lit.model.space import Space
+from catalyst_lit.model.unusual import Usual
+from catalyst_lit.neighbours.kmeans import grouped_kmeans
 from catalyst_lit.quantizers.trellis import groups
 from catalyst_lit.quantizers.trellis.groups import Groups
 from catalyst_lit.search import cells
-from catalyst_lit.search.many_cells import grouped_centres
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, assert_alike, assert_recorded_results, clusters, linear, overlap
 
@@ -32,7 +32,7 @@ def few_are_many(monkeypatch):
 
 @pytest.fixture(scope="module")
 def grouped():
-    return grouped_centres(clusters(20_000, 13), 5000)
+    return grouped_kmeans(clusters(20_000, 13), 5000, Groups)
 
 
 @pytest.mark.parametrize("products", [False, True])
@@ -115,13 +115,13 @@ def test_the_expected_rows_choose_the_cells_and_those_learn_beyond_the_sample():
         for n in (2500, 250_000, 10**9)
     ]
     assert counts[:2] == [62, 1000] and 1400 < counts[2] <= 1500  # 20 of all rows for each
-    with pytest.raises(CatalystError, match="Leave out cells"):
+    with pytest.raises(CatalystError, match="chooses the cells"):
         linear(rows, cells=5, expected_rows=100)
 
 
 def test_the_spare_rows_are_none_of_those_that_are_held_out():
     rows = np.arange(3000, dtype=np.float32)[:, None] * np.ones(2, np.float32)
-    held = held_out.HeldOut.of(rows, Space(), 1000, seed=3, spare=2000)
+    held = held_out.HeldOut.of(rows, Usual.of(rows, "l2"), 1000, seed=3, spare=2000)
     data = held.data
     every = data.spare, data.rows, data.validation.base, data.validation.queries, held.queries
     assert_array_equal(np.sort(np.vstack(every)[:, 0]), np.arange(3000))

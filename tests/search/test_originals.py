@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, available_kernels, fit, set_kernel
-from catalyst_lit.search import originals, snapshot
+from catalyst_lit.search import rerank, snapshot
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA
 
@@ -40,20 +40,48 @@ def test_each_row_is_found_among_the_originals_after_updates(name, kind, monkeyp
     index.remove(ids_of(kind, gone[-2:]))
     left = np.setdiff1d(np.arange(3310), gone)
     asked = left[::-9]
-    distances, ids = index.search(ROWS[asked], 1, rerank=ROWS[left])
+    with pytest.raises(CatalystError, match=r"has been updated.*rerank_ids"):
+        index.search(ROWS[asked], 1, rerank=ROWS[left])
+    index.save("my.index")
+    with pytest.raises(CatalystError, match=r"has been updated.*rerank_ids"):
+        Index.load("my.index").search(ROWS[asked], 1, rerank=ROWS[left])
+    given = ids_of(kind, left.tolist())
+    distances, ids = index.search(ROWS[asked], 1, rerank=ROWS[left], rerank_ids=given)
     assert ids[:, 0].tolist() == ids_of(kind, asked.tolist())
     assert_allclose(distances, 0, atol=1e-6)
 
 
+@pytest.mark.parametrize("shards", [None, 3])
+@pytest.mark.parametrize("kind", [*KINDS, "rising"])
+@pytest.mark.parametrize("name", ["cells", "flat"])
+def test_rows_that_were_only_added_need_no_ids_unless_lists_have_lost_their_order(
+    name, kind, shards
+):
+    index, ids = (
+        empty(name),
+        7 * np.arange(900) if kind == "rising" else KINDS[kind] and ids_of(kind, range(900)),
+    )
+    for rows in (slice(600), slice(600, 900)):
+        index.add(ROWS[rows], None if ids is None else ids[rows])
+    index.save("saved", shards=shards)
+    for own in (index, Index.load("saved")):
+        if (name, kind) == ("cells", "int"):
+            with pytest.raises(CatalystError, match=r"ids did not rise.*rerank_ids"):
+                own.search(ROWS[:900:9], 1, rerank=ROWS[:900])
+        else:
+            found = own.search(ROWS[:900:9], 1, rerank=ROWS[:900])[1]
+            assert found[:, 0].tolist() == list(range(900) if ids is None else ids)[::9]
+
+
 @pytest.mark.parametrize("kind", ["int", "str"])
-@pytest.mark.parametrize("form", [None, list, np.array, pd.Series])
+@pytest.mark.parametrize("form", [list, np.array, pd.Series])
 def test_a_later_call_encodes_nothing_and_touches_only_its_shortlist(kind, form, monkeypatch):
     index, count = empty("cells"), 30_000
     put(index, kind, range(count))
     index.remove(ids_of(kind, [count - 1]))
-    rows, given = ROWS[: count - 1], form and form(ids_of(kind, range(count - 1)))
+    rows, given = ROWS[: count - 1], form(ids_of(kind, range(count - 1)))
     index.search(ROWS[0], rerank=rows, rerank_ids=given, shortlist=20)
-    monkeypatch.setattr(originals, "are_aligned", None)
+    monkeypatch.setattr(rerank, "are_aligned", None)
     tracemalloc.start()
     found = [
         index.search(ROWS[n], rerank=rows, rerank_ids=given, shortlist=20)[1][0, 0] for n in (1, 2)

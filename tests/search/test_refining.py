@@ -44,7 +44,7 @@ def test_the_8_bit_network_gives_the_same_outputs_for_any_number_of_rows(kernel)
 
 def test_refined_codes_decode_better_than_the_nearest_point(model, sift):
     plain = replace(model, refinement=0)
-    assert_array_equal(plain.encode(sift), model.lattice.encode(model.transform(sift)))
+    assert_array_equal(plain.encode(sift), model.quantizer.encode(model.transform(sift)))
     assert decoding_errors(model, sift).mean() < 0.97 * decoding_errors(plain, sift).mean()
 
 

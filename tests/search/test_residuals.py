@@ -9,10 +9,11 @@ from numpy.testing import assert_array_equal
 from catalyst_lit import CatalystError, Index, fit
 from catalyst_lit.building import weighting
 from catalyst_lit.cli.index import main
-from catalyst_lit.search import index_file
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.search.io import index_file
 from catalyst_lit.search.model import Model
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, assert_recorded_results, assert_same, mutations, refused
+from tests.helpers import DATA, assert_same, refused
 
 V5 = DATA / "v5"
 
@@ -39,14 +40,21 @@ def test_the_file_has_the_code_and_four_bytes_for_each_row(residual_model, sift)
     assert sizes[1] - sizes[0] == 1280 * (8 + 4)
     loaded = Index.load("my.index")
     assert_same(loaded.search(sift[3000:3020]), index.search(sift[3000:3020]))
-    known = {"cells": 24, "residuals": True, "format_version": 3, "integer_decoder": True}
+    known = {"cells": 24, "residuals": True, "integer_decoder": True}
     assert loaded.info().items() >= known.items()
 
 
-def test_the_report_has_the_recall_with_and_without_the_decoder(residual_model):
+def test_the_report_has_the_recall_with_and_without_the_decoder(residual_model, sift):
     results = residual_model.report["results"]
     assert [r["method"] for r in results] == ["catalyst+trellis", "catalyst+trellis+rerank", "pq"]
-    assert results[0]["bits"] == 64 and results[0]["recall@10"] > 0.78  # among all 5,700 rows
+    queries, recalls = np.load(SAMPLE / "query.npy")[:1000], {}
+    for count in (600, 6000):
+        (index := Index(residual_model)).add(sift[:count])
+        found = index.search(queries, decoder=False)[1]
+        recalls[count] = RetrievalSet.of(sift[:count], queries).recalls(found)["recall@10"]
+    assert results[0]["bits"] == 64 and recalls[600] > 0.85
+    # Two standard errors of the report's 150 queries.
+    assert results[0]["recall@10"] == pytest.approx(recalls[6000], abs=0.07)
 
 
 def test_range_search_and_reranking(residual_model, sift):
@@ -72,7 +80,7 @@ def test_what_residuals_cannot_do_is_refused(residual_model, sift):
             fit(sift, **settings)
     index = Index(residual_model)
     for settings in ({"cells": 5}, {"vectors": sift}):
-        with pytest.raises(CatalystError, match=r"fit\(cells"):
+        with pytest.raises(CatalystError, match="fit again"):
             index.partition(**settings)
 
 
@@ -89,29 +97,13 @@ def test_the_command_codes_residuals_with_a_trellis(sift, flags, cells, capsys):
     )
 
 
-@pytest.mark.parametrize("name", ["catalyst", "pca", "listed"])
-def test_version_5_models_in_version_3_indexes_give_their_recorded_results(name):
-    index = Index.load(V5 / f"{name}.index")
-    assert_recorded_results(index, V5, name)
-    assert index.info()["format_version"] == 3
-    index.save("again.index")
-    assert Path("again.index").read_bytes() == (V5 / f"{name}.index").read_bytes()
-
-
-def test_every_mutation_is_refused():
-    for data in mutations((V5 / "pca.index").read_bytes(), 150):
-        Path("my.index").write_bytes(data)
-        with pytest.raises(CatalystError, match=r"my\.index"):
-            Index.load("my.index")
-
-
 @pytest.mark.parametrize(
     "sections",
     [{"offsets": np.array([0, 100])}, {"offsets": np.array([0, 90, 30, 50, 100])},
      {"labels": np.arange(99, dtype=np.int32)}],
 )  # fmt: skip
 def test_nonsense_under_valid_checksums_is_refused(sections):
-    header, parts = index_file.read_index_file(V5 / "pca.index")
+    header, parts, _ = index_file.open_index_file(V5 / "pca.index", True, False)
     index_file.write_index_file("same.index", header, parts, 3)
     assert len(Index.load("same.index")) == 100
     index_file.write_index_file("a.index", header, parts | sections, 3)

@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from catalyst_lit import CatalystError, Index, set_kernel
+from catalyst_lit import CatalystError, Index, set_kernel, workers
 from catalyst_lit.cli.index import main
-from catalyst_lit.runtime import environment
+from catalyst_lit.runtime import LOCAL_RAY, environment
 from catalyst_lit.search import shards
+from catalyst_lit.search.io.folder import Manifest
 from tests.helpers import DATA, assert_alike
 from tests.search.sharding import IDS, MODELS, assert_equal_indexes, changed, filled
 
@@ -23,7 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The (added )?
 
 @pytest.fixture(scope="module", autouse=True)
 def local_ray():
-    ray, _ = shards.connect(None, 2)
+    ray, _ = workers.connect(None, 2)
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
     yield ray
     ray.shutdown()
@@ -106,7 +107,7 @@ def test_a_restarted_build_skips_finished_shards_and_redoes_changed_ones(
     model.save("model.safetensors")
     command = ["build", "parts", "-o", "out", "--sharded", "--run", "model.safetensors"]
     main(command)
-    first = shards.read_manifest("out")[0][0]
+    first = Manifest.of("out").entries[0][0]
     written = first.stat().st_mtime_ns
     np.save("parts/1.npy", sift[2000:2005])
     main(command)
@@ -157,6 +158,9 @@ def test_a_local_ray_does_not_look_for_a_cloud(monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
     monkeypatch.setattr(socket.socket, "connect", refuse)
-    with environment(shards.LOCAL_RAY):
+    with environment(LOCAL_RAY):
         get_cloud_from_metadata_requests()
     assert attempts == []
+    with environment({"http_proxy": None, "HTTP_PROXY": None}):  # the sockets still refuse
+        get_cloud_from_metadata_requests()
+    assert attempts

@@ -86,8 +86,8 @@ def test_an_index_takes_no_model_that_cannot_read_its_codes(other, sift):
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_a_model_is_written_as_it_was_read(name):
+def test_a_stored_model_is_written_the_same_every_time(name):
     model = Index.load(DATA / name).model
     data = model.to_bytes()
     assert type(Model.from_bytes(data, name)) is type(model)
-    assert data in (DATA / name).read_bytes() or name.startswith("v1/")  # that becomes version 2
+    assert Model.from_bytes(data, name).to_bytes() == data

@@ -12,17 +12,17 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, available_kernels, fit, set_kernel
-from catalyst_lit.search import index_file
 from catalyst_lit.search.export import export_onnx, export_torch
+from catalyst_lit.search.io import index_file
 from catalyst_lit.search.model import Model
-from catalyst_lit.search.shards import ShardedIndex, build_shards, connect
+from catalyst_lit.search.serving import ShardedIndex
+from catalyst_lit.search.shards import build_shards
 from catalyst_lit.vectors.arrays import unit_rows
+from catalyst_lit.workers import connect
 from tests.helpers import (
     DATA,
     assert_alike,
-    assert_recorded_results,
     assert_same,
-    mutations,
     python,
     rewritten,
 )
@@ -129,15 +129,16 @@ def test_every_method_of_an_index(each, rows):
     assert set(index.range_search(queries, radius, ids=some)[2]) <= set(some)
 
     truth = [each.space.true_distances(query, rows[kept]).argmin() for query in queries]
-    assert (index.search(queries, 1, rerank=rows[kept])[1][:, 0] == index.ids[truth]).mean() > 0.9
+    reranked = index.search(queries, 1, rerank=rows[kept], rerank_ids=index.ids)[1]
+    assert (reranked[:, 0] == index.ids[truth]).mean() > 0.9
     with pytest.raises(CatalystError, match="not those that were added"):
-        index.search(queries, rerank=rows[kept][::-1])
+        index.search(queries, rerank=rows[kept][::-1], rerank_ids=index.ids)
 
     index.partition(16)
     assert_same(index.search(queries, 10, nprobe=16), (distances, ids))
     index.save("my.index")
     loaded = Index.load("my.index")
-    assert loaded.info() == index.info() and loaded.info()["format_version"] == 3
+    assert loaded.info() == index.info()
     assert_same(loaded.search(queries, nprobe=3), index.search(queries, nprobe=3))
     assert (loaded.search(queries, 1, nprobe=4)[1][:, 0] == ids[:, 0]).mean() > 0.75  # chance: 0.25
     loaded.add(rows[2000:2001] * 1.4, ["new"])
@@ -220,14 +221,6 @@ def test_a_linear_model_goes_to_onnx(models):
     assert export_onnx(models["ip"], "own.onnx", queries=True) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["catalyst", "pca"])
-def test_version_4_models_in_version_2_indexes_give_their_recorded_results(name):
-    index = Index.load(V4 / f"{name}.index")
-    assert_recorded_results(index, V4, name)
-    assert (index.info()["format_version"], index.info()["method"]) == (2, f"{name}+trellis")
-    assert b'format_version\\": 4' in index.model.to_bytes()
-
-
 @pytest.mark.slow
 def test_searching_imports_no_torch():
     code = f"""
@@ -239,15 +232,8 @@ assert "torch" not in sys.modules
     assert python("-c", code).returncode == 0
 
 
-def test_every_mutation_is_refused():
-    for number, data in enumerate(mutations((V4 / "pca.index").read_bytes(), 300)):
-        (path := Path(f"{number}.bin")).write_bytes(data)
-        with pytest.raises(CatalystError, match=path.name):
-            Index.load(path)
-
-
 def test_nonsense_under_valid_checksums_is_refused(models):
-    header, sections = index_file.read_index_file(V4 / "pca.index")
+    header, sections, _ = index_file.open_index_file(V4 / "pca.index", True, False)
     for changes, version in (({"count": 129}, 2), ({"count": 64}, 2), ({}, 1)):
         index_file.write_index_file("a.index", header | changes, sections, version)
         with pytest.raises(CatalystError, match="damaged"):

@@ -23,8 +23,10 @@ from hypothesis.stateful import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, ShardedIndex, fit
-from catalyst_lit.search import folder, index_file, snapshot
-from catalyst_lit.search.linear import LinearModel
+from catalyst_lit.search import snapshot
+from catalyst_lit.search.io import folder, index_file
+from catalyst_lit.search.kinds import kind_of
+from catalyst_lit.search.model import LinearModel
 from catalyst_lit.workers import Workers
 
 POOL = 300
@@ -155,7 +157,7 @@ class Machine(RuleBasedStateMachine):
         assert len(self.index) == len(self.held)
         assert sorted(self.index.ids.tolist()) == sorted(self.held)
         self.check(len(self.held) % POOL, 5, None, None, nprobe=99)
-        if self.index.model.ladder:
+        if self.index.info()["stages"] == 2:
             self.check(11, 5, None, None, nprobe=None)
         for prepared, ids in self.filters:
             self.check(7, 5, prepared, ids, nprobe=99)
@@ -168,7 +170,7 @@ class Machine(RuleBasedStateMachine):
         assert len(passing & set(found[:count])) == count and set(found[count:]) <= {-1}
         own = self.exact[query, [self.held[one] for one in found[:count]]]
         # Two stages take the query in 16 bits.
-        tolerance = (3e-4 if self.index.model.ladder else 1e-5) * self.exact.mean()
+        tolerance = (3e-4 if kind_of(self.index.model).stages == 2 else 1e-5) * self.exact.mean()
         assert_allclose(distances[0, :count], own, atol=tolerance)
         if nprobe == 99:
             best = np.sort(self.exact[query, [self.held[one] for one in passing]])[:k]
@@ -213,7 +215,7 @@ def run_machine(machine, model, sift, monkeypatch, examples):
     run_state_machine_as_test(
         lambda: machine(model, sift[:POOL], exact),
         settings=settings(
-            max_examples=examples // 2 if model.ladder else examples, stateful_step_count=30,
+            max_examples=examples // kind_of(model).stages, stateful_step_count=30,
             derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck),
         ),
     )  # fmt: skip
@@ -317,7 +319,9 @@ def test_save_wins_back_the_space_of_removed_rows(each, sift, kind):
     small.add(sift[:1500], ids[:1500])
     whole.save("whole.index")
     small.save("small.index")
-    one, other = (index_file.read_index_file(f"{name}.index")[1] for name in ("whole", "small"))
+    one, other = (
+        index_file.open_index_file(f"{name}.index", True, False)[1] for name in ("whole", "small")
+    )
     assert {n: own.nbytes for n, own in one.items()} == {n: own.nbytes for n, own in other.items()}
     spare = Path("whole.index").stat().st_size - Path("small.index").stat().st_size
     assert abs(spare) <= index_file.ALIGNMENT  # the header's checksums differ in their digits
@@ -328,7 +332,9 @@ def test_an_id_takes_four_bytes_while_all_fit(each, sift, last, size):
     index, ids = Index(each), [*range(5, 104), last]
     index.add(sift[:100], ids)
     index.save("my.index")
-    assert len(bytes(index_file.read_index_file("my.index")[1]["labels"])) == 100 * size
+    assert (
+        len(bytes(index_file.open_index_file("my.index", True, False)[1]["labels"])) == 100 * size
+    )
     assert_array_equal(np.sort(Index.load("my.index").ids), sorted(ids))
 
 

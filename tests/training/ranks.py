@@ -2,12 +2,10 @@
 
 import os
 import signal
+import time
 
 import numpy as np
 import pytorch_lightning as pl
-from pytorch_lightning.utilities import rank_zero_only
-
-from catalyst_lit.building.catalyzer import catalyzer_parts
 
 
 class Record(pl.Callback):
@@ -32,27 +30,24 @@ class Record(pl.Callback):
         )
 
 
-def recorded_parts(bench, recipe, lattice, folder):
-    parts = catalyzer_parts(bench, recipe, lattice, 0)
-    parts.callbacks.insert(0, Record(folder))
-    return parts
-
-
 class Dies(pl.Callback):
-    """Rank 1 is killed, or fails, as its job arrives or after a batch."""
+    """Rank 1 is killed, or fails, after a batch."""
 
-    def __init__(self, hook, kill):
-        self.hook, self.kill = hook, kill
+    def __init__(self, kill):
+        self.kill = kill
 
-    def __setstate__(self, state):
-        vars(self).update(state)
-        self._die("arriving")
-
-    def on_train_batch_end(self, *_):
-        self._die("on_train_batch_end")
-
-    def _die(self, hook):
-        if hook == self.hook and rank_zero_only.rank == 1:
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_rank == 1:
             if self.kill:
                 os.kill(os.getpid(), signal.SIGKILL)
             raise OSError("no disk")
+
+
+class Interrupts(pl.Callback):
+    """Rank 0 sends Ctrl-C to the process that spawned it, and waits until that has passed it on."""
+
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 3 and trainer.is_global_zero:
+            os.kill(os.getppid(), signal.SIGINT)
+            while not trainer.checkpoint_callback.signalled:
+                time.sleep(0.01)

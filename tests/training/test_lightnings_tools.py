@@ -14,6 +14,7 @@ from catalyst_lit import (
     CatalystError,
     Catalyzer,
     CatalyzerModule,
+    Index,
     NeighbourDataModule,
     Recipe,
     Run,
@@ -21,7 +22,7 @@ from catalyst_lit import (
     fit,
 )
 from catalyst_lit.cli import train
-from tests.helpers import ROOT, TINY, clusters, refused
+from tests.helpers import ROOT, TINY, assert_same, clusters, refused
 from tests.training.ranks import Dies
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -125,7 +126,6 @@ def test_an_object_of_the_other_package_names_the_import(capsys):
         lambda: brief(callbacks=[Mine()]),
         lambda: brief(logger=other.loggers.CSVLogger("logs")),
         lambda: brief(profiler=other.profilers.SimpleProfiler()),
-        lambda: other.Trainer(logger=False).fit(*parts()),
         lambda: Run(loggers=other.loggers.CSVLogger("logs")),
     )
     for call in calls:
@@ -137,14 +137,28 @@ def test_an_object_of_the_other_package_names_the_import(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("hook", "kill", "said"),
-    [
-        ("on_train_batch_end", True, "Rank 1 was ended by SIGKILL"),
-        ("arriving", False, "Rank 1 failed with OSError: no disk"),
-    ],
+    ("kill", "said"),
+    [(True, "Rank 1 failed: .*SIGKILL"), (False, "Rank 1 failed: OSError: no disk")],
 )
-def test_a_dead_rank_ends_the_run_with_its_cause(hook, kill, said, monkeypatch):
+def test_a_dead_rank_ends_the_run_with_its_cause(kill, said, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     with pytest.raises(CatalystError, match=said):
-        brief(devices=2, accelerator="cpu", callbacks=[Dies(hook, kill)])
+        brief(devices=2, accelerator="cpu", callbacks=[Dies(kill)])
     assert not torch.distributed.is_initialized()
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_two_ranks_and_they_resume_exactly(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT)
+    two = [*TINY, "trainer.devices=2", "trainer.accelerator=cpu"]
+    train.main([*two, "hydra.run.dir=whole"])
+    with pytest.raises(SystemExit) as stopped:
+        train.main(
+            [*two, "hydra.run.dir=run", "+callbacks.stop._target_=tests.training.ranks.Interrupts"]
+        )
+    assert stopped.value.code == 130 and "resume=" in capsys.readouterr().err
+    assert torch.load("run/checkpoints/last.ckpt")["global_step"] == 4
+    train.main(["resume=run"])
+    first, second = (Index.from_run(name).model.catalyzer.layers for name in ("whole", "run"))
+    for one, other in zip(first, second, strict=True):
+        assert_same(one, other)

@@ -25,7 +25,7 @@ from catalyst_lit import (
 from catalyst_lit.runtime import environment
 from examples.own_loss import Contrastive
 from examples.own_network import Gated
-from tests.helpers import DATA, free_port, logged
+from tests.helpers import DATA, free_port, logged, logged_epochs
 from tests.quantizers.test_contract import Codebook
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -98,7 +98,7 @@ def test_lightnings_callbacks_see_the_figures(rows):
     callbacks = [stop, best, LearningRateMonitor("step")]
     fitter = trainer(max_epochs=9, callbacks=callbacks, log_every_n_steps=1, profiler="simple")
     fitter.fit(module := new_module(), data := NeighbourDataModule(rows))
-    assert logged("logs", "epoch") == [0, 1, 2] and len(logged("logs", "train/loss")) == 3
+    assert logged_epochs("logs") == [0, 1, 2] and len(logged("logs", "train/loss")) == 3
     assert best.best_model_score == max(logged("logs", RECALL))
     assert len(logged("logs", "lr-AdamW/pg1")) == 18
     assert "MineNegatives" in fitter.profiler.summary()
@@ -180,7 +180,7 @@ def test_a_released_checkpoint_loads_with_its_parts_given():
     with pytest.raises(CatalystError, match="pass catalyzer= and quantizer="):
         CatalyzerModule.load_from_checkpoint(path)
     loaded = CatalyzerModule.load_from_checkpoint(
-        path, catalyzer=Catalyzer(128, 12, hidden=4), lattice=SphereLattice(12, 56)
+        path, catalyzer=Catalyzer(128, 12, hidden=4), quantizer=SphereLattice(12, 56)
     )
     assert loaded.rank_loss.log_sharpness == torch.load(path)["state_dict"]["log_sharpness"]
 

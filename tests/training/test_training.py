@@ -1,4 +1,3 @@
-import functools
 import os
 import random
 import signal
@@ -11,22 +10,19 @@ import pytorch_lightning as pl
 import torch
 
 from catalyst_lit import CatalystError, SphereLattice, fit
-from catalyst_lit.building.catalyzer import catalyzer_parts
+from catalyst_lit.building.width import choose_dout
 from catalyst_lit.errors import Stopped
-from catalyst_lit.evaluation.recall import Task, recall_at
+from catalyst_lit.evaluation.recall import RetrievalSet, recall_at
 from catalyst_lit.neighbours.knn import other_rows
 from catalyst_lit.search.model import Model
-from catalyst_lit.training import networks
 from catalyst_lit.training.callbacks.checkpoint import read_checkpoint
-from catalyst_lit.training.engine import Job, run_job
-from catalyst_lit.training.networks import Bench, train_catalyzer
-from catalyst_lit.training.recipe import (
-    EvaluationSettings,
-    LossSettings,
-    ModelSettings,
-    OptimSettings,
-    Recipe,
-)
+from catalyst_lit.training.fit import CatalyzerSetup, train_catalyzer
+from catalyst_lit.training.recipe import EvaluationSettings, ModelSettings, Recipe
+from catalyst_lit.training.run import Run
+from catalyst_lit.training.settings import LossSettings, OptimSettings
+from catalyst_lit.training.training_data import TrainingData
+from tests.helpers import ROOT
+from tests.training.ranks import Record
 
 LATTICE = SphereLattice(24, 79)
 RECIPE = Recipe(
@@ -38,16 +34,14 @@ RECIPE = Recipe(
 
 @pytest.fixture(scope="module")
 def bench(sift):
-    return Bench(sift[:577], Task.of(sift[1000:3000], sift[3000:3200]))  # 577 = 6 × 96 + 1
+    return TrainingData(
+        sift[:577], RetrievalSet.of(sift[1000:3000], sift[3000:3200])
+    )  # 577 = 6 × 96 + 1
 
 
-def job(bench, recipe, *callbacks, checkpoint=None):
-    def build():
-        parts = catalyzer_parts(bench, recipe, LATTICE, 0)
-        parts.callbacks[1:1] = callbacks
-        return parts
-
-    return Job("test", build, recipe.trainer, 0, "key", checkpoint)
+def trained(bench, recipe, *callbacks, folder=None):
+    recipe = replace(recipe, trainer=recipe.trainer | {"callbacks": list(callbacks)})
+    return train_catalyzer(CatalyzerSetup("test", recipe, LATTICE), bench, Run(folder))
 
 
 class AtStep(pl.Callback):
@@ -79,12 +73,8 @@ def test_each_epochs_batches_hold_its_new_negatives(bench, rank):
             if trainer.current_epoch == 1:
                 assert not within(negatives, mined[0])
 
-    run_job(
-        job(
-            bench,
-            replace(RECIPE, loss=LossSettings(rank=rank), optim=OptimSettings(lr=0.02)),
-            Watch(),
-        )
+    trained(
+        bench, replace(RECIPE, loss=LossSettings(rank=rank), optim=OptimSettings(lr=0.02)), Watch()
     )
     assert len(mined) == 3
 
@@ -94,11 +84,11 @@ def test_the_best_epoch_is_kept(bench):
     recipe = replace(
         RECIPE, optim=OptimSettings(steps=[[2, 100]]), evaluation=EvaluationSettings(1)
     )
-    trained = train_catalyzer(bench, recipe, LATTICE)
-    curve = [record["val/lattice/recall@10"] for record in trained.records]
-    assert trained.best_recall == max(curve) > curve[-1]
-    assert {"val/opq/recall@10", "val/sign/recall@10", "val/overlap"} <= trained.records[0].keys()
-    model, task = Model(trained.network, LATTICE), bench.validation
+    result = trained(bench, recipe)
+    curve = [record["val/lattice/recall@10"] for record in result.records]
+    assert result.best_recall == max(curve) > curve[-1]
+    assert {"val/opq/recall@10", "val/sign/recall@10", "val/overlap"} <= result.records[0].keys()
+    model, task = Model(result.network, LATTICE), bench.validation
     found = LATTICE.search(LATTICE.encode(model.embed(task.base)), model.embed(task.queries))[1]
     assert recall_at(found, task.truth, 10) == pytest.approx(max(curve), abs=0.006)
 
@@ -109,14 +99,12 @@ def test_the_best_epoch_is_kept(bench):
 def test_a_signal_saves_and_the_resumed_run_ends_the_same(bench, step, number):
     path, handler = Path("last.ckpt"), signal.getsignal(number)
     with pytest.raises(Stopped):
-        run_job(
-            job(
-                bench, RECIPE, AtStep(step, lambda _: os.kill(os.getpid(), number)), checkpoint=path
-            )
-        )
+        trained(bench, RECIPE, AtStep(step, lambda _: os.kill(os.getpid(), number)), folder=".")
     assert read_checkpoint(path)["global_step"] == step + 1
     assert signal.getsignal(number) is handler
-    resumed, whole = run_job(job(bench, RECIPE, checkpoint=path)), run_job(job(bench, RECIPE))
+    for folder in (".", "whole"):
+        trained(bench, RECIPE, folder=folder)
+    resumed, whole = read_checkpoint(path), read_checkpoint("whole" / path)
     assert all(
         torch.equal(t, whole["state_dict"][name]) for name, t in resumed["state_dict"].items()
     )
@@ -129,39 +117,32 @@ def test_a_signal_saves_and_the_resumed_run_ends_the_same(bench, step, number):
 def test_a_run_that_goes_wrong_stops_and_keeps_the_last_good_checkpoint(bench, bias, message):
     spoil = AtStep(8, lambda module: module.catalyzer.last.bias.data.fill_(bias))
     with pytest.raises(CatalystError, match=message):
-        run_job(job(bench, RECIPE, spoil, checkpoint=Path("last.ckpt")))
+        trained(bench, RECIPE, spoil, folder=".")
     assert read_checkpoint(Path("last.ckpt"))["state_dict"]["catalyzer.last.bias"].abs().max() < 1
 
 
 @pytest.mark.parametrize("rank", ["triplet", "listwise"])
 def test_duplicate_and_zero_rows_train(bench, rank):
     rows = np.vstack([bench.rows[:300], bench.rows[:100], np.zeros((177, 128), np.float32)])
-    trained = train_catalyzer(
-        Bench(rows, bench.validation), replace(RECIPE, loss=LossSettings(rank=rank)), LATTICE
+    result = trained(
+        TrainingData(rows, bench.validation), replace(RECIPE, loss=LossSettings(rank=rank))
     )
-    assert trained.best_recall > 0.7
+    assert result.best_recall > 0.7
 
 
 def test_the_papers_schedule():
     optim = OptimSettings(lr=0.1, steps=[[80, 0.5], [120, 0.1]])
-    assert [optim.rate(epoch, 300) for epoch in (0, 79.9, 80, 119.9, 120, 299)] == pytest.approx(
-        [0.1, 0.1, 0.05, 0.05, 0.01, 0.01]
-    )
+    assert [
+        optim.lr * optim.factor(epoch, epoch / 300) for epoch in (0, 79.9, 80, 119.9, 120, 299)
+    ] == pytest.approx([0.1, 0.1, 0.05, 0.05, 0.01, 0.01])
 
 
 @pytest.mark.slow
-def test_ranks_share_negatives_and_weights_but_not_batches(bench, tmp_path):
-    from tests.training.ranks import recorded_parts
-
-    build = functools.partial(recorded_parts, bench, RECIPE, LATTICE, tmp_path)
-    run_job(
-        Job(
-            "test",
-            build,
-            {"max_epochs": 2, "devices": 2, "strategy": "ddp", "accelerator": "cpu"},
-            0,
-        )
-    )
+def test_ranks_share_negatives_and_weights_but_not_batches(bench, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    two = {"max_epochs": 2, "devices": 2, "strategy": "ddp", "accelerator": "cpu"}
+    result = trained(bench, replace(RECIPE, trainer=two), Record(tmp_path))
+    assert [record["epoch"] for record in result.records] == [0, 1] and result.best_recall > 0.7
     first, second = (np.load(tmp_path / f"rank{rank}.npz") for rank in (0, 1))
     for name in ("positives", "negatives", "weights"):
         np.testing.assert_array_equal(first[name], second[name])
@@ -232,4 +213,4 @@ def test_fit_refuses(rows, settings, message):
 @pytest.mark.parametrize("din, dout", [(64, 64), (200, 40)])
 def test_a_coarse_width_is_chosen_only_if_it_keeps_half_of_the_inputs(din, dout):
     x = np.random.default_rng(0).standard_normal((4000, din), np.float32)
-    assert networks.choose_dout(Bench(x[:2000], Task.of(x[2000:3000], x[3000:])), 64) == dout
+    assert choose_dout(TrainingData(x[:2000], RetrievalSet.of(x[2000:3000], x[3000:])), 64) == dout

@@ -9,35 +9,41 @@ from types import SimpleNamespace
 import pytest
 
 from catalyst_lit.cli.train import main
-from catalyst_lit.training.wandb_run import describe
+from catalyst_lit.training.loggers import describe_wandb
 from tests.helpers import BRIEF, ROOT, SIZES, python, wandb_runs
 
 HOST = "http://127.0.0.1:9"
-# wandb reads its settings once in a process, so each step drops them.
+# A stand-in for WandbLogger prints where the run would go. wandb.teardown drops its settings.
 STEPS = f"""
 import json, os
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+import wandb
 from click.testing import CliRunner
 from wandb.cli import cli
-from wandb.sdk import wandb_login, wandb_setup
 from wandb.sdk.lib import wbauth
-from catalyst_lit.training.wandb_run import destination
+from catalyst_lit.training.loggers import _start_wandb
 
 found = {{}}
-def look(step, *mode):
+def look(step, mode="auto"):
+    def logger(mode, project, **_):
+        found[step] = dict(mode=mode, project=project, host=wandb.setup().settings.base_url)
+        return SimpleNamespace(experiment=SimpleNamespace(disabled=True))
+    wandb.teardown()
     wbauth.unauthenticate_session()
-    wandb_setup.singleton()._settings = None
-    found[step] = destination(*mode)._asdict()
+    _start_wandb(partial(logger, mode=mode), Path(), "id", {{}})
 def command(*arguments):
     done = CliRunner().invoke(cli.cli, arguments)
     assert done.exit_code == 0, done.output
 
 look("no key")
-wbauth.write_netrc_auth(host=found["no key"]["host"], api_key="1" * 40)
+os.environ["WANDB_BASE_URL"] = "{HOST}0"
+wbauth.write_netrc_auth(host="{HOST}0", api_key="1" * 40)
 look("login")
 os.environ["WANDB_BASE_URL"] = "{HOST}"
 look("a key for another host")
 del os.environ["WANDB_BASE_URL"]
-look("back")
 command("login", "--no-verify", "--host", "{HOST}", "2" * 40)
 look("login --host")
 command("offline")
@@ -70,14 +76,12 @@ def test_wandbs_own_settings_hold(logged_out):
         "no key": "offline",
         "login": "online",
         "a key for another host": "offline",
-        "back": "online",
         "login --host": "online",
         "offline": "offline",
         "asked for in the config": "online",
         "disabled": "disabled",
         "project": "online",
     }
-    assert "wandb login" in found["no key"]["reason"] and not found["offline"]["reason"]
     assert found["login --host"]["host"] == HOST
     assert (found["login"]["project"], found["project"]["project"]) == ("catalyst-lit", "mine")
 
@@ -100,4 +104,4 @@ def test_a_disabled_run_says_so_and_logs_nothing(capsys):
 
 def test_an_online_run_gives_its_address():
     run = SimpleNamespace(disabled=False, offline=False, url=f"{HOST}/me/mine/runs/1")
-    assert describe(run) == f"W&B run: {run.url}"
+    assert describe_wandb(run) == f"W&B run: {run.url}"

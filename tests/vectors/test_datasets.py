@@ -169,16 +169,17 @@ def test_a_slow_server_is_waited_for_and_then_asked_again(server, monkeypatch):
 def test_waits_grow_and_follow_retry_after(server, monkeypatch):
     waits = []
     monkeypatch.setattr(download, "BACK_OFF_SECONDS", 1)
-    monkeypatch.setattr(download.time, "sleep", waits.append)
+    monkeypatch.setattr(time, "sleep", waits.append)
     server.faults = ["after 7", f"after {formatdate(time.time() + 100, usegmt=True)}"]
     fetch(server)
     assert waits == pytest.approx([7, 100], rel=0.3)
     Path("base.fbin").unlink()
-    for server.always, message in (("after 7200", "in 120 minutes"), ("busy", "503")):
+    longest = [download.LONGEST_RETRY_AFTER] * download.RETRIES
+    for server.always, expected in (("after 7200", longest), ("busy", [2, 4, 8, 16, 32])):
         waits.clear()
-        with pytest.raises(CatalystError, match=message):
+        with pytest.raises(CatalystError, match=r"429|503"):
             fetch(server)
-    assert waits == [1, 2, 4, 8, 16, 32]
+        assert waits == expected
 
 
 def test_a_failed_download_resumes_in_the_next_run(server):

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, read_vectors
 from catalyst_lit.vectors import arrays
-from catalyst_lit.vectors.reading import READERS, read_vectors_and_ids
+from catalyst_lit.vectors.reading import read_vectors_and_ids
 from tests.helpers import mutations
 
 X = (np.random.default_rng(0).integers(-60, 60, (12, 5)) / 16).astype(np.float32)
@@ -234,21 +234,3 @@ def test_shards_in_natural_order(monkeypatch, memory):
     np.save("shards/part-99.npy", X[:, :3])
     with pytest.raises(CatalystError, match=r"part-99\.npy is 3 wide"):
         read_vectors("shards")
-
-
-def test_a_reader_on_the_released_helpers_still_works(monkeypatch):
-    from catalyst_lit.vectors.formats.columns import find_layout, is_list, split_list
-    from catalyst_lit.vectors.formats.common import gather
-    from catalyst_lit.vectors.formats.lines import read_lines
-
-    def read_own(source):
-        (_, names), *rows = [(n, s.strip().split("~")) for n, s in enumerate(read_lines(source), 1)]
-        key, ids = names.index(source.choose(names[1:], "column")), source.id_name(names)
-        assert is_list(rows[0][1][key]) and ids == "id"
-        assert find_layout(source, [(1, names), *rows], "~") == (2, 3, [2], True, 0, ".")
-        return gather(source, ((n, split_list(cells[key]), cells[0]) for n, cells in rows))
-
-    monkeypatch.setitem(READERS, "own", read_own)
-    Path("a.own").write_text("id~a~b\nx~[1, 2]~[3, 4]\n")
-    vectors, ids = read_vectors_and_ids("a.own", key="b")
-    assert (vectors.tolist(), ids) == ([[3, 4]], ["x"])

@@ -1,7 +1,10 @@
 """Files and folders as databases, data lakes and other libraries write them."""
 
+import base64
 import hashlib
 import json
+import string
+import struct
 import uuid
 from pathlib import Path
 
@@ -12,6 +15,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
+from deltalake import DeltaTable, write_deltalake
 from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, read_vectors
@@ -71,50 +75,72 @@ def test_blobs_of_other_numbers_are_refused(dtype):
         read_vectors("a.parquet")
 
 
-def delta_table(*commits):
-    """Its files hold the thirds of ROWS, and `old` holds them all."""
-    Path("lake/_delta_log").mkdir(parents=True)
-    Path("lake/year=1 2").mkdir()
-    files = {"old": ROWS, "part-1": ROWS[:20], "part-2": ROWS[20:40], "year=1 2/part-3": ROWS[40:]}
-    for name, rows in files.items():
-        pq.write_table(table(rows), f"lake/{name}.parquet")
-    for version, actions in enumerate(commits):
-        Path(f"lake/_delta_log/{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
-
-
-def action(kind, name, **more):
-    return {kind: {"path": f"{name}.parquet", **more}}
-
-
-FIRST = [{"protocol": {"minReaderVersion": 1}}, action("add", "old"), action("add", "part-1")]
-SECOND = [action("remove", "old"), action("add", "part-2"), action("add", "year=1%202/part-3")]
+def delta_table():
+    """Its first version is overwritten, and its second has two partitions."""
+    write_deltalake(
+        "lake", table(ROWS[::-1]).append_column("year", [["0"] * 60]), partition_by="year"
+    )
+    years = ["1"] * 40 + ["2 b"] * 20
+    write_deltalake("lake", table().append_column("year", [years]), mode="overwrite")
+    return DeltaTable("lake")
 
 
 @pytest.mark.parametrize("checkpoint", [False, True])
-@pytest.mark.parametrize("path", ["lake", "lake/**/*.parquet"])
+@pytest.mark.parametrize("path", ["lake", "lake/**/*.parquet", "link"])
 def test_a_delta_tables_removed_files_are_not_read(path, checkpoint):
-    delta_table(FIRST, SECOND)
+    lake = delta_table()
+    Path("link").symlink_to("lake")
     if checkpoint:
-        added = pa.table({"add": [None, *(each["add"] for each in FIRST[1:])]})
-        pq.write_table(added, f"lake/_delta_log/{0:020}.checkpoint.parquet")
+        lake.create_checkpoint()
         Path(f"lake/_delta_log/{0:020}.json").unlink()
     assert_array_equal(read_vectors(path), ROWS)
-    assert_array_equal(read_vectors("lake/year=1 2"), ROWS[40:])
+    assert_array_equal(read_vectors("lake/year=2%20b"), ROWS[40:])
+
+
+def mark_rows_as_deleted(lake):
+    """Commit a deletion vector for row 3, as an inline Roaring bitmap."""
+    lines = Path(f"lake/_delta_log/{1:020}.json").read_text().splitlines()
+    file = next(
+        action["add"]
+        for action in map(json.loads, lines)
+        if "year=1" in action.get("add", {}).get("path", "")
+    )
+    bitmap = struct.pack("<iqiIIHHIH", 1681511377, 1, 0, 12346, 1, 0, 0, 16, 3)
+    text = zmq_z85(bitmap)
+    vector = {
+        "storageType": "i",
+        "pathOrInlineDv": text,
+        "sizeInBytes": len(bitmap),
+        "cardinality": 1,
+    }
+    features = {"readerFeatures": ["deletionVectors"], "writerFeatures": ["deletionVectors"]}
+    actions = [
+        {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}},
+        {"remove": {"path": file["path"], "dataChange": True}},
+        {"add": file | {"deletionVector": vector}},
+    ]
+    Path(f"lake/_delta_log/{2:020}.json").write_text("\n".join(map(json.dumps, actions)))
+
+
+def zmq_z85(data):
+    """Z85 is base 85 with another alphabet."""
+    plain = (
+        string.digits + string.ascii_uppercase + string.ascii_lowercase + "!#$%&()*+-;<=>?@^_`{|}~"
+    )
+    z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
+    return base64.b85encode(data, pad=True).decode().translate(str.maketrans(plain, z85))
 
 
 @pytest.mark.parametrize(
-    ("second", "said"),
+    ("spoil", "said"),
     [
-        (
-            [action("add", "old", deletionVector={"cardinality": 2})],
-            "removed rows inside its files",
-        ),
-        ([action("add", "lost")], "lacks its file lost"),
-        ([{"add": {}}, {"remove": {"size": 1}}], "damaged"),
+        (mark_rows_as_deleted, "removed rows inside its files"),
+        (lambda lake: Path(lake.file_uris()[0]).unlink(), "lacks its file part-"),
+        (lambda _: Path(f"lake/_delta_log/{1:020}.json").write_text('{"add": {}}'), "damaged"),
     ],
 )
-def test_a_delta_table_that_cannot_be_read_whole_is_refused(second, said):
-    delta_table(FIRST, second)
+def test_a_delta_table_that_cannot_be_read_whole_is_refused(spoil, said):
+    spoil(delta_table())
     with pytest.raises(CatalystError, match=said):
         read_vectors("lake")
 

@@ -11,7 +11,6 @@ import numpy as np
 from catalyst_lit.building.choosing import index_of
 from catalyst_lit.building.linear import LinearFit
 from catalyst_lit.building.staged import sizes
-from catalyst_lit.building.staged.cells import cells_for, even_centres
 from catalyst_lit.building.staged.routing import routed
 from catalyst_lit.building.staged.sample import TIE, Sample
 from catalyst_lit.building.staged.stages import SecondFit, fit_first
@@ -104,7 +103,7 @@ class StagedFit:
         return sample(rows, max(LEAST_STAGE_ROWS, STAGE_VALUES // self.dim))
 
     def _cells(self, count: int) -> Centres:
-        cells = even_centres(self.rows[: self.sample.n_trained], count)
+        cells = Centres.fitted(self.rows[: self.sample.n_trained], count)
         biases = self.rows @ self.origin
         if not (self.scaled or self.products):
             biases -= self.rows @ self.mean + np.einsum("ij,ij->i", self.rows, self.rows) / 2
@@ -115,7 +114,9 @@ class StagedFit:
         """It has the model, and holds the sample's base."""
         count, new = len(self.rows), self._some(self.rows[self.sample.n_trained :])
         expected = goal.rows or count
-        n_cells = cells_for(expected, self.sample.n_trained) if goal.cells is None else goal.cells
+        n_cells = (
+            sizes.cell_count(expected, self.sample.n_trained) if goal.cells is None else goal.cells
+        )
         cells = self._cells(n_cells) if n_cells else None
         # The words suit new rows best, but they would learn a few of those by heart.
         residuals = np.array(new if len(new) >= LEAST_STAGE_ROWS else self._some(self.rows))

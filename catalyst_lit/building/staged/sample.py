@@ -9,7 +9,7 @@ import numpy as np
 from catalyst_lit.building.held_out import MAX_ROWS
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
 from catalyst_lit.neighbours.knn import nearest_rows
-from catalyst_lit.training.training_data import TrainingData
+from catalyst_lit.training.training_data import TrainingData, hold_out
 from catalyst_lit.vectors.arrays import sample
 
 QUERIES, CANDIDATES = 2000, 3 * TOP  # and the nearest rows of each that a code may confuse
@@ -31,20 +31,24 @@ class Sample:
     @classmethod
     def of(cls, data: TrainingData) -> Sample:
         rows, queries = sample(data.rows, MAX_ROWS), data.validation.queries
-        order = np.random.default_rng(0).permutation(len(rows))
-        if data.queries is not None:
-            queries = np.vstack([queries, data.queries])
-        elif (lacking := min(QUERIES - len(queries), len(rows) // ROWS_PER_QUERY)) > 0:
-            asked, order = np.split(order, [lacking])
-            queries = np.vstack([queries, data.space.query(data.space.original(rows[asked]))])
-        base, queries = np.vstack([rows[order], data.validation.base]), queries[:QUERIES]
+        lacking = (
+            min(QUERIES - len(queries), len(rows) // ROWS_PER_QUERY) if data.queries is None else 0
+        )
+        asked, rows = hold_out(rows, [max(0, lacking)], seed=0)
+        more = (
+            data.space.query(data.space.original(asked)) if data.queries is None else data.queries
+        )
+        base, queries = (
+            np.vstack([rows, data.validation.base]),
+            np.vstack([queries, more])[:QUERIES],
+        )
         if data.space.metric != "l2":  # zeros have no direction, and so no neighbours
             base, queries = (x[x.any(axis=1)] if x.any() else x for x in (base, queries))
         nearest = nearest_rows(queries, base, CANDIDATES)
         task = RetrievalSet(base, queries, nearest[:, 0], nearest[:, : TOP + 1])
         squares = np.transpose([np.square(base[own] - queries).sum(axis=1) for own in nearest.T])
         as_near = squares <= squares[:, :TOP].max(axis=1, keepdims=True) * (1 + TIE)
-        return cls(task, nearest, max(1, min(len(order), int(TRAINING_SHARE * len(base)))), as_near)
+        return cls(task, nearest, max(1, min(len(rows), int(TRAINING_SHARE * len(base)))), as_near)
 
     def recall(self, found: np.ndarray) -> tuple[float, float]:
         """The overlap on rows that the model has not learned from, and its standard error.

@@ -11,6 +11,7 @@ from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
 from catalyst_lit.spec import CATALYST, TRELLIS, Spec
 
 GAIN_BYTES = 2
+CELLS_PER_ROOT, TRAINING_ROWS_PER_CELL = 4.0, 16
 LEAST_BITS = 8 * (PLANES_TOGETHER + GAIN_BYTES + 2)
 # In a shorter code, the gains and the first stage leave the second too little.
 LEAST_USEFUL_BITS = 96
@@ -19,7 +20,16 @@ LONG_BITS, LONG_BITS_PER_DIM = 512, 3
 PLANES_PER_ROOT, MOST_SHARE = 1.8, 0.45  # a first stage's bytes: of the width's root, of all bytes
 
 
+def cell_count(expected: int, trained: int) -> int:
+    """Choose the number of lists for an index of `expected` rows, from so many training rows."""
+    return max(
+        1, min(round(CELLS_PER_ROOT * math.sqrt(expected)), trained // TRAINING_ROWS_PER_CELL)
+    )
+
+
 def has_two_stages(spec: Spec, width: int) -> bool:
+    if spec.recall:
+        return True
     if spec.stages or spec.transform == CATALYST or spec.code != TRELLIS or spec.head:
         return spec.stages == 2
     long = bool(spec.cells) and spec.bits >= max(LONG_BITS, LONG_BITS_PER_DIM * width)

@@ -13,8 +13,7 @@ from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, Rung
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.searching import probing
-from catalyst_lit.search.stepwise import Request
+from catalyst_lit.search.kinds import Request, scanning
 
 LEAST_SCANNED, LEAST_SHORTLIST = 400, 16  # with less, a search is hardly faster
 MORE_SCANNED, LONGER_SHORTLIST = 1.6, 1.5  # from one rung to the next
@@ -43,7 +42,7 @@ def measured_rungs(index: Index, sample: Sample, more_misses: float) -> list[Run
 
     @functools.cache
     def measured(scanned: int, shortlist: int) -> tuple[float, float]:
-        request = probing(Request(TOP, TOP, cells, rescored=shortlist), scanned, count)
+        request = scanning(Request(TOP, TOP, cells, rescored=shortlist), scanned, count)
         return sample.recall(engine.find(now, queries, request).labels)
 
     def worth(step: tuple[int, int]) -> float:

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.building.storage import digest
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees, figures_against
-from catalyst_lit.evaluation.methods import Result, too_few_rows
+from catalyst_lit.evaluation.methods import Result, search_facts, too_few_rows
 from catalyst_lit.evaluation.recall import RANKS, TOP
 from catalyst_lit.experiments.experiment import Case, Experiment
 from catalyst_lit.experiments.streaming import steps as stepping
@@ -21,11 +20,13 @@ from catalyst_lit.experiments.streaming.steps import Encoding, Scanning, Step, T
 from catalyst_lit.experiments.streaming.tally import Tally
 from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.quantizers.base import NotApplicable
-from catalyst_lit.search.contents import Shared
-from catalyst_lit.search.folder import alone_in
 from catalyst_lit.search.index import Index
-from catalyst_lit.search.runs import INDEXES_FOLDER, PASS_FOLDER
+from catalyst_lit.search.io.contents import Shared
+from catalyst_lit.search.io.folder import alone_in
+from catalyst_lit.search.io.runs import INDEXES_FOLDER, PASS_FOLDER
+from catalyst_lit.search.kinds import kind_of
 from catalyst_lit.search.shards import Build
+from catalyst_lit.training.keys import digest
 from catalyst_lit.vectors.arrays import as_floats, fingerprint
 from catalyst_lit.vectors.download import DownloadError
 from catalyst_lit.vectors.streamed import Stream
@@ -158,7 +159,7 @@ class Pass:
         return given
 
     def _score(self, case: Case, key: str, truth: Truth) -> Result:
-        step, tally, (method, bits, seed) = self.steps[key], self.tallies[key], case
+        step, tally, (method, _, seed) = self.steps[key], self.tallies[key], case
         if isinstance(step, Scanning):
             (quantizer, seconds), first, most = step.trained(), tally, tally
             own = {"bits": quantizer.bits, **too_few_rows(quantizer, len(step.training_rows))}
@@ -173,10 +174,9 @@ class Pass:
                     ]
                     build.finish(self._pieces, sources, None)
             most, seconds = self._searched(method, key, build, max(RANKS)), trained.seconds
-            first = self._searched(method, key, build, TOP) if model.ladder else most
-            facts = Index.load(build.folder, verify=False).info()
-            own = {name: facts[name] for name in ("cells", "nprobe") if facts[name]} | {
-                "bits": model.quantizer.bits if self.experiment.plan.r2 else bits,
+            first = most if kind_of(model).is_exact else self._searched(method, key, build, TOP)
+            own = search_facts(Index.load(build.folder, verify=False)) | {
+                "bits": self.experiment.shown_bits(case),
                 "index": f"{INDEXES_FOLDER}/{build.folder.name}",
             }
         times = {"train_s": seconds, "encode_s": tally.seconds[0], "search_s": most.seconds[1]}

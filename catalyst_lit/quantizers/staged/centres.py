@@ -9,6 +9,7 @@ import numpy as np
 
 from catalyst_lit.errors import real_number
 from catalyst_lit.forking import cached_property
+from catalyst_lit.neighbours.kmeans import balanced_kmeans
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.staged.stages import WithKernel, checked
 from catalyst_lit.runtime import get_threads
@@ -43,6 +44,13 @@ class Centres(WithKernel):
         self.fade = real_number("fade", fade, 0, 100)
         self.most_loss, self.width = real_number("most_loss", most_loss), self.levels.shape[1]
         self._tables = self.levels, self.scales, self.offsets, self.rates, self.fade
+
+    @classmethod
+    def fitted(cls, rows: np.ndarray, count: int, truncate: bool = True) -> Centres:
+        """Run balanced k-means on the centroids' own bytes, which is faster than Faiss in floats."""
+        return cls.near(
+            balanced_kmeans(rows, count, lambda own, x: cls.near(own).homes(x), truncate)
+        )
 
     @classmethod
     def near(cls, centres: np.ndarray) -> Centres:

@@ -147,8 +147,6 @@ class SummedCode(ScoredCode, registered=False):
             return codes
         return np.hstack([codes, self.heads[0].to_bytes(cells[:, None])])
 
-    split, join = split_cells, join_cells  # their earlier names
-
     def chosen_words(self, codes: np.ndarray) -> np.ndarray:
         """(n, books): the numbers of each code's words."""
         return self._read(codes)[1][-1]

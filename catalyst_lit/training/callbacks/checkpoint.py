@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import io
 import math
+import os
 import signal
 import threading
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,16 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
+from catalyst_lit import migrations
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import atomic_write, check_version
 from catalyst_lit.training.callbacks.evaluation import is_last_epoch
 from catalyst_lit.training.callbacks.guard import on_any_rank
+from catalyst_lit.training.process_state import STOP_SIGNALS, random_state, set_random_state
 from catalyst_lit.training.settings import limits_of
-from catalyst_lit.training.torch_state import random_state, set_random_state
 
 CHECKPOINT_VERSION = 2
 STAMP = "catalyst_lit"
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -41,6 +42,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             "Restore it from a copy, or delete it to train from the start."
         ) from error
     check_version(path, version, CHECKPOINT_VERSION)
+    migrations.checkpoint(checkpoint, checkpoint[STAMP])
     return checkpoint
 
 
@@ -49,8 +51,7 @@ def is_finished(checkpoint: Mapping[str, Any], trainer: Mapping[str, Any]) -> bo
     stamp, asked = checkpoint[STAMP], limits_of(trainer)
     if not stamp["finished_epochs"]:
         return False
-    # Version 1 has only the epochs.
-    reached = stamp.get("limits") or asked | {"max_epochs": stamp["finished_epochs"]}
+    reached = asked | stamp["limits"]
     return asked["max_time"] == reached["max_time"] and all(
         (asked[name] or math.inf) <= (reached[name] or math.inf)
         for name in ("max_epochs", "max_steps")
@@ -60,8 +61,8 @@ def is_finished(checkpoint: Mapping[str, Any], trainer: Mapping[str, Any]) -> bo
 class SafeCheckpointIO(TorchCheckpointIO):
     """Writes whole files or none. `known` holds checkpoints, by path, that need no reading."""
 
-    def __init__(self, known: Mapping[Path, dict[str, Any]] | None = None) -> None:
-        self.known = dict(known or {})
+    def __init__(self, known: dict[Path, dict[str, Any]]) -> None:
+        self.known = known
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -72,43 +73,42 @@ class SafeCheckpointIO(TorchCheckpointIO):
             file.write(buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return self.known.pop(Path(path), None) or read_checkpoint(Path(path))
+        return self.known.pop(Path(path), None) or torch.load(path, "cpu", weights_only=True)
 
 
 class SaveLast(Checkpoint):
-    """Saves to `path` after each epoch. On one of `signals` it ends the step, saves and stops.
+    """Saves to `path` after each epoch. On Ctrl-C or SIGTERM it ends the step, saves and stops.
 
-    `key` identifies the data and the recipe, so that nothing else resumes from the file. `limits`
-    are those of `limits_of`. As a Checkpoint, it runs after the callbacks that may stop the run.
+    Lightning's ModelCheckpoint would lose the steps since its last save. `key` identifies the data
+    and the recipe, so that nothing else resumes from the file. `limits` are those of `limits_of`.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        key: str,
-        limits: Mapping[str, Any] | None = None,
-        signals: Sequence[int] = STOP_SIGNALS,
-    ) -> None:
-        self.path, self.key, self.limits, self.signals = path, key, limits, signals
-        self.signalled = 0
-        self._finished = False
+    def __init__(self, path: Path, key: str, limits: Mapping[str, Any], spawned: bool) -> None:
+        self.path, self.key, self.limits, self.spawned = path, key, limits, spawned
+        self.signalled, self._finished = 0, False
+
+    def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
+        self._handlers: dict[int, Any] = dict.fromkeys(STOP_SIGNALS, self._on_signal)
+        if "SUBMITIT_EXECUTOR" in os.environ:  # it ignores the SIGTERM before a preemption
+            self._handlers[signal.SIGTERM] = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        # This replaces Lightning's SIGTERM handler; the caller of `fit` restores the signals.
+        # Lightning has set its own handler by now. `contained` restores the caller's.
         if threading.current_thread() is threading.main_thread():
-            for number in self.signals:
-                signal.signal(number, self._on_signal)
+            for number, handler in self._handlers.items():
+                signal.signal(number, handler)
 
     def _on_signal(self, number: int, frame: Any) -> None:
-        if self.signalled:  # asked twice: do not wait for the end of the step
-            raise Stopped(number)
+        # A second signal does not wait for the step. A spawned rank gets each Ctrl-C twice.
+        if self.signalled and not self.spawned:
+            raise Stopped.by(number)
         self.signalled = number
 
     def _agreed_signal(self, trainer: pl.Trainer) -> int:
         """The signal that any rank has had, or 0. All ranks get the same answer."""
         if not on_any_rank(trainer, bool(self.signalled)):
             return 0
-        return next(n for n in self.signals if on_any_rank(trainer, self.signalled == n))
+        return next(n for n in STOP_SIGNALS if on_any_rank(trainer, self.signalled == n))
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -118,13 +118,13 @@ class SaveLast(Checkpoint):
         ending = trainer.is_last_batch or trainer.global_step == trainer.max_steps
         if stepped and not ending and (number := self._agreed_signal(trainer)):
             trainer.save_checkpoint(self.path, weights_only=False)
-            raise Stopped(number)
+            raise Stopped.by(number)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self._finished = is_last_epoch(trainer)
         trainer.save_checkpoint(self.path, weights_only=False)
         if number := self._agreed_signal(trainer):
-            raise Stopped(number)
+            raise Stopped.by(number)
 
     def on_save_checkpoint(
         self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]

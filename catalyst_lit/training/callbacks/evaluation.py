@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.trainer.states import TrainerFn
 
 from catalyst_lit.console import note
@@ -60,36 +61,32 @@ class ValidateRecall(pl.Callback):
         self.task, self.train = task, train
         self.quantizers, self.every_n_epochs = quantizers, every_n_epochs
         self.best: dict[str, Any] = {}
-        self._measured_at = -1  # the step
+        self.latest: dict[str, float] = {}  # the metrics of the last validation
+        self.epoch = self._step = -1  # at which that was
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        if trainer.sanity_checking:
-            return
-        figures = self._measure(trainer, pl_module)
-        fitting = trainer.state.fn == TrainerFn.FITTING
-        # Callbacks see the figures now. If the epoch ends here, loggers get them in its one row.
-        whole_epochs = fitting and trainer.val_check_batch == trainer.num_training_batches
-        deferred = whole_epochs and trainer.check_val_every_n_epoch is not None
-        pl_module.log_figures(figures, logger=not deferred)
-        if fitting:
-            pl_module.record |= figures
-            pl_module.logged_already = set() if deferred else set(figures)
+        if not trainer.sanity_checking:
+            self._validate(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         due = self.every_n_epochs and (trainer.current_epoch + 1) % self.every_n_epochs == 0
-        if (due or is_last_epoch(trainer)) and self._measured_at != trainer.global_step:
-            pl_module.record |= self._measure(trainer, pl_module)
-            pl_module.logged_already = set()
+        if (due or is_last_epoch(trainer)) and self._step != trainer.global_step:
+            self._validate(trainer, pl_module)
 
-    def _measure(self, trainer: Any, pl_module: Any) -> dict[str, float]:
-        """Rank 0 measures, and all ranks get its figures, so that their callbacks act alike."""
+    def _validate(self, trainer: Any, pl_module: Any) -> None:
+        """Rank 0 measures, and all ranks log its metrics, so that their callbacks act alike."""
         task = self.task or trainer.datamodule.data.validation
-        if not len(task.queries):  # no rows were held out
-            return {}
-        figures = trainer.strategy.broadcast(
+        self.latest = figures = trainer.strategy.broadcast(
             self._figures(task, trainer, pl_module) if trainer.is_global_zero else {}
         )
-        self._measured_at, recall = trainer.global_step, figures[f"val/{CHOSEN_BY}"]
+        self.epoch, self._step = trainer.current_epoch, trainer.global_step
+        # In float64, a logged recall is exactly the one that is reported.
+        dtype = torch.float32 if pl_module.device.type == "mps" else torch.float64
+        for name, value in figures.items():
+            logged = torch.tensor(value, dtype=dtype, device=pl_module.device)
+            shown = name == f"val/{CHOSEN_BY}"
+            pl_module.log(name, logged, shown, reduce_fx="max", sync_dist=True, batch_size=1)
+        recall = figures[f"val/{CHOSEN_BY}"]
         if trainer.state.fn == TrainerFn.FITTING and recall >= self.best.get("recall", 0):
             weights = {
                 k: v.detach().cpu().clone() for k, v in pl_module.catalyzer.state_dict().items()
@@ -100,7 +97,6 @@ class ValidateRecall(pl.Callback):
                 "weights": weights,
                 "figures": figures,
             }
-        return figures
 
     def _figures(self, task: RetrievalSet, trainer: Any, pl_module: Any) -> dict[str, float]:
         rows = trainer.datamodule.rows if self.train is None else self.train

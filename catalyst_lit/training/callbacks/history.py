@@ -1,4 +1,4 @@
-"""Each epoch's figures: shown and remembered."""
+"""The callback that shows progress, and keeps each epoch's metrics for the report."""
 
 from __future__ import annotations
 
@@ -6,68 +6,64 @@ import contextlib
 import math
 import re
 import time
-from collections.abc import Callable
 from typing import Any
 
 import pytorch_lightning as pl
 
-from catalyst_lit.console import note, progress
+from catalyst_lit.console import is_verbose, note, progress, verbosity
+from catalyst_lit.training.callbacks.evaluation import ValidateRecall
 
 
 class History(pl.Callback):
-    """Shows progress, and keeps each epoch's figures in the checkpoint. `log` also gets them."""
+    """Shows a bar and a line for each validation, and saves each epoch's metrics in the checkpoint."""
 
-    def __init__(self, label: str, log: Callable[[dict[str, float]], None] | None = None) -> None:
-        self.label, self.log_record = label, log
+    def __init__(self, label: str, validate: ValidateRecall | None = None) -> None:
+        self.label, self.validate, self.verbose = label, validate, is_verbose()
         self.records: list[dict[str, float]] = []
         self.seconds = 0.0  # of training, over all the processes that have had a part in it
-        self._since = time.perf_counter()
-        self._bar, self._shown_steps = contextlib.ExitStack(), 0
-        self._advance: Callable[[float], None] = lambda steps: None
+        self._since, self._shown_steps = time.perf_counter(), 0
+        self._display = contextlib.ExitStack()
+
+    def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
+        self._display.enter_context(verbosity(self.verbose and trainer.is_global_zero))
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        if trainer.progress_bar_callback is None:
-            steps = trainer.estimated_stepping_batches
-            bar = progress(f"Training {self.label}", steps if math.isfinite(steps) else None)
-            self._advance = self._bar.enter_context(bar)
+        steps = trainer.estimated_stepping_batches
+        bar = progress(f"Training {self.label}", steps if math.isfinite(steps) else None)
+        has_bar = trainer.progress_bar_callback is not None
+        self._advance = None if has_bar else self._display.enter_context(bar)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        self._advance(trainer.global_step - self._shown_steps)
+        if self._advance:
+            self._advance(trainer.global_step - self._shown_steps)
         self._shown_steps = trainer.global_step
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        record = {"epoch": trainer.current_epoch, **pl_module.epoch_figures()}
-        record |= {
-            name: float(value)
-            for name, value in trainer.callback_metrics.items()  # what a user's parts have logged
-            if name not in {*record, *pl_module.own_names} and math.isfinite(value)
-        }
-        self.records.append(record)
-        if self.log_record:
-            self.log_record(record)
-        if recalls := [
+        # Lightning keeps the metrics of the last validation, even if that was in an earlier epoch.
+        epoch, validate = trainer.current_epoch, self.validate
+        stale = validate.latest if validate and validate.epoch != epoch else {}
+        metrics = {k: float(v) for k, v in trainer.callback_metrics.items() if k not in stale}
+        self.records.append(
+            {"epoch": epoch} | {k: v for k, v in metrics.items() if math.isfinite(v)}
+        )
+        recalls = [
             f"{found[1]} {value:.1%}"
-            for name, value in record.items()
+            for name, value in metrics.items()
             if (found := re.fullmatch("val/(.+)/recall@10", name))
-        ]:
+        ]
+        if recalls:
             of = f"/{trainer.max_epochs}" if (trainer.max_epochs or 0) > 0 else ""
-            note(
-                f"  epoch {trainer.current_epoch + 1}{of}: loss "
-                f"{record.get('train/loss', math.nan):.4f}, "
-                f"validation recall@10: {', '.join(recalls)}"
-            )
+            loss = f"loss {metrics.get('train/loss', math.nan):.4f}"
+            note(f"  epoch {epoch + 1}{of}: {loss}, validation recall@10: {', '.join(recalls)}")
 
-    def on_train_end(self, *_: Any, **__: Any) -> None:
-        self._bar.close()
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._display.close()
 
-    def on_exception(self, *_: Any, **__: Any) -> None:
-        self._bar.close()
+    on_exception = teardown
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "records": self.records,
-            "seconds": self.seconds + time.perf_counter() - self._since,
-        }
+        seconds = self.seconds + time.perf_counter() - self._since
+        return {"records": self.records, "seconds": seconds}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.records, self.seconds = state_dict["records"], state_dict["seconds"]

@@ -45,4 +45,4 @@ class MineNegatives(pl.Callback):
         # An earlier release may have had more rows, as it left no outliers out.
         if len(negatives := state_dict["negatives"].cpu().numpy()) == len(self.data.rows):
             self.data.negatives = negatives
-        self.epoch = state_dict.get("epoch", -1)  # version 1 saved them only for the running epoch
+        self.epoch = state_dict["epoch"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -130,33 +130,6 @@ class Source:
             raise unused_option(self.name, unused[0], self.options, vectors)
         account.vectors, account.ids, account.ids_guessed = vectors, ids, guessed
         account.used = demands & set(uses)
-
-    # These two serve users' own readers. Ours choose through `fields`.
-    def choose(self, candidates: Sequence[str], what: str, usual: str | None = None) -> str:
-        """The `key` option, or else the only candidate."""
-        key, listed = self.options.key, ", ".join(map(repr, candidates[:20]))
-        if not candidates:
-            raise self.error(f"it has no {what} of vectors. Give a file with one vector a row.")
-        if key is None and (len(candidates) == 1 or usual in candidates):
-            return usual if usual and usual in candidates else candidates[0]
-        if key is None or key not in candidates:
-            problem = f"more than one {what}" if key is None else f"no {what} {key!r} that"
-            raise self.error(
-                f"{problem} holds vectors. Choose among {listed} with {option('key')}."
-            )
-        return key
-
-    def id_name(self, names: Sequence[str]) -> str | None:
-        """The `id_column` option, or else the first of `names` that is usual for ids."""
-        asked = self.options.id_column
-        if asked is None:
-            return next((n for usual in ID_NAMES for n in names if n.lower() == usual), None)
-        if asked != "none" and asked not in names:
-            raise self.error(
-                f"it has no column {asked!r}. Set {option('id_column')} to one of "
-                f"{', '.join(map(repr, names[:20]))}, or to none."
-            )
-        return None if asked == "none" else asked
 
 
 def unused_option(files: str, name: str, options: ReadOptions, read: str = "") -> CatalystError:

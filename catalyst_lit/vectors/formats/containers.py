@@ -20,7 +20,6 @@ import numpy as np
 from catalyst_lit import light
 from catalyst_lit.errors import import_extra
 from catalyst_lit.vectors.arrays import BLOCK_VALUES, as_matrix, collect, raw_blocks
-from catalyst_lit.vectors.formats.arrow import read_parquet as read_parquet  # it was here
 from catalyst_lit.vectors.formats.common import Rows, Source, option
 from catalyst_lit.vectors.formats.fields import (
     TEXT,

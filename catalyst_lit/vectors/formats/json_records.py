@@ -24,7 +24,7 @@ from catalyst_lit.vectors.formats.layout import Layout, find_layout
 from catalyst_lit.vectors.formats.text import MAX_LINE, read_lines
 
 Document = tuple[str, Any]  # its place, such as "line 3", and its value
-Path = tuple[str, ...]
+KeyPath = tuple[str, ...]
 INDEX, EACH = "index", "*"
 
 
@@ -96,7 +96,7 @@ def _holds_cells(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and not has_values(value)
 
 
-def _at(value: Any, path: Path) -> list[Any]:
+def _at(value: Any, path: KeyPath) -> list[Any]:
     """The values at a path: one for each object of a list on the way. None where one lacks it."""
     if not path:
         return [value]
@@ -105,11 +105,11 @@ def _at(value: Any, path: Path) -> list[Any]:
     return _at(value.get(path[0]), path[1:]) if isinstance(value, dict) else [None]
 
 
-def _sample(source: Source, documents: list[Document]) -> dict[Path, list[Any]]:
+def _sample(source: Source, documents: list[Document]) -> dict[KeyPath, list[Any]]:
     """The first cells of every field."""
-    cells: dict[Path, list[Any]] = {}
+    cells: dict[KeyPath, list[Any]] = {}
 
-    def walk(value: Any, path: Path) -> None:
+    def walk(value: Any, path: KeyPath) -> None:
         name = ".".join(path)
         of_ids = name != source.options.key and (
             named_as_id(name) or name == source.options.id_column
@@ -139,7 +139,7 @@ def _first(documents: Iterator[Document]) -> list[Document]:
     return first
 
 
-def _entries(documents: Iterable[Document], path: Path) -> Iterator[Document]:
+def _entries(documents: Iterable[Document], path: KeyPath) -> Iterator[Document]:
     """For a key that ends in *: each entry of an object is a row, and its name is the id."""
     for place, value in documents:
         for found in _at(value, path):
@@ -175,7 +175,7 @@ def read_json(source: Source) -> Rows:
     return gather(source, (row for d in itertools.chain(first, documents) for row in rows.of(*d)))
 
 
-def _beside(value: Any, path: Path, name: str = "") -> list[dict[str, Any]]:
+def _beside(value: Any, path: KeyPath, name: str = "") -> list[dict[str, Any]]:
     """For each value of `_at`, the other fields of the objects that it lies in."""
     if path and _holds_cells(value):
         return [found for item in value for found in _beside(item, path, name)]
@@ -189,7 +189,9 @@ def _beside(value: Any, path: Path, name: str = "") -> list[dict[str, Any]]:
 class _Rows:
     """`matrices` says that a list of vectors is a list of rows, and not one text's tokens."""
 
-    def __init__(self, source: Source, paths: list[Path], layout: Layout, matrices: bool) -> None:
+    def __init__(
+        self, source: Source, paths: list[KeyPath], layout: Layout, matrices: bool
+    ) -> None:
         self.source, self.in_cell, self.matrices = source, layout.in_cell, matrices
         self.vector = [paths[c] for c in layout.vector]
         self.ids = None if layout.ids is None else paths[layout.ids]

@@ -2,36 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
+import json
 from collections.abc import Iterable, Iterator
 
 from catalyst_lit.vectors.formats.common import SAMPLE_ROWS, Source, option
 
 MAX_LINE, SAMPLE_CHARACTERS = 1 << 24, 1 << 19
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-
-
-def guess_encoding(head: bytes) -> str:
-    for mark, name in MARKS:
-        if head.startswith(mark):
-            return name
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.7 * len(high_bytes):
-            return name
-    return "utf-8"
 
 
 def read_lines(source: Source, longest: int = MAX_LINE) -> Iterator[str]:
     """Every line, ending in \\n. Bytes outside the encoding survive as lone surrogates: they do no
     harm in a column that is not read, and they are refused in ids."""
     with source.path.open("rb") as raw:
-        encoding = source.options.encoding or guess_encoding(raw.read(4096))
+        encoding = source.options.encoding or json.detect_encoding(raw.read(4))
     try:
         "".encode(encoding)
     except LookupError:

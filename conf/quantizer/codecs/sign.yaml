@@ -1,2 +1,2 @@
 sign:
-  _target_: catalyst_lit.quantizers.sign.SignQuantizer
+  _target_: catalyst_lit.SignQuantizer

@@ -1,0 +1,255 @@
+"""The commands of catalyst-index. Only `build` imports torch, and only to train a network."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from catalyst_lit.cli import building
+from catalyst_lit.cli.inputs import FILES, Inputs, id_kind_of, report, writer
+from catalyst_lit.cli.stores import CollectionStore, IndexStore, parsed_where
+from catalyst_lit.collection.collection import Collection
+from catalyst_lit.console import progress, table_text
+from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.evaluation.comparison import check_same_rows, compare
+from catalyst_lit.evaluation.tables import csv_text, results_table
+from catalyst_lit.files import check_writable, existing, expanded, locked
+from catalyst_lit.search import merging
+from catalyst_lit.search.index import Index
+from catalyst_lit.search.io import folder
+from catalyst_lit.search.io.index_file import signature_of
+from catalyst_lit.search.model import MODEL_FILE
+from catalyst_lit.spec import COLLECTION_AS_INDEX, COLLECTION_WITH_CODE, refusal
+from catalyst_lit.vectors.arrays import check_finite
+
+# For each command, the flags that a collection refuses.
+FOR_AN_INDEX = {
+    "build": "rows bits method queries dout epochs seed run ivf cells sharded shards take-ids "
+    "ray-address workers no-decoder no-refine",
+    "search": "radius ids nprobe rerank rerank-ids shortlist no-decoder ray-address workers",
+}
+
+
+def run(args: Namespace) -> None:
+    if getattr(args, "rerank", None) is True:  # eval's, without a file
+        args.rerank = args.base
+    for name in ("index", "output", *FILES):  # a shell leaves the ~ of --output=~/my.index
+        if (path := getattr(args, name, None)) and path.startswith("~"):
+            whole = expanded(path) if name == "output" else existing(path)
+            setattr(args, name, str(whole) + os.sep * path.endswith(os.sep))
+    index, action = getattr(args, "index", None), args.action
+    on_collection = getattr(args, "collection", False) or (index and folder.is_collection(index))
+    flags = (f"--{name}" for name in ("where", "types") if getattr(args, name, None) is not None)
+    if (wanted := action if action == "optimize" else next(flags, None)) and not on_collection:
+        raise CatalystError(
+            f"{wanted} needs a collection, and {index or args.output} is none. Make one with `build --collection`."
+        )
+    if getattr(args, "output", None) and not getattr(args, "collection", False):
+        _check_output(args)
+    for flag in FOR_AN_INDEX.get(action, "").split() if on_collection else ():
+        name = "expected_rows" if flag == "rows" else flag.removeprefix("no-").replace("-", "_")
+        value = getattr(args, name)
+        if value is not None and (value is not False or flag.startswith("no-")):
+            raise refusal(COLLECTION_WITH_CODE, f"--{flag}")
+    if on_collection and action == "eval":
+        raise refusal(COLLECTION_AS_INDEX, f"eval {index}")
+    changes = {"build": build, "add": add, "upsert": add, "remove": remove, "optimize": optimize}
+    others = {"merge": merge, "plan": plan, "search": search, "info": info, "eval": evaluate}
+    (changes | others)[action](args, (CollectionStore if on_collection else IndexStore)(args))
+
+
+def _check_output(args: Namespace) -> None:
+    """Refuse an -o that would take the place of an input, a collection or, for results, an index."""
+    output, path = args.output, Path(os.path.realpath(args.output))
+    if folder.is_collection(output) or Path(output).name.startswith(folder.COLLECTION_FILE):
+        raise CatalystError(f"-o {output} would overwrite a collection. Choose another name.")
+    writes_index = args.action in ("build", "merge")
+    if writes_index and (args.shards is not None or folder.is_folder(output)):
+        args.sharded = True
+    if not getattr(args, "sharded", False):
+        check_writable(output)
+    for name in ("index", *FILES):
+        given = getattr(args, name, None)
+        if given and Path(os.path.realpath(given.partition("::")[0])) == path:
+            raise CatalystError(f"-o {output} would overwrite the {name}. Choose another name.")
+    ours = folder.OUR_FILE.fullmatch(path.name) or path.name in (folder.MANIFEST, MODEL_FILE)
+    if not writes_index and (signature_of(path) or (ours and path.exists())):
+        raise CatalystError(f"-o {output} would overwrite an index. Choose another name.")
+
+
+def _write(args: Namespace, facts: dict[str, Any], text: str) -> None:
+    with writer(args.output) as write:
+        write(json.dumps(facts, indent=2) + "\n" if args.json else text)
+
+
+def plan(args: Namespace, _: IndexStore) -> None:
+    from catalyst_lit.building.forecast import Planner, plan_table, recall_plan, recall_table
+
+    with Inputs(args) as inputs:
+        vectors = inputs.reader.read(args.vectors).vectors
+        queries = inputs.sample_queries(vectors.shape[1])
+    seed, metric = whole_number("--seed", args.seed or 0, 0), args.metric or "l2"
+    if args.recall is not None and args.bytes:
+        raise CatalystError("--recall chooses the bytes. Leave out --bytes, or --recall.")
+    if args.recall is None and args.expected_rows is not None:
+        raise CatalystError("--rows sizes the index for a recall. Give --recall too, or neither.")
+    try:
+        if args.recall is None:
+            measured = Planner(vectors, metric, queries, seed).measured(args.bytes)
+        else:
+            measured = recall_plan(vectors, metric, args.recall, args.expected_rows, queries, seed)
+    except CatalystError as error:
+        check_finite(vectors, args.vectors)  # its message has the row's number in the file
+        raise CatalystError(f"{args.vectors}: {error}") from None
+    table = (plan_table if args.recall is None else recall_table)(measured)
+    _write(args, measured, table_text(*table))
+
+
+def build(args: Namespace, _: IndexStore) -> None:
+    if not args.collection:
+        return building.build(args)
+    if folder.is_collection(args.output):
+        with Collection(args.output, background=False) as rows:
+            if len(rows):
+                raise CatalystError(
+                    f"{args.output} has rows already. Use `catalyst-index upsert`, or another folder."
+                )
+    with Inputs(args) as inputs:
+        table = inputs.table(args.vectors, args.ids)
+    with Collection(args.output, args.metric, args.recall, background=False) as rows:
+        with progress("Storing the rows"):
+            rows.add(*table)
+        rows.optimize(verbose=not args.quiet)
+        report(args, rows.info(), f"Wrote {args.output}: {len(rows):,} rows.")
+
+
+def merge(args: Namespace, _: IndexStore) -> None:
+    with locked(args.output):  # it may be one of the inputs
+        merged = merging.merge(Index.load(path) for path in args.indexes)
+        merged.save(args.output, shards=args.shards)
+    report(args, merged.info(), f"Wrote {args.output}: {len(merged):,} vectors.")
+
+
+def optimize(args: Namespace, _: IndexStore) -> None:
+    with Collection(args.index, background=False) as rows:
+        rows.optimize(recall=args.recall, verbose=not args.quiet)
+        report(args, rows.info(), f"Optimized {args.index}: {len(rows):,} rows.")
+
+
+@contextlib.contextmanager
+def _all_or_nothing(change: str, path: str) -> Iterator[None]:
+    try:
+        yield
+    except CatalystError as error:
+        raise CatalystError(f"Cannot {change}; {path} is unchanged. {error}") from None
+
+
+def add(args: Namespace, store: IndexStore) -> None:
+    """Add a file's rows. As `upsert`, let each replace the row that has its id."""
+    with store.opened() as opened:
+        with Inputs(args) as inputs:
+            vectors, ids, *payloads = store.read_rows(inputs, opened)
+        if args.action == "upsert" and ids is None:
+            raise CatalystError(
+                f"{args.vectors} has no ids, so it replaces nothing. Give --ids or --id-column."
+            )
+        change = _all_or_nothing(f"{args.action} {args.vectors}", args.index)
+        with store.changing(opened) as target, change:
+            if args.action == "upsert":
+                replaced = target.upsert(vectors, ids, *payloads)
+                counts = {"added": len(vectors) - replaced, "replaced": replaced}
+            else:
+                target.add(vectors, ids, *payloads)
+                counts = {"added": len(vectors)}
+        done = " and ".join(f"{name} {count:,} {store.noun}" for name, count in counts.items())
+        sentence = f"{done.capitalize()}; {args.index} has {len(target):,}."
+        report(args, target.info() | counts, sentence)
+
+
+def remove(args: Namespace, store: IndexStore) -> None:
+    if bool(wanted := parsed_where(args.where)) == bool(args.id or args.ids):
+        raise CatalystError(
+            "Say what to remove: either ids, which may be in a file of --ids, or for a collection "
+            "a --where that has a condition."
+        )
+    with store.opened() as opened:
+        with Inputs(args) as inputs:
+            ids = [] if wanted else inputs.ids_for(opened, args.ids, args.id)
+        with store.changing(opened) as target, _all_or_nothing("remove those ids", args.index):
+            removed = target.remove(where=wanted) if wanted else target.remove(ids)
+        sentence = f"Removed {removed:,} {store.noun}; {args.index} has {len(target):,}."
+        if absent := max(0, len(set(ids)) - removed):
+            sentence += f" It did not hold {absent:,} of the ids."
+        report(args, target.info() | {"removed": removed, "absent": absent}, sentence)
+
+
+def info(args: Namespace, store: IndexStore) -> None:
+    facts, lines = store.facts()
+    _write(args, facts, "\n".join(lines) + "\n")
+
+
+def search(args: Namespace, store: IndexStore) -> None:
+    k, inputs = None if args.k is None else whole_number("-k", args.k, 1), Inputs(args)
+    queries, separator = inputs.queries(), "\n"
+    with store.searching(inputs, queries, k) as (results, beyond_ascii):
+        inputs.reader.finish()
+        with (
+            writer(args.output, beyond_ascii and not args.json) as write,
+            progress("Searching", len(queries)) as advance,
+        ):
+            write("[" if args.json else csv_text([store.columns]))
+            for query, hits in enumerate(results):
+                lines = []
+                for rank, (row_id, distance, *payload) in enumerate(hits, 1):
+                    line = [query, rank, row_id, float(f"{distance:.8g}")]
+                    if args.json:
+                        write(
+                            separator
+                            + json.dumps(dict(zip(store.columns, line + payload, strict=True)))
+                        )
+                        separator = ",\n"
+                    else:
+                        lines.append(
+                            line + [json.dumps(own, ensure_ascii=False) for own in payload]
+                        )
+                write(csv_text(lines))
+                advance(1)
+            write("\n]\n" if args.json else "")
+
+
+def evaluate(args: Namespace, _: IndexStore) -> None:
+    if args.rerank and os.path.realpath(args.rerank) != os.path.realpath(args.base):
+        raise CatalystError(
+            "eval orders the results by the vectors of --base. Give --rerank no file."
+        )
+    index = Index.load(args.index)
+    with Inputs(args) as inputs:
+        queries = inputs.queries(index.dim)
+        base, given = inputs.rows(args.base, args.ids, index)
+    ids = (
+        np.arange(len(base))
+        if given is None
+        else np.array(given, object if id_kind_of(index) == "str" else np.int64)
+    )
+    check_same_rows(index, base, ids, args.base)
+    search = {"shortlist": args.shortlist} | (
+        {"rerank": base, "rerank_ids": ids} if args.rerank else {}
+    )
+    results = compare(
+        index, base, base, queries, args.peers.split(","), ids, args.nprobe, args.recall, search
+    )
+    results = [result | {"queries_per_s": len(queries) / result["search_s"]} for result in results]
+    title, header, rows = results_table(
+        results, f"Recall in %: {len(queries):,} queries among {len(base):,} rows, k = 100"
+    )
+    rows = [
+        [*row, f"{result['queries_per_s']:,.0f}"] for row, result in zip(rows, results, strict=True)
+    ]
+    _write(args, {"results": results}, table_text(title, [*header, "queries/s"], rows))

@@ -1,0 +1,150 @@
+"""The files of one command of catalyst-index. Those that it reads share its options for reading."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from catalyst_lit.collection.collection import Collection
+from catalyst_lit.console import note
+from catalyst_lit.errors import CatalystError
+from catalyst_lit.files import atomic_write
+from catalyst_lit.search.ids import check_unique, parse_ids, typed_ids
+from catalyst_lit.search.index import Index
+from catalyst_lit.vectors.arrays import as_matrix, check_finite
+from catalyst_lit.vectors.formats import payloads
+from catalyst_lit.vectors.formats.column_types import parse_types, settle_types
+from catalyst_lit.vectors.formats.common import Rows
+from catalyst_lit.vectors.reading import Reader, Reading, Settle
+
+FILES = ("vectors", "queries", "base", "rerank", "ids", "rerank_ids")
+
+
+def id_kind_of(index: Index | Collection | None) -> str | None:
+    return index.info()["ids"] if index else None
+
+
+@contextlib.contextmanager
+def writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[str], Any]]:
+    """To the file, or to stdout. Excel reads UTF-8 only after a byte-order mark."""
+    if path is None:
+        yield sys.stdout.write
+        return
+    with atomic_write(path) as file:
+        if spreadsheet:
+            file.write(b"\xef\xbb\xbf")
+        yield lambda text: file.write(text.encode())
+
+
+class Inputs:
+    """As a context, it refuses at its end any option that none of the files has used."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args = args
+        files = [name for name in FILES if getattr(args, name, None)]
+        self.reader = Reader(args.read, several=len(files) > 1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is None:
+            self.reader.finish()
+
+    def options_of(self, reading: Reading) -> dict[str, Any]:
+        """Without those that are meant for another file."""
+        others = self.reader.options.demands() - (reading.account.used or set())
+        return {name: value for name, value in self.args.read.items() if name not in others}
+
+    def queries(self, width: int | None = None) -> np.ndarray:
+        path = self.args.queries
+        check_finite(queries := as_matrix(self.reader.read(path).vectors, path, width), path)
+        return queries
+
+    def sample_queries(self, width: int) -> np.ndarray | None:
+        return None if self.args.queries is None else self.queries(width)
+
+    def rows(self, path: str, id_file: str | None, index: Index | None = None) -> Rows:
+        """The checked vectors with their ids, for `index`. It says what it has read."""
+        reading = self._with_ids(path, id_file, index)
+        return self._checked(reading, path, id_file, None if index is None else index.dim)
+
+    def table(
+        self, path: str, id_file: str | None, rows: Collection | None = None
+    ) -> tuple[np.ndarray, list[Any] | None, list[dict[str, Any]]]:
+        """`rows` for a collection, with their payloads."""
+        settle = functools.partial(
+            settle_types,
+            asked=parse_types(self.args.types),
+            stored=(lambda _: set()) if rows is None else rows.types_of,
+        )
+        reading = self._with_ids(path, id_file, rows, settle)
+        note(payloads.summary(reading.account.payloads))
+        width = None if rows is None else rows.info()["dim"]
+        return *self._checked(reading, path, id_file, width), reading.account.payloads
+
+    def _checked(self, reading: Reading, path: str, id_file: str | None, width: int | None) -> Rows:
+        vectors, ids, _ = reading
+        check_finite(as_matrix(vectors, path, width), path)
+        try:
+            if ids is not None:
+                check_unique(parse_ids(ids))
+        except CatalystError as error:
+            raise CatalystError(
+                f"{id_file or path}: {error} `--id-column none` numbers the rows instead."
+            ) from None
+        return Rows(vectors, ids)
+
+    def ids_for(
+        self, index: Index | Collection, path: str | None, more: Sequence[str] = ()
+    ) -> list[Any]:
+        """Those of a file and `more`, which choose rows of `index`."""
+        ids = [*more, *(self.reader.read_ids(path) if path else ())]
+        if id_kind_of(index) == "str" or not index:
+            return ids
+        for text in ids:
+            if not re.fullmatch(r"-?[0-9]{1,19}", text):
+                raise CatalystError(
+                    f"{path or 'The command'} has the id {text!r:.60}, but the index's ids are integers. "
+                    "Give only those, one on each line."
+                )
+        return list(map(int, ids))
+
+    def originals(self, index: Index) -> Rows:
+        """Those of --rerank. An index that numbered its rows has no use for the file's own ids."""
+        id_file = self.args.rerank_ids
+        vectors, ids, _ = self._with_ids(self.args.rerank, id_file, index)
+        return Rows(vectors, ids if id_file or id_kind_of(index) != "auto" else None)
+
+    def _with_ids(
+        self,
+        path: str,
+        id_file: str | None,
+        index: Index | Collection | None,
+        settle: Settle | None = None,
+    ) -> Reading:
+        reading = self.reader.read(path, ids=not id_file, payloads=settle)
+        ids = self.reader.read_ids(id_file) if id_file else reading.ids
+        if ids is not None and len(ids) != len(reading.vectors):
+            raise CatalystError(
+                f"{id_file} has {len(ids)} ids for {len(reading.vectors)} vectors. "
+                "Give one on each line."
+            )
+        # Rows that were numbered stay so, whatever else in the file might tell them apart.
+        if not id_file and reading.account.ids_guessed and id_kind_of(index) == "auto":
+            ids, reading = None, reading._replace(ids=None)
+        typed = reading.account.typed_ids and not id_file
+        note(reading.summary(path, f"from {id_file}" if id_file else ""))
+        return reading._replace(ids=ids and typed_ids(ids, id_kind_of(index), typed))
+
+
+def report(args: Namespace, facts: dict[str, Any], sentence: str) -> None:
+    print(json.dumps(facts, indent=2) if args.json else sentence)

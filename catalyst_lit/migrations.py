@@ -1,0 +1,120 @@
+"""Brings what earlier releases stored up to the current formats (docs/formats.md).
+
+Each reader calls its function here, and then knows only the newest version. Nothing writes an
+earlier one.
+"""
+
+from __future__ import annotations
+
+import re
+import sqlite3
+from collections.abc import Callable
+from typing import Any
+
+Stored = dict[str, Any]
+
+CSV_LOGGER = {"_target_": "pytorch_lightning.loggers.CSVLogger", "name": "csv"}
+# A stored config names classes by their paths, so a class that moves needs a row here.
+MOVED_TARGETS = {
+    "catalyst_lit.quantizers.fixed.LatticeQuantizer": {"_target_": "catalyst_lit.SphereLattice.of"},
+    "catalyst_lit.quantizers.fixed.SignQuantizer": {"_target_": "catalyst_lit.SignQuantizer"},
+    "catalyst_lit.quantizers.sign.SignQuantizer": {"_target_": "catalyst_lit.SignQuantizer"},
+    "catalyst_lit.training.tracking.CsvTracker": CSV_LOGGER,
+    "catalyst_lit.training.tracking.WandbTracker": {
+        "_target_": "pytorch_lightning.loggers.WandbLogger"
+    },
+}
+
+
+def model_settings(settings: Stored) -> Stored:
+    """Return the metadata of a model file with every key that later versions have added."""
+    added: Stored = {"transform": "catalyst", "refinement": 0.0, "shortcuts": {}}
+    if settings["format_version"] < 3:
+        added["quantizer"] = {"kind": "lattice", "settings": {"r2": settings["r2"]}}
+    return added | settings
+
+
+def index_header(header: Stored, sections: Stored) -> Stored:
+    """Return the header of an index file with the key `in_order`, which version 8 added.
+
+    Earlier versions stored the order of adding wherever the ids did not give it.
+    """
+    stored_order = "moves" in header or bool(sections.keys() & {"turns", "order"})
+    return {"in_order": not stored_order} | header
+
+
+def checkpoint(stored: Stored, stamp: Stored) -> None:
+    """Update a checkpoint of version 1 in place. `stamp` is our own entry in it."""
+    weights, callbacks = stored["state_dict"], stored.get("callbacks", {})
+    if "log_sharpness" in weights:
+        weights["rank_loss.log_sharpness"] = weights.pop("log_sharpness")
+    stamp.setdefault("limits", {"max_epochs": stamp.get("finished_epochs")})
+    if negatives := callbacks.get("MineNegatives"):
+        negatives.setdefault("epoch", -1)  # they were saved only for the running epoch
+    if (best := callbacks.get("ValidateRecall")) and "figures" not in best:
+        record = next(r for r in callbacks["History"]["records"] if r["epoch"] == best["epoch"])
+        best["figures"] = {name: record[name] for name in record if name.startswith("val/")}
+
+
+def current_targets(node: Any) -> Any:
+    """Return a stored config, or a part of one, with today's `_target_` for each moved class."""
+    if not isinstance(node, dict):
+        return node
+    moved = MOVED_TARGETS.get(str(node.get("_target_")), {})
+    return {key: current_targets(value) for key, value in node.items()} | moved
+
+
+def run_config(config: Stored, version: int) -> Stored:
+    """Return the config of a run.json of any version, with the meaning that it had then."""
+    config = current_targets(config)
+    if version < 2:  # its runs ignored these settings of the Trainer, and any key of a user's
+        ignored = "logger", "enable_progress_bar", "enable_model_summary"
+        config["callbacks"] = {}
+        config["trainer"] = {k: v for k, v in config["trainer"].items() if k not in ignored}
+        config["quantizer"] = {key: config["quantizer"][key] for key in ("bits", "r2", "codecs")}
+        config["repeat"] = {key: config["repeat"][key] for key in ("bits", "seeds")}
+    if version < 3:
+        config["trainer"]["enable_checkpointing"] = None
+        config["decoder"]["tried_for"] = []
+    return config
+
+
+def same_run(stored: Stored, config: Stored) -> bool:
+    """Tell whether a stored config and a new one give the same results.
+
+    The logger does not matter, nor does a codec that no method names, nor a later key at its default.
+    """
+    named = {"lattice", *re.split(r"\W+", str(config["methods"]))}
+    shared = stored["quantizer"]["codecs"].keys() & config["quantizer"]["codecs"].keys() & named
+
+    def compared(each: Stored) -> Stored:
+        tried = [c for c in each["decoder"]["tried_for"] if f"catalyst+{c}" in each["methods"]]
+        codecs = {name: each["quantizer"]["codecs"][name] for name in shared}
+        dataset = {"train_queries": None, "ground_truth": None, "metric": "l2"} | each["dataset"]
+        return {
+            "cells": None,
+            "recall": None,
+            **each,
+            "logger": None,
+            "quantizer": each["quantizer"] | {"codecs": codecs},
+            "decoder": each["decoder"] | {"tried_for": tried},
+            "dataset": dataset,
+            "trainer": {"enable_checkpointing": None} | each["trainer"],
+        }
+
+    return compared(stored) == compared(config)
+
+
+def collection(sql: sqlite3.Connection, file_payload: Callable[[int, str], None]) -> Stored:
+    """Update a collection of version 1, and return the state that its new table is to hold.
+
+    That version left nested values out of `fields`, and had each time there as it was written. So
+    `file_payload` is called with every row's label and payload.
+    """
+    sql.execute("DELETE FROM fields")
+    for label, text in sql.execute("SELECT label, payload FROM rows"):
+        file_payload(label, text)
+    state = sql.execute("SELECT * FROM state")
+    values = dict(zip((column[0] for column in state.description), *state.fetchall(), strict=True))
+    sql.execute("DROP TABLE state")
+    return values

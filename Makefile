@@ -10,13 +10,14 @@ BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard catalys
 
 .PHONY: train test test-all test-kernels test-lowest lint install python-checked
 
+# Without ARGS this is a first look, of two epochs where train.py takes six.
 train: $(VENV)/.installed
-	$(BIN)/python train.py $(ARGS)
+	$(BIN)/python train.py $(or $(ARGS),trainer.max_epochs=2 evaluation.every_n_epochs=1)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
 
-# Then the tests that start fresh interpreters, Ray or launchers.
+# Then the tests that start fresh interpreters, Ray or launchers, or that train for longer.
 test-all: test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 
@@ -45,19 +46,15 @@ python-checked:
 	@$(if $(filter default cpu,$(TORCH)),,$(error TORCH=$(TORCH) is unknown: give TORCH=cpu or leave it out))
 	@sh scripts/make_venv.sh "$(PYTHON)" "$(VENV)" "$(origin PYTHON)"
 
-define install_torch
+$(VENV)/.installed: $(BUILD_INPUTS) | python-checked
+	@echo "Installing into $(VENV); the first time takes a few minutes."
 	@$(BIN)/python -c "import importlib.util as i, sys; i.find_spec('torch') or sys.platform != 'linux' or '$(TORCH)' == 'cpu' or \
 	print('On Linux, torch brings about 3 GB of CUDA packages. Without an NVIDIA GPU, stop now and add TORCH=cpu to the make command.')"
 	$(PIP) $(TORCH_$(TORCH)) torch
-endef
-
-$(VENV)/.installed: $(BUILD_INPUTS) | python-checked
-	@echo "Installing into $(VENV); the first time takes a few minutes."
-	$(install_torch)
 	$(PIP) -e .
 	touch $@
 
-$(VENV)/.installed-dev: $(BUILD_INPUTS) | python-checked
-	$(install_torch)
-	$(PIP) -e ".[dev]"
-	touch $@ $(VENV)/.installed
+# pip finds the package installed, so it adds the extra's dependencies and compiles nothing.
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(PIP) "catalyst-lit[dev]"
+	touch $@

@@ -1,7 +1,7 @@
 """A collection beside Chroma, LanceDB and sqlite-vec; its writes and opening; the recall it serves.
 
 Run it after `scripts/build_dictionary.py 384` and `pip install chromadb lancedb sqlite-vec apsw`.
-It keeps the stores that it has built, and the peers' best settings. Linux only.
+It keeps the stores that it has built, and the baselines' best settings. Linux only.
 """
 
 from __future__ import annotations

@@ -21,10 +21,19 @@ from catalyst_lit import Index, fit
 from catalyst_lit.vectors.splits import SAMPLE
 
 SMALL_RUN = [
-    "dataset.n_train=3000", "dataset.n_val_base=300", "dataset.n_val_query=100", "dataset.n_base=500",
-    "dataset.n_query=100", "model.dout=24", "model.hidden=64", "methods=[catalyst+lattice+rerank]",
-    "evaluation.quantizers=[lattice]", "figures=[]", "logger=csv", "decoder.epochs_ratio=0.5",
-]  # fmt: skip
+    "dataset.n_train=3000",
+    "dataset.n_val_base=300",
+    "dataset.n_val_query=100",
+    "dataset.n_base=500",
+    "dataset.n_query=100",
+    "model.dout=24",
+    "model.hidden=64",
+    "methods=[catalyst+lattice+rerank]",
+    "evaluation.quantizers=[lattice]",
+    "figures=[]",
+    "logger=csv",
+    "decoder.epochs_ratio=0.5",
+]
 WRITER = """
 import sys
 from catalyst_lit.cli.index import main

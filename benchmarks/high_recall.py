@@ -3,7 +3,7 @@
     pip install --no-deps rabitqlib==0.9.0 scann==1.4.2
 
 frontier: every index is built on all threads, then asked one query at a time on one, in a process
-          of its own. The indexes take turns, and each setting keeps its fastest round. Built peers
+          of its own. The indexes take turns, and each setting keeps its fastest round. Built baselines
           in --out are kept; delete their .done files to time their builds again.
 recall:   what fit(recall=) finds among rows that it has not seen, under each metric.
 rerank:   search(rerank=) beside a search and the same lines of NumPy.
@@ -65,7 +65,7 @@ def main() -> None:
             for name in args.datasets:
                 rows = Rows(name, args.data, args.rows)
                 indexes = frontier(entries, rows, args.out, args.rounds)
-                title = f"{name}: {len(rows.base):,} rows, {rows.base.shape[1]} wide"
+                title = f"{name}: {len(rows.base):,} rows of dimension {rows.base.shape[1]}"
                 sets[title] = indexes
                 lines = *report.table(indexes), "", *report.verdicts(indexes)
                 print(f"\n{title}, {len(rows.queries):,} queries\n", *lines, sep="\n", flush=True)

@@ -19,7 +19,7 @@ import numpy as np
 from benchmarks.common import announce, parser
 from benchmarks.serving import changing, curves
 from benchmarks.serving.curves import K, Point
-from benchmarks.serving.indexes import Shelf, text_peers
+from benchmarks.serving.indexes import Shelf, text_baselines
 from catalyst_lit import Index, set_threads
 from catalyst_lit.console import print_table
 from catalyst_lit.evaluation import plots
@@ -58,9 +58,15 @@ def show(title: str, accuracy: str, points: list[Point]) -> None:
     for own in families(points).values():
         best = [point for speed in SPEEDS for point in curves.frontier(own, speed)]
         rows += [
-            [p.family, p.setting, str(p.nprobe), *(f"{v:.1f}" for v in (p.accuracy, p.single, p.p99, p.batch))]
-            for p in sorted(own, key=lambda p: p.accuracy) if any(p is other for other in best)
-        ]  # fmt: skip
+            [
+                p.family,
+                p.setting,
+                str(p.nprobe),
+                *(f"{v:.1f}" for v in (p.accuracy, p.single, p.p99, p.batch)),
+            ]
+            for p in sorted(own, key=lambda p: p.accuracy)
+            if any(p is other for other in best)
+        ]
     header = ["", "", "nprobe", accuracy, "one query: median µs", "p99", "in a batch, µs"]
     print_table(f"{title}: the settings that no faster one matches", header, rows)
 
@@ -87,26 +93,29 @@ class Photos:
             points += curves.our_points(family, f"{cells} cells", lattice, bool(decoder))
         for codec in ("PQ8np", "PQ16x4fsr"):  # both encode residuals
             for count in (cells // 2, cells, 2 * cells):
-                peer = self.shelf.peer(f"IVF{count},{codec}")
+                baseline = self.shelf.baseline(f"IVF{count},{codec}")
                 family = f"Faiss IVF,{codec.removesuffix('np')}"
-                points += curves.peer_points(family, f"{count} cells", peer)
+                points += curves.baseline_points(family, f"{count} cells", baseline)
         curves.measure(points, self.task.queries, lambda ids: recall_at(ids, self.task.truth, K))
         return points
 
     def speed(self, points: list[Point]) -> list[Target]:
         ours = [p for p in points if p.family in (OURS, WITH_DECODER)]
-        peers = [p for p in points if p.family.startswith("Faiss") and p.accuracy >= 65]
+        baselines = [p for p in points if p.family.startswith("Faiss") and p.accuracy >= 65]
         targets = [
             Target(
                 f"Faiss's time over ours at a recall@10 from 65 up, the least, {how}",
-                min((lead for _, lead in curves.leads(ours, peers, speed)), default=math.nan), 1,
+                min((lead for _, lead in curves.leads(ours, baselines, speed)), default=math.nan),
+                1,
             )
             for speed, how in SPEEDS.items()
-        ]  # fmt: skip
+        ]
         ratio = math.inf
         if own := curves.fastest_at(ours, 85, "single"):
             alike = "Faiss IVF,PQ8", f"{self.cells} cells", own.nprobe
-            ratio = own.single / next(p.single for p in points if (p.family, p.setting, p.nprobe) == alike)  # fmt: skip
+            ratio = own.single / next(
+                p.single for p in points if (p.family, p.setting, p.nprobe) == alike
+            )
         what = "our time for a recall@10 of 85 over IVF,PQ8's for as many cells"
         return [*targets, Target(what, ratio, 3, at_least=False)]
 
@@ -121,8 +130,8 @@ class Photos:
             )[1]
         length = np.linalg.norm(as_floats(task.base[:10_000], "base"), axis=1).mean()
         for codec in ("RQ", "LSQ"):
-            peer = self.shelf.peer(f"IVF{self.cells},{codec}8x8")
-            rows = peer.reconstruct_n(0, peer.ntotal)
+            baseline = self.shelf.baseline(f"IVF{self.cells},{codec}8x8")
+            rows = baseline.reconstruct_n(0, baseline.ntotal)
             found[f"Faiss IVF,{codec}"] = max(
                 (faiss.knn(task.queries, each, K)[1] for each in (rows, length * unit_rows(rows))),
                 key=lambda ids: recall_at(ids, task.truth, 1),
@@ -164,12 +173,12 @@ class Photos:
         ]
 
     def threads(self) -> list[Target]:
-        peer = self.shelf.peer(f"IVF{self.cells},PQ8np")
-        peer.nprobe = self.index.info()["nprobe"]
+        baseline = self.shelf.baseline(f"IVF{self.cells},PQ8np")
+        baseline.nprobe = self.index.info()["nprobe"]
 
         def faiss_search(query: np.ndarray) -> None:
             faiss.omp_set_num_threads(1)  # a new thread starts with the default
-            peer.search(query, K)
+            baseline.search(query, K)
 
         searches: dict[str, curves.Search] = {
             OURS: functools.partial(self.index.search, k=K, decoder=False),
@@ -189,11 +198,12 @@ def text_points(shelf: Shelf, size: int) -> list[Point]:
     splits, cells = shelf.splits, default_cells(len(shelf.splits.base))
     index = shelf.ours(bits=8 * size, metric="cosine", method="pca+trellis", cells=cells)
     points = curves.our_points("pca+trellis", f"{cells} cells", index, False)
-    for family, descriptions in text_peers(splits.dim, size, cells).items():
+    for family, descriptions in text_baselines(splits.dim, size, cells).items():
         for description in descriptions:
             for name, metric in METRICS.items():
                 setting = f"{description.split(',')[0]}, {name}"
-                points += curves.peer_points(f"Faiss {family}", setting, shelf.peer(description, metric))  # fmt: skip
+                index = shelf.baseline(description, metric)
+                points += curves.baseline_points(f"Faiss {family}", setting, index)
     queries = as_floats(splits.query, "query")
     truth = nearest_rows(queries, splits.base, K)
     curves.measure(points, queries, lambda ids: (ids[:, :, None] == truth[:, None]).any(1).mean())
@@ -201,8 +211,8 @@ def text_points(shelf: Shelf, size: int) -> list[Point]:
 
 
 def text_speed(size: int, points: list[Point]) -> list[Target]:
-    (ours, *peers), targets, rows = families(points).values(), [], []
-    for own, (speed, how) in itertools.product(peers, SPEEDS.items()):
+    (ours, *baselines), targets, rows = families(points).values(), [], []
+    for own, (speed, how) in itertools.product(baselines, SPEEDS.items()):
         leads = curves.leads(ours, own, speed)
         behind = [f"{accuracy:.1f}" for accuracy, lead in leads if lead < 1]
         last = behind[-1] if behind else "none"
@@ -219,10 +229,13 @@ def plot(panels: dict[tuple[str, str], list[Point]], path: Path) -> None:
     for axes, ((title, accuracy), points) in zip(all_axes, panels.items(), strict=True):
         best = {name: list(curves.frontier(p, "single")) for name, p in families(points).items()}
         plots.draw_curves(
-            axes, {name: [(p.single, p.accuracy) for p in own] for name, own in best.items()},
-            xlabel="µs for one query: median, shaded to the 99th percentile", ylabel=accuracy,
-            xscale="log", title=title,
-        )  # fmt: skip
+            axes,
+            {name: [(p.single, p.accuracy) for p in own] for name, own in best.items()},
+            xlabel="µs for one query: median, shaded to the 99th percentile",
+            ylabel=accuracy,
+            xscale="log",
+            title=title,
+        )
         for line, own in zip(axes.get_lines(), best.values(), strict=True):
             bounds = zip(*((p.accuracy, p.single, p.p99) for p in own), strict=True)
             axes.fill_betweenx(*bounds, color=line.get_color(), alpha=0.12, linewidth=0)

@@ -22,7 +22,7 @@ def measure(count: int, n_queries: int) -> None:
     pq.train(base[:20_000])
     fast.train(base[:20_000] @ padding)
     fast.add(base @ padding)
-    # Faiss has a special path for sub-vectors 4 wide, which zeros can fill 24 up to.
+    # Faiss has a special path for sub-vectors of dimension 4, which zeros can fill 24 up to.
     padded_pq, padded = (
         faiss.IndexPQ(32, 8, 8),
         np.pad(base.reshape(-1, 8, 3), [(0, 0), (0, 0), (0, 1)]).reshape(-1, 32),
@@ -80,11 +80,15 @@ def measure(count: int, n_queries: int) -> None:
     ]
     table = [
         [
-            name, f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", f"{1e3 * scan:.1f}" if scan else "",
-            f"{theirs / ours:.2f}", f"{scan / ours:.2f}" if scan else "",
+            name,
+            f"{1e3 * ours:.1f}",
+            f"{1e3 * theirs:.1f}",
+            f"{1e3 * scan:.1f}" if scan else "",
+            f"{theirs / ours:.2f}",
+            f"{scan / ours:.2f}" if scan else "",
             f"{target:.2g}: {'holds' if theirs / ours >= target else 'MISSED'}" if target else "",
         ]
         for name, ours, theirs, scan, target in cases
-    ]  # fmt: skip
+    ]
     print_table(f"{count:,} codes, {threads} threads", header, table)
     set_threads(threads)

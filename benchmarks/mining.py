@@ -36,9 +36,12 @@ def main() -> None:
     arguments.add_argument("--backends", nargs="+", default=["faiss-cpu", "torch"])
     mining = MiningSettings()
     arguments.add_argument(
-        "--probes", nargs=2, type=int, default=[mining.positive_probes, mining.negative_probes],
+        "--probes",
+        nargs=2,
+        type=int,
+        default=[mining.positive_probes, mining.negative_probes],
         help="for the positives, and for the negatives",
-    )  # fmt: skip
+    )
     arguments.add_argument("--rows", type=int, help="the last so many (default: all)")
     args = arguments.parse_args()
     announce()

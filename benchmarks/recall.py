@@ -1,6 +1,6 @@
 """Recall, speed and size beside Faiss: one train.py run for each data set, code length and seed.
 
-The peers run with the first seed. Finished runs in --out are kept, so the command can be stopped,
+The baselines run with the first seed. Finished runs in --out are kept, so the command can be stopped,
 or repeated with more seeds, and the tables and plots show all that are there. All of it takes many
 hours on two cores, most of them LSQ's; --peers, --datasets and --bytes choose a part.
 """
@@ -25,13 +25,13 @@ from catalyst_lit.evaluation.tables import results_table
 from catalyst_lit.files import atomic_write, write_text
 
 OURS = ["catalyst+lattice", "catalyst+lattice+rerank"]
-# Settings of a peer that trade one thing for another are rows of their own.
+# Settings of a baseline that trade one thing for another are rows of their own.
 VARIANTS = {
     "rq_beam5": "RQ,beam:5",
     "rq_norm_byte": "RQ,norm_byte:true",
     "lsq_norm_byte": "LSQ,norm_byte:true",
 }
-PEERS = ["pq", "opq", "opq_wide", "pq4fs", "rq", "lsq", *VARIANTS]
+BASELINES = ["pq", "opq", "opq_wide", "pq4fs", "rq", "lsq", *VARIANTS]
 MARKERS = "ooss^^DDvvP"
 
 
@@ -47,7 +47,7 @@ def measure(folder: Path, overrides: list[str]) -> None:
 
 def draw(axes: Any, results: list[Result], speed: str, count: int, **labels: str) -> None:
     """A line for each method, through its code lengths."""
-    for number, method in enumerate(OURS + PEERS):
+    for number, method in enumerate(OURS + BASELINES):
         own = [r for r in results if r["method"] == method]
         groups = [
             [r for r in own if r["bits"] == bits] for bits in sorted({r["bits"] for r in own})
@@ -96,7 +96,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--datasets", nargs="+", default=["photos_full", "text"])
     arguments.add_argument("--bytes", nargs="+", type=int, default=[8, 16, 32])
-    arguments.add_argument("--peers", nargs="+", default=PEERS, choices=PEERS)
+    arguments.add_argument("--peers", nargs="+", default=BASELINES, choices=BASELINES)
     arguments.add_argument("--seeds", type=int, default=3)
     arguments.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
     arguments.add_argument("--set", nargs="+", default=[], help="more overrides for train.py")

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.billion import growing, routing, searching
-from benchmarks.billion.peers import Peers
+from benchmarks.billion.baselines import Baselines
 from benchmarks.common import announce, parser, stored_part
 from catalyst_lit import Index, Model, RetrievalSet, fit
 from catalyst_lit.cli.errors import command
 
 PARTS = ("search", "shards", "cells", "growth")
-FEWER_CELLS, PEERS_CELLS = 16, 4  # times as few as ours
+FEWER_CELLS, BASELINES_CELLS = 16, 4  # times as few as ours
 
 
 def main() -> None:
@@ -53,9 +53,9 @@ def main() -> None:
         return path
 
     if "search" in args.parts:
-        peers = Peers(learn, base, args.cells // PEERS_CELLS, args.out)
+        baselines = Baselines(learn, base, args.cells // BASELINES_CELLS, args.out)
         searching.beside_faiss(
-            Index.load(index_file()), peers, RetrievalSet.of(base, queries, args.out)
+            Index.load(index_file()), baselines, RetrievalSet.of(base, queries, args.out)
         )
     if "shards" in args.parts:
         searching.beside_one_file(index_file(), queries)

@@ -21,13 +21,22 @@ from catalyst_lit.search.model import Model
 from catalyst_lit.vectors.arrays import as_floats, unit_rows
 
 K, SINGLE_QUERIES, ROUNDS = 10, 50, 5
-TRAINING_ROWS, PEER_ROWS = 40_000, 4096  # the time to encode or scan hardly depends on training
+TRAINING_ROWS, BASELINE_ROWS = 40_000, 4096  # the time to encode or scan hardly depends on training
 LINEAR_ROWS, NETWORK_ROWS, RQ_ROWS = 100_000, 20_000, 5000  # that are encoded
-SHORT_BYTES = 32  # up to here the catalyzer is measured too, and Gaussian rows are 128 wide
+SHORT_BYTES = 32  # up to here the catalyzer is measured too, and Gaussian rows have dimension 128
 SEARCH_HEADER = [
-    "bytes", "method", "one query, ms", "fast scan", "ratio", "in a batch, ms", "fast scan",
-    "ratio", "target", "recall@10", "exact scan",
-]  # fmt: skip
+    "bytes",
+    "method",
+    "one query, ms",
+    "fast scan",
+    "ratio",
+    "in a batch, ms",
+    "fast scan",
+    "ratio",
+    "target",
+    "recall@10",
+    "exact scan",
+]
 ENCODE_HEADER = ["bytes", "method", "µs a row", "peer", "its µs", "speed ratio", "target"]
 
 
@@ -59,13 +68,13 @@ def exact_scan(model: Model, codes: np.ndarray, queries: np.ndarray) -> np.ndarr
 
 
 def search_row(
-    model: Model, peer: Any, base: np.ndarray, queries: np.ndarray, truth: np.ndarray
+    model: Model, baseline: Any, base: np.ndarray, queries: np.ndarray, truth: np.ndarray
 ) -> list[str]:
     index, size, few = Index(model), model.quantizer.code_size, queries[:SINGLE_QUERIES, None]
     index.add(base)
     found = index.search(queries, K)[1]
-    single = in_turns(lambda: [index.search(q, K) for q in few], lambda: [peer(q) for q in few])
-    batch = in_turns(lambda: index.search(queries, K), lambda: peer(queries))
+    single = in_turns(lambda: [index.search(q, K) for q in few], lambda: [baseline(q) for q in few])
+    batch = in_turns(lambda: index.search(queries, K), lambda: baseline(queries))
     cells, target = [str(size), model.method], 2 if size <= SHORT_BYTES else 2.5
     for (ours, theirs), count in ((single, len(few)), (batch, len(queries))):
         cells += [
@@ -84,10 +93,10 @@ def search_row(
 def fast_scan(base: np.ndarray, size: int) -> Callable[[np.ndarray], Any]:
     """The search of PQ…x4fs, with no wrapper of ours unless the rows need padding."""
     codec = FastScanPQ(base.shape[1], 8 * size)
-    codec.train(base[:PEER_ROWS])
+    codec.train(base[:BASELINE_ROWS])
     codes = codec.encode(base)
     codec.search(codes, base[:1], K)
-    if codec.width == base.shape[1]:
+    if codec.padded_dim == base.shape[1]:
         return lambda queries: codec._scanner.search(queries, K)
     return lambda queries: codec.search(codes, queries, K)
 
@@ -97,18 +106,18 @@ def encode_rows(linear: Model, trained: Model | None, base: np.ndarray) -> list[
     encoders: dict[str, tuple[Callable[[np.ndarray], object], np.ndarray]] = {}
     pairs: list[tuple[str, str, float | None]] = [(linear.method, "OPQ", 3)]
 
-    def add_peer(name: str, codec: Any, count: int) -> None:
-        codec.train(base[:PEER_ROWS])
+    def add_baseline(name: str, codec: Any, count: int) -> None:
+        codec.train(base[:BASELINE_ROWS])
         encoders[name] = codec.encode, base[:count]
 
     def add_ours(name: str, model: Model, count: int) -> None:
         encoders[name] = lambda rows: Index(model).add(rows), base[:count]
 
-    add_peer("OPQ", OPQ(width, 8 * size, rounds=1, iterations=2, start="random"), LINEAR_ROWS)
+    add_baseline("OPQ", OPQ(width, 8 * size, rounds=1, iterations=2, start="random"), LINEAR_ROWS)
     add_ours(linear.method, linear, LINEAR_ROWS)
     if trained:  # a beam of 16 is that of train.py; 5 is Faiss's default
         for beam in (16, 5):
-            add_peer(f"RQ, beam {beam}", RQ(width, 8 * size, beam=beam, train_beam=5), RQ_ROWS)
+            add_baseline(f"RQ, beam {beam}", RQ(width, 8 * size, beam=beam, train_beam=5), RQ_ROWS)
         for suffix, reach, target in (("", 0.0, 5), (", refined", 1.0, 2)):
             name = trained.method + suffix
             add_ours(name, replace(trained, refinement=reach), NETWORK_ROWS)
@@ -119,9 +128,9 @@ def encode_rows(linear: Model, trained: Model | None, base: np.ndarray) -> list[
         for (name, (_, rows)), seconds in zip(encoders.items(), times, strict=True)
     }
     table = []
-    for ours, peer, least in pairs:
-        ratio = micros[peer] / micros[ours]
-        figures = f"{micros[ours]:.2f}", peer, f"{micros[peer]:.2f}", f"{ratio:.1f}"
+    for ours, baseline, least in pairs:
+        ratio = micros[baseline] / micros[ours]
+        figures = f"{micros[ours]:.2f}", baseline, f"{micros[baseline]:.2f}", f"{ratio:.1f}"
         table.append([str(size), ours, *figures, verdict(least, ratio >= (least or 0))])
     return table
 
@@ -142,9 +151,9 @@ def measure(given: np.ndarray | None, count: int, n_queries: int, sizes: Sequenc
         linear, trained = fit(base, method="pca+trellis", **settings).model, None
         if size <= SHORT_BYTES:
             trained = fit(base, method="catalyst+trellis+rerank", epochs=1, **settings).model
-        peer, truth = fast_scan(base, size), faiss.knn(queries, base, 1)[1][:, 0]
+        baseline, truth = fast_scan(base, size), faiss.knn(queries, base, 1)[1][:, 0]
         for model in filter(None, (linear, trained and replace(trained, decoder=None))):
-            searches.append(search_row(model, peer, base, queries, truth))
+            searches.append(search_row(model, baseline, base, queries, truth))
         encodings += encode_rows(linear, trained, base)
     where = f"{'Gaussian' if given is None else 'real'} rows, {get_threads()} threads"
     print_table(f"Search of {len(base):,} codes, k = {K}: {where}", SEARCH_HEADER, searches)

@@ -41,7 +41,7 @@ def is_verbose() -> bool:
 
 
 def masked(text: str) -> str:
-    """With the `secrets` replaced."""
+    """Replace the `secrets` in a text."""
     if long := sorted(
         (own for own in secrets if len(own) >= SHORTEST_SECRET), key=len, reverse=True
     ):
@@ -98,7 +98,7 @@ class _Log:
 def progress(
     label: str, total: float | None = None, *, minor: bool = False
 ) -> Iterator[Callable[[float], None]]:
-    """A progress bar; the function that it yields advances it. Bars nest.
+    """Show a progress bar, and yield the function that advances it. Bars nest.
 
     In a log file, an outermost step is announced by one line, unless it is `minor`: those come
     again and again. Every half minute another line says how far the open steps are.
@@ -132,7 +132,7 @@ def progress(
 
 
 def table_text(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """A table whose cells are plain text, never markup, and are never cut short."""
+    """Return a table whose cells are plain text, never markup, and are never cut short."""
     from rich import box
     from rich.console import Console
     from rich.table import Table

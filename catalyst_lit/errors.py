@@ -16,7 +16,7 @@ from typing import Any
 
 
 class CatalystError(Exception):
-    """Bad input. The message names the file or setting, and the fix."""
+    """The error for bad input. Its message names the file or setting, and the fix."""
 
 
 class NotInstalled(CatalystError, ImportError):
@@ -24,7 +24,7 @@ class NotInstalled(CatalystError, ImportError):
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
-    """`value` as an int, if it is a whole number in [low, high]."""
+    """Return `value` as an int, if it is a whole number in [low, high]."""
     if (
         isinstance(value, bool)
         or not isinstance(value, (int, numbers.Integral))  # the first is far quicker to test
@@ -37,7 +37,7 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
 
 
 def real_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
-    """`value` as a float, if it is a finite number in [low, high]."""
+    """Return `value` as a float, if it is a finite number in [low, high]."""
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
@@ -49,7 +49,7 @@ def real_number(name: str, value: Any, low: float = 0.0, high: float = math.inf)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
-    """`value`, if it is one of `choices`."""
+    """Return `value`, if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise CatalystError(f"{name}={value!r} is unknown: choose from {', '.join(choices)}.")
     return value
@@ -63,7 +63,7 @@ def check_flags(group: str, **flags: Any) -> None:
 
 
 def flag(name: str, value: Any) -> bool:
-    """`value` as a bool. Text such as "false" is refused, since it would count as true."""
+    """Return `value` as a bool. Text such as "false" is refused, since it would count as true."""
     if value is True or value is False:
         return value
     if value is None or (getattr(value, "ndim", 0) == 0 and value in (0, 1)):
@@ -81,7 +81,7 @@ _warning: ContextVar[bool] = ContextVar("warning", default=True)
 
 @contextlib.contextmanager
 def without_warnings() -> Iterator[None]:
-    """Ours, and only in this thread. Python's own filters would hold for all threads."""
+    """Silence our warnings in this thread alone. Python's own filters would hold for all threads."""
     token = _warning.set(False)
     try:
         yield
@@ -90,7 +90,7 @@ def without_warnings() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """A UserWarning from the line that has called this package."""
+    """Issue a UserWarning from the line that has called this package."""
     if not _warning.get():
         return
     frame: Any = sys._getframe(1)

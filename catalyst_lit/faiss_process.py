@@ -35,7 +35,7 @@ def faiss_is_apart() -> bool:
 
 
 def uses_faiss(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function or a method. Its arguments and its result must not be Faiss's objects.
+    """Mark a function or method that calls Faiss. Its arguments and result must not be Faiss's objects.
 
     A method runs on a twin of its object, which stays in the helper and sends its plain attributes
     back. A user's subclass runs here, since the helper may be unable to import it.
@@ -88,7 +88,7 @@ class _Helper:
 
 @functools.cache
 def _helper_of(process_id: int) -> _Helper:
-    """A forked process must not share its parent's worker."""
+    """Return this process's helper. A forked process must not share its parent's worker."""
     return _Helper()
 
 

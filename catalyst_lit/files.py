@@ -25,22 +25,29 @@ USUAL_OPEN_FILES = 1024
 FIXES = {
     "Free some space": (errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
     "Check its permissions, close any program that has it open,": (errno.EACCES, errno.EPERM),
-    "It is in use, or is itself a mount. Close what has it open, mount its folder,": (errno.EBUSY, errno.ETXTBSY),
-    "Its file system cannot lock or replace files. Mount it with locks": (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS),
+    "It is in use, or is itself a mount. Close what has it open, mount its folder,": (
+        errno.EBUSY,
+        errno.ETXTBSY,
+    ),
+    "Its file system cannot lock or replace files. Mount it with locks": (
+        errno.ENOLCK,
+        errno.EOPNOTSUPP,
+        errno.ENOSYS,
+    ),
     "Mount it for writing": (errno.EROFS,),
-}  # fmt: skip
+}
 
 _joined: ContextVar[Path | None] = ContextVar("joined", default=None)
 
 
 def expanded(path: PathLike) -> Path:
-    """With ~ as the home folder, as in a shell."""
+    """Return the path with ~ as the home folder, as in a shell."""
     check_type("A path", path, str | bytes | os.PathLike, "Give the name of a file or a folder.")
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 def existing(path: PathLike) -> Path:
-    """`expanded`, for reading. It also finds what earlier releases saved in a folder named ~."""
+    """Expand a path for reading. It also finds what earlier releases saved in a folder named ~."""
     home = expanded(path)
     return Path(os.fsdecode(path)) if not os.path.exists(home) and os.path.exists(path) else home
 
@@ -71,7 +78,7 @@ def copy_access(source: Path, target: Path) -> None:
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that takes the name `path` only once the block has ended without an error.
+    """Open a binary file that takes the name `path` only once the block has ended without an error.
 
     It is at no time more readable than the file that it replaces.
     """
@@ -148,7 +155,7 @@ def damaged(name: PathLike, detail: object) -> CatalystError:
 
 @contextlib.contextmanager
 def versioned_json(path: Path, known: int) -> Iterator[Any]:
-    """A JSON file of a format version up to `known`. A key that the block misses means damage."""
+    """Read a JSON file of a format version up to `known`. A key that the block misses means damage."""
     try:
         value = json.loads(path.read_bytes())
         check_version(path, value["format_version"], known)
@@ -195,7 +202,7 @@ def locked(path: PathLike) -> Iterator[None]:
 
 
 class FolderLock:
-    """Threads and processes take turns in the blocks of one folder. It leaves no file there.
+    """A lock that threads and processes take on one folder. It leaves no file there.
 
     It does nothing where a folder cannot be locked, as on Windows. It must not be nested.
     """
@@ -237,7 +244,7 @@ def allow_open_files(count: int) -> None:
 
 
 def cache_folder(chosen: PathLike | None = None) -> Path:
-    """Where downloads, ground truth and neighbour lists are kept."""
+    """Return the folder where downloads, ground truth and neighbour lists are kept."""
     from platformdirs import user_cache_dir
 
     return expanded(chosen or os.environ.get("CATALYST_CACHE") or user_cache_dir("catalyst-lit"))

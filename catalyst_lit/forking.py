@@ -19,7 +19,7 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property(functools.cached_property):
-        """Without the lock that all instances share in Python 3.11."""
+        """A cached property without the lock that all instances share in Python 3.11."""
 
         def __get__(self, instance, owner=None):
             if instance is None:

@@ -28,7 +28,7 @@ NETWORKS = ("torch", "pytorch_lightning")
 
 
 def lacking(*modules: str) -> str | None:
-    """The first that is not installed. Nothing is imported."""
+    """Return the first training package that is not installed. Nothing is imported."""
     unloaded = (name for name in modules if not sys.modules.get(name))
     return next((name for name in unloaded if not importlib.util.find_spec(name)), None)
 
@@ -57,7 +57,7 @@ def require(purpose: str, *modules: str, instead: str = "") -> None:
 
 @contextlib.contextmanager
 def importing(purpose: str) -> Iterator[None]:
-    """For imports that may lead to any of those modules."""
+    """Inside the block, turn a failed import of a training package into an error that names the fix."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -30,7 +30,7 @@ _threads: int | None = None
 
 
 def get_threads() -> int:
-    """Threads of the native kernels: as set, else OMP_NUM_THREADS, else the cores that it may use."""
+    """Return the native kernels' threads: as set, else OMP_NUM_THREADS, else the cores that it may use."""
     if _threads is not None:
         return _threads
     asked = os.environ.get("OMP_NUM_THREADS", "")
@@ -87,7 +87,7 @@ def _set(variables: Mapping[str, str | None]) -> None:
 
 
 def python_program() -> str | None:
-    """The interpreter to start helpers with, or None in a frozen program, which has none.
+    """Return the interpreter to start helpers with, or None in a frozen program, which has none.
 
     Where Python is embedded, as in uWSGI, `sys.executable` is the host program.
     """
@@ -118,7 +118,7 @@ def start_module(name: str, *arguments: str, **streams: Any) -> subprocess.Popen
 
 
 def cpu_facts() -> dict[str, str]:
-    """The first processor's entry in /proc/cpuinfo; empty where there is none."""
+    """Return the first processor's entry in /proc/cpuinfo; empty where there is none."""
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         return {key.strip(): value.strip() for key, _, value in (s.partition(":") for s in lines)}

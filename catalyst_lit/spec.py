@@ -8,7 +8,7 @@ from typing import Any
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
 from catalyst_lit.quantizers.base import NotApplicable, find_kind, kinds
-from catalyst_lit.quantizers.staged.ladder import checked_recall
+from catalyst_lit.quantizers.staged.calibration import checked_recall
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM, check_bits
 
 CATALYST, PCA, AUTO = TRANSFORMS = "catalyst", "pca", "auto"
@@ -33,7 +33,7 @@ COLLECTION_WITH_CODE = "a collection with a method, bits, cells, shards or a sea
 COLLECTION_AS_INDEX = "a collection in the place of an index"
 REFUSED = {
     "cells with a code other than the trellis": (
-        "Only a trellis can follow a centre, so the other codes cannot code residuals. "
+        "Only a trellis can follow a centroid, so the other codes cannot code residuals. "
         "Use catalyst+trellis, or plain lists from partition() or --ivf."
     ),
     "a head with a code other than the trellis": (
@@ -68,7 +68,7 @@ def refusal(combination: str, what: object) -> CatalystError:
 
 
 def parts_of(name: Any) -> dict[str, Any] | None:
-    """The fields of a Spec that a method's name states, unchecked. None if it is no such name."""
+    """Return the fields of a Spec that a method's name states, unchecked. It is None if it is no such name."""
     if not (found := isinstance(name, str) and GRAMMAR.fullmatch(name)):
         return None
     parts = {
@@ -87,7 +87,7 @@ def parts_of(name: Any) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Spec:
-    """What a model is. It is checked when made, and prints as the name that `parse` reads.
+    """A Spec says what a model is. It is checked when made, and prints as the name that `parse` reads.
 
     A name is `[catalyst+|pca+][lsq+|kmeans+]CODE[+e2e][+rerank|+plain][@128bits][@1024cells][@2stages][@0.95recall]`,
     with `auto` in the place of the first three. A head without a transform has `pca`.
@@ -97,7 +97,7 @@ class Spec:
         head: "lsq" or "kmeans": learned codewords that are taken off before the code.
         code: the kind of a FixedQuantizer: "trellis", "lattice", "sign" or your own.
         bits: that an index stores for a vector. The default is 64, unless `recall` chooses.
-        cells: how many inverted lists there are. A code then holds what its cell's centre leaves.
+        cells: how many inverted lists there are. A code then holds what its cell's centroid leaves.
         decoder: whether a network orders the best results again. With None, a catalyzer gets one
             if that helps on validation.
         end_to_end: train the catalyzer through the code, even if the recipe's loss does not.
@@ -165,7 +165,7 @@ class Spec:
         cells: int | None = None,
         recall: float | None = None,
     ) -> Spec:
-        """From a method's name. The other arguments must not contradict what it states."""
+        """Read a Spec from a method's name. The other arguments must not contradict what it states."""
         parts = dict(vars(name)) if isinstance(name, Spec) else parts_of(name)
         if not parts or "transform" not in parts or not find_kind(parts["code"]):
             raise CatalystError(f"method={name!r} is unknown: choose from {USUAL_METHODS}.")
@@ -187,7 +187,7 @@ class Spec:
 
     @property
     def method(self) -> str:
-        """The parts before the decoder, such as "catalyst+trellis"."""
+        """Return the parts before the decoder, such as "catalyst+trellis"."""
         if self.transform == AUTO:
             return AUTO
         implied = self.head and self.transform == PCA

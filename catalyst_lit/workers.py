@@ -40,7 +40,7 @@ def connect(address: str | None, workers: int | None) -> tuple[Any, bool]:
 
 @contextlib.contextmanager
 def plain_errors(ray: Any) -> Iterator[None]:
-    """A worker's CatalystError comes out as one, and so does the loss of a worker."""
+    """Inside the block, raise a worker's CatalystError as one, and the loss of a worker too."""
     try:
         yield
     except ray.exceptions.RayError as error:
@@ -55,7 +55,7 @@ def plain_errors(ray: Any) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Workers:
-    """Ray is used with the `address` of a cluster, with a `count` of local CPUs, or if it runs already."""
+    """A pool that uses Ray with the `address` of a cluster, with a `count` of local CPUs, or if it runs already."""
 
     address: str | None = None
     count: int | None = None
@@ -82,7 +82,7 @@ class Workers:
     def results(
         self, task: Callable[[Any, Any], Any], shared: Any, jobs: Sequence[Any]
     ) -> Iterator[tuple[Any, Any]]:
-        """Each job with `task(shared, job)`, as they finish. A task whose worker dies runs again."""
+        """Yield each job with `task(shared, job)`, as they finish. A task whose worker dies runs again."""
         if not jobs:
             return
         with self.connected() as ray:

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 
-from catalyst_lit import CatalyzerModule
-
 
 class Balance(pl.Callback):
     """Logs the outputs' smallest variance along any direction, divided by the largest."""
@@ -18,8 +16,6 @@ class Balance(pl.Callback):
         self.rows = rows
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if not isinstance(pl_module, CatalyzerModule):  # it also meets the decoder's module
-            return
         outputs = pl_module.embed(trainer.datamodule.rows[: self.rows])
         variances = np.linalg.eigvalsh(np.cov(outputs.T))
         pl_module.log("train/balance", variances[0] / variances[-1])

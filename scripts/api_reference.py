@@ -2,7 +2,6 @@
 """Write docs/api.md from the public names in catalyst_lit/__init__.pyi, and their docstrings."""
 
 import inspect
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,48 +11,82 @@ from catalyst_lit.spec import REFUSED
 
 INTRODUCTION = """# API reference
 
-Import these names from `catalyst_lit`. [`CatalystVectorStore`](collections.md#langchain) and
-[`CatalystEncoder`](index.md#scikit-learn) are public too. Any other name is internal, though paths of earlier
-releases go on working.
-`python scripts/api_reference.py` writes this page from `catalyst_lit/__init__.pyi` and the docstrings.
-
+Import these names from `catalyst_lit`. `help(name)` says more, and `python scripts/api_reference.py` writes this page.
+[`CatalystVectorStore`](collections.md#langchain) and [`CatalystEncoder`](index.md#scikit-learn) are public too.
+"""
+REFUSALS = """
 ## Refused combinations
-
-All other parts of a `Spec` go together. [index.md](index.md#fit) has the limits of their sizes.
 
 | | why, and what to do |
 | --- | --- |
 """
+# These names get a section with their whole docstring, and a line for each of these methods.
+SECTIONS = {
+    "fit": "",
+    "Index": "from_run load save add upsert remove filter partition search range_search encode decode "
+    "reconstruct distances",
+    "Collection": "upsert add search get find remove types_of optimize info close",
+    "Spec": "parse",
+    "CatalyzerModule": "embed to_index",
+    "NeighbourDataModule": "",
+    "FixedQuantizer": "for_bits encode reconstruct settings search",
+}
+# Every other name gets one line, and so do these methods.
+METHODS = {
+    "Model": "load transform",
+    "Quantizer": "encode search",
+    "RankLoss": "forward",
+    "ShardedIndex": "close",
+    "SphereLattice": "nearest decode",
+    "TrainingData": "of",
+    "Trellis": "for_variances pack",
+}
+# Users do not call these classes directly, or not with all their arguments.
+WITHOUT_PARAMETERS = (
+    "CatalystError",
+    "IdFilter",
+    "Model",
+    "Trellis",
+    "Quantizer",
+    "FixedQuantizer",
+    "TrainingData",
+)
 
 
 def _call(name: str, function: Any) -> str:
-    """Its parameters and their defaults. The source has their types."""
-    signature = inspect.signature(function)
-    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    plain = inspect.Signature([p for p in parameters if p.name != "self"])
-    return name + re.sub(r"array\(.*?\)", "...", str(plain), flags=re.S)
+    """Write a call with its parameters and their defaults. The source has their types."""
+    if name in WITHOUT_PARAMETERS:
+        return name
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    text = str(inspect.Signature(plain))
+    return name + text.replace("<factory>", "...").replace("*args, **kwargs", "")
 
 
-def _entry(name: str, thing: Any) -> str:
-    call = name if thing is catalyst_lit.CatalystError else _call(name, thing)
-    doc = inspect.cleandoc(thing.__doc__ or "")
-    body = "" if doc.startswith(f"{name}(") else f"\n\n{doc}".rstrip()  # not a generated one
-    text = f"\n### {name}\n\n```text\n{call}{body}\n```\n"
-    members = [m for m in vars(thing) if not m.startswith(("_", "on_"))] * inspect.isclass(thing)
-    rows = [
-        f"| `{_call(member, method)}` | {inspect.cleandoc(doc).partition(chr(10) * 2)[0]} |"
-        for member in members
-        if inspect.isroutine(method := getattr(thing, member)) and callable(method)
-        if (doc := method.__doc__ or "")
-    ]
-    table = "\n".join(["\n| method | |", "| --- | --- |", *(r.replace("\n", " ") for r in rows)])
-    return text + (f"{table}\n" if rows else "")
+def _line(name: str, thing: Any) -> str:
+    summary = " ".join(inspect.cleandoc(thing.__doc__).partition("\n\n")[0].split())
+    sentence = summary.partition(". ")[0].removesuffix(".")
+    return f"- `{_call(name, thing)}`: {sentence}.\n"
+
+
+def _section(name: str) -> str:
+    thing = getattr(catalyst_lit, name)
+    methods = "".join(_line(each, getattr(thing, each)) for each in SECTIONS[name].split())
+    text = f"{_call(name, thing)}\n\n{inspect.cleandoc(thing.__doc__)}"
+    return f"\n## {name}\n\n```text\n{text}\n```\n\n{methods}".rstrip() + "\n"
+
+
+def _lines(name: str) -> str:
+    thing = getattr(catalyst_lit, name)
+    methods = (_line(each, getattr(thing, each)) for each in METHODS.get(name, "").split())
+    return "  ".join([_line(name, thing), *methods])
 
 
 def reference() -> str:
-    refusals = "".join(f"| {combination} | {why} |\n" for combination, why in REFUSED.items())
-    entries = (_entry(name, getattr(catalyst_lit, name)) for name in catalyst_lit.__all__)
-    return f"{INTRODUCTION}{refusals}\n## Names\n{''.join(entries)}"
+    others = (_lines(name) for name in catalyst_lit.__all__ if name not in SECTIONS)
+    refusals = (f"| {combination} | {why} |\n" for combination, why in REFUSED.items())
+    sections = map(_section, SECTIONS)
+    return "".join([INTRODUCTION, *sections, "\n## Other names\n\n", *others, REFUSALS, *refusals])
 
 
 if __name__ == "__main__":

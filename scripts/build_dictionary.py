@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Embed two English dictionaries: the large text set, and the one that is 768 wide.
+"""Embed two English dictionaries: the large text set, and the one that has dimension 768.
 
     python scripts/build_dictionary.py 384 data/dictionary        # dataset=dictionary
     python scripts/build_dictionary.py 768 data/dictionary768     # dataset=dictionary768

@@ -21,10 +21,18 @@ from catalyst_lit import light
 
 PACKAGE = Path(catalyst_lit.__file__).parent
 SMALL = [
-    "dataset.n_train=600", "dataset.n_base=1000", "dataset.n_query=100", "dataset.n_val_base=200",
-    "dataset.n_val_query=50", "trainer.max_epochs=1", "model.hidden=32", "figures=[]",
-    "methods=[catalyst+lattice,pq]", "evaluation.quantizers=[]", "quantizer.codecs.opq.rounds=1",
-]  # fmt: skip
+    "dataset.n_train=600",
+    "dataset.n_base=1000",
+    "dataset.n_query=100",
+    "dataset.n_val_base=200",
+    "dataset.n_val_query=50",
+    "trainer.max_epochs=1",
+    "model.hidden=32",
+    "figures=[]",
+    "methods=[catalyst+lattice,pq]",
+    "evaluation.quantizers=[]",
+    "quantizer.codecs.opq.rounds=1",
+]
 
 
 def run(command: str, *arguments: object) -> str:

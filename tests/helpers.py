@@ -168,10 +168,10 @@ def rewritten(model, tensors=None, **settings):
     return safetensors.numpy.save(tensors, {model_file.METADATA_KEY: json.dumps(stored)})
 
 
-def clusters(count, width=32, seed=0, centres=0):
-    """Rows in 40 clusters, with falling variances. Another `centres` gives other clusters."""
+def clusters(count, width=32, seed=0, centroids=0):
+    """Rows in 40 clusters, with falling variances. Another `centroids` gives other clusters."""
     scales, random = 1 / np.sqrt(1 + np.arange(width) / 4), np.random.default_rng(seed)
-    means = np.random.default_rng([centres, width]).normal(size=(40, width))
+    means = np.random.default_rng([centroids, width]).normal(size=(40, width))
     rows = means[random.integers(40, size=count)] + 0.6 * random.normal(size=(count, width))
     return (rows * scales).astype(np.float32)
 

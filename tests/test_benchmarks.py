@@ -42,7 +42,7 @@ def test_the_overlap_benchmark_keeps_finished_rows_of_the_same_data():
     first = python(*command, 400, cwd=ROOT)
     assert first.returncode == 0, first.stderr
     assert "| PQ |" in first.stdout and "auto over pca+trellis at 8: +0.0" in first.stdout
-    assert "over PQ and OPQ" not in first.stdout  # a target is not judged without all its peers
+    assert "over PQ and OPQ" not in first.stdout  # a target is not judged without all its baselines
     assert (out / "clusters.png").read_bytes().startswith(b"\x89PNG")
     written = {path: path.stat().st_mtime_ns for path in out.glob("*/*.json")}
     other = python(*command, 500, cwd=ROOT)
@@ -68,9 +68,9 @@ def test_the_speed_benchmark_measures_every_case():
 )
 def test_the_speed_benchmarks_verdicts_follow_its_clock(ours, search, encode, sift, monkeypatch):
     model, base, queries = linear(sift[:2000]).model, sift[2000:3000], sift[3000:3200]
-    truth, peer = RetrievalSet.of(base, queries).truth, trellis_speed.fast_scan(base, 8)
+    truth, baseline = RetrievalSet.of(base, queries).truth, trellis_speed.fast_scan(base, 8)
     monkeypatch.setattr(trellis_speed, "in_turns", lambda *_: [ours, 1.0])
-    *_, verdict, recall, exact = trellis_speed.search_row(model, peer, base, queries, truth)
+    *_, verdict, recall, exact = trellis_speed.search_row(model, baseline, base, queries, truth)
     assert verdict == f"2: {search}" and float(recall) > 90
     assert float(recall) == pytest.approx(float(exact), abs=1)
     monkeypatch.setattr(trellis_speed, "in_turns", lambda *_: [1.0, ours])
@@ -81,8 +81,11 @@ def test_the_serving_benchmark_compares_at_equal_accuracy_or_better():
     def points(*pairs):
         return [curves.Point("", "", 1, None, accuracy, [time], [time]) for accuracy, time in pairs]
 
-    ours, peers = points((60, 10), (70, 20), (65, 30)), points((60, 5), (55, 8), (61, 40), (71, 90))
-    assert curves.leads(ours, peers, "single") == [(60, 0.5), (61, 2), (71, 0)]
+    ours, baselines = (
+        points((60, 10), (70, 20), (65, 30)),
+        points((60, 5), (55, 8), (61, 40), (71, 90)),
+    )
+    assert curves.leads(ours, baselines, "single") == [(60, 0.5), (61, 2), (71, 0)]
 
 
 def test_the_serving_benchmark_times_the_calls_that_it_names(monkeypatch):

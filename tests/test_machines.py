@@ -19,7 +19,7 @@ from catalyst_lit import CatalystError, console, faiss_process, fit
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.cli.hydra_app import command_line
 from catalyst_lit.cli.ray_guard import users_proxy
-from catalyst_lit.evaluation.comparison import PEERS
+from catalyst_lit.evaluation.comparison import BASELINES
 from catalyst_lit.neighbours import devices, knn
 from catalyst_lit.quantizers.faiss_codecs import ITQ, LSH, PQ, FaissCodec
 from catalyst_lit.runtime import LOCAL_RAY, environment
@@ -126,7 +126,7 @@ assert sys.platform != "linux" or "libtorch" not in open(f"/proc/{{helper}}/maps
 def test_faiss_gives_the_same_in_its_own_process(sift, monkeypatch):
     def results():
         rows = sift[:400, :16]
-        for codec in (*(PEERS[n](16, 16) for n in ("pq", "pq4fs", "rq")), PEERS["rabitq"](16, 80),
+        for codec in (*(BASELINES[n](16, 16) for n in ("pq", "pq4fs", "rq")), BASELINES["rabitq"](16, 80),
                       LSH(16, 16), ITQ(16, 16)):  # fmt: skip
             codec.train(rows)
             yield codec.search(codec.encode(rows), rows[:9], 5)[1]
@@ -154,7 +154,7 @@ def test_a_run_keeps_its_model_when_faiss_fails(monkeypatch, capsys):
     own = ["methods=[catalyst+lattice,pq]", "evaluation.quantizers=[opq]", "hydra.run.dir=run"]
     with pytest.raises(RuntimeError, match="no memory"):
         train.main([*TINY, *own])
-    assert "goes on without the figures of opq" in capsys.readouterr().err
+    assert "goes on without the metrics of opq" in capsys.readouterr().err
     assert Path("run/model.safetensors").exists()
 
 

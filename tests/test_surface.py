@@ -14,7 +14,9 @@ def test_the_api_reference_is_current_and_describes_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
     assert text == reference(), "Run: python scripts/api_reference.py"
     for name in catalyst_lit.__all__:
-        assert getattr(catalyst_lit, name).__name__ == name and f"### {name}\n" in text
+        assert getattr(catalyst_lit, name).__name__ == name and re.search(
+            f"## {name}\n|\n- `{name}\\b", text
+        )
 
 
 def test_the_docs_and_examples_import_only_public_names():
@@ -25,7 +27,7 @@ def test_the_docs_and_examples_import_only_public_names():
     lines = [(module, names) for module, names in lines if ".integrations." not in module]
     names = {name for _, names in lines for name in re.findall(r"\w+", names)}
     assert {module for module, _ in lines} == {"catalyst_lit"}
-    assert {"Index", "Spec"} <= names <= set(catalyst_lit.__all__)
+    assert {"Index", "Recipe"} <= names <= set(catalyst_lit.__all__)
 
 
 def test_no_modules_import_each_other_in_a_circle():

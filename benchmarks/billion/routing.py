@@ -31,7 +31,10 @@ def compare_cells(few: Model, many: Model, base: np.ndarray, queries: np.ndarray
         return lambda: Index(model).add(rows)
 
     def routing(model: Model, nprobe: int) -> Callable[[], object]:
-        now, request = Index(model)._now(), Request(10, 10, min(nprobe, len(few.cells or ()) - 1))
+        now, request = (
+            Index(model)._current_snapshot(),
+            Request(10, 10, min(nprobe, len(few.cells or ()) - 1)),
+        )
         return functools.partial(Engine(model, get_kernel()).probed, now, queries, request)
 
     pairs = {"add a row": (len(rows), adding(few), adding(many))}

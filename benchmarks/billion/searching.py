@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.billion.peers import Peers, Search
+from benchmarks.billion.baselines import Baselines, Search
 from catalyst_lit import Index, RetrievalSet
 from catalyst_lit.console import print_table
 
@@ -77,17 +77,17 @@ def time_at(runs: list[list[Point]], recall: float) -> float:
     return min(times, default=math.inf)
 
 
-def beside_faiss(index: Index, peers: Peers, task: RetrievalSet) -> None:
+def beside_faiss(index: Index, baselines: Baselines, task: RetrievalSet) -> None:
     """The indexes take turns, so that a slow minute of the machine's counts against none of them."""
     sweeps = {"ours": functools.partial(our_sweeps, index)}
-    sweeps |= {name: functools.partial(peers.sweeps, name) for name in peers.names}
+    sweeps |= {name: functools.partial(baselines.sweeps, name) for name in baselines.names}
     curves = {name: [swept(run, task) for run in runs()] for name, runs in sweeps.items()}
     for _, (name, runs) in itertools.product(range(ROUNDS - 1), sweeps.items()):
         pairs = zip(curves[name], runs(), strict=True)
         curves[name] = [timed_again(points, run, task.queries) for points, run in pairs]
     highest = {name: max(p.recall for run in runs for p in run) for name, runs in curves.items()}
-    theirs = [run for name in peers.names for run in curves[name]]
-    their_highest = max(highest[name] for name in peers.names)
+    theirs = [run for name in baselines.names for run in curves[name]]
+    their_highest = max(highest[name] for name in baselines.names)
     shown = [30, 40, *range(LOWEST_RECALL, math.ceil(highest["ours"]), 5)]
 
     def cell(runs: list[list[Point]], recall: float) -> str:

@@ -13,10 +13,18 @@ from catalyst_lit.evaluation.recall import OVERLAP
 from catalyst_lit.files import atomic_write
 
 NAMES = {
-    "pq": "PQ", "opq": "OPQ", "rq": "RQ", "prq": "PRQ", "lsq": "LSQ", "plsq": "PLSQ",
-    "rabitq": "RaBitQ", "eden": "EDEN", "turboquant": "TurboQuant",
-    "rabitq1": "RaBitQ, one bit", "eden1": "EDEN, one bit",
-}  # fmt: skip
+    "pq": "PQ",
+    "opq": "OPQ",
+    "rq": "RQ",
+    "prq": "PRQ",
+    "lsq": "LSQ",
+    "plsq": "PLSQ",
+    "rabitq": "RaBitQ",
+    "eden": "EDEN",
+    "turboquant": "TurboQuant",
+    "rabitq1": "RaBitQ, one bit",
+    "eden1": "EDEN, one bit",
+}
 LINES = {  # of a plot: the methods that each joins, and its style
     AUTO: ((AUTO,), "C3o-"),
     LINEAR: ((LINEAR,), "C1o-"),
@@ -62,13 +70,15 @@ def tables(rows: Sequence[Row]) -> str:
             *(
                 f"{auto[key] * unit:.{digits}f} ({linear[key] * unit:.{digits}f})"
                 for key, unit, digits in (
-                    ("fit_s", 1, 0), ("encode_s", 1e6 / auto["base"], 0), ("query_s", 1e3, 2),
+                    ("fit_s", 1, 0),
+                    ("encode_s", 1e6 / auto["base"], 0),
+                    ("query_s", 1e3, 2),
                 )
             ),
         ]
         for size in sizes
         if (auto := by_case.get((AUTO, size))) and (linear := by_case.get((LINEAR, size)))
-    ]  # fmt: skip
+    ]
     header = ["bytes", "`auto` chose", "fit s (`pca+trellis`)", "µs to add a row", "ms a query"]
     text += f"\n{_markdown(header, costs)}" if costs else ""
     words = [[_name(r["method"]), f"{100 * r['headwords']:.1f}"] for r in rows if "headwords" in r]
@@ -100,9 +110,9 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
     by_case = {(row["method"], row["size"]): row for row in rows}
 
     def lead(
-        ours: str, size: int, peers: Sequence[str], theirs: int = 0, key: str = OVERLAP
+        ours: str, size: int, baselines: Sequence[str], theirs: int = 0, key: str = OVERLAP
     ) -> float:
-        cases = [(ours, size), *((peer, theirs or size) for peer in peers)]
+        cases = [(ours, size), *((baseline, theirs or size) for baseline in baselines)]
         own, *others = (by_case[case][key] if case in by_case else math.nan for case in cases)
         return 100 * (own - max(others)) if all(map(math.isfinite, others)) else math.nan
 
@@ -120,8 +130,16 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
         for size in (32, 56):
             yield f"{LINEAR} over OPQ at {size}", lead(LINEAR, size, ["opq"]), 2
         for size in (16, 32, 56):
-            peers = [peer for peer in ("opq", "prq", "plsq") if size in OUTLINES[name].sizes[peer]]
-            yield f"auto over {', '.join(map(_name, peers))} at {size}", lead(AUTO, size, peers), 3
+            baselines = [
+                baseline
+                for baseline in ("opq", "prq", "plsq")
+                if size in OUTLINES[name].sizes[baseline]
+            ]
+            yield (
+                f"auto over {', '.join(map(_name, baselines))} at {size}",
+                lead(AUTO, size, baselines),
+                3,
+            )
         yield "auto over LSQ at 8", lead(AUTO, 8, ["lsq"]), 0
         gain = lead(LINEAR + WITH_QUERIES, HEADWORD_BYTES, [LINEAR], key="headwords")
         yield "sample queries, on headwords", gain, 2

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.fair.peers import best_peer
+from benchmarks.fair.baselines import best_baseline
 from benchmarks.fair.sets import AUTO, LATTICE, WITH_QUERIES, DataSet
 from catalyst_lit import Index, get_kernel
 from catalyst_lit.errors import CatalystError
@@ -50,10 +50,10 @@ def _ours(data: DataSet, method: str, size: int, kept: Path) -> Fitted:
     return Fitted(facts, index.add, lambda queries, k: index.search(queries, k, nprobe=every_cell))
 
 
-def _peer(data: DataSet, method: str, size: int, transform: Transform = identity) -> Fitted:
+def _baseline(data: DataSet, method: str, size: int, transform: Transform = identity) -> Fitted:
     own = data.held.data.validation
     validation = RetrievalSet(transform(own.base), transform(own.queries), own.truth, own.nearest)
-    codec, settings = best_peer(method, size, transform(data.held.data.rows), validation)
+    codec, settings = best_baseline(method, size, transform(data.held.data.rows), validation)
     codes: list[np.ndarray] = []
     return Fitted(
         {"bytes": codec.bits // 8, "settings": settings},
@@ -66,10 +66,10 @@ def _fitted(data: DataSet, method: str, size: int, folder: Path) -> Fitted:
     if method == "catalyst+opq":  # after the lattice's catalyzer, as in the paper
         kept_row(data, LATTICE, size, folder.parent)
         model = Index.from_run(folder / f"{size}-{LATTICE}.safetensors").model
-        return _peer(data, "opq", size, model.embed)
+        return _baseline(data, "opq", size, model.embed)
     if method == AUTO or "+" in method:
         return _ours(data, method, size, folder / f"{size}-{method}.safetensors")
-    return _peer(data, method, size)
+    return _baseline(data, method, size)
 
 
 def _measured(data: DataSet, method: str, size: int, folder: Path) -> Row:

@@ -19,7 +19,7 @@ from catalyst_lit.vectors.arrays import fingerprint
 
 AUTO, LATTICE, LINEAR = "auto", "catalyst+lattice", "pca+trellis"
 WITH_QUERIES = " with sample queries"
-CLUSTERS, CLUSTER_WIDTH, CLUSTER_SPREAD = 2000, 128, 0.3  # the centres' own spread is 1
+CLUSTERS, CLUSTER_WIDTH, CLUSTER_SPREAD = 2000, 128, 0.3  # the centroids' own spread is 1
 HEADWORD_BYTES = 32  # only there are the headwords searched too
 
 
@@ -41,32 +41,55 @@ _PICTURES |= {
     "rabitq": (32,),
 }
 _HEADS = (
-    "lsq+trellis@1414cells", "catalyst+kmeans+trellis", "catalyst+lsq+trellis",
-    "catalyst+trellis@1414cells", "catalyst+lsq+trellis@1414cells",
-)  # fmt: skip
+    "lsq+trellis@1414cells",
+    "catalyst+kmeans+trellis",
+    "catalyst+lsq+trellis",
+    "catalyst+trellis@1414cells",
+    "catalyst+lsq+trellis@1414cells",
+)
 _SINGLES = (LINEAR, "lsq+trellis", "kmeans+trellis", "catalyst+trellis", f"{LATTICE}+rerank")
 # One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
 # The slowest codecs run at fewer sizes, since each of their rows takes minutes.
 OUTLINES = {
-    "dictionary": Outline("cosine", 2000, _TEXT | {
-        LINEAR: (*_SHORT, 37, 104), "plsq": (16, 32), "rq": (8,), "turboquant": (16, 32, 56, 104),
-        "eden": (32, 56, 104), "rabitq": (32, 56), "eden1": (56,), "rabitq1": (56,),
-    }),
-    "dictionary768": Outline("cosine", 2000, _TEXT | {
-        LINEAR: (*_SHORT, 69, 104, 200), "turboquant": (32, 104, 200), "eden": (32, 104, 200),
-        "rabitq": (32, 104), "eden1": (104,), "rabitq1": (104,),
-    }),
+    "dictionary": Outline(
+        "cosine",
+        2000,
+        _TEXT
+        | {
+            LINEAR: (*_SHORT, 37, 104),
+            "plsq": (16, 32),
+            "rq": (8,),
+            "turboquant": (16, 32, 56, 104),
+            "eden": (32, 56, 104),
+            "rabitq": (32, 56),
+            "eden1": (56,),
+            "rabitq1": (56,),
+        },
+    ),
+    "dictionary768": Outline(
+        "cosine",
+        2000,
+        _TEXT
+        | {
+            LINEAR: (*_SHORT, 69, 104, 200),
+            "turboquant": (32, 104, 200),
+            "eden": (32, 104, 200),
+            "rabitq": (32, 104),
+            "eden1": (104,),
+            "rabitq1": (104,),
+        },
+    ),
     "photos_full": Outline("l2", 4000, _PICTURES | dict.fromkeys(_HEADS, (8,))),
     "crops": Outline("l2", 4000, _PICTURES | {"rq": (8,), "turboquant": (8, 32)}),
     "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "opq", "pq"), (8,))),
     "fashion": Outline("l2", 4000, dict.fromkeys((AUTO, *_SINGLES, "opq"), (8,))),
-}  # fmt: skip
+}
 
 
 def _clusters(part: str) -> np.ndarray:
-    centres = np.random.default_rng(0).standard_normal((CLUSTERS, CLUSTER_WIDTH), np.float32)
+    centroids = np.random.default_rng(0).standard_normal((CLUSTERS, CLUSTER_WIDTH), np.float32)
     random = np.random.default_rng(list(part.encode()))
-    rows = centres[random.integers(CLUSTERS, size=100_000)]
+    rows = centroids[random.integers(CLUSTERS, size=100_000)]
     return rows + np.float32(CLUSTER_SPREAD) * random.standard_normal(rows.shape, np.float32)
 
 

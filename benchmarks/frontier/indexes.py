@@ -1,4 +1,4 @@
-"""Our index and its peers, behind one interface. Each library is imported only in its own process."""
+"""Our index and its baselines, behind one interface. Each library is imported only in its own process."""
 
 from __future__ import annotations
 
@@ -184,9 +184,13 @@ class ScaNN(Entry):
         builder = scann.scann_ops_pybind.builder(
             base, K, "dot_product" if products else "squared_l2"
         ).tree(
-            cells_for(base, self.cells_per_root), 1, training_sample_size=len(base),
-            spherical=products, quantize_centroids=True, soar_lambda=1.5 if products else None,
-        )  # fmt: skip
+            cells_for(base, self.cells_per_root),
+            1,
+            training_sample_size=len(base),
+            spherical=products,
+            quantize_centroids=True,
+            soar_lambda=1.5 if products else None,
+        )
         builder = builder.score_ah(self.dims, 0.2 if products else math.nan)
         builder = builder.reorder(K, quantize=scann.ReorderType[self.finer])
         builder.set_n_training_threads(threads)
@@ -217,9 +221,19 @@ class ScaNN(Entry):
 
 # With 4 dimensions in a half byte, Faiss and ScaNN are slower on text, or find too little.
 ENTRIES: list[Entry] = [
-    Ours(0.9), Ours(0.95), Ours(0.99),
-    RaBitQ("Symqg", 32, 32), RaBitQ("Symqg", 32, 64), RaBitQ("Symqg", 8, 32),
-    RaBitQ("Hnsw", 5, 16), RaBitQ("Hnsw", 8, 16), RaBitQ("Hnsw", 8, 32),
-    RaBitQ("Ivf", 5, 3), RaBitQ("Ivf", 8, 3), RaBitQ("Ivf", 8, 10),
-    Faiss(2, 3), ScaNN(2, 3, "INT8"), ScaNN(2, 6, "BFLOAT16"),
-]  # fmt: skip
+    Ours(0.9),
+    Ours(0.95),
+    Ours(0.99),
+    RaBitQ("Symqg", 32, 32),
+    RaBitQ("Symqg", 32, 64),
+    RaBitQ("Symqg", 8, 32),
+    RaBitQ("Hnsw", 5, 16),
+    RaBitQ("Hnsw", 8, 16),
+    RaBitQ("Hnsw", 8, 32),
+    RaBitQ("Ivf", 5, 3),
+    RaBitQ("Ivf", 8, 3),
+    RaBitQ("Ivf", 8, 10),
+    Faiss(2, 3),
+    ScaNN(2, 3, "INT8"),
+    ScaNN(2, 6, "BFLOAT16"),
+]

@@ -46,7 +46,7 @@ def _build(entry: Entry, base: np.ndarray, metric: str, path: Path, threads: int
 
 
 def built(entry: Entry, rows: Rows, out: Path, threads: int) -> dict[str, Any]:
-    """Its bytes for a row. A peer that is in `out` already is kept, and then has no seconds."""
+    """Its bytes for a row. A baseline that is in `out` already is kept, and then has no seconds."""
     path, seconds = path_of(entry, rows, out), None
     if entry.family == OURS or not path.with_suffix(".done").is_file():
         path.parent.mkdir(parents=True, exist_ok=True)

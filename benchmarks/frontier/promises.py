@@ -1,4 +1,4 @@
-"""Two things that need no peer: whether fit(recall=) keeps its word, and what rerank= costs."""
+"""Two things that need no baseline: whether fit(recall=) keeps its word, and what rerank= costs."""
 
 from __future__ import annotations
 

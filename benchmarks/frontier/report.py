@@ -13,7 +13,7 @@ from benchmarks.frontier.measuring import Point
 from catalyst_lit.files import atomic_write
 
 OVERLAPS = 90, 95, 99
-SMALL_PEER = 1000  # bytes for a row
+SMALL_BASELINE = 1000  # bytes for a row
 
 Measured = dict[str, Any]  # what `built` gives, with its `sweeps`
 
@@ -39,10 +39,12 @@ def table(indexes: list[Measured]) -> Iterator[str]:
     for index in indexes:
         times = (time_at(index, overlap) for overlap in OVERLAPS)
         cells = [
-            index["family"], index["name"], f"{index['bytes']:,.0f}",
+            index["family"],
+            index["name"],
+            f"{index['bytes']:,.0f}",
             "kept" if index["build_s"] is None else f"{index['build_s']:.0f}",
             *("no" if time == math.inf else f"{time:.0f}" for time in times),
-        ]  # fmt: skip
+        ]
         yield f"| {' | '.join(cells)} |"
 
 
@@ -51,13 +53,13 @@ def _verdict(what: str, value: float, most: float) -> str:
 
 
 def verdicts(indexes: list[Measured]) -> Iterator[str]:
-    """A ratio is left out where no peer gives it."""
+    """A ratio is left out where no baseline gives it."""
     ours = {index["name"]: index for index in indexes if index["family"] == OURS}
-    peers = [index for index in indexes if index["family"] != OURS]
-    graph = [index for index in peers if index["family"] == SYMPHONY]
-    small = [index for index in peers if index["bytes"] < SMALL_PEER]
+    baselines = [index for index in indexes if index["family"] != OURS]
+    graph = [index for index in baselines if index["family"] == SYMPHONY]
+    small = [index for index in baselines if index["bytes"] < SMALL_BASELINE]
     for overlap, most_bytes, limits in (
-        (95, 240, (("the fastest small peer's", small, 0.6), (f"{SYMPHONY}'s", graph, 1.25))),
+        (95, 240, (("the fastest small baseline's", small, 0.6), (f"{SYMPHONY}'s", graph, 1.25))),
         (99, 350, ((f"{SYMPHONY}'s", graph, 1.5),)),
     ):
         if own := ours.get(f"fit(recall={overlap / 100})"):
@@ -72,7 +74,7 @@ def verdicts(indexes: list[Measured]) -> Iterator[str]:
     builds = [
         min(times)
         for family in (SYMPHONY, "RaBitQ HNSW")
-        if (times := [p["build_s"] for p in peers if p["family"] == family and p["build_s"]])
+        if (times := [p["build_s"] for p in baselines if p["family"] == family and p["build_s"]])
     ]
     if ours and builds:
         slowest = max(own["build_s"] for own in ours.values())

@@ -51,11 +51,15 @@ def update_times(
         old = np.random.default_rng(0).permutation(min(counts)).tolist()
         for number, query in enumerate(queries[: min(ROUNDS * SINGLES, len(old) // 4)]):
             for index, count, own in zip(indexes, counts, times, strict=True):
-                new, gone, start = _ids([count + number], kind), _ids([old[number]], kind), _now()
+                new, gone, start = (
+                    _ids([count + number], kind),
+                    _ids([old[number]], kind),
+                    _current_snapshot(),
+                )
                 index.add(query, new)
                 index.search(query, K)
                 index.remove(gone)
-                own.append(_now() - start)
+                own.append(_current_snapshot() - start)
     return [(own[0], statistics.mean(own[1:])) for own in times]
 
 
@@ -65,7 +69,7 @@ def add_times(model: Model, rows: np.ndarray) -> list[float]:
     return [1e6 * seconds(functools.partial(index.add, rows)) / len(rows) for index in indexes]
 
 
-def _now() -> float:
+def _current_snapshot() -> float:
     return 1e6 * time.perf_counter()
 
 

@@ -70,7 +70,7 @@ def our_points(
     return [Point(family, setting, n, ready(n)) for n in _probes(index.info()["cells"])]
 
 
-def peer_points(family: str, setting: str, index: Any) -> list[Point]:
+def baseline_points(family: str, setting: str, index: Any) -> list[Point]:
     lists = faiss.extract_index_ivf(index)
 
     def ready(nprobe: int) -> Callable[[], Search]:
@@ -111,10 +111,12 @@ def fastest_at(points: Iterable[Point], accuracy: float, speed: str) -> Point | 
     return next((p for p in frontier(points, speed) if p.accuracy >= accuracy), None)
 
 
-def leads(ours: list[Point], peers: list[Point], speed: str) -> list[tuple[float, float]]:
-    """For each of the peers' best points: its accuracy, and its time over ours for as much or more."""
+def leads(ours: list[Point], baselines: list[Point], speed: str) -> list[tuple[float, float]]:
+    """For each of the baselines' best points: its accuracy, and its time over ours for as much or more."""
     found = []
-    for peer in frontier(peers, speed):
-        own = fastest_at(ours, peer.accuracy, speed)
-        found.append((peer.accuracy, getattr(peer, speed) / getattr(own, speed) if own else 0.0))
+    for baseline in frontier(baselines, speed):
+        own = fastest_at(ours, baseline.accuracy, speed)
+        found.append(
+            (baseline.accuracy, getattr(baseline, speed) / getattr(own, speed) if own else 0.0)
+        )
     return found

@@ -19,7 +19,7 @@ RQ_BEAM = 16  # for encoding, as in the recall tables
 RABITQ_SIDE_BYTES = 8
 
 
-def text_peers(dim: int, size: int, cells: int) -> dict[str, list[str]]:
+def text_baselines(dim: int, size: int, cells: int) -> dict[str, list[str]]:
     """Each family's factory strings of `size` bytes."""
     kept, parts = 8 * (size - RABITQ_SIDE_BYTES), 2 * size
     turn = "RR" if kept == dim else f"PCAR{kept}"
@@ -38,7 +38,7 @@ class Shelf:
         self._rows = as_floats(splits.train[:CENTRE_ROWS], "train")
         self._shared: dict[
             str, Any
-        ] = {}  # rotations and centres, by their part of a factory string
+        ] = {}  # rotations and centroids, by their part of a factory string
 
     def path_of_ours(self, **settings: Any) -> Path:
         """The file of an index from `fit(**settings)`."""
@@ -52,7 +52,7 @@ class Shelf:
     def ours(self, **settings: Any) -> Index:
         return Index.load(self.path_of_ours(**settings))
 
-    def peer(self, description: str, metric: int = faiss.METRIC_L2) -> Any:
+    def baseline(self, description: str, metric: int = faiss.METRIC_L2) -> Any:
         """The index of that factory string."""
         path = self._path(f"{description}-{metric}", "faiss")
         if not path.exists():
@@ -73,7 +73,7 @@ class Shelf:
         else:
             index = faiss.index_factory(self.splits.dim, description, metric)
         if first.startswith("IVF"):
-            index.quantizer.add(self._centres(first, index.nlist))
+            index.quantizer.add(self._centroids(first, index.nlist))
         if rest.startswith("RQ"):
             index.rq.max_mem_distances = 1 << 28
         index.train(self._rows[:CODEBOOK_ROWS])
@@ -91,7 +91,7 @@ class Shelf:
             turn.pq = None
         return self._shared[name]
 
-    def _centres(self, name: str, count: int) -> np.ndarray:
+    def _centroids(self, name: str, count: int) -> np.ndarray:
         if name not in self._shared:
             kmeans = faiss.Kmeans(self.splits.dim, count, niter=15, min_points_per_centroid=1)
             kmeans.train(self._rows)

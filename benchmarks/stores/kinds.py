@@ -1,4 +1,4 @@
-"""Our collection and its peers, each used as its manual shows. The rows have length 1."""
+"""Our collection and its baselines, each used as its manual shows. The rows have length 1."""
 
 from __future__ import annotations
 
@@ -194,8 +194,11 @@ class SqliteVec:
     def settings(self, field: str | None) -> list[list[Setting]]:
         ways = ["plain", "partitions"][: 1 + bool(field)]
         bits = [{"way": "bits", "shortlist": n} for n in (20, 40, 60, 80, 120, 160, 240, 320)]
-        return [[{}], *([{"way": way, "mmap": True}] for way in [*ways, "floats"]),
-                [each | {"mmap": True} for each in bits]]  # fmt: skip
+        return [
+            [{}],
+            *([{"way": way, "mmap": True}] for way in [*ways, "floats"]),
+            [each | {"mmap": True} for each in bits],
+        ]
 
     def open(self, folder: Path, setting: Setting) -> Search:
         sql, way = self._connect(folder), setting.get("way", "floats")

@@ -121,14 +121,16 @@ def compare(names: list[str], data: Path, out: Path, count: int, queries: int) -
 
 
 def _judge(figures: dict[tuple[str, str], np.ndarray], memory: dict[tuple[str, str], int]) -> None:
-    """A peer counts even if it falls short of the overlap on these queries. Ours does not."""
+    """A baseline counts even if it falls short of the overlap on these queries. Ours does not."""
     if (ours := figures.get((OURS, "default"))) is None:
         return
-    for peer in (name for name in PACKAGES if (name, "best") in figures):
-        fastest = np.minimum(figures[peer, "default"][:, 0], figures[peer, "best"][:, 0])
+    for baseline in (name for name in PACKAGES if (name, "best") in figures):
+        fastest = np.minimum(figures[baseline, "default"][:, 0], figures[baseline, "best"][:, 0])
         for name, (seconds, overlap), theirs in zip(FILTERS, ours, fastest, strict=True):
             verdict = "holds" if seconds < theirs and overlap >= OVERLAP else "MISSED"
-            print(f"time beside {peer}, filter {name}: {seconds / theirs:.3f}, under 1: {verdict}")
+            print(
+                f"time beside {baseline}, filter {name}: {seconds / theirs:.3f}, under 1: {verdict}"
+            )
     if (CHROMA, "best") in memory:
         share = memory[OURS, "default"] / min(memory[CHROMA, s] for s in ("default", "best"))
         verdict = "holds" if share <= MEMORY_SHARE else "MISSED"

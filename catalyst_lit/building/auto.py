@@ -12,8 +12,8 @@ import numpy as np
 from catalyst_lit import light
 from catalyst_lit.building import heads
 from catalyst_lit.building.choosing import Scored, index_of
+from catalyst_lit.building.dout import usable_douts
 from catalyst_lit.building.linear import shared_fit
-from catalyst_lit.building.width import usable_douts
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
 from catalyst_lit.neighbours.kmeans import nearest_centroids, seeds_among
@@ -32,8 +32,8 @@ WORTH_MINUTES = 0.003  # of the score, which a trial must promise and a slower m
 SURE = 3.0  # standard errors by which one catalyzer's trial must lead, to rule the other out
 LEAST_ROWS = 1000  # with fewer, the held-out rows are too few to tell methods apart
 FEW_ROWS, TRIAL_ROWS = 6000, 20_000  # with few, a trial takes nearly as long as the real fit
-TRIAL_BOOKS, TRIAL_ROUNDS = 4, 6
-LATER_BOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
+TRIAL_CODEBOOKS, TRIAL_ROUNDS = 4, 6
+LATER_CODEBOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
 LATER_ROWS = 0.04  # and the misses shrink with its training rows, to this power
 CLUSTERED = 0.6  # a new row's squared distance from the nearest seed, over that from the mean
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
@@ -45,8 +45,8 @@ Prospects = list[tuple[Spec, float]]  # each with the score that it is expected 
 
 
 @dataclass
-class Search:
-    """`spec` gives the bits, the cells and the decoder; `build` makes each model that is tried."""
+class MethodSearch:
+    """The search of method="auto". `build` makes each model that it tries, at the size of `spec`."""
 
     spec: Spec
     data: TrainingData
@@ -61,7 +61,7 @@ class Search:
         self.built: dict[Spec, tuple[TrainedModel, dict[str, float]]] = {}
 
     def best(self) -> TrainedModel:
-        """Its report has what was tried, and its seconds are those of the whole search."""
+        """Return the best model. Its report lists what was tried, and its seconds cover the whole search."""
         start, plain = time.perf_counter(), replace(self.spec, transform=PCA)
         best = self._score(plain)
         # Where two stages are the best that principal axes give, nothing else gains.
@@ -73,10 +73,10 @@ class Search:
                 note(f"  {spec.method}: left out, since its trial promises {expected:.1%}")
         quickest_first = (spec for spec in [plain, *dict(prospects)] if spec in self.built)
         good = next(spec for spec in quickest_first if self._score(spec) > best - WORTH_MINUTES)
-        figures = {spec: own for spec, (_, own) in self.built.items()}
+        metrics = {spec: own for spec, (_, own) in self.built.items()}
         tried = [
             {"method": spec.method, "expected": expected, "score": None, OVERLAP: None}
-            | figures.get(spec, {})
+            | metrics.get(spec, {})
             for spec, expected in [(plain, None), *ranked]
         ]
         model, trained = self.built[good][0]
@@ -85,7 +85,7 @@ class Search:
         return TrainedModel(model, trained._replace(seconds=time.perf_counter() - start))
 
     def _score(self, spec: Spec) -> float:
-        """Builds it, the first time."""
+        """Return the validation score of a Spec, whose model is built the first time."""
         if spec not in self.built:
             built = self.build(spec, self.data, self.recipe, self.run)
             score, overlap = (Scored.of(built.model, t).overlap for t in (self.judge, self.task))
@@ -94,7 +94,7 @@ class Search:
         return self.built[spec][1]["score"]
 
     def _prospects(self, first: float) -> Prospects:
-        """In the order of their speed at searching."""
+        """Return the methods that may beat the first model, the fastest at searching first."""
         worth_trying = len(self.data.rows) >= LEAST_ROWS and first <= 1 - WORTH_MINUTES
         prospects: Prospects = []
         for head in (self._kmeans, self._lsq) if worth_trying else ():
@@ -104,22 +104,25 @@ class Search:
             prospects += self._catalyzers()
         return sorted(prospects, key=lambda p: (p[0].code != TRELLIS, p[0].head or ""))
 
-    def _head_size(self, head: str, most_books: int = heads.FULL.books) -> int:
-        rows, width = self.linear.rows.shape
-        return heads.head_size(head, self.spec.bits, rows, width, most_books)
+    def _head_size(self, head: str, most_codebooks: int = heads.FULL.codebooks) -> int:
+        rows, dim = self.linear.rows.shape
+        return heads.head_size(head, self.spec.bits, rows, dim, most_codebooks)
 
     def _lsq(self, first: float) -> Prospects:
-        books, spec = self._head_size(LSQ, TRIAL_BOOKS), replace(self.spec, transform=PCA, head=LSQ)
+        codebooks, spec = (
+            self._head_size(LSQ, TRIAL_CODEBOOKS),
+            replace(self.spec, transform=PCA, head=LSQ),
+        )
         with progress("Trying a head of LSQ"):
-            effort = heads.Effort(books, TRIAL_ROWS, TRIAL_ROUNDS)
+            effort = heads.Effort(codebooks, TRIAL_ROWS, TRIAL_ROUNDS)
             trial = self.linear.best(spec.bits, None, spec.cells, LSQ, effort)
         misses = (1 - trial.overlap) / (1 - first)
-        longer = max(1, self._head_size(LSQ) / books) ** LATER_BOOKS
+        longer = max(1, self._head_size(LSQ) / codebooks) ** LATER_CODEBOOKS
         fewer = min(1, TRIAL_ROWS / len(self.linear.rows)) ** LATER_ROWS
         return [(spec, 1 - (1 - first) * misses**longer * fewer)]
 
     def _kmeans(self, first: float) -> Prospects:
-        """It takes seconds, and serves only rows in clusters. For those, it is fitted at once."""
+        """Try a k-means head at once if the rows lie in clusters. It takes seconds, and serves no others."""
         linear, spec = self.linear, replace(self.spec, transform=PCA, head=KMEANS)
         rows, new = map(linear.standardized, (sample(linear.rows, TRIAL_ROWS), self.task.base))
         seeds = seeds_among(rows, self._head_size(KMEANS))
@@ -127,7 +130,7 @@ class Search:
         return [(spec, self._score(spec))] if clustered else []
 
     def _catalyzers(self) -> Prospects:
-        """One for the trellis and, where it can take its place, one for the lattice."""
+        """Return the catalyzers to try: one for the trellis and, where it can serve too, one for the lattice."""
         if light.lacking(*light.NETWORKS):
             note(f"  catalyzers: left out, since they need `{light.adding_command()}`")
             return []
@@ -150,7 +153,7 @@ class Search:
 
         rows = sample(self.data.rows, max(TRIAL_ROWS, 8 * min(spec.cells or 0, MOST_UNGROUPED)))
         spare = self.data.spare
-        if spec.cells and spec.cells > MOST_UNGROUPED:  # its centres need all the rows there are
+        if spec.cells and spec.cells > MOST_UNGROUPED:  # its centroids need all the rows there are
             spare = collect(each for each in (self.data.rows, spare) if each is not None)
         validation = self.data.validation.smaller(1000)
         data = replace(self.data, rows=rows, validation=validation, spare=spare)
@@ -162,7 +165,7 @@ class Search:
         return Scored.of(model, self.judge)
 
     def _announce(self, chosen: Model, linear: Model) -> None:
-        name = {"lsq": "lsq: the words of Faiss's LSQ, with no trellis"}.get(chosen.method)
+        name = {"lsq": "lsq: the codewords of Faiss's LSQ, with no trellis"}.get(chosen.method)
         seconds = self._query_seconds(chosen)
         times = (
             ""

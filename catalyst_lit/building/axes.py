@@ -14,7 +14,7 @@ FEW_ROWS_PER_DIM = 20
 
 
 def along(vectors: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The diagonal of vectors @ moments @ vectors.T."""
+    """Return the diagonal of vectors @ moments @ vectors.T."""
     largest = max(float(np.abs(moments).max()), 1e-300)
     own = vectors.astype(np.float32)
     values = np.einsum("ij,ij->i", own @ (moments / largest).astype(np.float32), own)
@@ -24,26 +24,30 @@ def along(vectors: np.ndarray, moments: np.ndarray) -> np.ndarray:
 class Axes:
     """The principal axes of some rows, by falling variance.
 
-    Few rows say too little about the axes of least variance. With `wary`, the variances are then
-    drawn towards their mean, by the oracle approximating shrinkage. `width` is that of the
+    Few rows say too little about the axes of least variance. With `shrinkage`, the variances are then
+    drawn towards their mean, by the oracle approximating shrinkage. `full_dim` is that of the
     rows before they were narrowed.
     """
 
-    def __init__(self, rows: np.ndarray, wary: bool = False, width: int | None = None) -> None:
+    def __init__(
+        self, rows: np.ndarray, shrinkage: bool = False, full_dim: int | None = None
+    ) -> None:
         self.mean, (count, dim) = rows.mean(axis=0, dtype=np.float64), rows.shape
         centred = rows - self.mean.astype(np.float32)
         centred /= (largest := max(float(np.abs(centred).max()), 1e-30))
         covariance = (centred.T @ centred).astype(np.float64) / count
-        share, total, width = 0.0, covariance.trace(), width or dim
-        if wary and count < FEW_ROWS_PER_DIM * width:
+        share, total, full_dim = 0.0, covariance.trace(), full_dim or dim
+        if shrinkage and count < FEW_ROWS_PER_DIM * full_dim:
             squares = np.square(covariance).sum()
-            share = min(1, (squares + total**2) / max(count * (squares - total**2 / width), 1e-60))
-            covariance = (1 - share) * covariance + share * total / width * np.eye(dim)
+            share = min(
+                1, (squares + total**2) / max(count * (squares - total**2 / full_dim), 1e-60)
+            )
+            covariance = (1 - share) * covariance + share * total / full_dim * np.eye(dim)
         self.covariance = covariance * largest**2
         if is_wide(count, dim):  # any axes serve for what the rows do not span
             _, values, self.vectors = np.linalg.svd(centred.astype(np.float64))
             variances = np.pad(values**2 / count, (0, dim - count))
-            variances = ((1 - share) * variances + share * total / width) * largest**2
+            variances = ((1 - share) * variances + share * total / full_dim) * largest**2
         else:
             variances, vectors = np.linalg.eigh(self.covariance)
             variances, self.vectors = variances[::-1], vectors.T[::-1]
@@ -51,11 +55,11 @@ class Axes:
         self.shares = self.variances  # of the error that counts: what bits are shared out by
 
     def moments(self, centred: bool) -> np.ndarray:
-        """The rows' second moments, around their mean or around 0."""
+        """Return the rows' second moments, around their mean or around 0."""
         return self.covariance if centred else self.covariance + np.outer(self.mean, self.mean)
 
     def weighed(self, weights: np.ndarray) -> Axes:
-        """The same axes, by falling variance times weight."""
+        """Return these axes in the order of falling variance times weight."""
         return self._with(self.vectors, self.variances, weights)
 
     def turned_for(self, moments: np.ndarray, power: float) -> Axes:
@@ -74,7 +78,7 @@ class Axes:
         return other
 
     def first(self, count: int, with_mean: bool) -> np.ndarray:
-        """(count, din). `with_mean` turns the last so that they span the mean too."""
+        """Return the first axes as (count, din). `with_mean` rotates the last so that they span the mean too."""
         axes, left = self.vectors[:count].copy(), self.vectors[count - 1 :]
         parts = left @ self.mean
         if with_mean and len(left) > 1 and (length := np.linalg.norm(parts)) > 0:
@@ -83,9 +87,9 @@ class Axes:
 
 
 def rotation_within(groups: Sequence[int], random: np.random.Generator) -> np.ndarray:
-    """A random rotation that mixes the dimensions of each of some runs, of the widths `groups`."""
+    """Return a random rotation that mixes the dimensions within each run. `groups` has the runs' lengths."""
     rotation, start = np.eye(sum(groups)), 0
-    for width in groups:
-        own = slice(start, start := start + width)
-        rotation[own, own] = np.linalg.qr(random.standard_normal((width, width)))[0]
+    for dim in groups:
+        own = slice(start, start := start + dim)
+        rotation[own, own] = np.linalg.qr(random.standard_normal((dim, dim)))[0]
     return rotation

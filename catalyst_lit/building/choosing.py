@@ -29,7 +29,7 @@ class CloseSet(RetrievalSet):
 
     @classmethod
     def around(cls, task: RetrievalSet, space: Space, own_rows: int) -> CloseSet:
-        """Some of the base's rows are queries too, and look for the others. That lessens chance."""
+        """Make a judge whose queries include some of the base's own rows, which lessens chance."""
         own = space.query(space.original(task.base[:own_rows])) if own_rows else task.queries[:0]
         more = RetrievalSet.of(task.base, np.vstack([own, task.queries]))
         return cls(more.base, more.queries, more.truth, more.nearest, len(own))
@@ -44,7 +44,7 @@ class CloseSet(RetrievalSet):
 
 
 def index_of(model: Model, task: RetrievalSet) -> Index:
-    """It holds the base of `task`, which the model's space has mapped."""
+    """Return an index of the base of `task`, which the model's space has mapped."""
     index = Index(model)
     with verbosity(False):
         index.add(model.space.original(task.base))
@@ -52,10 +52,10 @@ def index_of(model: Model, task: RetrievalSet) -> Index:
 
 
 def shortlists(
-    model: Model, codes: np.ndarray, queries: np.ndarray, width: int = SHORTLIST
+    model: Model, codes: np.ndarray, queries: np.ndarray, dim: int = SHORTLIST
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For mapped queries: the best codes' distances, their decoder's distances and their numbers."""
-    distances, ids, _ = nearest_codes(model, queries[:, : model.dim], codes, min(width, len(codes)))
+    """Return the distances, the decoder's distances and the numbers of each mapped query's best codes."""
+    distances, ids, _ = nearest_codes(model, queries[:, : model.dim], codes, min(dim, len(codes)))
     return distances, model.decoder_distances(queries, codes[ids]), ids
 
 
@@ -74,13 +74,13 @@ class Scored(NamedTuple):
         return float(self.overlaps.mean())
 
     def beats(self, other: Scored, errors: float = 1.0) -> bool:
-        """By more than so many standard errors of the difference."""
+        """Tell whether this score leads `other` by more than so many standard errors of the difference."""
         gains = self.overlaps - other.overlaps
         return bool(gains.mean() > errors * gains.std() / math.sqrt(max(1, len(gains) - 1)))
 
 
 def best_model(models: Iterable[Model], task: RetrievalSet, best: Scored | None = None) -> Scored:
-    """An earlier one stays unless a later one gains more than chance would."""
+    """Return the best of the models. A later one must gain more than chance would."""
     for model in models:
         scored = Scored.of(model, task)
         best = scored if best is None or scored.beats(best) else best

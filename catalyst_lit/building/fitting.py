@@ -45,7 +45,7 @@ NETWORK_ONLY = ("lambda_koleo", "epochs", "hidden", "accelerator")
 
 @dataclass(frozen=True)
 class NetworkSettings:
-    """Those of `fit`'s arguments that make its recipe, with the same defaults."""
+    """The arguments of `fit` that make its recipe, with the same defaults."""
 
     dout: int | None = None
     lambda_koleo: float | None = None
@@ -56,7 +56,7 @@ class NetworkSettings:
     accelerator: str = "auto"
 
     def given(self) -> list[str]:
-        """Those that only a network has, and that are not at their defaults."""
+        """Return the settings that only a network has, and that are not at their defaults."""
         return [n for n in NETWORK_ONLY if getattr(self, n) != getattr(NetworkSettings, n)]
 
     def recipe(self, seed: int) -> Recipe:
@@ -112,7 +112,7 @@ def spec_for(
 
 
 def cells_for(vectors: np.ndarray, expected: int | None = None, count: int | None = None) -> int:
-    """A good `cells` for an index of `expected` rows, or of all these, whose fit samples `count`."""
+    """Return a good `cells` for an index of `expected` rows, or of all `vectors`. The fit samples `count`."""
     count = count or sample_size(vectors)
     rows = len(vectors) - count + training_rows(count)
     return max(1, min(default_cells(expected or len(vectors)), rows // ENOUGH_ROWS_PER_CELL))
@@ -126,15 +126,17 @@ def _with_cells_for(
     spec = replace(
         spec, cells=cells_for(vectors, whole_number("expected_rows", expected, 1), count)
     )
-    if has_two_stages(spec, recipe, vectors.shape[1]):  # their centres learn from the sample alone
+    if has_two_stages(
+        spec, recipe, vectors.shape[1]
+    ):  # their centroids learn from the sample alone
         return replace(spec, cells=cells_for(vectors[:count], expected, count))
     return spec
 
 
-def as_rows(source: Any, name: str, width: int | None = None) -> np.ndarray:
-    """From an array or a file."""
+def as_rows(source: Any, name: str, dim: int | None = None) -> np.ndarray:
+    """Return the checked vectors of an array or a file."""
     rows = read_vectors(source) if isinstance(source, str | os.PathLike) else source
-    return as_matrix(rows, name, width)
+    return as_matrix(rows, name, dim)
 
 
 def fit(
@@ -175,7 +177,7 @@ def fit(
 
     `queries` is a sample of real ones, for when they differ from the rows, as questions do from
     passages. With `cells`, the index has so many inverted lists and codes each row's residual from
-    its cell's centre: faster searches and more recall. In its place, `expected_rows` chooses the
+    its cell's centroid: faster searches and more recall. In its place, `expected_rows` chooses the
     count that suits an index of so many rows. Many cells also learn from rows beyond `max_rows`.
 
     `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.

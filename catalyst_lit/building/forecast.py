@@ -37,7 +37,7 @@ from catalyst_lit.vectors.arrays import as_floats, sample
 # Of the rows that are trained on, and of those that are searched. Both bound the time.
 TRAINING_VALUES, BASE_VALUES, MOST_ROWS = 6_000_000, 10_000_000, 40_000
 LEAST_TRAINING_ROWS, QUERIES, PQ_ITERATIONS = 4000, 500, 8
-TUNING_QUERIES, TUNING_ROWS, TUNING_WIDTH = 300, 3000, 1024  # wider rows try no other weighting
+TUNING_QUERIES, TUNING_ROWS, TUNING_DIM = 300, 3000, 1024  # wider rows try no other weighting
 LINEAR = "pca+trellis"
 WANTED_OVERLAP, FIRST_CANDIDATES, MOST_CANDIDATES = 0.95, 80, 1000
 BITS_PER_DIM = (1 / 6, 1 / 3, 2 / 3, 2)  # of the sizes, beside that of one-bit RaBitQ
@@ -54,7 +54,7 @@ def sizes_for(dim: int) -> list[int]:
 
 
 def candidates_needed(task: RetrievalSet, found: np.ndarray) -> int | None:
-    """How many of `found` a rescoring must take for the wanted overlap. None if all are too few."""
+    """Count the results that a rescoring must take for the wanted overlap. Return None if all are too few."""
 
     def enough(count: int) -> bool:
         return bool(task.overlaps(found, count).mean() >= WANTED_OVERLAP)
@@ -65,7 +65,7 @@ def candidates_needed(task: RetrievalSet, found: np.ndarray) -> int | None:
 
 
 def _metrics(task: RetrievalSet, search: Search) -> tuple[float, float, int | None]:
-    """The overlap and the close overlap among the task's rows, and the candidates that are needed."""
+    """Return the overlap and the close overlap among the task's rows, and the candidates that are needed."""
     for count in (FIRST_CANDIDATES, MOST_CANDIDATES):
         found = search(min(count, len(task.base)), len(task.base))
         if needed := candidates_needed(task, found):
@@ -74,7 +74,7 @@ def _metrics(task: RetrievalSet, search: Search) -> tuple[float, float, int | No
 
 
 class Planner:
-    """Measures on a sample of `vectors`. The queries are some of them, unless `queries` are given."""
+    """A Planner measures code sizes on a sample of `vectors`. Its queries are some of them, or `queries`."""
 
     def __init__(
         self, vectors: np.ndarray, metric: str, queries: np.ndarray | None = None, seed: int = 0
@@ -104,7 +104,7 @@ class Planner:
             self.linear = LinearFit(self.train, validation, space, weighing, MAX_DIM)
 
     def measured(self, sizes: Sequence[int] | None = None) -> dict[str, Any]:
-        """For each size in bytes, the figures of each method that has such a code."""
+        """Return, for each size in bytes, the metrics of every method that has such a code."""
         dim, results = self.linear.din, []
         sizes = sorted({whole_number("--bytes", size, 1) for size in sizes or sizes_for(dim)})
         for size in sizes:
@@ -114,7 +114,7 @@ class Planner:
                 raise CatalystError(f"Cannot plan for {size} bytes. {error}") from None
         with progress("Measuring each size", len(sizes)) as advance:
             for size in sizes:
-                results += [self._ours(size), *self._peers(size)]
+                results += [self._ours(size), *self._baselines(size)]
                 advance(1)
         return {
             "rows": self.count,
@@ -127,7 +127,7 @@ class Planner:
         }
 
     def _result(self, method: str, size: int, search: Search) -> dict[str, Any]:
-        """For all the rows, by the trend from a part of the base to the whole of it."""
+        """Estimate a method's metrics among all rows, by the trend from a part of the base to the whole of it."""
         overlap, close, needed = _metrics(self.task, search)
         if (growth := self.count / len(self.task.base)) >= LEAST_GROWTH:
             _, higher, fewer = _metrics(self.fewer, search)
@@ -141,7 +141,7 @@ class Planner:
         linear, task = self.linear, self.task
         if has_two_stages(Spec(PCA, bits=8 * size), min(linear.din, MAX_DIM)):
             model: Model = StagedFit(self.data, None, 8 * size).index(Goal(8 * size, 0)).model
-        elif linear.din > TUNING_WIDTH and not linear.asked:
+        elif linear.din > TUNING_DIM and not linear.asked:
             model = linear.flat(linear.axes, min(linear.din, MAX_DIM), 8 * size)
         else:
             model = linear.best(8 * size).model
@@ -149,7 +149,7 @@ class Planner:
         result = self._result(LINEAR, size, lambda k, n: index.search(queries, k, ids=range(n))[1])
         return result | {"index_bytes": index_bytes(index, self.count)}
 
-    def _peers(self, size: int) -> list[dict[str, Any]]:
+    def _baselines(self, size: int) -> list[dict[str, Any]]:
         """RaBitQ gets the principal axes that are at hand, so as not to find them again."""
         dim, products, results = self.linear.din, self.space.metric == "ip", []
         with contextlib.suppress(NotApplicable):
@@ -168,15 +168,19 @@ class Planner:
 
 
 def recall_plan(
-    vectors: np.ndarray, metric: str, recall: float, rows: int | None, queries: np.ndarray | None,
+    vectors: np.ndarray,
+    metric: str,
+    recall: float,
+    rows: int | None,
+    queries: np.ndarray | None,
     seed: int,
-) -> dict[str, Any]:  # fmt: skip
-    """What `fit` chooses for that recall among so many `rows`, and what it then measures."""
+) -> dict[str, Any]:
+    """Return what `fit` chooses for that recall among so many `rows`, and what it then measures."""
     settings: dict[str, Any] = {"expected_rows": rows, "queries": queries, "seed": seed}
     index = fit(vectors, None, metric, recall=recall, verbose=False, **settings)
     info, report, rows = index.info(), index.report, index.report["expected_rows"]
     code: Any = index.model.quantizer
-    rung = code.ladder.rung_for(info["recall"], TOP, rows)
+    entry = code.calibration.entry_for(info["recall"], TOP, rows)
     return {
         "rows": rows,
         "dim": index.dim,
@@ -184,8 +188,8 @@ def recall_plan(
         **{name: info[name] for name in ("recall", "highest_recall", "method", "cells")},
         "bytes": index.model.code_size,
         "index_bytes": report["index_bytes"],
-        "scanned_rows": min(rows, rung.scanned),
-        "shortlist": rung.shortlist,
+        "scanned_rows": min(rows, entry.scanned),
+        "shortlist": entry.shortlist,
         "base_rows": report["held_out_base"],
         "queries": report["held_out_queries"],
         OVERLAP: next((result[OVERLAP] for result in report["results"]), math.nan),
@@ -193,9 +197,9 @@ def recall_plan(
 
 
 def recall_table(plan: dict[str, Any]) -> Table:
-    """From `recall_plan`."""
+    """Format the result of `recall_plan` as a table."""
     title = (
-        f"For a recall of {plan['recall']} among {plan['rows']:,} rows, {plan['dim']} wide: "
+        f"For a recall of {plan['recall']} among {plan['rows']:,} rows of dimension {plan['dim']}: "
         f"{megabytes(4 * plan['rows'] * plan['dim'])} as float32. The overlap is for all of them, from a search by "
         f"{plan['metric']} with {plan['queries']:,} held-out queries among {plan['base_rows']:,} rows."
     )
@@ -212,7 +216,7 @@ def recall_table(plan: dict[str, Any]) -> Table:
 
 
 def plan_table(plan: dict[str, Any]) -> Table:
-    """A row for each size, from `Planner.measured`."""
+    """Format the result of `Planner.measured` as a table, with a row for each size."""
     by_case = {(result["bytes"], result["method"]): result for result in plan["results"]}
 
     def cells(size: int, method: str) -> list[str]:
@@ -228,7 +232,7 @@ def plan_table(plan: dict[str, Any]) -> Table:
     ]
     names = LINEAR, "Faiss RaBitQ", "Faiss PQ"
     title = (
-        f"{plan['rows']:,} rows, {plan['dim']} wide: {megabytes(4 * plan['rows'] * plan['dim'])} as "
+        f"{plan['rows']:,} rows of dimension {plan['dim']}: {megabytes(4 * plan['rows'] * plan['dim'])} as "
         f"float32. Measured by {plan['metric']} with {plan['queries']:,} queries among "
         f"{plan['base_rows']:,} rows, after training on {plan['train_rows']:,} others.\n"
         f"Each method has its top-10 overlap, and the candidates that a rescoring needs for "

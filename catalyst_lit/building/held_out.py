@@ -18,7 +18,7 @@ from catalyst_lit.training.training_data import (
 from catalyst_lit.vectors.arrays import as_floats, drawn, map_blocks, sample, take
 
 MAX_ROWS, MAX_TRAINING_VALUES = 200_000, 80_000_000
-ENOUGH_ROWS_PER_CELL, WANTED_ROWS_PER_CELL = 20, 32  # for the centres to learn from
+ENOUGH_ROWS_PER_CELL, WANTED_ROWS_PER_CELL = 20, 32  # for the centroids to learn from
 LEAST_QUERIES, MAX_QUERIES = 20, 20_000  # of a user's sample
 
 
@@ -27,20 +27,20 @@ def sample_size(vectors: np.ndarray, max_rows: int = MAX_ROWS) -> int:
 
 
 def training_rows(count: int) -> int:
-    """How many of `count` rows are left to train on."""
+    """Count the rows that are left to train on, out of `count`."""
     n_queries, n_base = held_out_sizes(count)
     return count - 2 * n_queries - n_base
 
 
 def spare_rows(available: int, count: int, cells: int | None) -> int:
-    """How many rows the centres take beyond a sample of `count`, if that holds too few for them."""
+    """Count the rows that the centroids take beyond a sample of `count`, if that holds too few for them."""
     if not cells or training_rows(count) >= ENOUGH_ROWS_PER_CELL * cells:
         return 0
     return min(available - count, WANTED_ROWS_PER_CELL * cells - training_rows(count))
 
 
 def _other_rows(vectors: np.ndarray, count: int, more: int, seed: int) -> np.ndarray:
-    """`more` rows that are not in the sample of `count`."""
+    """Draw `more` rows that are not in the sample of `count`."""
     taken = np.sort(drawn(len(vectors), count, seed))
     among_others = drawn(len(vectors) - count, more, seed + 1)
     return take(
@@ -68,7 +68,7 @@ def split_queries(queries: np.ndarray, seed: int, metric: str = "l2") -> list[np
 
 
 class HeldOut(NamedTuple):
-    """There are two sets of queries: one chooses the settings, the other is only reported on."""
+    """A user's rows, split for `fit`. One set of queries chooses the settings, and another is reported on."""
 
     data: TrainingData  # mapped: the training rows, and the first set among `base`
     train: np.ndarray  # these three are as the user gave them
@@ -78,10 +78,15 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(
-        cls, vectors: np.ndarray, usual: Usual, count: int, seed: int = 0,
-        queries: np.ndarray | None = None, spare: int = 0,
-    ) -> HeldOut:  # fmt: skip
-        """From `count` of the vectors, and `spare` others for the centres of cells.
+        cls,
+        vectors: np.ndarray,
+        usual: Usual,
+        count: int,
+        seed: int = 0,
+        queries: np.ndarray | None = None,
+        spare: int = 0,
+    ) -> HeldOut:
+        """Split `count` of the vectors, and draw `spare` others for the centroids of cells.
 
         Both sets are of the user's `queries`, if there are any.
         """

@@ -12,7 +12,15 @@ import numpy as np
 
 from catalyst_lit.building.axes import AXES_ROWS, Axes, along, rotation_within
 from catalyst_lit.building.choosing import CloseSet, Scored, best_model
-from catalyst_lit.building.heads import FULL, NEW_ROWS, Effort, Mapper, Stack, fit_cells, fit_words
+from catalyst_lit.building.heads import (
+    FULL,
+    NEW_ROWS,
+    Effort,
+    Mapper,
+    Stack,
+    fit_cells,
+    fit_codebooks,
+)
 from catalyst_lit.building.weighting import USUAL_POWER, Asked, query_weightings, weightings
 from catalyst_lit.errors import whole_number
 from catalyst_lit.evaluation.recall import RetrievalSet
@@ -27,11 +35,11 @@ from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, ch
 from catalyst_lit.search.model import LinearModel, Shortcuts
 from catalyst_lit.training.run import Run
 from catalyst_lit.training.training_data import TrainingData
-from catalyst_lit.vectors.arrays import MAX_WIDTH, common_length, sample
+from catalyst_lit.vectors.arrays import MAX_INPUT_DIM, common_length, sample
 from catalyst_lit.vectors.spanning import basis_for, is_wide
 
 LLOYD_ROUNDS, LLOYD_VALUES = 3, 4_000_000
-LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would learn the rows by heart
+LEAST_LLOYD_ROWS, LLOYD_ROWS = 3000, 10_000  # with fewer, the points would overfit
 UNCODED_SHARE = 0.25  # with cells: axes that get no bits, for each that does
 QUERIES, FEW_QUERIES, OWN_ROWS = 10_000, 250, 8000
 LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its overlap varies less
@@ -41,33 +49,33 @@ AXES_PER_BIT = 2.5  # the most that one stage takes: 2 with the coarsest steps, 
 EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 
-def linear_width(din: int, bits: int | None, dout: int | None) -> int:
-    """The most axes that the code may use. Raises NotApplicable if one stage cannot have `bits`."""
-    width = min(din, MAX_DIM) if dout is None else whole_number("dout", dout, 1, MAX_DIM)
-    if width > din:
+def linear_dout(din: int, bits: int | None, dout: int | None) -> int:
+    """Return the most axes that the code may use. It raises NotApplicable if one stage cannot have `bits`."""
+    dim = min(din, MAX_DIM) if dout is None else whole_number("dout", dout, 1, MAX_DIM)
+    if dim > din:
         raise NotApplicable(
             f"dout={dout} is not possible: pca+trellis keeps at most the rows' {din} dimensions."
         )
     if bits is not None:
-        check_bits(width, bits)
-    return width
+        check_bits(dim, bits)
+    return dim
 
 
 def fitted_trellis(
     steps: np.ndarray, outputs: np.ndarray, variances: np.ndarray, mean: Any = 0.0
 ) -> Trellis:
-    """For rows of those variances. Its points are then moved to suit `outputs`, if they are enough."""
+    """Make a trellis for rows of those variances. Its points are then moved to suit `outputs`, if they are enough."""
     trellis = Trellis.for_steps(steps, variances, mean)
     trellis = trellis.with_settings(effort=effort_for(trellis.bits, *EFFORT))
-    return trellis.refitted(outputs, LLOYD_ROUNDS * (len(outputs) >= LEAST_LLOYD_ROWS))
+    return trellis.refitted(outputs, LLOYD_ROUNDS if len(outputs) >= LEAST_LLOYD_ROWS else 0)
 
 
 def with_bonuses(code: SummedCode, outputs: np.ndarray, query_length: float) -> SummedCode:
-    """A cell's best product lies above its centre's, by more the wider the cell is."""
-    assert code.centres is not None
-    cells, count = code.heads[0].choose(outputs)[:, 0], len(code.centres)
-    squares = np.square(fair_residuals(code.centres, outputs, cells)).mean(axis=1)
-    # A cell that holds few of these rows counts as one of the usual width.
+    """Give each cell a bonus for inner products, since its best row beats its centroid by the cell's spread."""
+    assert code.centroids is not None
+    cells, count = code.heads[0].choose(outputs)[:, 0], len(code.centroids)
+    squares = np.square(fair_residuals(code.centroids, outputs, cells)).mean(axis=1)
+    # A cell that holds few of these rows counts as one of the usual dimension.
     spreads = (np.bincount(cells, squares, count) + squares.mean()) / (
         np.bincount(cells, minlength=count) + 1
     )
@@ -76,33 +84,37 @@ def with_bonuses(code: SummedCode, outputs: np.ndarray, query_length: float) -> 
 
 
 def is_capped(variances: np.ndarray, bits: int) -> bool:
-    """Whether a few axes hold so much that the finest steps leave most of the error in them."""
+    """Tell whether a few axes hold so much that the finest steps leave most of the error in them."""
     levels = variances[0] * 2.0 ** -np.arange(0, 60, 0.25)[:, None]  # of the error on each axis
     enough = np.log2(np.maximum(variances / levels, 1)).sum(axis=1) / 2 >= bits
     ideal = np.minimum(variances, levels[enough.argmax() if enough.any() else -1])
     return bool(np.maximum(ideal, variances / 4**MAX_BITS_PER_DIM).sum() > CAPPED * ideal.sum())
 
 
-def steps_along(coded: Axes, width: int, bits: int) -> np.ndarray:
-    return steps_for(coded.shares[:width] / coded.shares[0], bits)
+def steps_along(coded: Axes, dim: int, bits: int) -> np.ndarray:
+    return steps_for(coded.shares[:dim] / coded.shares[0], bits)
 
 
 class LinearFit:
-    """What the linear codes of some rows share, whatever their length or head.
+    """The work that the linear codes of some rows share, whatever their length or head.
 
     `space` has mapped the `rows`, the `validation` set, and `queries`, a user's sample. If the rows are
     few and wide, all work is done on a `basis` of at least `least_axes`, and only a model is widened.
     """
 
     def __init__(
-        self, rows: np.ndarray, validation: RetrievalSet, space: Space,
-        queries: np.ndarray | None = None, least_axes: int = MAX_WIDTH,
+        self,
+        rows: np.ndarray,
+        validation: RetrievalSet,
+        space: Space,
+        queries: np.ndarray | None = None,
+        least_axes: int = MAX_INPUT_DIM,
         spare: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        self.din = din = rows.shape[1] - space.extra_width
+    ) -> None:
+        self.din = din = rows.shape[1] - space.extra_dims
         self.rows, self.task, self.space = rows[:, :din], validation.smaller(QUERIES), space
         self.basis = basis_for(self.rows, least_axes)
-        self.axes = Axes(self.narrowed(sample(self.rows, AXES_ROWS)), wary=True, width=din)
+        self.axes = Axes(self.narrowed(sample(self.rows, AXES_ROWS)), shrinkage=True, full_dim=din)
         self.spread = np.float32(max(math.sqrt(self.axes.variances.sum()), 1e-30))
         self.asked = (
             None
@@ -120,11 +132,11 @@ class LinearFit:
 
     @property
     def centred(self) -> bool:
-        """Only plain "l2" takes the mean off first."""
+        """Tell whether the mean is taken off first, which only plain "l2" does."""
         return self.space.metric == "l2" and self.length is None
 
     def narrowed(self, rows: np.ndarray) -> np.ndarray:
-        """On the basis, unless they are on it already."""
+        """Project rows onto the basis, unless they are on it already."""
         if self.basis is None or rows.shape[1] < self.din:
             return rows[:, : self.din]
         return rows[:, : self.din] @ self.basis.T
@@ -137,18 +149,18 @@ class LinearFit:
         return (self.narrowed(rows) - self.axes.mean.astype(np.float32)) / self.spread
 
     def network(self, weight: np.ndarray) -> Network:
-        """Projects onto the rows of `weight`."""
+        """Return the network that projects onto the rows of `weight`."""
         mean = self.axes.mean * self.centred
         typical = math.sqrt(self.axes.variances.sum() + np.square(self.axes.mean - mean).sum())
         scale = float(np.float32(max(self.length or typical, 1e-30)))
-        padding = (0, self.space.extra_width)  # the column that "ip" adds is not coded
+        padding = (0, self.space.extra_dims)  # the column that "ip" adds is not coded
         weight = np.pad(self.widened(weight).astype(np.float32), [(0, 0), padding])
         layer = Layer(weight, np.zeros(len(weight), np.float32))
         return Network(np.pad(self.widened(mean), padding).astype(np.float32), scale, [layer])
 
-    def flat(self, coded: Axes, width: int, bits: int) -> LinearModel:
-        steps, centred = steps_along(coded, width, bits), self.centred
-        weight = coded.first(min(width, int(steps[:, 1].sum()) + (not centred)), not centred)
+    def flat(self, coded: Axes, dim: int, bits: int) -> LinearModel:
+        steps, centred = steps_along(coded, dim, bits), self.centred
+        weight = coded.first(min(dim, int(steps[:, 1].sum()) + (not centred)), not centred)
         # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
         finest = int((steps[:, 0] == MAX_BITS_PER_DIM).sum())
         weight[:finest] = rotation_within([finest], np.random.default_rng(0)) @ weight[:finest]
@@ -164,16 +176,16 @@ class LinearFit:
             trellis = trellis.with_settings(lengths=usual_lengths(trellis.quantize(outputs)))
         return LinearModel(network, trellis, self.space)
 
-    def summed(self, coded: Axes, width: int, bits: int, stack: Stack) -> LinearModel:
-        """`coded` are axes of what `stack` leaves. Its trellis gets the bits that the heads do not."""
+    def summed(self, coded: Axes, dim: int, bits: int, stack: Stack) -> LinearModel:
+        """Make a code from the heads in `stack` and a trellis on the axes `coded`, which gets the other bits."""
         bits, shift = bits - stack.bits, self.axes.mean * (not self.centred)
-        steps, weight = steps_along(coded, width, bits) if bits > 0 else None, coded.vectors
+        steps, weight = steps_along(coded, dim, bits) if bits > 0 else None, coded.vectors
         if steps is not None and not stack.bits:
-            # Of the axes that get no bits, keep those that best tell centres apart.
+            # Of the axes that get no bits, keep those that best tell centroids apart.
             count = int(steps[:, 1].sum())
-            apart = (stack.heads[0].words[0] * self.spread + shift) @ weight[count:].T
+            apart = (stack.heads[0].codewords[0] * self.spread + shift) @ weight[count:].T
             kept = np.linalg.eigh(apart.T @ apart)[1].T[::-1][: math.ceil(UNCODED_SHARE * count)]
-            weight = np.vstack([weight[:count], kept @ weight[count:]])[:width]
+            weight = np.vstack([weight[:count], kept @ weight[count:]])[:dim]
         network, trellis = self.network(weight), None
         factor, shift = float(self.spread) / network.scale, shift / network.scale
         if steps is not None:
@@ -184,13 +196,13 @@ class LinearFit:
         quantizer, scaled = SummedCode(heads, trellis), self.length is not None
         # Words fit their own training rows too well, so they are measured on new ones.
         rows = self.task.base[:NEW_ROWS] if stack.bits else self.some
-        if quantizer.centres is not None:
+        if quantizer.centroids is not None:
             quantizer = quantizer.measured_on(network(rows), scaled)
             if self.space.metric == "ip":
                 quantizer = with_bonuses(quantizer, network(self.some), 1 / network.scale)
         elif scaled:
             quantizer = SummedCode(heads, trellis, usual_lengths(quantizer.quantize(network(rows))))
-        shortcuts = Shortcuts(integer_catalyzer=quantizer.centres is not None)
+        shortcuts = Shortcuts(integer_catalyzer=quantizer.centroids is not None)
         return LinearModel(network, quantizer, self.space, shortcuts=shortcuts)
 
     def task_for(self, bits: int) -> RetrievalSet:
@@ -206,22 +218,28 @@ class LinearFit:
         stack = self._cells(cells) if cells else Stack([], self.narrowed(self.rows))
         if not head:
             return stack
-        return fit_words(self.standardized, self.rows, self.task.base, head, bits, stack, effort)
+        return fit_codebooks(
+            self.standardized, self.rows, self.task.base, head, bits, stack, effort
+        )
 
     def best(
-        self, bits: int, dout: int | None = None, cells: int | None = None, head: str | None = None,
+        self,
+        bits: int,
+        dout: int | None = None,
+        cells: int | None = None,
+        head: str | None = None,
         effort: Effort = FULL,
-    ) -> Scored:  # fmt: skip
-        """The best on validation of a few ways to share out `bits`, after any `cells` and `head`."""
-        width, stack = linear_width(self.din, bits, dout), self.stack(bits, cells, head, effort)
-        width = min(width, len(self.axes.vectors))
-        coded = Axes(stack.residuals, wary=True, width=self.din) if stack.heads else self.axes
+    ) -> Scored:
+        """Try a few ways to share out `bits` after any `cells` and `head`, and return the best on validation."""
+        dim, stack = linear_dout(self.din, bits, dout), self.stack(bits, cells, head, effort)
+        dim = min(dim, len(self.axes.vectors))
+        coded = (
+            Axes(stack.residuals, shrinkage=True, full_dim=self.din) if stack.heads else self.axes
+        )
         task = self.judge_for(bits) if head else self.task_for(bits)
 
         def fitted(fit: LinearFit, axes: Axes) -> LinearModel:
-            return (
-                fit.summed(axes, width, bits, stack) if stack.heads else fit.flat(axes, width, bits)
-            )
+            return fit.summed(axes, dim, bits, stack) if stack.heads else fit.flat(axes, dim, bits)
 
         first = coded
         if len(task.queries) < FEW_QUERIES and not head:  # too few to show what a weighting gains
@@ -256,9 +274,9 @@ class LinearFit:
 def shared_fit(
     data: TrainingData, run: Run, bits: int | None = None, dout: int | None = None
 ) -> LinearFit:
-    """For codes of up to `bits`."""
+    """Return the run's LinearFit for codes of up to `bits`, which is made once."""
     least = max(dout or 0, min(MAX_DIM, round(AXES_PER_BIT * (bits or MAX_DIM))))
-    least = least if is_wide(max(least, len(data.rows)), data.rows.shape[1]) else MAX_WIDTH
+    least = least if is_wide(max(least, len(data.rows)), data.rows.shape[1]) else MAX_INPUT_DIM
     return run.once(
         lambda: LinearFit(data.rows, data.validation, data.space, data.queries, least, data.spare),
         data,

@@ -13,9 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from catalyst_lit.building.choosing import best_model, shortlists
-from catalyst_lit.building.heads import fit_cells, fit_words
+from catalyst_lit.building.dout import code_of
+from catalyst_lit.building.heads import fit_cells, fit_codebooks
 from catalyst_lit.building.shortcuts import with_shortcuts
-from catalyst_lit.building.width import code_of
 from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.steps import steps_for
@@ -51,7 +51,7 @@ def setup_for(
 ) -> CatalyzerSetup:
     """Choose the code and the settings that the catalyzer of `spec` is trained with."""
     code, recipe = code_of(spec, data, recipe, run), recipe.for_rows(*data.rows.shape)
-    loss = recipe.loss.for_width(code.dim)
+    loss = recipe.loss.for_dout(code.dim)
     loss = replace(loss, end_to_end=loss.end_to_end or spec.end_to_end)
     if spec.code == SIGN:
         through = loss.rank == "listwise" or spec.end_to_end  # the paper's loss ignores the sign
@@ -105,12 +105,12 @@ def _with_decoder(
 
 
 def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
-    """With heads and a trellis that are fitted to the trained catalyzer's outputs."""
+    """Return the model with heads and a trellis that are fitted to its trained catalyzer's outputs."""
     embed, task = functools.partial(map_blocks, model.embed), data.validation
     stack = fit_cells(embed, data.rows, spec.cells, spare=data.spare) if spec.cells else None
     steps = model.quantizer.steps  # type: ignore[attr-defined]  # those that it was trained through
     if spec.head:
-        stack = fit_words(embed, data.rows, task.base, spec.head, spec.bits, stack)
+        stack = fit_codebooks(embed, data.rows, task.base, spec.head, spec.bits, stack)
         variances, left = np.sort(stack.residuals.var(axis=0))[::-1], spec.bits - stack.bits
         steps = steps_for(variances, left) if left > 0 else None
     assert stack is not None
@@ -125,7 +125,7 @@ def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
 
 
 def _tuned(model: Model, task: RetrievalSet, reaches: Sequence[float]) -> Model:
-    """`model` with the refinement and the decoder's weight that find the most neighbours."""
+    """Return `model` with the refinement and the decoder's weight that find the most neighbours."""
     scored = []
     for reach in reaches:
         refining = replace(model, refinement=reach)

@@ -21,7 +21,7 @@ ROWS, ROWS_PER_CELL, QUERIES, GROWTH = 50_000, 32, 500, 1.25
 
 
 def with_nprobe(model: Model, data: TrainingData) -> Model:
-    """Its report gets the first nprobe, from `least_nprobe` on, that loses hardly any overlap."""
+    """Record in the model's report the first nprobe, from `least_nprobe` on, that loses hardly any overlap."""
     if kind_of(model).default_recall or not (cells := len(model.cells or ())):
         return model
     wanted = max(ROWS, ROWS_PER_CELL * cells)

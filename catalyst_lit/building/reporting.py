@@ -13,7 +13,7 @@ from catalyst_lit.building.nprobe import with_nprobe
 from catalyst_lit.building.staged.fit import MISS_GROWTH
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import warn, without_warnings
-from catalyst_lit.evaluation.comparison import PEER_ROWS, close_overlap, compare, describe
+from catalyst_lit.evaluation.comparison import BASELINE_ROWS, close_overlap, compare, describe
 from catalyst_lit.evaluation.methods import Result, undertrained
 from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP
 from catalyst_lit.model.space import lengths_of
@@ -32,24 +32,24 @@ MOST_ROWS, MOST_QUERIES, FEWER = 100_000, 1000, 4
 LEAST_GROWTH = 1.25  # below it, the trend adds more error than it removes
 BEYOND = 2.0  # times the farthest training row's distance from the mean: no code serves there
 # Two stages also learn from the held-out rows. After a fit on n rows, new ones have about
-# 1 + BY_HEART / n times their error.
-BY_HEART = 130
+# 1 + OVERFIT_COEFFICIENT / n times their error.
+OVERFIT_COEFFICIENT = 130
 SHARES = (OVERLAP, *(f"recall@{k}" for k in RANKS))
 FAR_BELOW = 0.1  # of the overlap, and a standard error of chance on top
 DOMINANT, VARIANCE_ROWS = 0.5, 4000  # the share of one column, among so many rows
 
 
 def with_limits(model: Model, data: TrainingData) -> Model:
-    """Its report says what rows it suits, so that an index can tell others, and how far to probe."""
+    """Record in the model's report which rows it suits, so that an index can tell others, and its nprobe."""
     if model.front.keeps_distances and model.space.metric == "l2":
         farthest = max(lengths_of(rows - model.catalyzer.mean).max() for rows in blocks(data.rows))
         model = replace(model, report=model.report | {REACH: float(f"{BEYOND * farthest:.3g}")})
-    growth = 1 + BY_HEART / len(data.rows) if kind_of(model).stages == 2 else 1.0
+    growth = 1 + OVERFIT_COEFFICIENT / len(data.rows) if kind_of(model).stages == 2 else 1.0
     return with_nprobe(with_baseline(model, data.validation.base, growth), data)
 
 
 def quick_pq(dim: int) -> dict[str, Any]:
-    rows = min(PEER_ROWS, max(QUICK_PQ_ROWS, QUICK_PQ_VALUES // dim))
+    rows = min(BASELINE_ROWS, max(QUICK_PQ_ROWS, QUICK_PQ_VALUES // dim))
     return {"train_rows": rows, "iterations": QUICK_PQ_ITERATIONS}
 
 
@@ -58,7 +58,7 @@ def _log_odds(share: float) -> float:
 
 
 def projected(share: float, growth: float, trend: tuple[float, float]) -> float:
-    """What a share becomes among `growth` times the rows. Its log-odds fall evenly with their logarithm.
+    """Estimate a share among `growth` times the rows. Its log-odds fall evenly with their logarithm.
 
     `trend` has the close overlap among 1 / FEWER of the rows, and among all. The nearest few of a
     small set are as near as the ten of a large one, so they foretell it better than its own ten do.
@@ -68,7 +68,7 @@ def projected(share: float, growth: float, trend: tuple[float, float]) -> float:
 
 
 def index_bytes(filled: Index, rows: int) -> int:
-    """The size of an index like `filled` with so many rows, if it numbers them itself."""
+    """Return the size of an index like `filled` with so many rows, if it numbers them itself."""
     now, empty = filled._snapshot, Index(filled.model)._snapshot.whole()
     store, floats = now.whole(), now.long_rows.rows.nbytes if now.long_rows else 0
     labels = 0 if store.labels is None else store.labels.nbytes
@@ -81,24 +81,29 @@ def megabytes(count: int) -> str:
 
 
 def index_with(model: Model, base: np.ndarray) -> Index:
-    """A new index that holds those original vectors."""
+    """Return a new index that holds those original vectors."""
     with without_warnings():  # the user's own add gives them
         (index := Index(model)).add(base)
     return index
 
 
 def _results(
-    index: Index, train: np.ndarray, base: np.ndarray, queries: np.ndarray, rows: int, peer: bool
+    index: Index,
+    train: np.ndarray,
+    base: np.ndarray,
+    queries: np.ndarray,
+    rows: int,
+    baseline: bool,
 ) -> list[Result]:
-    """For an index of so many `rows`. `index` holds `base`. Whatever fails, the model is not lost."""
+    """Measure `index`, which holds `base`, as if it had so many `rows`. No failure here loses the model."""
     model, growth = index.model, rows / len(base)
     pq = {"scaled": None} | (quick_pq(model.dim) if model.method == "pca+trellis" else {})
 
-    def measured(peers: list[str]) -> list[Result]:
-        results = compare(index, train, base, queries, peers, **pq)
+    def measured(baselines: list[str]) -> list[Result]:
+        results = compare(index, train, base, queries, baselines, **pq)
         if growth < LEAST_GROWTH:
             return results
-        if not peer:  # its searches grow with the rows, so only its codes miss more
+        if not baseline:  # its searches grow with the rows, so only its codes miss more
             more = growth**MISS_GROWTH
             return [r | {n: max(0, 1 - (1 - r[n]) * more) for n in SHARES} for r in results]
         some = base[: len(base) // FEWER]
@@ -106,11 +111,11 @@ def _results(
         trend = fewer, close_overlap(index, base, queries)
         return [r | {n: projected(r[n], growth, trend) for n in SHARES} for r in results]
 
-    tries: list[tuple[list[str], str]] = [(["pq"], "The comparison with Faiss")] if peer else []
-    for peers, lost in [*tries, ([], "Measuring the recall")]:
+    tries: list[tuple[list[str], str]] = [(["pq"], "The comparison with Faiss")] if baseline else []
+    for baselines, lost in [*tries, ([], "Measuring the recall")]:
         try:
-            with progress(f"Measuring the recall{' beside Faiss PQ' * bool(peers)}"):
-                return measured(peers)
+            with progress(f"Measuring the recall{' beside Faiss PQ' if baselines else ''}"):
+                return measured(baselines)
         except Exception as error:
             warn(f"{lost} failed, but the model is whole: {error}")
     return []
@@ -141,7 +146,7 @@ def _tell_if_far_below(
 def report_of(
     model: Model, held: HeldOut, rows: int, filled: tuple[Index, np.ndarray] | None = None
 ) -> dict[str, Any]:
-    """Measures what an index of so many `rows` will find and take, and prints that.
+    """Measure what an index of so many `rows` will find and take, and prints that.
 
     Faiss PQ stands beside it, unless an index is `filled` already, with the rows that come with it.
     """
@@ -151,7 +156,7 @@ def report_of(
         base = np.vstack([held.base, held.train[: max(0, min(MOST_ROWS, rows) - len(held.base))]])
         index = index_with(model, base)
     queries, size = held.queries[:MOST_QUERIES], index_bytes(index, rows)
-    results = _results(index, held.train, base, queries, rows, peer=not filled)
+    results = _results(index, held.train, base, queries, rows, baseline=not filled)
     how = "Projected from" if rows >= LEAST_GROWTH * len(base) else "Measured on"
     note(
         f"An index of {rows:,} rows will take {megabytes(size)}, with codes of {model.code_size} "

@@ -1,4 +1,7 @@
-"""The ways to weigh a code's error that a fit tries. An error counts as far as queries point its way."""
+"""The ways to weigh a code's error that a fit tries. An error counts as far as queries point its way.
+
+The axes stay orthonormal, so that the scan stays exact and a distance stays that to the decoded row.
+"""
 
 from __future__ import annotations
 
@@ -27,24 +30,26 @@ class Asked(NamedTuple):
 
     @classmethod
     def of(cls, queries: np.ndarray, rows: np.ndarray, din: int) -> Asked:
-        """Both are mapped."""
+        """Collect the statistics of mapped queries and mapped rows."""
         rows = sample(rows, SEARCHED_VALUES // din)
         found = nearest_rows(queries[:SEARCHING_QUERIES], rows, TOP)
         return cls(queries[:, :din], rows[found.ravel(), :din])
 
     def moments(self, axes: Axes, centred: bool) -> np.ndarray:
-        """As `Axes.moments`. The rows' own make up for a small sample."""
+        """Return the queries' second moments. Those of the rows make up for a small sample."""
         queries, of_rows = self.queries - axes.mean * centred, axes.moments(centred)
         own, prior = queries.T @ queries, len(of_rows)
         return own / max(own.trace(), 1e-300) * len(queries) + of_rows / of_rows.trace() * prior
 
 
 def weightings(coded: Axes, spread: np.ndarray) -> Iterator[Axes]:
-    """For queries like the rows. `spread` is how far those reach along each of the `coded` axes."""
+    """Return weightings of the `coded` axes for queries like the rows, which reach `spread` along each."""
     return (coded.weighed((spread / spread.max()) ** power) for power in POWERS)
 
 
 def query_weightings(coded: np.ndarray, wanted: np.ndarray, moments: np.ndarray) -> Iterator[Axes]:
-    """`coded` is what the trellis codes of some rows, and `wanted` of those that queries find."""
-    axes = Axes(np.vstack([sample(coded, max(len(wanted), 10 * len(moments))), wanted]), wary=True)
+    """Return weightings for real queries. The trellis codes `coded` of some rows, and `wanted` of their finds."""
+    axes = Axes(
+        np.vstack([sample(coded, max(len(wanted), 10 * len(moments))), wanted]), shrinkage=True
+    )
     return (axes.turned_for(moments, power) for power in QUERY_POWERS)

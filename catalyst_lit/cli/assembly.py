@@ -71,7 +71,7 @@ def _settings(name: str, kind: Any, config: Config) -> Any:
 def _replaceable(
     name: str, kind: Any, config: Config, *arguments: Any, **named: Any
 ) -> tuple[Any, Factory | None]:
-    """A group's settings and, if it has a `_target_`, the user's part that it names.
+    """Return a group's settings and, if it has a `_target_`, the user's part that it names.
 
     That part gets the keys that the user has added, and those of ours that it takes.
     """
@@ -101,7 +101,7 @@ def _with_factories(name: str, value: Any, config: Config) -> Any:
 
 
 def _listed(name: str, value: Any) -> dict[str, Any]:
-    """A node, a list of nodes or nodes by name, as nodes by their full names."""
+    """Return a node, a list of nodes or nodes by name, as nodes by their full names."""
     if not value:
         return {}
     if isinstance(value, list):
@@ -148,7 +148,7 @@ def recipe_of(config: Config) -> Recipe:
 
 
 def _codec(name: str, node: Any, config: Config) -> functools.partial[Any]:
-    """A FixedQuantizer's class without settings stands for its `for_bits`."""
+    """Return the maker of a codec. A FixedQuantizer's class without settings stands for its `for_bits`."""
     targets.check_keys(name, node, config)
     codec = targets.bound(name, node)
     if (fixed := fixed_class(codec)) and not hasattr(fixed, "kind"):
@@ -159,7 +159,7 @@ def _codec(name: str, node: Any, config: Config) -> functools.partial[Any]:
 
 
 def _own_codec(config: Config) -> dict[str, functools.partial[Any]]:
-    """The one that `quantizer._target_` names, by its kind."""
+    """Return the codec that `quantizer._target_` names, under its kind."""
     node = {k: v for k, v in config["quantizer"].items() if k not in QUANTIZER_KEYS}
     if "_target_" not in node:
         refuse_unread("quantizer", node, QUANTIZER_KEYS, config)
@@ -187,9 +187,18 @@ def plan_of(config: Config) -> Plan:
     ):
         methods = [str(m).replace(f"+{LATTICE}", f"+{default}") for m in methods]
     return Plan(
-        recipe_of(config), methods, {**codecs, **own}, quantizer["bits"], quantizer["r2"],
-        config["seed"], repeat["bits"], repeat["seeds"], default, config.get("cells"), config.get("recall"),
-    )  # fmt: skip
+        recipe_of(config),
+        methods,
+        {**codecs, **own},
+        quantizer["bits"],
+        quantizer["r2"],
+        config["seed"],
+        repeat["bits"],
+        repeat["seeds"],
+        default,
+        config.get("cells"),
+        config.get("recall"),
+    )
 
 
 def _splits(config: Config) -> Any:
@@ -223,7 +232,10 @@ def experiment_of(config: Config, run: Run) -> Experiment:
 
 
 def _logger_nodes(config: Config) -> dict[str, Config]:
-    """Checked. As in Lightning, `trainer.logger` may name others, or be false for none."""
+    """Return the checked config nodes of the loggers.
+
+    As in Lightning, `trainer.logger` may name others, or be false for none.
+    """
     chosen = _group("trainer", config).get("logger")
     name = "logger" if chosen in (None, True) else "trainer.logger"
     nodes = _listed(name, config.get("logger") if name == "logger" else chosen)
@@ -235,7 +247,7 @@ def _logger_nodes(config: Config) -> dict[str, Config]:
 
 
 def loggers_of(config: Config) -> list[functools.partial[Any]]:
-    """Each logger's class with its settings. A trial run of the code has none."""
+    """Return each logger's class with its settings. A trial run of the code has none."""
     nodes = {} if config["trainer"].get("fast_dev_run") else _logger_nodes(config)
     return [targets.bound(name, node) for name, node in nodes.items()]
 

@@ -46,13 +46,13 @@ class FileSample:
     """Rows to fit on, from files that are too many or too large to read whole."""
 
     def __init__(self, paths: list[Path], first: np.ndarray, options: dict[str, Any]) -> None:
-        """`first` has the rows of the first file."""
+        """Plan a sample of `paths`, given the rows of the first file."""
         self.paths, self.first, self.options = paths, first, options
         sizes = [path.stat().st_size for path in paths]
         self.estimated_rows = max(1, round(len(first) * sum(sizes) / max(1, sizes[0])))
 
     def rows(self, cells: int) -> np.ndarray:
-        """Enough for a model and for so many cells, evenly from some of the files."""
+        """Draw enough rows for a model and for so many cells, evenly from some of the files."""
         wanted, paths = SAMPLED_ROWS + SAMPLED_ROWS_PER_CELL * cells, self.paths
         enough = math.ceil(len(paths) * wanted / self.estimated_rows)
         paths = paths[:: max(1, len(paths) // max(SAMPLED_FILES, enough))]
@@ -163,9 +163,15 @@ def _build_sharded(args: Namespace) -> None:
         empty.partition(count, vectors=rows())
     with locked(args.output):
         count = shards.build_shards(
-            empty, args.vectors, args.output, address=args.ray_address, workers=args.workers,
-            ids=ids, shards=args.shards, **files.options,
-        )  # fmt: skip
+            empty,
+            args.vectors,
+            args.output,
+            address=args.ray_address,
+            workers=args.workers,
+            ids=ids,
+            shards=args.shards,
+            **files.options,
+        )
     facts = Index.load(args.output, verify=False).info()
     report(args, facts, f"Wrote {args.output}: {count:,} vectors.")
 

@@ -26,7 +26,7 @@ _written: dict[Key, list[tuple[Any, str]]] = {}
 
 
 def resolved(cfg: DictConfig) -> Config:
-    """`plain` for a whole config. It notes which of its values `concealed` must hide."""
+    """Resolve a whole config as `plain` does, and note which of its values `concealed` must hide."""
     raw, config = OmegaConf.to_container(cfg), plain(cfg)
     variables = {n: value for n in VARIABLE.findall(str(raw)) if (value := os.environ.get(n))}
     console.secrets.update({value: f"${{oc.env:{name}}}" for name, value in variables.items()})
@@ -39,13 +39,13 @@ def resolved(cfg: DictConfig) -> Config:
 
 
 def typed_overrides() -> list[str]:
-    """The overrides of Hydra's job as they were typed. Reading its list would resolve them."""
+    """Return the overrides of Hydra's job as they were typed. Reading its list would resolve them."""
     overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides.task)
     return overrides
 
 
 def _references(raw: Any, config: Any, key: Key = ()) -> Iterator[tuple[Key, str, Any]]:
-    """Numbers are left out. They are no secrets, and a resumed run must keep them."""
+    """Find the values that came from the environment, but for numbers, which a resumed run must keep."""
     if isinstance(raw, dict | list):
         for name in raw if isinstance(raw, dict) else range(len(raw)):
             yield from _references(raw[name], config[name], (*key, name))
@@ -54,7 +54,7 @@ def _references(raw: Any, config: Any, key: Key = ()) -> Iterator[tuple[Key, str
 
 
 def concealed(value: Any, key: Key = ()) -> Any:
-    """A config as it may be stored or shown."""
+    """Return a config as it may be stored or shown, without values from the environment."""
     for known, text in reversed(_written.get(key, ())):
         if value == known or (isinstance(known, str) and value == _absolute(known)):
             # Where it can, it keeps what other references and the working folder have added.

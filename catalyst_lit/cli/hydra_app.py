@@ -39,7 +39,7 @@ def config_errors() -> Iterator[None]:
 
 
 def _hint(error: Exception) -> str:
-    """For an override of a key that the config lacks, the nearest one that it has."""
+    """Name the nearest key of the config, for an override of one that it lacks."""
     key = re.match("Could not override '(.+?)'", str(error))
     node = getattr(error.__cause__, "parent_node", None)
     if not key or node is None:
@@ -50,7 +50,7 @@ def _hint(error: Exception) -> str:
 
 
 def refuse_unread_top_keys(cfg: DictConfig) -> None:
-    """A key of the user's own is read if some value refers to it, as in ${width}."""
+    """Refuse top-level keys that nothing reads. A user's key is read if a value refers to it, as in ${width}."""
     config: Any = OmegaConf.to_container(cfg)
     referred = re.findall(r"\$\{(?:[\w.]+:\s*)?\.*(\w+)", str(config))
     groups = [path.name for path in CONF.iterdir() if path.is_dir() and path.name != "experiment"]
@@ -59,7 +59,7 @@ def refuse_unread_top_keys(cfg: DictConfig) -> None:
 
 
 def plain(cfg: DictConfig) -> Config:
-    """The config with its interpolations resolved, as built-in types."""
+    """Return the config with its interpolations resolved, as built-in types."""
     with config_errors():
         config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
     return config
@@ -96,7 +96,7 @@ def _help_as_text() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def command_line(arguments: Sequence[str]) -> Iterator[None]:
-    """Inside the block Hydra reads `arguments`, and its errors become ours."""
+    """Let Hydra read `arguments` inside the block, and turn its errors into ours."""
     argv, sys.argv = sys.argv, [sys.argv[0], *arguments]
     # With HYDRA_FULL_ERROR, Hydra raises and leaves the message to us.
     try:
@@ -112,5 +112,5 @@ def command_line(arguments: Sequence[str]) -> Iterator[None]:
 
 
 def program(installed: str, shim: str) -> str:
-    """How the user starts this family of commands: installed, or from the checkout."""
+    """Return the command as the user starts it: installed, or from the checkout."""
     return installed if Path(sys.argv[0]).name.startswith("catalyst-") else f"python {shim}"

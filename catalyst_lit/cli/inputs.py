@@ -34,7 +34,7 @@ def id_kind_of(index: Index | Collection | None) -> str | None:
 
 @contextlib.contextmanager
 def writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[str], Any]]:
-    """To the file, or to stdout. Excel reads UTF-8 only after a byte-order mark."""
+    """Open a writer to the file, or to stdout. Excel reads UTF-8 only after a byte-order mark."""
     if path is None:
         yield sys.stdout.write
         return
@@ -45,7 +45,7 @@ def writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[st
 
 
 class Inputs:
-    """As a context, it refuses at its end any option that none of the files has used."""
+    """The files that a command reads. At the end of its block, it refuses any option that none has used."""
 
     def __init__(self, args: Namespace) -> None:
         self.args = args
@@ -60,27 +60,27 @@ class Inputs:
             self.reader.finish()
 
     def options_of(self, reading: Reading) -> dict[str, Any]:
-        """Without those that are meant for another file."""
+        """Return the read options, without those that are meant for another file."""
         others = self.reader.options.demands() - (reading.account.used or set())
         return {name: value for name, value in self.args.read.items() if name not in others}
 
-    def queries(self, width: int | None = None) -> np.ndarray:
+    def queries(self, dim: int | None = None) -> np.ndarray:
         path = self.args.queries
-        check_finite(queries := as_matrix(self.reader.read(path).vectors, path, width), path)
+        check_finite(queries := as_matrix(self.reader.read(path).vectors, path, dim), path)
         return queries
 
-    def sample_queries(self, width: int) -> np.ndarray | None:
-        return None if self.args.queries is None else self.queries(width)
+    def sample_queries(self, dim: int) -> np.ndarray | None:
+        return None if self.args.queries is None else self.queries(dim)
 
     def rows(self, path: str, id_file: str | None, index: Index | None = None) -> Rows:
-        """The checked vectors with their ids, for `index`. It says what it has read."""
+        """Read and check vectors with their ids for `index`, and say what was read."""
         reading = self._with_ids(path, id_file, index)
         return self._checked(reading, path, id_file, None if index is None else index.dim)
 
     def table(
         self, path: str, id_file: str | None, rows: Collection | None = None
     ) -> tuple[np.ndarray, list[Any] | None, list[dict[str, Any]]]:
-        """`rows` for a collection, with their payloads."""
+        """Read vectors and ids as `rows` does, with their payloads, for a collection."""
         settle = functools.partial(
             settle_types,
             asked=parse_types(self.args.types),
@@ -88,12 +88,12 @@ class Inputs:
         )
         reading = self._with_ids(path, id_file, rows, settle)
         note(payloads.summary(reading.account.payloads))
-        width = None if rows is None else rows.info()["dim"]
-        return *self._checked(reading, path, id_file, width), reading.account.payloads
+        dim = None if rows is None else rows.info()["dim"]
+        return *self._checked(reading, path, id_file, dim), reading.account.payloads
 
-    def _checked(self, reading: Reading, path: str, id_file: str | None, width: int | None) -> Rows:
+    def _checked(self, reading: Reading, path: str, id_file: str | None, dim: int | None) -> Rows:
         vectors, ids, _ = reading
-        check_finite(as_matrix(vectors, path, width), path)
+        check_finite(as_matrix(vectors, path, dim), path)
         try:
             if ids is not None:
                 check_unique(parse_ids(ids))
@@ -106,7 +106,7 @@ class Inputs:
     def ids_for(
         self, index: Index | Collection, path: str | None, more: Sequence[str] = ()
     ) -> list[Any]:
-        """Those of a file and `more`, which choose rows of `index`."""
+        """Return the ids of a file and those in `more`, which choose rows of `index`."""
         ids = [*more, *(self.reader.read_ids(path) if path else ())]
         if id_kind_of(index) == "str" or not index:
             return ids
@@ -119,7 +119,7 @@ class Inputs:
         return list(map(int, ids))
 
     def originals(self, index: Index) -> Rows:
-        """Those of --rerank. An index that numbered its rows has no use for the file's own ids."""
+        """Read the originals of --rerank. An index that numbered its rows has no use for the file's own ids."""
         id_file = self.args.rerank_ids
         vectors, ids, _ = self._with_ids(self.args.rerank, id_file, index)
         return Rows(vectors, ids if id_file or id_kind_of(index) != "auto" else None)

@@ -10,14 +10,14 @@ from catalyst_lit.errors import CatalystError
 
 
 def dotted_keys(node: Any, prefix: str = "") -> Iterator[str]:
-    """Every key of a nested config, such as "optim" and "optim.lr"."""
+    """Return every key of a nested config, such as "optim" and "optim.lr"."""
     for key, value in node.items() if isinstance(node, Mapping) else ():
         yield f"{prefix}{key}"
         yield from dotted_keys(value, f"{prefix}{key}.")
 
 
 def nearest(key: str, known: Iterable[str]) -> str:
-    """The last part counts most, so that a setting in the wrong group is found in its own."""
+    """Find the known key nearest to `key`. The last part counts most, so a setting in the wrong group is found."""
 
     def likeness(other: str) -> float:
         last = SequenceMatcher(None, key.rpartition(".")[2], other.rpartition(".")[2])

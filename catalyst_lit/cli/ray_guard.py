@@ -36,7 +36,7 @@ class GuardRay(Callback):
 
 
 def _cluster_is_noted() -> bool:
-    """`ray start` leaves this file."""
+    """Tell whether `ray start` has left its file that names a cluster."""
     folders = filter(None, (os.environ.get("RAY_TMPDIR"), tempfile.gettempdir(), "/tmp"))
     return any(Path(folder, "ray", "ray_current_cluster").exists() for folder in folders)
 
@@ -47,6 +47,6 @@ def lift_guard() -> None:
 
 @contextlib.contextmanager
 def users_proxy() -> Iterator[None]:
-    """A trial inherits the guard's broken proxy, but has to download as its user would."""
+    """Restore the user's proxy inside the block. A trial inherits the guard's broken one, but must download."""
     with environment(json.loads(os.environ.get(USERS_OWN, "{}"))):
         yield

@@ -21,14 +21,26 @@ from catalyst_lit.files import versioned_json, write_json, write_text
 
 CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 3
 PRODUCTS = (
-    RUN_FILE, CONFIG_FILE, "checkpoints", "csv", "figures", "metrics.json", "validation.json",
-    "model.safetensors", "models", "indexes", "pass", "report.html", "wandb", "tensorboard",
-)  # fmt: skip
+    RUN_FILE,
+    CONFIG_FILE,
+    "checkpoints",
+    "csv",
+    "figures",
+    "metrics.json",
+    "validation.json",
+    "model.safetensors",
+    "models",
+    "indexes",
+    "pass",
+    "report.html",
+    "wandb",
+    "tensorboard",
+)
 DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache", "train_queries", "ground_truth")
 
 
 def anchored(config: Config) -> Config:
-    """The config with absolute paths, so that it can be resumed from anywhere."""
+    """Return the config with absolute paths, so that it can be resumed from anywhere."""
 
     def absolute(node: Config, keys: Sequence[str]) -> Config:
         return node | {
@@ -44,7 +56,7 @@ def anchored(config: Config) -> Config:
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    """The run's `id` and the `config` that it started with; `stored` is that config as written."""
+    """Return the run's `id` and the `config` that it started with; `stored` is that config as written."""
     try:
         with versioned_json(folder / RUN_FILE, RUN_VERSION) as run:
             stored = dict(run["config"])
@@ -63,7 +75,7 @@ def record_run(folder: Path, config: Config, run_id: str) -> None:
 
 
 def start_run(folder: Path, config: Config) -> str:
-    """The id of a run of `config` in `folder`.
+    """Record a new run of `config` in `folder`, and return its id.
 
     An unfinished run of the same config goes on, as a requeued job needs. Any other run that is
     there moves to previous/N.

@@ -46,7 +46,7 @@ TRIAL_FILE, TRIAL_VERSION = "trial.json", 1
 
 
 class FindFolder(Callback):
-    """Tells `main` where Hydra puts the sweep."""
+    """A FindFolder tells `main` where Hydra puts the sweep."""
 
     folder: Path | None = None
 
@@ -68,7 +68,7 @@ def _read_trial(folder: Path) -> dict[str, Any]:
 
 
 def _trials(sweep: Path, stamp: str) -> list[Trial]:
-    """Those that this invocation of the sweep has been through, best first."""
+    """Return the trials that this invocation of the sweep has been through, best first."""
     from catalyst_lit.evaluation.trials import ranked
 
     found = {p.parent: _read_trial(p.parent) for p in sweep.rglob(TRIAL_FILE)}
@@ -85,7 +85,7 @@ def _run_once(
 ) -> dict[str, Any]:
     """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead."""
     from catalyst_lit.cli.assembly import experiment_of, logging_to
-    from catalyst_lit.experiments.figures import peer_curves
+    from catalyst_lit.experiments.figures import baseline_curves
     from catalyst_lit.experiments.run import score_and_report
     from catalyst_lit.training.run import Run
 
@@ -111,14 +111,14 @@ def _run_once(
     run_id = run_folder.start_run(folder, config) if run.writes else ""
     with logging_to(experiment, config, folder, run_id) as shown:
         metrics = score_and_report(experiment, folder, shown, test=bool(lengths))
-        peers = peer_curves(experiment, lengths) if lengths else {}
+        baselines = baseline_curves(experiment, lengths) if lengths else {}
     if metrics:
         print_tables(metrics)
-    return {"key": keys[0], "metrics": metrics, "peers": peers}
+    return {"key": keys[0], "metrics": metrics, "peers": baselines}
 
 
 def _validate(cfg: DictConfig, config: Config, folder: Path, sweep: Path) -> dict[str, Any]:
-    """A trial scores one method: the run's main one."""
+    """Train and validate the one method that a trial scores, which is its run's main one."""
     from catalyst_lit.cli.assembly import plan_of
 
     refuse_unread_top_keys(cfg)
@@ -131,7 +131,7 @@ def _validate(cfg: DictConfig, config: Config, folder: Path, sweep: Path) -> dic
 def _log_sweep(
     folder: Path, trials: Sequence[Trial], table: Table, images: dict[str, Path]
 ) -> None:
-    """One W&B run for the whole sweep, in its trials' group. The same trials are logged only once."""
+    """Log one W&B run for the whole sweep, in its trials' group. The same trials are logged only once."""
     from catalyst_lit.cli.assembly import loggers_of
     from catalyst_lit.evaluation.sweep_plots import swept_values
     from catalyst_lit.training.loggers import is_wandb, opened_loggers, publish
@@ -148,7 +148,7 @@ def _log_sweep(
 
 
 def trial(cfg: DictConfig) -> float:
-    """One point of the sweep. Returns its validation recall@10, or 0 if it fails."""
+    """Run one point of the sweep, and return its validation recall@10, or 0 if it fails."""
     job, config = HydraConfig.get(), run_folder.anchored(resolved(cfg))
     folder, sweep = Path(job.runtime.output_dir), config.pop("sweep")
     overrides = [o for o in typed_overrides() if not o.lstrip("+").startswith(("sweep=", "sweep."))]

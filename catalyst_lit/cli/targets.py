@@ -23,7 +23,7 @@ REFUSALS = (HydraException, MisconfigurationException, ImportError, TypeError, V
 
 
 def target_of(name: str, node: Any) -> Callable[..., Any]:
-    """The class or function that `node`, which is the config's `name`, names."""
+    """Return the class or function that `node`, which is the config's `name`, names."""
     if not isinstance(node, Mapping) or not isinstance(node.get("_target_"), str):
         raise CatalystError(f"{name} needs a class to build. Add +{name}._target_=module.Class.")
     check_package(f"{name}._target_", node["_target_"])
@@ -45,7 +45,7 @@ def target_of(name: str, node: Any) -> Callable[..., Any]:
 
 
 def arguments_of(target: Callable[..., Any]) -> tuple[list[str], bool]:
-    """The names of its arguments, and whether it takes any others."""
+    """Return the names of a callable's arguments, and whether it takes any others."""
     try:
         parameters = inspect.signature(target).parameters.values()
     except ValueError:  # written in C
@@ -64,7 +64,7 @@ def check_keys(
 
 
 def bound(name: str, node: Config) -> partial[Any]:
-    """The target with the node's settings. Nodes within it are built now."""
+    """Return the target with the node's settings. Nodes within it are built now."""
     try:
         return instantiate({"_convert_": "all"} | node, _partial_=True)
     except REFUSALS as error:
@@ -83,7 +83,7 @@ def _unbuildable(name: str, node: Config, error: Exception) -> CatalystError:
 
 
 def factory(name: str, node: Any, config: Config, *arguments: Any, **named: Any) -> Factory:
-    """The node as a Factory that will be called with arguments like these."""
+    """Return the node as a Factory that will be called with arguments like these."""
     check_keys(name, node, config)
     settings = {key: value for key, value in node.items() if key not in HYDRAS_KEYS}
     try:

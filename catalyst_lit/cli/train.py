@@ -118,6 +118,6 @@ def print_tables(metrics: dict[str, Any]) -> None:
 
 
 def override(key: str, text: str) -> str:
-    """key=text, quoted where Hydra's grammar needs it."""
+    """Write key=text, quoted where Hydra's grammar needs it."""
     simple = text.isascii() and all(c.isalnum() or c in "/_-.+" for c in text)
     return f"{key}={text}" if simple else '{}="{}"'.format(key, text.replace('"', '\\"'))

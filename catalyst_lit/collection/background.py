@@ -32,7 +32,7 @@ _jobs_lock = threading.Lock()
 
 
 def _take_place() -> bool:
-    """Returns whether there was room for one more job. Its place must then be filled."""
+    """Return whether there was room for one more job. Its place must then be filled."""
     with _jobs_lock:
         _jobs[:] = [job for job in _jobs if job is None or job.poll() is None]
         if has_room := len(_jobs) < MOST_JOBS:
@@ -56,7 +56,7 @@ in_every_child(_forget_jobs)  # after any other fork, `poll` finds that they are
 
 
 class Background:
-    """At most one such process works on a collection, however many have it open."""
+    """The process that keeps a collection's codes current. There is at most one, however many have it open."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._owner, self._lock = folder, os.getpid(), threading.Lock()
@@ -80,7 +80,7 @@ class Background:
             self._lock.release()
 
     def wait(self, due: bool = False) -> None:
-        """For the process that is running or, if work is `due` and none has failed, for a new one."""
+        """Wait for the running process or, if work is `due` and none has failed, for a new one."""
         self._after_fork()
         with self._lock:
             if due and not (self._running or self._failures):
@@ -104,7 +104,7 @@ class Background:
             running[1].close()
 
     def _after_fork(self) -> None:
-        """The parent's process is not the child's to wait for."""
+        """Forget the parent's background process, which is not the child's to wait for."""
         if self._owner != os.getpid():
             self._owner, self._lock, self._running = os.getpid(), threading.Lock(), None
 
@@ -115,9 +115,12 @@ class Background:
             if not is_locked(self._folder / upkeep.LOCK):
                 messages = tempfile.TemporaryFile()  # noqa: SIM115
                 process = start_module(
-                    __name__, str(self._folder), stdin=subprocess.DEVNULL, stdout=messages,
+                    __name__,
+                    str(self._folder),
+                    stdin=subprocess.DEVNULL,
+                    stdout=messages,
                     stderr=messages,
-                )  # fmt: skip
+                )
                 self._running = process, messages
         except (OSError, CatalystError) as error:
             self._failed(str(error))

@@ -2,6 +2,8 @@
 
 Some rows stand in for queries, as *probes*. A probe's *misses* are the true neighbours that a search
 one level deeper finds, and the search under test does not. The originals decide what is true.
+
+Where a probe misses too many, more probes around it decide, and that region's marks rise until it passes.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from catalyst_lit.collection.effort import Far
 from catalyst_lit.collection.tables import State
 from catalyst_lit.collection.view import by_originals
 from catalyst_lit.console import progress
-from catalyst_lit.quantizers.staged.ladder import MEASURED_K
+from catalyst_lit.quantizers.staged.calibration import MEASURED_K
 from catalyst_lit.search.kinds import DEEPER
 from catalyst_lit.vectors.arrays import MAX_MAGNITUDE, unit_rows
 
@@ -39,7 +41,7 @@ BAND, TOLERANCE = 100, 0.015  # the queries just within the ratio may miss so mu
 
 
 class Check:
-    """It changes `codes.effort`. `transaction` gives a connection for a short while."""
+    """The check of a collection's recall, which changes `codes.effort`. `transaction` lends it a connection."""
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class Check:
             return tables.block_among(sql, self.state, labels).vectors
 
     def _is_confused(self, label: int) -> bool:
-        """Whether the shortlist of a row's nearest cells lacks more than one of its neighbours there."""
+        """Tell whether the shortlist of a row's nearest cells lacks more than one of its neighbours there."""
         if not (vectors := self._originals(np.array([label]))).any():
             return False
         near = self.codes.search(vectors, DEEPER * self.count, nprobe=NEAREST_CELLS)[1][0]
@@ -82,7 +84,7 @@ class Check:
         return len(set(true.tolist()).difference(near[: self.count].tolist())) > 1
 
     def _mark_for(self, label: int, mark: int) -> tuple[int, np.ndarray]:
-        """The lowest mark from this one on that serves the row's region, and that region's labels."""
+        """Return the lowest mark from `mark` on that serves the row's region, and that region's labels."""
         allowed, excess = (1 - self.state.recall) * MEASURED_K, 0.0
         while True:
             misses, nearest, confused = self._misses(label, mark)
@@ -97,7 +99,7 @@ class Check:
             mark, excess = mark + 1, DOUBT
 
     def _misses(self, label: int, mark: int) -> tuple[int, np.ndarray, int]:
-        """Those of one row as a probe, which counts as its own neighbour even if no search finds it.
+        """Count the misses of one row as a probe. It is its own neighbour, even if no search finds it.
 
         Also the labels of the deeper search in their true order, and how many of the first the
         codes confuse: those up to the last that the usual search has returned.
@@ -127,7 +129,7 @@ class Check:
         return max(0, k - len(hits) - max(0, gone - (len(served) - k))), labels, int(confused)
 
     def _far(self) -> Far:
-        """From rows, and from queries that are made to lie off them, by the codes alone."""
+        """Learn which queries lie far out, from rows and from made-up queries, by the codes alone."""
         codes, space = self.codes, self.codes.model.space
         rows = self._originals(self.random.choice(codes.ids, min(FAR_ROWS, len(codes)), False))
         if len(rows := rows[rows.any(axis=1)]) < 2:

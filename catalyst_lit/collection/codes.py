@@ -11,7 +11,7 @@ from catalyst_lit.collection.effort import Effort
 from catalyst_lit.collection.tables import Block
 from catalyst_lit.files import as_private_as, copy_access, damaged, write_error
 from catalyst_lit.quantizers.planes import as_bitmap
-from catalyst_lit.quantizers.staged.ladder import MEASURED_K
+from catalyst_lit.quantizers.staged.calibration import MEASURED_K
 from catalyst_lit.search.adding import NewRows, with_rows
 from catalyst_lit.search.filters import IdFilter, Passing
 from catalyst_lit.search.ids import Names
@@ -40,7 +40,7 @@ class Labels(IdFilter):
 
 
 class Codes(Index):
-    """They hold no vector as floats, so that a removed row's floats are in the database alone."""
+    """A collection's index. It holds no floats, so that a removed row's floats are in the database alone."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -49,7 +49,7 @@ class Codes(Index):
 
     @classmethod
     def opened(cls, folder: Path, checked: bool, earlier: Codes | None = None) -> Codes:
-        """It verifies every checksum, but not again those of the files that `earlier` codes share."""
+        """Open a folder of codes and verify every checksum, but not again those that `earlier` codes share."""
         codes = cls.load(folder, verify=False)
         assert isinstance(codes, Codes)
         for path, *_ in Manifest.of(folder).entries:
@@ -70,7 +70,7 @@ class Codes(Index):
         try:
             folder.mkdir(0o700)
             with as_private_as(like):
-                save_folder(folder, self._now(), None, mmap=True, link=True)
+                save_folder(folder, self._current_snapshot(), None, mmap=True, link=True)
                 self.effort.save(folder)
             for path in (*folder.iterdir(), folder):
                 copy_access(like, path)
@@ -79,24 +79,26 @@ class Codes(Index):
 
     @property
     def last_label(self) -> int:
-        """It has every row up to this one, unless that row was removed or is among the floats."""
+        """Return the label up to which the codes have every row that is neither removed nor among the floats."""
         return max(0, self._snapshot.next_id - 1)
 
     @property
     def rows(self) -> int:
-        """How many it has taken, with those that it leaves to the exact search."""
+        """Count the rows that the codes have taken, with those that they leave to the exact search."""
         return len(self) + len(self.effort.floats)
 
     def append(self, block: Block) -> None:
         """Add rows with higher labels."""
-        now, new = self._snapshot, NewRows.of(self._snapshot, block.vectors)
-        now = with_rows(now, new.batch, block.labels, False).snapshot
+        snapshot, new = self._snapshot, NewRows.of(self._snapshot, block.vectors)
+        snapshot = with_rows(snapshot, new.batch, block.labels, False).snapshot
         if kept := new.long_rows:
             floats = np.sort(block.labels[kept.labels[: len(kept.rows)]])
             self.effort.floats = np.append(self.effort.floats, floats)
             zeros = Outliers(block.labels[kept.zeros], kept.rows[:0])
-            now = replace(now.updated(floats), long_rows=Outliers.joined(now.long_rows, zeros))
-        self._snapshot = now
+            snapshot = replace(
+                snapshot.updated(floats), long_rows=Outliers.joined(snapshot.long_rows, zeros)
+            )
+        self._snapshot = snapshot
 
     def keep_only(self, labels: np.ndarray) -> None:
         self.remove(np.setdiff1d(self.ids, labels, assume_unique=True))
@@ -104,11 +106,11 @@ class Codes(Index):
 
     @property
     def recall(self) -> float | None:
-        """This is what a search of the codes alone finds by default."""
+        """Return the recall that a search of the codes alone reaches by default."""
         return self._snapshot.kind.default_recall
 
     def shortlist_for(self, k: int, recall: float) -> int:
-        """How many candidates have their originals read, for the best k at the collection's recall."""
+        """Count the candidates whose originals are read, for the best k at the collection's recall."""
         return WEAK_CODES * k if self.recall and self.recall < recall else shortlist_for(k)
 
     def usual(
@@ -118,7 +120,7 @@ class Codes(Index):
         among: Labels | None = None,
         recall: float | None = None,
     ) -> Found:
-        """The nearest codes by the search of level 0."""
+        """Return the nearest codes by the search of level 0."""
         distances, labels = self.search(query, min(count, len(self)), ids=among, recall=recall)
         there = slice(None) if labels[0, -1] != -1 else labels[0] != -1
         return distances[0][there], labels[0][there]
@@ -126,12 +128,12 @@ class Codes(Index):
     def at_level(
         self, query: np.ndarray, count: int, level: int, results: int, among: Labels | None = None
     ) -> Found:
-        """So many `results` of a search for `count` at that level."""
-        now, queries = self._now(), np.array(query, ndmin=2)
-        request = deeper(now, count, level, results, among)
-        distances, labels, _ = self._engine_for(now.model).find(now, queries, request)
-        if zeros := long_rows_for(now, among):
-            distances, labels = zeros.merged(now.model, queries, distances, labels, False)
+        """Return so many `results` of a search for `count` at that level of effort."""
+        snapshot, queries = self._current_snapshot(), np.array(query, ndmin=2)
+        request = deeper(snapshot, count, level, results, among)
+        distances, labels, _ = self._engine_for(snapshot.model).find(snapshot, queries, request)
+        if zeros := long_rows_for(snapshot, among):
+            distances, labels = zeros.merged(snapshot.model, queries, distances, labels, False)
         return distances[labels != -1], labels[labels != -1]
 
     def until_settled(
@@ -160,7 +162,7 @@ USUAL_COUNT = shortlist_for(MEASURED_K)
 
 
 def asked_by(mark: int, count: int) -> tuple[int, int]:
-    """The level that a mark asks for, and the candidates to take in the place of `count`."""
+    """Return the level that a mark asks for, and the candidates to take in the place of `count`."""
     if mark < 2:
         return mark, count
     return mark - 1, max(USUAL_COUNT * DEEPER ** (mark - 1), DEEPER * count)

@@ -20,7 +20,7 @@ from catalyst_lit.collection.view import View
 from catalyst_lit.errors import CatalystError, flag, one_of, warn, whole_number
 from catalyst_lit.files import PathLike, expanded
 from catalyst_lit.model.space import METRICS
-from catalyst_lit.quantizers.staged.ladder import checked_recall
+from catalyst_lit.quantizers.staged.calibration import checked_recall
 from catalyst_lit.search.ids import id_list, id_set, parse_ids
 from catalyst_lit.search.io.folder import COLLECTION_FILE, MANIFEST
 from catalyst_lit.spec import DEFAULT_RECALL
@@ -30,7 +30,7 @@ DEFAULT_METRIC = "l2"
 
 
 class Row(NamedTuple):
-    """What `Collection.get` finds under an id. The vector is the original, as float32."""
+    """A row that `Collection.get` has found. The vector is the original, as float32."""
 
     id: int | str
     vector: np.ndarray
@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
 
 class Collection:
-    """Opens the collection in the folder `path`, or makes an empty one there.
+    """A store of vectors with ids and payloads in the folder `path`, which is opened or made.
 
     `metric` ("l2", "cosine" or "ip") and `recall` are those of `fit`. A new collection has "l2" and
     0.95 unless they are given, and one that exists has its own.
@@ -95,7 +95,7 @@ class Collection:
         self.close(wait=error is None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy opens the same folder."""
+        """Let a copy open the same folder."""
         return functools.partial(type(self), background=bool(self._background)), (self.path,)
 
     def __len__(self) -> int:
@@ -112,19 +112,19 @@ class Collection:
 
     @property
     def metric(self) -> str:
-        """Either "l2", "cosine" or "ip"."""
+        """Return "l2", "cosine" or "ip"."""
         with contextlib.suppress(CatalystError):  # a closed collection keeps its last one
             self._metric = self._database.state().metric
         return self._metric
 
     @property
     def id_kind(self) -> str | None:
-        """Either "str", "int", "auto" if it has numbered its rows itself, or None while it is empty."""
+        """Return "str", "int", "auto" if the collection numbers its rows itself, or None while it is empty."""
         state = self._database.state()
         return state.id_kind if state.rows else None
 
     def close(self, wait: bool = True) -> None:
-        """It first lets the background finish the codes. Without `wait` it stops that, and loses no row.
+        """Let the background finish the codes, and close. Without `wait` it stops that work, and loses no row.
 
         If this object has removed rows, the file is written anew, so that nothing of them is left.
         """
@@ -154,7 +154,7 @@ class Collection:
             ) from error
 
     def add(self, vectors: Any, ids: Any = None, payloads: Any = None) -> list[Any]:
-        """`upsert` for new ids alone. Without `ids`, rows are numbered on from the largest. Returns the ids."""
+        """Store rows with new ids, and return the ids. Without `ids`, rows are numbered on from the largest."""
         return self._put(writing.NewRows.of(vectors, ids, payloads, ids is None), False)[0]
 
     def upsert(self, vectors: Any, ids: Any, payloads: Any = None) -> int:
@@ -181,7 +181,7 @@ class Collection:
         return len(labels)
 
     def get(self, ids: Any) -> list[Row | None]:
-        """For each id its row, or None."""
+        """Return each id's row, or None for an unknown id."""
         given = writing.as_list(id_list(ids))
         with self._database.transaction() as (sql, state):
             writing.id_kind_for(state, given)
@@ -197,20 +197,20 @@ class Collection:
             ]
 
     def find(self, where: Any = None) -> list[Any]:
-        """The ids of all rows, or of those that pass `where`, in the order of their last writing."""
+        """Return the ids of all rows, or of those that pass `where`, in the order of their last writing."""
         condition = filtering.parse(where)
         with self._database.transaction() as (sql, state):
             labels = filtering.passing(sql, condition, state.rows)
             return [row_id for (row_id,) in tables.rows_among(sql, "rows.id", labels)]
 
     def types_of(self, key: str) -> set[str]:
-        """Which of "text", "number" and "boolean" the payloads have under that key."""
+        """Return which of "text", "number" and "boolean" the payloads have under that key."""
         return self._database.in_one_statement(filtering.types_of, key)
 
     def search(
         self, query: Any, k: int = 10, *, where: Any = None, recall: float | None = None
     ) -> Any:
-        """A list of the k nearest rows as `Hit`s, or of all if there are fewer. A matrix gives a list for each query.
+        """Return the k nearest rows as a list of `Hit`s. A matrix of queries gives a list for each.
 
         `where` filters on the payloads, as in {"year": {"$gte": 2020}}. A `recall` below the
         collection's gives a faster search.
@@ -228,7 +228,10 @@ class Collection:
         self._database.wipe(rewrite=True)
 
     def info(self, *, verify: bool = False) -> dict[str, Any]:
-        """Its settings and sizes. "codes" is None while it is searched exactly. `verify` reads every file."""
+        """Return the collection's settings and sizes.
+
+        "codes" is None while it is searched exactly. `verify` reads every file.
+        """
         if flag("verify", verify):
             self._database.verify()
         state, codes = self._with_codes(verify, None if verify else self._view)
@@ -262,7 +265,7 @@ class Collection:
             self._background.look(self._is_due(state))
 
     def _is_due(self, state: State) -> bool:
-        """The answer is kept, since searches ask for the same state again and again."""
+        """Tell whether the codes need work. The answer is kept, since searches ask about one state many times."""
         view, (known, earlier, due) = self._view, self._due
         if state is not known or view is not earlier:
             lost = view and view.codes is None and view.state.codes == state.codes
@@ -270,7 +273,7 @@ class Collection:
         return due
 
     def _with_codes(self, strict: bool, earlier: View | None) -> tuple[State, Codes | None]:
-        """Unless it is `strict`, codes that cannot be read are no error: the originals stand in."""
+        """Return a view with the saved codes. Unless it is `strict`, the originals stand in for unreadable ones."""
         while True:
             state = self._database.state()
             try:
@@ -293,7 +296,7 @@ class Collection:
     def _nearest(
         self, query: Any, k: int, condition: filtering.Condition | None, recall: float | None
     ) -> list[Hit]:
-        """The view is taken before the transaction begins, so it lacks no row that the tables have."""
+        """Search for one query. The view is taken before the transaction, so it lacks no row that the tables have."""
         view, has_failed = self._view or self._new_view(None), False
         if condition and recall is None and condition not in view.filters.known:
             with contextlib.suppress(CatalystError):  # the way below says what is wrong
@@ -326,7 +329,7 @@ class Collection:
 
 
 def _as_query(query: Any, dim: int | None) -> np.ndarray:
-    """The usual array is checked in fewer steps."""
+    """Check a query. The usual float32 array takes fewer steps."""
     if type(query) is np.ndarray and query.dtype == np.float32 and query.shape == (dim,):
         largest = abs(query[abs(query).argmax()])  # which is NaN if any is
         if largest <= MAX_MAGNITUDE:

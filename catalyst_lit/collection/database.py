@@ -69,14 +69,14 @@ class Database:
                 sql.execute("COMMIT")
 
     def transaction(self, *, write: bool = False) -> _Transaction:
-        """A block that gets a connection and the State, and sees one state of the file.
+        """Yield a connection and the State to a block that sees one state of the file.
 
         To `write`, it waits for other writers, and ends on the disk.
         """
         return _Transaction(self, write)
 
     def in_one_statement(self, read: Callable[..., Result], *arguments: Any) -> Result:
-        """For a `read(sql, ...)` that needs no transaction around it."""
+        """Call a `read(sql, ...)` that needs no transaction around it."""
         with _Use(self) as use:
             return patiently(read, use.borrow(), *arguments)
 
@@ -157,7 +157,7 @@ class _Blank(CatalystError):
 
 
 def _empty_log(sql: sqlite3.Connection) -> bool:
-    """Returns whether the readers let go of it in time."""
+    """Empty the write-ahead log, and return whether the readers let go of it in time."""
     end = time.monotonic() + READER_SECONDS
     while patiently(sql.execute, "PRAGMA wal_checkpoint(TRUNCATE)").fetchall()[0][0]:
         if time.monotonic() > end:
@@ -184,7 +184,7 @@ class _Use:
         return self
 
     def borrow(self, write: bool = False) -> sqlite3.Connection:
-        """Writers also lock the folder, since SQLite's own lock can be lost in mid-transaction.
+        """Lend a connection. Writers also lock the folder, since SQLite's own lock can be lost in mid-transaction.
 
         No checkpoint then runs beside a write either, which SQLite before 3.51.3 can get wrong.
         """

@@ -32,7 +32,7 @@ class Far(NamedTuple):
     rows: int  # that the codes had when these were measured
 
     def measures(self, space: Space, query: np.ndarray, distance: float) -> tuple[float, float]:
-        """The squared distances of the query from a neighbour and from the centre, or their like.
+        """Return the squared distances of the query from a neighbour and from the centre, or their like.
 
         If the ratio of the two is high, that neighbour is hardly nearer than any other row.
         """
@@ -45,7 +45,10 @@ class Far(NamedTuple):
         return distance, float(gap.dot(gap)) + 1e-300
 
     def holds_for(self, space: Space, query: np.ndarray, tenth: float, share: float = 1.0) -> bool:
-        """`tenth` is the distance of its tenth neighbour, among the `share` of rows that may be found."""
+        """Tell whether a query lies far out.
+
+        `tenth` is its tenth distance among the `share` of rows that may be found.
+        """
         distance, offset = self.measures(space, query, tenth)
         distance += self.step * math.log10(share)
         return distance > self.most_ratio * offset or distance > self.most_distance
@@ -60,13 +63,13 @@ class Effort:
     floats: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def mark_near(self, labels: np.ndarray) -> int:
-        """The mark for a query whose usual search has found these rows."""
+        """Return the mark for a query whose usual search has found these rows."""
         if not len(self.marks) or not any(marks := self.marks.take(labels, mode="clip").tobytes()):
             return 0
         return sorted(marks)[-LEAST_MARKED:][0]
 
     def mark(self, labels: np.ndarray, mark: int) -> None:
-        """The last entry stays 0, and stands for all later labels."""
+        """Give these rows a mark. The last entry stays 0, and stands for all later labels."""
         if (lacking := labels.max() + 2 - len(self.marks)) > 0:
             self.marks = np.pad(self.marks, (0, lacking))
         self.marks[labels] = self.marks[labels].clip(mark)

@@ -32,7 +32,7 @@ def _command(descriptor: int, suffix: str, command: int, kind: int) -> int:
 
 
 def hold(path: Path, suffix: str) -> list[int]:
-    """A descriptor that marks the file as in use until it is closed, or none if the system cannot."""
+    """Return a descriptor that marks the file as in use until it is closed, or none if the system cannot."""
     descriptors = []
     try:
         if AVAILABLE:

@@ -17,7 +17,7 @@ MOST_TESTED = 1000  # new rows; beyond them it is quicker to work a filter out a
 
 
 class Passing(NamedTuple):
-    """It may still have labels that are gone."""
+    """The labels that pass a filter. It may still have some whose rows are gone."""
 
     labels: np.ndarray  # sorted
     for_codes: Labels
@@ -25,14 +25,14 @@ class Passing(NamedTuple):
     size: int  # about its bytes, with those of its condition
 
     def has(self, labels: np.ndarray) -> np.ndarray:
-        """Whether each of them passes."""
+        """Tell for each label whether it passes."""
         if not len(self.labels):
             return np.zeros(len(labels), bool)
         return self.labels.take(self.labels.searchsorted(labels), mode="clip") == labels
 
 
 class Filters:
-    """Those of one View. Threads share it, so its dictionary is replaced and never changed."""
+    """The cached filters of one View. Threads share it, so its dictionary is replaced and never changed."""
 
     def __init__(self, earlier: Filters | None = None) -> None:
         self.known: dict[Condition, Passing] = earlier.known if earlier else {}

@@ -37,7 +37,10 @@ Payload = dict[str, Any]
 
 
 def plain(value: Any, depth: int = DEEPEST) -> Any:
-    """In the types of JSON. A value that would come back as another raises a ValueError with the fix."""
+    """Convert a value to the types of JSON.
+
+    A value that would come back as another raises a ValueError with the fix.
+    """
     if isinstance(value, NUMPY) and value.dtype.kind in "biufUO":
         value = as_written(value).tolist()
     if value is None or isinstance(value, bool):
@@ -70,7 +73,7 @@ def plain(value: Any, depth: int = DEEPEST) -> Any:
 
 
 def listed(payloads: Any, count: int) -> list[Any]:
-    """One for each of so many rows. A single row may have its dictionary without a list."""
+    """Return one payload for each of so many rows. A single row may have its dictionary without a list."""
     if payloads is None or (isinstance(payloads, Mapping) and count == 1):
         return [payloads] * count
     if (
@@ -103,7 +106,7 @@ def to_json(payload: Payload) -> str:
 
 
 def from_json(texts: Sequence[str]) -> list[Payload]:
-    """One call of the parser is several times as fast as one for each."""
+    """Parse JSON texts in one call of the parser, which is several times as fast as one for each."""
     try:
         found, end = DECODER.raw_decode(whole := f"[{','.join(texts)}]")
         if len(found) == len(texts) and end == len(whole):
@@ -114,7 +117,7 @@ def from_json(texts: Sequence[str]) -> list[Payload]:
 
 
 def filed(value: Any) -> Any:
-    """A single plain value as the table `fields` has it."""
+    """Return a single plain value as the table `fields` has it."""
     if not isinstance(value, str):
         return CONSTANTS[value] if value is None or isinstance(value, bool) else value
     if len(value) > LONGEST_TEXT:
@@ -123,7 +126,7 @@ def filed(value: Any) -> Any:
 
 
 def _in_utc(time: re.Match[str]) -> str:
-    """One spelling for each instant, which sorts as instants do. Midnight is the bare date."""
+    """Spell an instant in one way, which sorts as instants do. Midnight is the bare date."""
     zone = (time[3] or "Z").upper().replace("UTC", "Z")
     with contextlib.suppress(ValueError, OverflowError):  # it only looks like a time
         instant = datetime.datetime.fromisoformat(time[1] + zone).astimezone(datetime.UTC)
@@ -133,7 +136,7 @@ def _in_utc(time: re.Match[str]) -> str:
 
 
 def fields_of(payload: Payload) -> Iterator[tuple[str, Any]]:
-    """Each value under its dotted key. The items of a list share the key of the list."""
+    """Return each value under its dotted key. The items of a list share the key of the list."""
     waiting = [("", payload)]
     while waiting:
         prefix, inner = waiting.pop()

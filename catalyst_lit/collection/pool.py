@@ -75,7 +75,7 @@ def identity_of(path: Path | str) -> Identity | None:
 
 
 class Pool:
-    """It keeps the file marked as in use, until nothing refers to the pool any more."""
+    """The connections to one file. It marks the file as in use until nothing refers to the pool."""
 
     def __init__(self, path: Path, identity: Identity) -> None:
         self.path, self.identity, self.log = path, identity, f"{path}-wal"
@@ -98,13 +98,13 @@ class Pool:
 
     @classmethod
     def of(cls, path: Path, identity: Identity) -> Pool:
-        """The pool for the file at that real path. One whose folder was renamed does not count."""
+        """Return the pool for the file at that real path. One whose folder was renamed does not count."""
         if (pool := _pools.get(identity)) is None or pool.path != path:
             pool = _pools[identity] = cls(path, identity)
         return pool
 
     def take(self) -> sqlite3.Connection | None:
-        """A connection, or None if another file has taken the path meanwhile."""
+        """Return a connection, or None if another file has taken the path meanwhile."""
         if self._process != os.getpid():  # forked without Python's hooks, as uWSGI does
             self.close_idle()
             self._process = os.getpid()
@@ -136,7 +136,7 @@ def _close_all(connections: list[sqlite3.Connection]) -> None:
 def _let_go(
     path: Path, identity: Identity, idle: list[sqlite3.Connection], held: list[int]
 ) -> None:
-    """The last connection to close deletes the log. Only a new one surely has the locks for that."""
+    """Close a pool's connections. The last one deletes the log, and only a new one surely has the locks for that."""
     _close_all(idle)
     is_there = identity_of(path) == identity
     with contextlib.suppress(OSError):
@@ -149,7 +149,7 @@ def _let_go(
 
 
 def begin_use(user: object) -> None:
-    """From now until `end_use`, a fork waits."""
+    """Make any fork wait, from now until `end_use`."""
     with _gate:
         _busy.add(id(user))
 
@@ -159,7 +159,7 @@ def end_use(user: object) -> None:
 
 
 def _before_fork() -> None:
-    """A connection must not cross a fork, so the fork waits for those in use and closes all."""
+    """Wait for the connections in use and close all, since none may cross a fork."""
     _gate.acquire()
     while _busy:
         time.sleep(0.001)

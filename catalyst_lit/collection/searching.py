@@ -35,7 +35,7 @@ class Hit(NamedTuple):
 def among_few(
     sql: sqlite3.Connection, space: Space, query: np.ndarray, k: int, condition: Condition
 ) -> list[Hit]:
-    """The whole search in one statement, if few rows pass one comparison. Otherwise it is empty.
+    """Search in one statement if few rows pass one comparison. Otherwise the result is empty.
 
     It is also empty if the query or the `space` does not suit the file, which may be a new one.
     """
@@ -52,9 +52,13 @@ def among_few(
 
 
 def nearest(
-    sql: sqlite3.Connection, view: View, query: np.ndarray, k: int, condition: Condition | None,
+    sql: sqlite3.Connection,
+    view: View,
+    query: np.ndarray,
+    k: int,
+    condition: Condition | None,
     recall: float | None,
-) -> list[Hit]:  # fmt: skip
+) -> list[Hit]:
     rows = _shortlist(sql, view, query, min(k, view.state.rows), condition, recall)
     return _ranked(rows, view.space, query, k)
 
@@ -72,11 +76,16 @@ def _ranked(rows: list[Any], space: Space, query: np.ndarray, k: int) -> list[Hi
 
 
 def _shortlist(
-    sql: sqlite3.Connection, view: View, query: np.ndarray, k: int, condition: Condition | None,
+    sql: sqlite3.Connection,
+    view: View,
+    query: np.ndarray,
+    k: int,
+    condition: Condition | None,
     recall: float | None,
-) -> list[Any]:  # fmt: skip
-    """From the cheapest way that serves: all of a few rows, the nearest that happen to pass, or a
-    search among all that pass."""
+) -> list[Any]:
+    """Find candidates in the cheapest way that serves: all of a few rows, the nearest that happen to pass, or a
+    search among all that pass.
+    """
     if not k:
         return []
     wanted, most_read = shortlist_for(k), max(FEW_ROWS, 2 * k)
@@ -105,10 +114,15 @@ def _shortlist(
 
 
 def _first_there(
-    sql: sqlite3.Connection, view: View, query: np.ndarray, wanted: int, recall: float | None,
-    condition: Condition | None = None, among: Passing | None = None,
-) -> list[Any] | None:  # fmt: skip
-    """The first of the nearest rows that are still there and pass. None if too few do."""
+    sql: sqlite3.Connection,
+    view: View,
+    query: np.ndarray,
+    wanted: int,
+    recall: float | None,
+    condition: Condition | None = None,
+    among: Passing | None = None,
+) -> list[Any] | None:
+    """Return the first of the nearest rows that are still there and pass. It is None if too few do."""
     test = (condition or EVERY_ROW)[:2]
     count = FIRST_TESTED * wanted if condition else wanted + bool(view.state.removed) * wanted // 2
     while count <= MOST_TESTED * wanted:

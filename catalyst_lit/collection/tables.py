@@ -56,16 +56,16 @@ class State(NamedTuple):
 
     @property
     def unsaved(self) -> int:
-        """Rows that were written since the last save, whether or not they are still there."""
+        """Count the rows that were written since the last save, whether or not they are still there."""
         return self.last_label - self.saved_label
 
     @property
     def removed(self) -> int:
-        """How many of the saved and the unsaved rows are gone."""
+        """Count the saved and unsaved rows that are gone."""
         return self.saved_rows + self.unsaved - self.rows
 
     def follows(self, earlier: State) -> bool:
-        """Whether it surely came from that state by writes alone."""
+        """Tell whether this state surely came from `earlier` by writes alone."""
         return earlier.history[:STAMP_BYTES] in self.history
 
     def next_history(self) -> bytes:
@@ -108,14 +108,14 @@ def read_state(sql: sqlite3.Connection) -> State:
 
 
 def latest_state(sql: sqlite3.Connection, known: State | None) -> State:
-    """As `read_state`, but quicker if it is still the `known` one."""
+    """Read the state as `read_state` does, but more quickly if it is still the `known` one."""
     if known and sql.execute("SELECT history FROM state").fetchone() == (known.history,):
         return known
     return read_state(sql)
 
 
 def change_state(sql: sqlite3.Connection, state: State, /, **values: Any) -> State:
-    """`state` is that of this transaction. Returns the new one, which has a new stamp."""
+    """Change the `state` of this transaction, and return the new one, which has a new stamp."""
     values["history"] = state.next_history()
     columns = ", ".join(f"{name} = ?" for name in values)
     sql.execute(f"UPDATE state SET {columns}", tuple(values.values()))
@@ -146,21 +146,25 @@ def delete(sql: sqlite3.Connection, labels: Sequence[int]) -> None:
 
 
 def labels_from(sql: sqlite3.Connection, select: str, values: Sequence[Any] = ()) -> np.ndarray:
-    """The column `label` of a query. As one text it comes far faster than row by row."""
+    """Return the column `label` of a query. As one text it comes far faster than row by row."""
     (text,) = sql.execute(f"SELECT group_concat(label) FROM ({select})", values).fetchone()
     return np.fromstring(text or "", np.int64, sep=",")
 
 
 def all_labels(sql: sqlite3.Connection) -> np.ndarray:
-    """In no order. They come from the index of the ids, so no vector is read."""
+    """Return all labels, in no order. They come from the index of the ids, so no vector is read."""
     return labels_from(sql, "SELECT label FROM rows")
 
 
 def rows_among(
-    sql: sqlite3.Connection, columns: str, labels: np.ndarray, test: str = "1",
-    values: Sequence[Any] = (), most: int = -1,
-) -> list[Any]:  # fmt: skip
-    """The first `most` of those rows that are there and pass the `test`, in the order of `labels`."""
+    sql: sqlite3.Connection,
+    columns: str,
+    labels: np.ndarray,
+    test: str = "1",
+    values: Sequence[Any] = (),
+    most: int = -1,
+) -> list[Any]:
+    """Return the first `most` of those rows that are there and pass the `test`, in the order of `labels`."""
     return sql.execute(
         f"SELECT {columns} FROM json_each(?) AS asked CROSS JOIN rows ON rows.label = asked.value"
         f" WHERE {test} LIMIT ?",
@@ -169,7 +173,7 @@ def rows_among(
 
 
 def as_vectors(blobs: Sequence[bytes], dim: int | None) -> np.ndarray:
-    """(n, dim), and read-only."""
+    """Turn blobs into a read-only (n, dim) array."""
     data = b"".join(blobs)
     if len(data) != len(blobs) * (dim or 0) * VECTOR.itemsize:
         raise sqlite3.DatabaseError("a vector has the wrong length")
@@ -191,7 +195,7 @@ def block_rows(state: State) -> int:
 
 
 def block_after(sql: sqlite3.Connection, state: State, label: int) -> Block:
-    """The next few megabytes of rows, up to the last of that `state`. It is empty at the end."""
+    """Return the next few megabytes of rows, up to the last of that `state`. It is empty at the end."""
     rows = sql.execute(
         "SELECT label, vector FROM rows WHERE label > ? AND label <= ? ORDER BY label LIMIT ?",
         (label, state.last_label, block_rows(state)),
@@ -204,6 +208,6 @@ def block_among(sql: sqlite3.Connection, state: State, labels: np.ndarray) -> Bl
 
 
 def blocks_among(sql: sqlite3.Connection, state: State, labels: np.ndarray) -> Iterator[Block]:
-    """Those of the rows that are there, a few megabytes at a time."""
+    """Yield the rows of those labels that are there, a few megabytes at a time."""
     for start in range(0, len(labels), step := block_rows(state)):
         yield block_among(sql, state, labels[start : start + step])

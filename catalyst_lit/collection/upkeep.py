@@ -58,7 +58,7 @@ def is_due(state: State, has_codes: bool) -> bool:
 
 
 def open_codes(database: Database, state: State, earlier: Codes | None = None) -> Codes | None:
-    """A folder of codes never changes, so its name ties it to the states that it was made for."""
+    """Open the codes that `state` names. Their folder never changes, so its name ties it to its states."""
     if state.codes is None:
         return None
     if not CODES_FOLDER.fullmatch(str(state.codes)):
@@ -185,9 +185,12 @@ class _Round:
             without_warnings()
         ):  # they name rows of the sample, and settings that a collection lacks
             index = fit(
-                rows, metric=state.metric, recall=recall, expected_rows=ROOM * state.rows,
+                rows,
+                metric=state.metric,
+                recall=recall,
+                expected_rows=ROOM * state.rows,
                 verbose=verbose,
-            )  # fmt: skip
+            )
         return Codes(index.model)
 
     def _fill(self, codes: Codes, recall: float) -> int:
@@ -240,7 +243,7 @@ class _Round:
 
 
 def _delete_unused(folder: Path, state: State) -> None:
-    """Those of earlier saves, and what a kill has left. Windows keeps mapped files until later."""
+    """Delete the codes of earlier saves, and what a kill has left. Windows keeps mapped files until later."""
     for path in folder.iterdir():
         if CODES_FOLDER.fullmatch(path.name) and path.name != state.codes:
             shutil.rmtree(path, ignore_errors=True)

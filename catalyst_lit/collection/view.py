@@ -13,7 +13,7 @@ from catalyst_lit.collection.codes import USUAL_COUNT, Codes, asked_by
 from catalyst_lit.collection.passing import Filters, Passing
 from catalyst_lit.collection.tables import State
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.staged.ladder import MEASURED_K
+from catalyst_lit.quantizers.staged.calibration import MEASURED_K
 from catalyst_lit.search.outliers import NOTHING, Floats, Found, best
 
 # Of the rows without codes, so many values stay in memory. Every search reads the rest from the disk.
@@ -22,7 +22,7 @@ MOST_HELD = 1 << 24
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """It never changes, and may still have rows that are gone: the tables say which are there."""
+    """What a search reads beside the tables. It never changes, so it may still have rows that are gone."""
 
     state: State
     space: Space
@@ -34,13 +34,13 @@ class View:
 
     @classmethod
     def of(cls, state: State, codes: Codes | None) -> View:
-        """It has yet to catch up."""
+        """Make a view of the codes alone, which has yet to catch up with later rows."""
         unread = state._replace(history=state.history[: tables.STAMP_BYTES] + b"unread")
         floats, label = (codes.effort.floats, codes.last_label) if codes else (NOTHING[1], 0)
         return cls(unread, Space(state.metric), codes, None, floats, label)
 
     def caught_up(self, sql: sqlite3.Connection, state: State) -> View:
-        """With the rows of another `state` of the same codes."""
+        """Return a view with the rows of another `state` of the same codes."""
         mostly_gone = self.held and len(self.held.labels) > 2 * state.rows
         if mostly_gone or not state.follows(self.state):
             return View.of(state, self.codes).caught_up(sql, state)
@@ -61,10 +61,14 @@ class View:
         )
 
     def candidates(
-        self, sql: sqlite3.Connection, query: np.ndarray, count: int, recall: float | None,
+        self,
+        sql: sqlite3.Connection,
+        query: np.ndarray,
+        count: int,
+        recall: float | None,
         among: Passing | None = None,
-    ) -> np.ndarray:  # fmt: skip
-        """The labels of about the nearest rows, in order. They are fewer only if there are no more."""
+    ) -> np.ndarray:
+        """Return the labels of about the nearest rows, in order. They are fewer only if there are no more."""
         exact = None
         if self.held or len(self.unheld) or self.held_label < self.state.last_label:
             each = [own.nearest(self.space, query, count) for own in self._floats(sql, among)]
@@ -75,10 +79,15 @@ class View:
         return _merged(count, coded, exact)[1] if exact else coded[1][:count]
 
     def _among_codes(
-        self, sql: sqlite3.Connection, query: np.ndarray, count: int, recall: float | None,
-        among: Passing | None, exact: Found | None,
-    ) -> Found:  # fmt: skip
-        """The usual search, and a deeper one if the query lies far out or in a hard region."""
+        self,
+        sql: sqlite3.Connection,
+        query: np.ndarray,
+        count: int,
+        recall: float | None,
+        among: Passing | None,
+        exact: Found | None,
+    ) -> Found:
+        """Run the usual search of the codes, and a deeper one if the query lies far out or in a hard region."""
         assert self.codes is not None
         codes, wanted, count = self.codes, among and among.for_codes, max(count, USUAL_COUNT)
         found, settled, far = codes.usual(query, count, wanted, recall), 0, codes.effort.far
@@ -120,7 +129,7 @@ def _merged(count: int, *found: Found) -> Found:
 def by_originals(
     sql: sqlite3.Connection, state: State, query: np.ndarray, labels: np.ndarray
 ) -> Found:
-    """Those rows in their true order. Any that are gone come last, at an infinite distance."""
+    """Put rows in their true order. Any that are gone come last, at an infinite distance."""
     space, query = Space(state.metric), query.astype(float)
     found = [
         (space.true_distances(query, block.vectors), block.labels)

@@ -33,7 +33,7 @@ class Condition(NamedTuple):
 
 
 def parse(where: Any) -> Condition | None:
-    """None if there is no filter."""
+    """Parse a filter into a condition, or return None if there is no filter."""
     if where is None or (isinstance(where, MAPPING) and not where):
         return None
     try:
@@ -43,7 +43,7 @@ def parse(where: Any) -> Condition | None:
 
 
 class _Budget:
-    """What a filter may still have. It is counted first, so a huge filter is refused at once."""
+    """The size that a filter may still have. It is counted first, so a huge filter is refused at once."""
 
     comparisons, values = MOST_COMPARISONS, MOST_VALUES
 
@@ -127,7 +127,7 @@ def _comparisons(key: str, wanted: Any, budget: _Budget) -> list[Condition]:
 
 
 def _single(value: Any) -> Any:
-    """The first test spares a huge list from being converted."""
+    """Convert a filter's single value. The first test spares a huge list from being converted."""
     if isinstance(value, SEVERAL) or isinstance(value := payloads.plain(value), SEVERAL):
         raise ValueError("compare with one text, number, True, False or None; $in takes a list")
     return value
@@ -150,7 +150,7 @@ def _within(key: str, bounds: dict[str, Any]) -> Condition:
 
 
 def _has(key: str, test: str, values: Sequence[Any]) -> Condition:
-    """Rows that have a value under that key which passes the `test`."""
+    """Make the condition that a row has a value under `key` which passes the `test`."""
     # The + has SQLite read the row's few values, and not look for each one of a long list.
     return Condition(
         f"EXISTS (SELECT 1 FROM fields WHERE label = asked.value AND key = ? AND +{test})",
@@ -160,7 +160,7 @@ def _has(key: str, test: str, values: Sequence[Any]) -> Condition:
 
 
 def types_of(sql: sqlite3.Connection, key: str) -> set[str]:
-    """Each type is a stretch of the index."""
+    """Return the types of the values under `key`. Each type is a stretch of the index."""
     truths = [payloads.filed(True), payloads.filed(False)]
     kinds = {
         NUMBER: _has(key, "value < ''", ()),
@@ -176,7 +176,7 @@ def beyond(condition: Condition) -> str:
 
 
 def _candidates(sql: sqlite3.Connection, condition: Condition, most: int) -> np.ndarray | None:
-    """At most so many labels that include all which pass, some perhaps twice. None if that takes more."""
+    """Return at most `most` labels that include all which pass, some perhaps twice, or None if that takes more."""
     found = None
     if condition.select:
         if not sql.execute(beyond(condition), (*condition.values, most)).fetchall():
@@ -199,20 +199,20 @@ def _distinct(labels: np.ndarray) -> np.ndarray:
 
 
 def tested(sql: sqlite3.Connection, condition: Condition, labels: np.ndarray) -> np.ndarray:
-    """Those of `labels` that pass. One that is gone counts as a row with an empty payload."""
+    """Return the `labels` that pass the condition. One that is gone counts as a row with an empty payload."""
     select = f"SELECT asked.value AS label FROM json_each(?) AS asked WHERE {condition.test}"
     return tables.labels_from(sql, select, (str(labels.tolist()), *condition.values))
 
 
 def if_few(sql: sqlite3.Connection, condition: Condition, most: int) -> np.ndarray | None:
-    """The sorted labels that pass, if a look at so many rows for each comparison finds them all."""
+    """Return the sorted labels that pass, if a look at so many rows for each comparison finds them all."""
     if (labels := _candidates(sql, condition, most)) is None:
         return None
     return _distinct(labels) if condition.select else tested(sql, condition, _distinct(labels))
 
 
 def passing(sql: sqlite3.Connection, condition: Condition | None, rows: int) -> np.ndarray:
-    """The sorted labels that pass, among so many `rows`. It costs what its narrowest part does."""
+    """Return the sorted labels that pass, among so many `rows`. It costs what its narrowest part does."""
     most = rows if condition and condition.select else WIDENING**2
     while condition:
         if (labels := if_few(sql, condition, most)) is not None:

@@ -22,7 +22,7 @@ def as_list(ids: Ids) -> list[Any]:
 
 
 def id_kind_for(state: State, ids: list[Any]) -> str | None:
-    """That of the ids, which must be that of the rows, if there are any."""
+    """Return the kind of the ids, which must be that of the collection's rows, if there are any."""
     kind = ("str" if isinstance(ids[0], str) else "int") if ids else None
     if state.rows and kind and (kind == "str") != (state.id_kind == "str"):
         own = "strings" if state.id_kind == "str" else "integers"
@@ -37,7 +37,7 @@ class NewRows(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Any, ids: Any, given: Any, numbered: bool) -> NewRows:
-        """The checks that need no look at the collection. Rows that are `numbered` have no `ids`."""
+        """Run the checks of new rows that need no look at the collection. Rows that are `numbered` have no `ids`."""
         vectors = as_matrix(vectors, "vectors")
         if not numbered:
             if len(ids := id_list(ids)) != len(vectors):
@@ -52,7 +52,7 @@ class NewRows(NamedTuple):
     def write(
         self, sql: sqlite3.Connection, state: State, replacing: bool
     ) -> tuple[list[Any], int, State]:
-        """Returns the ids, how many rows they have replaced, and the new state."""
+        """Write the rows, and return their ids, how many rows they have replaced, and the new state."""
         if not (count := len(self.vectors)):
             return [], 0, state
         vectors, ids = as_matrix(self.vectors, "vectors", state.dim), self.ids
@@ -79,14 +79,19 @@ class NewRows(NamedTuple):
         if was_numbered and (self.ids is None or len(gone) == count):
             kind = "auto"
         state = tables.change_state(
-            sql, state, dim=vectors.shape[1], id_kind=kind, next_id=next_id,
-            rows=state.rows + count - len(gone), last_label=state.last_label + count,
-        )  # fmt: skip
+            sql,
+            state,
+            dim=vectors.shape[1],
+            id_kind=kind,
+            next_id=next_id,
+            rows=state.rows + count - len(gone),
+            last_label=state.last_label + count,
+        )
         return ids, len(gone), state
 
 
 def present(sql: sqlite3.Connection, ids: list[Any]) -> dict[Any, int]:
-    """The labels of those ids that are there."""
+    """Return the labels of those ids that are there."""
     return {row_id: label for row_id in ids if (label := tables.label_of(sql, row_id))}
 
 

@@ -21,7 +21,7 @@ from catalyst_lit.search.index import Index
 from catalyst_lit.vectors.arrays import as_floats, map_blocks, sample
 
 # PQ and OPQ are timed too, so they search as Faiss's indexes do, without scaling.
-PEERS: dict[str, QuantizerFactory] = {
+BASELINES: dict[str, QuantizerFactory] = {
     "pq": functools.partial(PQ, scaled=False),
     "opq": functools.partial(OPQ, scaled=False),
     "pq4fs": FastScanPQ,
@@ -34,7 +34,7 @@ PEERS: dict[str, QuantizerFactory] = {
     "turboquant": TurboQuant,
 }
 BY_PRODUCTS = ("pq", "rabitq", "eden")  # for "ip", these do best on the plain inner product
-PEER_ROWS, OWN_QUERIES = 100_000, 500
+BASELINE_ROWS, OWN_QUERIES = 100_000, 500
 
 
 def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -44,41 +44,48 @@ def _rows_of(found: np.ndarray, ids: np.ndarray) -> np.ndarray:
 
 
 def _in_true_order(space: Space, base: np.ndarray) -> tuple[Space, np.ndarray]:
-    """A space like `space` that holds every row of `base`, and the rows as it maps them."""
+    """Return a space like `space` that holds every row of `base`, and the rows as it maps them."""
     if space.metric == "ip":  # only rows up to `max_norm` keep their true order
         space = max(space, Space.around(base, "ip"), key=lambda each: each.max_norm)
     return space, base if space.metric == "l2" else map_blocks(space.stored, base)
 
 
-def peer_for(
+def baseline_for(
     name: str, make: QuantizerFactory, dim: int, space: Space
 ) -> tuple[Transform, Quantizer]:
-    """For mapped rows that are `dim` wide: what they go through first, and the codec from `make`."""
+    """Return a baseline's transform, and its codec from `make`, for mapped rows of dimension `dim`."""
     if space.metric == "ip" and name in BY_PRODUCTS:
-        return space.original, make(dim - space.extra_width, inner_product=True)
+        return space.original, make(dim - space.extra_dims, inner_product=True)
     return identity, make(dim)
 
 
-def score_peer(
+def score_baseline(
     name: str, space: Space, bits: int, train: np.ndarray, task: RetrievalSet, **settings: Any
 ) -> Result:
-    """`train` and `task` are mapped by `space`. `settings` are the codec's."""
-    make = functools.partial(PEERS[name], bits=bits, **settings)
-    return score(name, *peer_for(name, make, train.shape[1], space), train, task)
+    """Score a Faiss codec with those `settings`. `train` and `task` are mapped by `space`."""
+    make = functools.partial(BASELINES[name], bits=bits, **settings)
+    return score(name, *baseline_for(name, make, train.shape[1], space), train, task)
 
 
 def compare(
-    index: Index, train: np.ndarray, base: np.ndarray, queries: np.ndarray, peers: Sequence[str],
-    ids: np.ndarray | None = None, nprobe: int | None = None, recall: float | None = None,
-    settings: Mapping[str, Any] | None = None, **peer_settings: Any,
-) -> list[Result]:  # fmt: skip
-    """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `peers`.
+    index: Index,
+    train: np.ndarray,
+    base: np.ndarray,
+    queries: np.ndarray,
+    baselines: Sequence[str],
+    ids: np.ndarray | None = None,
+    nprobe: int | None = None,
+    recall: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    **baseline_settings: Any,
+) -> list[Result]:
+    """Recall and search time of `index`, which holds `base` under `ids`, and of Faiss's `baselines`.
 
     `settings` are further ones of its search. With `rerank`, the originals get a result of their own.
     """
-    space, peers = index.model.space, [one_of("peers", name, PEERS) for name in peers]
+    space, baselines = index.model.space, [one_of("peers", name, BASELINES) for name in baselines]
     queries = as_floats(queries, "queries", index.dim)
-    train = as_floats(sample(train, peer_settings.get("train_rows", PEER_ROWS)), "vectors")
+    train = as_floats(sample(train, baseline_settings.get("train_rows", BASELINE_ROWS)), "vectors")
     space, stored = _in_true_order(space, base)
     task, results = RetrievalSet.of(stored, space.query(queries)), []
     usual: dict[str, Any] = dict(settings or {}, nprobe=nprobe, recall=recall)
@@ -101,20 +108,20 @@ def compare(
             }
         )
     return results + [
-        score_peer(name, space, index.bits, space.stored(train), task, **peer_settings)
-        for name in dict.fromkeys(peers)
+        score_baseline(name, space, index.bits, space.stored(train), task, **baseline_settings)
+        for name in dict.fromkeys(baselines)
     ]
 
 
 def close_overlap(index: Index, base: np.ndarray, queries: np.ndarray) -> float:
-    """`RetrievalSet.close_overlap` for an index that holds `base` and has numbered it."""
+    """Measure `RetrievalSet.close_overlap` for an index that holds `base` and has numbered it."""
     space, stored = _in_true_order(index.model.space, base)
     task = RetrievalSet.of(stored, space.query(as_floats(queries, "queries")))
     return task.close_overlap(index.search(queries, TOP)[1])
 
 
 def overlap_among_itself(index: Index, base: np.ndarray, ids: Any) -> tuple[float, int]:
-    """The overlap when some rows of `base`, which `index` holds, look for the others; and their number."""
+    """Return the overlap when some rows of `base`, which `index` holds, look for the others; and their number."""
     space, stored = _in_true_order(index.model.space, base)
     asked = np.arange(len(base))[:: -(-len(base) // OWN_QUERIES)]
     queries = as_floats(base[asked], "vectors")
@@ -133,7 +140,7 @@ def overlap_among_itself(index: Index, base: np.ndarray, ids: Any) -> tuple[floa
 
 
 def check_same_rows(index: Index, base: np.ndarray, ids: np.ndarray, name: str) -> None:
-    """A comparison on other rows than the index holds would mean nothing."""
+    """Refuse a `base` that the index does not hold, since a comparison on other rows would mean nothing."""
     try:
         if len(base) != len(index):
             raise CatalystError("the counts differ")

@@ -13,7 +13,7 @@ LEAST_AGREEING = 0.8  # rounding may decide between two neighbours
 
 
 def figures_against(truth: Truth, found: np.ndarray, most: np.ndarray) -> dict[str, float]:
-    """As `RetrievalSet.figures`. It sees only the ties that are listed with their distances."""
+    """Measure as `RetrievalSet.figures` does, but see only the ties that the truth lists with their distances."""
     rows = truth.rows
     places = np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
     distances = places if truth.distances is None else truth.distances
@@ -21,20 +21,20 @@ def figures_against(truth: Truth, found: np.ndarray, most: np.ndarray) -> dict[s
     def listed(results: np.ndarray) -> np.ndarray:
         return np.array([np.isin(true, own) for true, own in zip(rows, results, strict=True)])
 
-    figures, nearest = {}, distances == distances[:, :1]
+    metrics, nearest = {}, distances == distances[:, :1]
     for k in RANKS:
         hits = listed((most if k == RANKS[-1] else found)[:, :k]) & nearest
-        figures[f"recall@{k}"] = float(hits.any(axis=1).mean())
+        metrics[f"recall@{k}"] = float(hits.any(axis=1).mean())
     if rows.shape[1] >= TOP:
         hits, last = listed(found[:, :TOP]), distances == distances[:, TOP - 1 : TOP]
         before_last = (hits & ~last)[:, :TOP].sum(axis=1)
         at_last = np.minimum((hits & last).sum(axis=1), last[:, :TOP].sum(axis=1))
-        figures[OVERLAP] = float((before_last + at_last).mean() / TOP)
-    return figures
+        metrics[OVERLAP] = float((before_last + at_last).mean() / TOP)
+    return metrics
 
 
 def check_agrees(truth: Truth, share: float) -> None:
-    """`share` of the checked queries have the nearest neighbour that `truth` says."""
+    """Refuse a file of ground truth if too small a `share` of the checked queries agree with it."""
     if share < LEAST_AGREEING:
         raise CatalystError(
             f"{truth.name} has the nearest row of only {share:.0%} of the first queries. It must be "

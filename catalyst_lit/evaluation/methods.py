@@ -101,7 +101,7 @@ def too_few_rows(quantizer: Quantizer, rows: int) -> Result:
 
 
 def undertrained(results: Sequence[Result]) -> str:
-    """A sentence about those that had too few training rows, or nothing."""
+    """Return a sentence about the methods that had too few training rows, if there are any."""
     if not (short := [result for result in results if "rows_wanted" in result]):
         return ""
     names = ", ".join(dict.fromkeys(result["method"] for result in short))
@@ -114,7 +114,7 @@ def undertrained(results: Sequence[Result]) -> str:
 def score_model(
     method: str, model: Model, base: np.ndarray, task: RetrievalSet, train_s: float = 0.0
 ) -> Result:
-    """What an Index of `base` finds with its default settings. `task` has those rows mapped."""
+    """Measure what an Index of `base` finds with its default settings. `task` has those rows mapped."""
     index = Index(model)
     with progress(f"Scoring {method} at {index.bits} bits"):
         start = time.perf_counter()

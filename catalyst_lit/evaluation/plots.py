@@ -72,7 +72,7 @@ def distance_histograms(spaces: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> 
 
 
 def angle_histograms(sets: Mapping[str, np.ndarray]) -> bytes:
-    """The radius is the root of the density, so that all outlines have one area."""
+    """Draw polar histograms. The radius is the root of the density, so that all outlines have one area."""
     figure, all_axes = panels(len(sets), 3, 3.2, projection="polar")
     for axes, (name, rows) in zip(all_axes, sets.items(), strict=True):
         for seed in (0, 1):
@@ -117,11 +117,11 @@ def range_search(results: Mapping[str, np.ndarray]) -> bytes:
 
 
 def two_moons(sets: Mapping[str, np.ndarray], moon: np.ndarray, spacing: float = 0.22) -> bytes:
-    """Each set of 2-d points over the hexagonal lattice's cells."""
+    """Draw each set of 2-d points over the hexagonal lattice's cells."""
     steps = np.arange(-10, 11)
-    centres = spacing * (steps[:, None] + steps * np.exp(1j * np.pi / 3)).ravel()
+    centroids = spacing * (steps[:, None] + steps * np.exp(1j * np.pi / 3)).ravel()
     corners = spacing / math.sqrt(3) * np.exp(1j * np.pi * (np.arange(7) / 3 + 1 / 6))
-    outlines = corners[:, None] + centres[np.abs(centres) < 1 + spacing / 2]
+    outlines = corners[:, None] + centroids[np.abs(centroids) < 1 + spacing / 2]
     figure, all_axes = panels(len(sets), 2.6, 2.9)
     for axes, (name, points) in zip(all_axes, sets.items(), strict=True):
         axes.plot(outlines.real, outlines.imag, color="0.8", linewidth=0.5, zorder=0)

@@ -16,13 +16,13 @@ from catalyst_lit.neighbours.cache import true_neighbours
 from catalyst_lit.vectors.arrays import as_floats
 
 TOP = 10
-OVERLAP = f"overlap@{TOP}"  # its key among the figures
+OVERLAP = f"overlap@{TOP}"  # its key among the metrics
 RANKS = (1, 10, 100)
 NEAREST_FEW = 3
 
 
 def recall_at(found: np.ndarray, truth: np.ndarray, k: int) -> float:
-    """`found` is (nq, at least k) ids, best first; `truth` is (nq,)."""
+    """Return the share of queries whose `truth`, (nq,), is among the first k ids of `found`, (nq, at least k)."""
     return float((found[:, :k] == truth[:, None]).any(axis=1).mean())
 
 
@@ -31,7 +31,7 @@ def recalls(found: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 
 def close_overlaps(found: np.ndarray, true: np.ndarray, most: int = NEAREST_FEW) -> np.ndarray:
-    """For each query, the mean of its top-1 to top-`most` overlaps."""
+    """Return each query's mean of its top-1 to top-`most` overlaps."""
     shares = [
         (found[:, :k, None] == true[:, None, :k]).any(axis=1).mean(axis=1)
         for k in range(1, most + 1)
@@ -53,9 +53,13 @@ class RetrievalSet:
 
     @classmethod
     def of(
-        cls, base: np.ndarray, queries: np.ndarray, cache: Path | None = None, backend: str = "auto",
+        cls,
+        base: np.ndarray,
+        queries: np.ndarray,
+        cache: Path | None = None,
+        backend: str = "auto",
         device: str = "cpu",
-    ) -> RetrievalSet:  # fmt: skip
+    ) -> RetrievalSet:
         queries = as_floats(queries, "queries")
         nearest = true_neighbours(queries, base, TOP + 1, cache, backend, device)
         return cls(base, queries, nearest[:, 0], nearest)
@@ -67,7 +71,7 @@ class RetrievalSet:
         )
 
     def figures(self, found: np.ndarray, most: np.ndarray | None = None) -> dict[str, float]:
-        """Each recall and the overlap. `found` is (nq, k) rows, best first and padded with -1.
+        """Return each recall and the overlap. `found` is (nq, k) rows, best first and padded with -1.
 
         A search for more results may look further, which would flatter the first ten. So the last
         recall can come from a search of its own, which found `most`.
@@ -85,7 +89,7 @@ class RetrievalSet:
         return {f"recall@{k}": float(hits[:, :k].any(axis=1).mean()) for k in RANKS}
 
     def overlaps(self, found: np.ndarray, results: int = TOP) -> np.ndarray:
-        """(nq,): the share of each query's true ten that is among its first `results`."""
+        """Return the share of each query's true ten that is among its first `results`, as (nq,)."""
         wanted, found = self._nearest[:, :TOP], found[:, :results]
         counts = (found[:, :, None] == wanted[:, None]).any(axis=1).sum(axis=1)
         for q in self._tied_at(TOP):
@@ -95,7 +99,7 @@ class RetrievalSet:
         return counts / wanted.shape[1]
 
     def close_overlap(self, found: np.ndarray) -> float:
-        """The mean of the queries' `close_overlaps`."""
+        """Return the mean of the queries' `close_overlaps`."""
         return float(close_overlaps(found, self._nearest).mean())
 
     @cached_property
@@ -108,7 +112,7 @@ class RetrievalSet:
         return np.array([self._distances(q, rows) for q, rows in enumerate(self._nearest)])
 
     def _tied_at(self, rank: int) -> np.ndarray:
-        """The queries for which the row of that rank, from 1, is no nearer than the next."""
+        """Find the queries for which the row of that rank, from 1, is no nearer than the next."""
         true = self._true_distances
         return np.flatnonzero(true[:, rank - 1] == true[:, rank] if true.shape[1] > rank else [])
 
@@ -118,6 +122,6 @@ class RetrievalSet:
 
 
 def tuning_score(ids: np.ndarray, truth: np.ndarray) -> float:
-    """recall@1 + recall@10, by which `fit` compares its choices."""
+    """Return recall@1 + recall@10, by which `fit` compares its choices."""
     found = recalls(ids, truth)
     return found["recall@1"] + found["recall@10"]

@@ -73,7 +73,7 @@ def write_report(
     figures: Mapping[str, bytes],
     facts: Mapping[str, Any],
 ) -> dict[str, Path]:
-    """Each of `facts`, text or settings, is a section. Returns the paths of `write_figures`."""
+    """Write the report, with a section for each of `facts`, and return the paths of its images."""
     paths = write_figures(folder, figures)
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',

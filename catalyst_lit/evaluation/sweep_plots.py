@@ -37,7 +37,7 @@ def _text(value: Value) -> str:
 
 
 def swept_values(trials: Sequence[Trial]) -> dict[str, list[Value]]:
-    """The sorted values of each setting that differs among the finished trials."""
+    """Return the sorted values of each setting that differs among the finished trials."""
     values: dict[str, set[Value]] = {}
     for trial in filter(lambda trial: trial.recalls, trials):
         for key, value in _settings(trial).items():
@@ -50,7 +50,7 @@ def swept_values(trials: Sequence[Trial]) -> dict[str, list[Value]]:
 
 
 def lines_against(trials: Sequence[Trial], key: str, figure: str) -> dict[str, dict[Value, float]]:
-    """`figure` at each value of `key`: one line for each choice of the other swept settings."""
+    """Plot `figure` at each value of `key`, with one line for each choice of the other swept settings."""
     others = [other for other in swept_values(trials) if other != key]
     lines: dict[tuple[tuple[bool, Value], ...], dict[Value, float]] = {}
     for trial in trials:
@@ -83,7 +83,7 @@ def _draw(axes: Any, lines: dict[str, dict[Value, float]], values: list[Value]) 
 
 
 def sweep_figures(trials: Sequence[Trial]) -> dict[str, bytes]:
-    """For each swept setting, a PNG of each quantizer's recall@10, and of the overlap, against it."""
+    """Draw each quantizer's recall@10, and the overlap, against each swept setting, as PNGs."""
     names = list(dict.fromkeys(name for trial in trials for name in trial.figures))
     images = {}
     for key, values in swept_values(trials).items():
@@ -100,7 +100,7 @@ def sweep_figures(trials: Sequence[Trial]) -> dict[str, bytes]:
 
 
 def best_lambda_table(trials: Sequence[Trial]) -> Table | None:
-    """The paper's Table 3, if the sweep has a grid of λ and dout. Of equal trials the best counts."""
+    """Return the paper's Table 3, if the sweep has a grid of λ and dout. Of equal trials the best counts."""
     swept = swept_values(trials)
     if DOUT not in swept or not 0 < len(swept.get(LAMBDA, ())) <= MAX_GRID:
         return None

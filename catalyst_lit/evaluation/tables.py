@@ -1,4 +1,4 @@
-"""Results as tables of text, with the paper's figures beside them where it has some."""
+"""Results as tables of text, with the paper's metrics beside them where it has some."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Table(NamedTuple):
 
 
 def _percent(results: Sequence[Result], key: str) -> str:
-    """The mean over seeds, with the standard deviation if there are several."""
+    """Return the mean over seeds, with the standard deviation if there are several."""
     values = [100 * result[key] for result in results if key in result]
     if len(values) < 2:
         return f"{values[0]:.1f}" if values else "none"
@@ -57,7 +57,7 @@ def _grouped(results: Sequence[Result]) -> dict[tuple[str, int], list[Result]]:
 
 
 def results_table(results: Sequence[Result], title: str, dataset: str = "") -> Table:
-    """One row for each method and code length."""
+    """Make the results' table, with one row for each method and code length."""
     header = ["method", "bits", *MEASURES.values(), *TIMES.values()]
     rows, papers = [], []
     for (method, bits), group in _grouped(results).items():
@@ -81,7 +81,7 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
 def bits_table(
     results: Sequence[Result], lengths: Sequence[int], title: str, dataset: str = ""
 ) -> Table:
-    """Recall@10 with a column for each code length."""
+    """Make a table of recall@10, with a column for each code length."""
     groups, rows = _grouped(results), []
     for method in dict.fromkeys(method for method, _ in groups):
         rows.append(
@@ -105,7 +105,7 @@ def as_cell(value: Any) -> Any:
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """Cells that hold a semicolon or a tab are quoted too: some spreadsheets split on those."""
+    """Write rows as CSV. Cells with a semicolon or a tab are quoted too, since some spreadsheets split on those."""
     text = io.StringIO()
     plain = csv.writer(text, lineterminator="\n")
     quoted = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)

@@ -71,7 +71,7 @@ def ranked(records: Mapping[str, Mapping[str, Any]]) -> list[Trial]:
 
 
 def within_noise(trials: Sequence[Trial], queries: int) -> str | None:
-    """A sentence, if the first of the ranked trials leads the next by less than chance might give."""
+    """Return a sentence, if the first of the ranked trials leads the next by less than chance might give."""
     if len(trials) < 2 or trials[1].status != "ok":
         return None
     first, second = (trial.recalls[1] for trial in trials[:2])
@@ -86,7 +86,7 @@ def within_noise(trials: Sequence[Trial], queries: int) -> str | None:
 
 
 def trial_rows(trials: Sequence[Trial]) -> list[list[Any]]:
-    """With a header; recalls are fractions."""
+    """Return a header and a row for each trial, with recalls as fractions."""
     rows: list[list[Any]] = [COLUMNS]
     for rank, t in enumerate(trials, 1):
         settings = [t.config["loss"].get("lambda_koleo"), t.dout, t.r2, t.bits or None]
@@ -97,7 +97,7 @@ def trial_rows(trials: Sequence[Trial]) -> list[list[Any]]:
 
 
 def trials_table(trials: Sequence[Trial]) -> Table:
-    """Failures are cut short here; the CSV has them whole."""
+    """Make the trials' table. Failures are cut short here, and the CSV has them whole."""
     header, *rows = trial_rows(trials)
     shared = set.intersection(*(set(t.overrides) for t in trials)) if trials else set()
 
@@ -114,7 +114,7 @@ def trials_table(trials: Sequence[Trial]) -> Table:
 
 
 def recall_curves(trials: Sequence[Trial]) -> dict[str, Sequence[tuple[float, float]]]:
-    """For each dout, the best recall@10 at each code length."""
+    """Return each dout's best recall@10 at each code length."""
     best: dict[int, dict[int, float]] = {}
     for t in trials:
         if t.recalls and t.dout:

@@ -24,7 +24,7 @@ def _squared_distances(queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def neighbour_distances(
     queries: np.ndarray, base: np.ndarray, far: int = 100
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each query's distance to its nearest row and to its `far`-th (or the last, if fewer)."""
+    """Return each query's distance to its nearest row and to its `far`-th (or the last, if fewer)."""
     queries, far = queries[:MAX_QUERIES], min(far, len(base))
     best = np.full((len(queries), far), np.inf, np.float32)
     for block in blocks(base, rows=8192):
@@ -33,20 +33,20 @@ def neighbour_distances(
 
 
 def overlap(near: np.ndarray, far: np.ndarray) -> float:
-    """The chance that one query's `near` distance exceeds another query's `far` distance."""
+    """Return the chance that one query's `near` distance exceeds another query's `far` distance."""
     pairs = np.searchsorted(np.sort(far), near).sum() - (near > far).sum()
     return float(pairs / max(1, len(near) * (len(near) - 1)))
 
 
 def plane_angles(rows: np.ndarray, seed: int) -> np.ndarray:
-    """The rows' angles within a random plane through the origin."""
+    """Return the rows' angles within a random plane through the origin."""
     plane = np.linalg.qr(np.random.default_rng(seed).standard_normal((rows.shape[1], 2)))[0]
     projected = rows @ plane
     return np.arctan2(projected[:, -1], projected[:, 0])
 
 
 def _radii(true_squared: np.ndarray) -> np.ndarray:
-    """The squared radii that just reach each of RECALL_LEVELS."""
+    """Return the squared radii that just reach each of RECALL_LEVELS."""
     return np.quantile(true_squared, RECALL_LEVELS, method="inverted_cdf") * (1 + 1e-5) + 1e-12
 
 
@@ -62,7 +62,7 @@ def range_curve(task: RetrievalSet) -> np.ndarray:
 
 
 def quantized_range_curve(task: RetrievalSet, quantizer: FixedQuantizer) -> np.ndarray:
-    """The same through the quantizer's own range search, for a set in output space."""
+    """Measure the range-search curve through the quantizer's own range search, for a set in output space."""
     task, codes = task.smaller(MAX_QUERIES), map_blocks(quantizer.encode, task.base)
     radii = _radii(np.square(quantizer.reconstruct(codes[task.truth]) - task.queries).sum(axis=1))
     counts = np.zeros(len(radii))
@@ -71,8 +71,3 @@ def quantized_range_curve(task: RetrievalSet, quantizer: FixedQuantizer) -> np.n
             np.sort(quantizer.range_search(codes, queries, radii[-1])[1]), radii
         )
     return counts / len(task.queries)
-
-
-def lattice_range_curve(task: RetrievalSet, lattice: FixedQuantizer) -> np.ndarray:
-    """The earlier name of `quantized_range_curve`."""
-    return quantized_range_curve(task, lattice)

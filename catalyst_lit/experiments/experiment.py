@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.building.build import build, is_linear
+from catalyst_lit.building.dout import code_of
 from catalyst_lit.building.held_out import split_queries
 from catalyst_lit.building.networks import setup_for
-from catalyst_lit.building.width import code_of
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.evaluation.comparison import peer_for
+from catalyst_lit.evaluation.comparison import baseline_for
 from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees
 from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, score, score_model
 from catalyst_lit.evaluation.recall import TOP, RetrievalSet
@@ -57,10 +57,10 @@ class Experiment:
         plan.recipe.mining.check_rows(rows, self.splits.name)
         for method, bits, seed in self.cases():
             self._left_out[method, bits] = why = plan.why_left_out(method, bits, dim, rows)
-            if not why and (peer := plan.row(method, bits).peer):
+            if not why and (baseline := plan.row(method, bits).baseline):
                 with contextlib.suppress(NotApplicable):
                     if (
-                        isinstance(self.quantizer(peer, dim, bits, seed), FaissCodec)
+                        isinstance(self.quantizer(baseline, dim, bits, seed), FaissCodec)
                         and rows < CENTROIDS
                     ):
                         raise CatalystError(
@@ -76,12 +76,12 @@ class Experiment:
         return device_for(trainer.get("accelerator", "auto"), trainer.get("devices"))
 
     def left_out(self, method: str, bits: int) -> str | None:
-        """Why, if the method does not exist at this length."""
+        """Say why the method does not exist at this length, if it does not."""
         return self._left_out.get((method, bits))
 
     @cached_property
     def data(self) -> TrainingData:
-        """As in `fit`, unusual rows are left out, and sample queries validate and weigh."""
+        """Return the training data. As in `fit`, outliers are left out, and sample queries validate and weigh."""
         splits, queries, weighing = self.splits, self.splits.val_query, None
         space = (usual := Usual.of(splits.train, splits.metric)).space
         if splits.train_queries is not None:
@@ -95,7 +95,7 @@ class Experiment:
         base, rows, whole = usual.only(splits.val_base), usual.only(splits.train, least), None
         asked = queries if weighing is not None else usual.only(queries)
         if not (
-            space.extra_width
+            space.extra_dims
             or (base is splits.val_base and rows is splits.train and asked is queries)
         ):
             whole = fingerprint(
@@ -116,7 +116,7 @@ class Experiment:
 
     @cached_property
     def test(self) -> RetrievalSet:
-        """Its truth comes from a space that keeps the order of all rows, however long."""
+        """Return the test set. Its truth comes from a space that keeps the order of all rows, however long."""
         splits, space = self.splits, self.data.space
         whole = max(space, Space.around(splits.base, splits.metric), key=lambda s: s.max_norm)
         if splits.stream:
@@ -128,21 +128,21 @@ class Experiment:
         if given := splits.truth:
             check_agrees(given, task.recalls(given.rows[: len(checked), :1])["recall@1"])
             queries = as_floats(splits.query, "queries")
-            queries = space.query(queries) if space.extra_width else queries
+            queries = space.query(queries) if space.extra_dims else queries
             nearest = given.rows[:, : TOP + 1] if given.rows.shape[1] >= TOP else None
             task = RetrievalSet(task.base, queries, given.rows[:, 0], nearest)
         return task if whole is space else replace(task, base=self._lifted(splits.base, space))
 
     @staticmethod
     def _lifted(rows: np.ndarray, space: Space) -> np.ndarray:
-        """The splits are scaled for "cosine" already, so only "ip" is left to map."""
-        return map_blocks(space.stored, rows) if space.extra_width else rows
+        """Map rows into the space. The splits are scaled for "cosine" already, so only "ip" is left."""
+        return map_blocks(space.stored, rows) if space.extra_dims else rows
 
     def _with_truth(
         self, split: str, base: np.ndarray, queries: np.ndarray, space: Space
     ) -> RetrievalSet:
         recipe = self.plan.recipe
-        queries = space.query(as_floats(queries, "queries")) if space.extra_width else queries
+        queries = space.query(as_floats(queries, "queries")) if space.extra_dims else queries
         with progress(f"Finding the true neighbours of the {split} queries"):
             base = self._lifted(base, space)
             return RetrievalSet.of(base, queries, self.cache, recipe.mining.backend, self.device)
@@ -154,7 +154,7 @@ class Experiment:
         return self.plan.cases()
 
     def built(self, method: str, bits: int, seed: int) -> TrainedModel:
-        """The row's model or, for one of Faiss's codecs, the one whose catalyzer it follows."""
+        """Return the row's model or, for one of Faiss's codecs, the one whose catalyzer it follows."""
         if (case := (method, bits, seed)) not in self._built:
             spec, recipe, _ = self.plan.row(*case)
             assert spec is not None
@@ -162,12 +162,12 @@ class Experiment:
         return self._built[case]
 
     def with_models(self) -> list[Case]:
-        """The cases that need a model, in the order of training: the main codec's catalyzers first."""
+        """Return the cases that need a model, in the order of training: the main codec's catalyzers first."""
         plan, ranks = self.plan, {}
         for case in self.cases():
             if not self._left_out[case[:2]] and (row := plan.row(*case)).spec:
                 catalyzer = row.spec.transform == CATALYST
-                if catalyzer or not row.peer:
+                if catalyzer or not row.baseline:
                     ranks[case] = not catalyzer, plan.parts(case[0])["code"] != plan.main_codec
         return sorted(ranks, key=ranks.__getitem__)
 
@@ -181,7 +181,7 @@ class Experiment:
         ]
 
     def _main_cases(self) -> list[Case]:
-        """Those that have the main method's transform, head and code, whatever their decoder."""
+        """Return the cases that have the main method's transform, head and code, whatever their decoder."""
         plan, cases = self.plan, self.with_models()
 
         def body(method: str) -> list[object]:
@@ -189,15 +189,15 @@ class Experiment:
             return [parts["transform"], parts.get("head"), plan.network_codec(parts["code"])]
 
         main = [case for case in cases if body(case[0]) == body(plan.main_method)]
-        return main or [case for case in cases if not plan.row(*case).peer]
+        return main or [case for case in cases if not plan.row(*case).baseline]
 
     def kept(self) -> TrainedModel | None:
-        """The run's main model: the main method's first, with a decoder if any row has one."""
+        """Return the run's main model: the main method's first, with a decoder if any row has one."""
         models = [self.built(*case) for case in self._main_cases()]
         return max(models, key=lambda each: each.model.decoder is not None, default=None)
 
     def main_dout(self) -> int | None:
-        """The width of the main model, if it has one length and no network must be trained to tell."""
+        """Return the dimension of the main model, if it has one length and no network must be trained to tell."""
         if len(self.plan.lengths) > 1 or not (cases := self._main_cases()):
             return None
         spec, recipe, _ = self.plan.row(*cases[0])
@@ -208,23 +208,23 @@ class Experiment:
         return code_of(spec, self.data, recipe, self.run).dim
 
     def prepare(self, method: str, bits: int, seed: int) -> tuple[Transform, int, float]:
-        """The method's transform, the width of its output, and the seconds that training it took."""
-        (spec, recipe, peer), rows = self.plan.row(method, bits, seed), self.data.rows
+        """Return the method's transform, the dimension of its output, and the seconds that training it took."""
+        (spec, recipe, baseline), rows = self.plan.row(method, bits, seed), self.data.rows
         if spec is None:
             return identity, rows.shape[1], 0.0
-        if peer and spec.transform != CATALYST:
-            width, start = code_of(spec, self.data, recipe, self.run).dim, time.perf_counter()
-            return PCA.train(rows, width), width, time.perf_counter() - start
+        if baseline and spec.transform != CATALYST:
+            dim, start = code_of(spec, self.data, recipe, self.run).dim, time.perf_counter()
+            return PCA.train(rows, dim), dim, time.perf_counter() - start
         model, trained = self.built(method, bits, seed)
         return model.embed, model.quantizer.dim, trained.seconds
 
     def score(self, method: str, bits: int, seed: int, task: RetrievalSet) -> Result | None:
-        """None where the method does not exist at this length."""
+        """Score one method, or return None where it does not exist at this length."""
         try:
             if why := self.left_out(method, bits):
                 raise NotApplicable(why)
-            if peer := self.plan.row(method, bits, seed).peer:
-                return self._score_peer(peer, (method, bits, seed), task) | {"seed": seed}
+            if baseline := self.plan.row(method, bits, seed).baseline:
+                return self._score_baseline(baseline, (method, bits, seed), task) | {"seed": seed}
         except NotApplicable as reason:
             note(f"Left out {method}: {reason}")
             return None
@@ -240,34 +240,36 @@ class Experiment:
         return result | {"bits": self.shown_bits((method, bits, seed)), "seed": seed}
 
     def shown_bits(self, case: Case) -> int:
-        """A radius or a recall gives a model its own length. Others stand with those of their size."""
+        """Return the length that a case is listed under. A radius or a recall gives a model its own."""
         model, spec = self.built(*case).model, self.plan.row(*case).spec
         if spec and spec.recall:
             return 8 * model.code_size
         return model.quantizer.bits if self.plan.r2 else case[1]
 
-    def peer(self, codec: str, case: Case) -> tuple[Transform, Callable[[], Quantizer], np.ndarray]:
-        """What a row's vectors go through first, what makes its codec, and the rows that it learns from."""
-        transform, width, _ = self.prepare(*case)
+    def baseline(
+        self, codec: str, case: Case
+    ) -> tuple[Transform, Callable[[], Quantizer], np.ndarray]:
+        """Return what a row's vectors go through first, what makes its codec, and the rows that it learns from."""
+        transform, dim, _ = self.prepare(*case)
         make = functools.partial(self.plan.build, codec, bits=case[1], seed=case[2])
         if transform is identity:
-            transform, quantizer = peer_for(codec, make, width, self.data.space)
-            again = functools.partial(_codec_of, codec, make, width, self.data.space)
+            transform, quantizer = baseline_for(codec, make, dim, self.data.space)
+            again = functools.partial(_codec_of, codec, make, dim, self.data.space)
         else:
-            quantizer = (again := functools.partial(make, width))()
+            quantizer = (again := functools.partial(make, dim))()
         return (
             transform,
             again,
             sample(self.data.rows, getattr(quantizer, "train_rows", QUANTIZER_ROWS)),
         )
 
-    def _score_peer(self, codec: str, case: Case, task: RetrievalSet) -> Result:
-        transform, make, rows = self.peer(codec, case)
+    def _score_baseline(self, codec: str, case: Case, task: RetrievalSet) -> Result:
+        transform, make, rows = self.baseline(codec, case)
         result = score(case[0], transform, quantizer := make(), rows, task, self.prepare(*case)[2])
         if self.plan.row(*case).spec is None and isinstance(quantizer, FaissCodec):
             result["model_bytes"] = quantizer.model_bytes()
         return result
 
 
-def _codec_of(codec: str, make: Any, width: int, space: Space) -> Quantizer:
-    return peer_for(codec, make, width, space)[1]
+def _codec_of(codec: str, make: Any, dim: int, space: Space) -> Quantizer:
+    return baseline_for(codec, make, dim, space)[1]

@@ -41,7 +41,7 @@ def check_figures(names: Any) -> None:
 def spread_moons(
     points: np.ndarray, rank_weight: float, koleo_weight: float, steps: int = 500
 ) -> np.ndarray:
-    """2-d points after a small network that maps them into the unit disk."""
+    """Return 2-d points after a small network has mapped them into the unit disk."""
     rows, positives = torch.tensor(points), torch.tensor(other_rows(points, 10)).long()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
@@ -79,7 +79,7 @@ def two_moons(count: int = 1000) -> bytes:
 
 
 def angles_by_lambda(experiment: Experiment) -> bytes:
-    """As in the paper: the triplet loss at dout 8, here for two epochs each."""
+    """Measure the angles at each λ as in the paper, with the triplet loss at dout 8, here for two epochs."""
     data, sets = experiment.data, {}
     recipe = experiment.plan.recipe.for_rows(*data.rows.shape)
     lattice, epochs = SphereLattice(8, 10), min(2, limits_of(recipe.trainer)["max_epochs"] or 2)
@@ -98,7 +98,7 @@ def angles_by_lambda(experiment: Experiment) -> bytes:
     return plots.angle_histograms(sets)
 
 
-def peer_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plots.Curve]:
+def baseline_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plots.Curve]:
     """Validation recall@10 of PQ and OPQ, at the whole bytes nearest to `lengths`."""
     rows, task = experiment.data.rows, experiment.data.validation
     sizes = sorted({8 * max(1, round(bits / 8)) for bits in lengths})
@@ -118,7 +118,7 @@ def peer_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plo
 def _length_curve(
     outputs: RetrievalSet, like: FixedQuantizer, lengths: Sequence[int]
 ) -> plots.Curve:
-    """Recall@10 of quantizers of one kind and width, at those of `lengths` that it has."""
+    """Measure recall@10 of quantizers of one kind and dimension, at those of `lengths` that it has."""
     curve = []
     for bits in lengths:
         with contextlib.suppress(CatalystError):
@@ -130,7 +130,7 @@ def _length_curve(
 
 
 def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes], dict[str, float]]:
-    """The figures that apply to this run, and the measurements behind them."""
+    """Draw the figures that apply to this run, and return them with the measurements behind them."""
     images, kept = {}, experiment.kept()
     measured: dict[str, float] = {}
     if not names:
@@ -176,7 +176,7 @@ def draw(experiment: Experiment, names: Sequence[str]) -> tuple[dict[str, bytes]
                 )
             }
             images["bits"] = plots.recall_against_bits(
-                {k: v for k, v in curves.items() if v} | peer_curves(experiment, lengths[::2])
+                {k: v for k, v in curves.items() if v} | baseline_curves(experiment, lengths[::2])
             )
         if "range" in names:
             counts = {name: uniformity.range_curve(t) for name, t in spaces.items()}

@@ -35,28 +35,28 @@ from catalyst_lit.spec import (
 from catalyst_lit.training.recipe import Recipe
 from catalyst_lit.training.settings import Factory
 
-PEER_PARTS = {"transform", "code", "bits"}  # that the name of one of Faiss's codecs may state
+BASELINE_PARTS = {"transform", "code", "bits"}  # that the name of one of Faiss's codecs may state
 ANY_ROWS = 10**9  # until the data is read
 
 
 def fixed_class(factory: Any) -> type[FixedQuantizer] | None:
-    """The FixedQuantizer that `factory` builds, if it is such a class or a class method of one."""
+    """Return the FixedQuantizer that `factory` builds, if it is such a class or a class method of one."""
     target = getattr(factory, "func", factory)
     owner = getattr(target, "__self__", target)
     return owner if isinstance(owner, type) and issubclass(owner, FixedQuantizer) else None
 
 
 class Row(NamedTuple):
-    """A row of the table: a model or, with `peer`, one of Faiss's codecs after any transform of one."""
+    """A row of the table: a model or, with `baseline`, one of Faiss's codecs after any transform of one."""
 
     spec: Spec | None
     recipe: Recipe
-    peer: str | None = None
+    baseline: str | None = None
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What a run is to measure. Creating it checks all that can be checked without the data."""
+    """A Plan says what a run is to measure. Creating it checks all that can be checked without the data."""
 
     recipe: Recipe
     methods: Sequence[str]
@@ -104,10 +104,12 @@ class Plan:
         get_kernel()
 
     def parts(self, method: str) -> dict[str, Any]:
-        """What its name states. Its `code` is one of `codecs`."""
+        """Return the fields that a method's name states. Its `code` is one of `codecs`."""
         parts = parts_of(method) or {"code": None}
         if (codec := parts["code"]) in self.codecs and (
-            "transform" in parts if fixed_class(self.codecs[codec]) else parts.keys() <= PEER_PARTS
+            "transform" in parts
+            if fixed_class(self.codecs[codec])
+            else parts.keys() <= BASELINE_PARTS
         ):
             return parts
         raise CatalystError(
@@ -116,7 +118,7 @@ class Plan:
         )
 
     def cases(self) -> list[tuple[str, int, int]]:
-        """(method, bits, seed). Only methods that use a seed are repeated over seeds."""
+        """List each (method, bits, seed). Only methods that use a seed are repeated over seeds."""
         cases = []
         for bits, method in itertools.product(self.lengths, self.methods):
             parts = self.parts(method)
@@ -127,34 +129,37 @@ class Plan:
 
     def row(self, method: str, bits: int, seed: int = 0) -> Row:
         parts, recipe = self.parts(method), replace(self.recipe, seed=seed)
-        peer = None if fixed_class(self.codecs[parts["code"]]) else parts["code"]
+        baseline = None if fixed_class(self.codecs[parts["code"]]) else parts["code"]
         if "transform" not in parts:
-            return Row(None, recipe, peer)
+            return Row(None, recipe, baseline)
         codec = self.network_codec(parts["code"])
         sizes: dict[str, Any] = {"bits": bits, "cells": self.cells if codec == TRELLIS else None}
         if "recall" in parts or (self.recall is not None and self._takes_recall(method)):
             sizes |= {"bits": None, "recall": self.recall}
         fields: dict[str, Any] = {**sizes, **parts, "code": self._kind(codec)}
-        spec = self._in_this_table(Spec(**fields), codec, peer)
+        spec = self._in_this_table(Spec(**fields), codec, baseline)
         if getattr(self.codecs[codec], "func", self.codecs[codec]) != Trellis.for_bits:
             make = Factory(functools.partial(self.build, codec), {"_target_": codec})
             recipe = replace(recipe, quantizer=make)
         dout = recipe.model.dout
-        if not is_linear(spec, recipe) or peer:
+        if not is_linear(spec, recipe) or baseline:
             given = None if spec.code == SIGN else self.set_quantizer(codec, bits)
             dout = given.dim if given else None
         elif (spec.head or spec.recall or spec.transform == AUTO) and method != self.main_method:
-            dout = None  # it chooses its width, and model.dout is meant for another row
-        return Row(spec, replace(recipe, model=replace(recipe.model, dout=dout)), peer)
+            dout = None  # it chooses its dimension, and model.dout is meant for another row
+        return Row(spec, replace(recipe, model=replace(recipe.model, dout=dout)), baseline)
 
     def _takes_recall(self, method: str) -> bool:
         parts = self.parts(method)
         plain = parts.get("transform") != CATALYST and "head" not in parts
         return plain and parts["code"] == TRELLIS and parts.get("stages") != 1
 
-    def _in_this_table(self, spec: Spec, codec: str, peer: str | None) -> Spec:
-        """A decoder goes on the table's end-to-end catalyzer, if it has one. A catalyzer that
-        states no decoder gets none if another row shows it with one, or if its code is not tried."""
+    def _in_this_table(self, spec: Spec, codec: str, baseline: str | None) -> Spec:
+        """Adapt a Spec to the table: a decoder goes on its end-to-end catalyzer, if it has one.
+
+        A catalyzer that states no decoder gets none if another row shows it with one, or if its
+        code is not tried.
+        """
         if spec.transform != CATALYST:
             return spec
         alike = [p for p in map(self.parts, self.methods) if p["code"] == codec]
@@ -163,14 +168,16 @@ class Plan:
         twin = {"decoder": True, "head": spec.head, "bits": spec.bits, "cells": spec.cells}
         unstated = {"head": None, "bits": spec.bits, "cells": spec.cells and self.cells}
         shown = any((unstated | parts).items() >= twin.items() for parts in alike)
-        if spec.decoder is None and (peer or shown or codec not in self.recipe.decoder.tried_for):
+        if spec.decoder is None and (
+            baseline or shown or codec not in self.recipe.decoder.tried_for
+        ):
             return replace(spec, decoder=False)
         return spec
 
     def why_left_out(
         self, method: str, bits: int, din: int = Trellis.max_dim, rows: int = ANY_ROWS
     ) -> str | None:
-        """If its code does not exist at that size. For the main method, that is an error."""
+        """Say why a method's code does not exist at that size, if so. For the main method, that is an error."""
         try:
             spec, recipe, _ = self.row(method, bits)
             if spec:
@@ -190,12 +197,12 @@ class Plan:
 
     @property
     def trainable(self) -> list[str]:
-        """The codecs whose catalyzer can be a run's main one: the fixed ones but the sign."""
+        """Return the codecs whose catalyzer can be a run's main one: the fixed ones but the sign."""
         return [c for c, factory in self.codecs.items() if fixed_class(factory) and c != SIGN]
 
     @cached_property
     def main_method(self) -> str:
-        """The first with a catalyzer and a trainable codec, or else the first with such a codec.
+        """Return the first method with a catalyzer and a trainable codec, or else the first with such a codec.
 
         The run keeps its model, and a sweep ranks it. It states no decoder and no end-to-end training.
         """
@@ -208,16 +215,16 @@ class Plan:
 
     @property
     def main_codec(self) -> str:
-        """That of the main method. Faiss's codecs use its catalyzer."""
+        """Return the main method's codec. Faiss's codecs use its catalyzer."""
         return self.parts(self.main_method)["code"]
 
     def network_codec(self, codec: str) -> str:
-        """The fixed quantizer that the network in front of `codec` is trained for."""
+        """Return the fixed quantizer that the network in front of `codec` is trained for."""
         return codec if fixed_class(self.codecs[codec]) else self.main_codec
 
     @property
     def lengths(self) -> list[int]:
-        """The code lengths. With a set radius, the others get the main quantizer's whole bytes."""
+        """Return the code lengths. With a set radius, the others get the main quantizer's whole bytes."""
         if self.r2 is not None and (main := self.set_quantizer(self.main_codec, self.bits)):
             return [8 * main.code_size]
         return list(self.repeat_bits or [self.bits])
@@ -226,7 +233,7 @@ class Plan:
         return argument in inspect.signature(self.codecs[codec]).parameters
 
     def build(self, codec: str, dim: int, bits: int, seed: int = 0, **more: Any) -> Any:
-        """The quantizer that `codec` names. It gets those of our arguments that it takes."""
+        """Return the quantizer that `codec` names. It gets those of our arguments that it takes."""
         factory, offered = self.codecs[codec], {"seed": seed, "r2": self.r2}
         arguments = {name: value for name, value in offered.items() if self.takes(codec, name)}
         if self.takes(codec, "bits") or not fixed_class(factory):
@@ -240,7 +247,7 @@ class Plan:
         return quantizer
 
     def set_quantizer(self, codec: str, bits: int) -> FixedQuantizer | None:
-        """The fixed quantizer, unless its width is left to the data."""
+        """Return the fixed quantizer, unless its dimension is left to the data."""
         dout = self.recipe.model.dout
         if self.r2 is not None and self.takes(codec, "r2"):
             dout = dout or min(MAX_DIM, max(4, math.ceil(self.bits * 3 / 8)))

@@ -79,7 +79,7 @@ def score_and_report(
     files = {}
     for case in experiment.with_models():
         model = experiment.built(*case).model
-        if not (experiment.plan.row(*case).peer or isinstance(model.catalyzer, Unfrozen)):
+        if not (experiment.plan.row(*case).baseline or isinstance(model.catalyzer, Unfrozen)):
             name = "{}/{}-{}-seed{}.safetensors".format(MODELS_FOLDER, *case)
             model.save(folder / name)
             files[case] = {"model": name, "model_bytes": (folder / name).stat().st_size}
@@ -142,7 +142,7 @@ def _metrics(
         "results": results,
         "lengths": experiment.plan.lengths,
         "summary": summary | measured,
-        "best_epoch_figures": dict(kept.trained.best_figures) if kept else {},
+        "best_epoch_figures": dict(kept.trained.best_metrics) if kept else {},
         **(
             {"logged_figures": logged}
             if (logged := _users_figures(kept.trained.records if kept else []))
@@ -158,7 +158,7 @@ def _metrics(
 
 
 def _users_figures(records: list[dict[str, float]]) -> dict[str, dict[str, float]]:
-    """By name, and by epoch from 1."""
+    """Collect the metrics that a user's parts have logged, by name and by epoch from 1."""
     figures: dict[str, dict[str, float]] = {}
     for record in records:
         for name, value in record.items():
@@ -168,7 +168,7 @@ def _users_figures(records: list[dict[str, float]]) -> dict[str, dict[str, float
 
 
 def _flat(metrics: dict[str, Any]) -> dict[str, Any]:
-    """The figures that a dashboard compares runs by."""
+    """Return the metrics that a dashboard compares runs by."""
     best = {f"best/{name}": value for name, value in metrics["best_epoch_figures"].items()}
     recalls = {
         f"{metrics['split']}/{result['method']}/{key}": result[key]

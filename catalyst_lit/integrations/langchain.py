@@ -29,7 +29,7 @@ INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is not the id 7
 
 
 def _listed(values: Any) -> list[Any]:
-    """A single text or number is one value, and not its characters."""
+    """Return values as a list. A single text or number is one value, and not its characters."""
     return (
         list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     )
@@ -45,7 +45,9 @@ def _refuse_others(settings: dict[str, Any]) -> None:
 
 
 class CatalystVectorStore(VectorStore):
-    """Documents in a `collection`: a Collection, or its folder. A new one has the metric "cosine".
+    """A LangChain store whose documents are in a `collection`: a Collection, or its folder.
+
+    A new one has the metric "cosine".
 
     A payload is a document's metadata, with its text under `text_key`. `filter` is a collection's
     `where`, and a score is its distance: smaller is nearer.
@@ -73,7 +75,7 @@ class CatalystVectorStore(VectorStore):
         batch_size: int | None = None,
         **settings: Any,
     ) -> Self:
-        """`settings` are those of the class, and must have `collection`."""
+        """Make a store of these texts. `settings` are those of the class, and must have `collection`."""
         if "collection" not in settings:
             raise CatalystError('The documents need a place. Give one, as in collection="docs/".')
         store = cls(embedding=embedding, **settings)
@@ -93,7 +95,7 @@ class CatalystVectorStore(VectorStore):
         batch_size: int | None = None,
         **others: Any,
     ) -> list[str]:
-        """A text replaces the one that has its id, also within the call. `batch_size` texts are embedded at a time."""
+        """Add texts, `batch_size` at a time. A text replaces the one that has its id, also within the call."""
         _refuse_others(others)
         texts, ids = _listed(texts), [] if ids is None else _listed(ids)
         metadatas = [] if metadatas is None else list(metadatas)
@@ -125,7 +127,7 @@ class CatalystVectorStore(VectorStore):
     def delete(
         self, ids: list[str] | None = None, filter: dict[str, Any] | None = None, **others: Any
     ) -> bool:
-        """Those with these ids, or those that pass the filter. It never deletes all by default."""
+        """Delete the documents with these ids, or those that pass the filter. It never deletes all by default."""
         _refuse_others(others)
         if ids is None and not filter:
             raise CatalystError(
@@ -164,9 +166,14 @@ class CatalystVectorStore(VectorStore):
         return self.similarity_search_by_vector(embedding, k, filter, **others)
 
     def max_marginal_relevance_search_by_vector(
-        self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5,
-        filter: Any = None, **others: Any,
-    ) -> list[Document]:  # fmt: skip
+        self,
+        embedding: list[float],
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Any = None,
+        **others: Any,
+    ) -> list[Document]:
         _refuse_others(others)
         hits = self.collection.search(embedding, max(k, fetch_k), where=filter)
         rows = [row for row in self.collection.get([hit.id for hit in hits]) if row]
@@ -175,9 +182,14 @@ class CatalystVectorStore(VectorStore):
         return [self._document(rows[at]) for at in chosen]
 
     def max_marginal_relevance_search(
-        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5,
-        filter: Any = None, **others: Any,
-    ) -> list[Document]:  # fmt: skip
+        self,
+        query: str,
+        k: int = 4,
+        fetch_k: int = 20,
+        lambda_mult: float = 0.5,
+        filter: Any = None,
+        **others: Any,
+    ) -> list[Document]:
         return self.max_marginal_relevance_search_by_vector(
             self._embedding.embed_query(query), k, fetch_k, lambda_mult, filter, **others
         )
@@ -185,7 +197,7 @@ class CatalystVectorStore(VectorStore):
     def _similarity_search_with_relevance_scores(
         self, query: str, k: int = 4, filter: Any = None, **others: Any
     ) -> list[tuple[Document, float]]:
-        """A relevance is the cosine, cut off at 0. Under other metrics, no distance tells that."""
+        """Search with the cosine, cut off at 0, as the relevance. Under other metrics, no distance tells that."""
         _refuse_others(others)
         embedding = np.asarray(self._embedding.embed_query(query), float)
         hits = self.collection.search(embedding, k, where=filter)
@@ -209,14 +221,14 @@ class CatalystVectorStore(VectorStore):
         return await run_in_executor(None, search, query, k, **others)
 
     def _own_ids(self, ids: Iterable[Any]) -> list[Any]:
-        """LangChain's ids are text. A collection that was filled otherwise may have integers."""
+        """Convert LangChain's ids, which are text. A collection that was filled otherwise may have integers."""
         names = [str(name) for name in _listed(ids)]
         if self.collection.id_kind in (None, "str"):
             return names
         return [int(name) if INTEGER.fullmatch(name) else name for name in names]
 
     def _possible_ids(self, ids: Iterable[Any]) -> list[Any]:
-        """Each once, and without those that no row can have."""
+        """Return each id once, without those that no row can have."""
         kind = str if self.collection.id_kind in (None, "str") else int
         own = dict.fromkeys(self._own_ids(ids))
         return [

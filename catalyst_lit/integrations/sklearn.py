@@ -29,11 +29,11 @@ BLUR = 0.3  # of each column's deviation, for the copies that fill up too few ro
 
 
 class BadSetting(CatalystError, ValueError):
-    """scikit-learn's tools expect a ValueError."""
+    """A CatalystError that is also the ValueError which scikit-learn's tools expect."""
 
 
 class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """`fit` as a transformer. Without `bits`, `method` or `recall`, it fits for a recall of 0.95.
+    """A scikit-learn transformer around `fit`. Without `bits`, `method` or `recall`, it fits for a recall of 0.95.
 
     `transform` gives the vectors that the rows' codes stand for. With output="codes" it gives the
     codes themselves as uint8, and with output="vectors" what the catalyzer or the principal axes make
@@ -86,8 +86,8 @@ class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         # Without a decoder, a catalyzer's codes stand for points on its sphere.
         origin = np.zeros((1, model.quantizer.dim), np.float32)
         self._decodes = model.decoder is not None or model.front.inverse(origin) is not None
-        widths = {"codes": model.quantizer.code_size, "decoded": model.dim * self._decodes}
-        self._n_features_out = widths.get(self.output) or model.quantizer.dim
+        dims = {"codes": model.quantizer.code_size, "decoded": model.dim * self._decodes}
+        self._n_features_out = dims.get(self.output) or model.quantizer.dim
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -104,7 +104,7 @@ class CatalystEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             )
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """A catalyzer needs its decoder for this: let its `method` end in "+rerank"."""
+        """Decode the codes. A catalyzer needs its decoder for this: let its `method` end in "+rerank"."""
         check_is_fitted(self)
         given, index = check_array(X), self.index_
         with _as_value_errors():

@@ -16,7 +16,7 @@ from catalyst_lit.vectors.spanning import is_wide
 
 @functools.cache
 def has_fast_bfloat16(device_type: str) -> bool:
-    """Without hardware for it, bfloat16 is slower than float32."""
+    """Tell whether the device has hardware for bfloat16, without which it is slower than float32."""
     if device_type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     flags = cpu_facts().get("flags", "").split()
@@ -24,7 +24,9 @@ def has_fast_bfloat16(device_type: str) -> bool:
 
 
 class Perceptron(nn.Module):
-    """`depth` times Linear, BatchNorm, ReLU; then Linear. `skip` adds a linear path around it all.
+    """A network of `depth` times Linear, BatchNorm and ReLU, and then a Linear.
+
+    `skip` adds a linear path around it all.
 
     Inputs are centred and scaled by the buffers `mean` and `scale`, which start as 0 and 1.
     With `bfloat16`, training runs the hidden layers in that type where the hardware has it.
@@ -48,14 +50,14 @@ class Perceptron(nn.Module):
         self.mixed_precision = bfloat16
         self.register_buffer("mean", torch.zeros(din))
         self.register_buffer("scale", torch.ones(()))
-        widths = [din] + [hidden] * whole_number("depth", depth, 1, MAX_DEPTH)
-        self.linears = nn.ModuleList(nn.Linear(width, hidden) for width in widths[:-1])
+        dims = [din] + [hidden] * whole_number("depth", depth, 1, MAX_DEPTH)
+        self.linears = nn.ModuleList(nn.Linear(dim, hidden) for dim in dims[:-1])
         self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in range(depth))
         self.last = nn.Linear(hidden, dout)
         self.skip = nn.Linear(din, dout, bias=False) if skip else None
 
     def forward(self, x: Tensor) -> Tensor:
-        """(batch, din) to (batch, dout)."""
+        """Map (batch, din) inputs to (batch, dout) outputs."""
         x = hidden = (x - self.mean) / self.scale
         fast = self.mixed_precision and self.training and has_fast_bfloat16(x.device.type)
         if fast:
@@ -79,7 +81,7 @@ class Perceptron(nn.Module):
 
     @torch.no_grad()
     def freeze(self) -> Network:
-        """The same function as in eval mode, in NumPy, with BatchNorm folded into the weights."""
+        """Return the same function as in eval mode, in NumPy, with BatchNorm folded into the weights."""
         layers = []
         for linear, norm in zip(self.linears, self.norms, strict=True):
             assert isinstance(linear, nn.Linear) and isinstance(norm, nn.BatchNorm1d)
@@ -101,7 +103,7 @@ class Perceptron(nn.Module):
 
 
 class Catalyzer(Perceptron):
-    """Maps (batch, din) inputs to the unit sphere in `dout` dimensions.
+    """A Catalyzer maps (batch, din) inputs to the unit sphere in `dout` dimensions.
 
     It has `depth` hidden layers of width `hidden`, and with `skip` a linear path around them.
     The paper's is `Catalyzer(din, dout, hidden=1024, skip=False)`, without `adapt`.
@@ -109,12 +111,12 @@ class Catalyzer(Perceptron):
 
     @property
     def is_fresh(self) -> bool:
-        """True until it has been adapted or trained."""
+        """Tell whether the network has yet to be adapted or trained."""
         trained = any(norm.num_batches_tracked for norm in self.norms)
         return not (trained or self.mean.any() or self.scale != 1)
 
     def settings(self) -> dict[str, int | bool]:
-        """The arguments that build one of this shape."""
+        """Return the arguments that build a catalyzer of this shape."""
         return {
             "din": self.din,
             "dout": self.dout,
@@ -146,7 +148,7 @@ class Catalyzer(Perceptron):
             )
         else:
             axes = torch.linalg.eigh((centred.T @ centred).double())[1][:, -self.dout :].float()
-        turns = [torch.linalg.qr(torch.randn(width, width))[0] for width in groups or [self.dout]]
+        turns = [torch.linalg.qr(torch.randn(dim, dim))[0] for dim in groups or [self.dout]]
         rotation = torch.block_diag(*turns)
         axes = axes.flip(1) if len(turns) > 1 else axes  # eigh gives the smallest first
         self.start_linear(rotation[:, : axes.shape[1]].to(axes) @ axes.T)

@@ -24,7 +24,7 @@ class NotFreezable(CatalystError):
 
 @torch.no_grad()
 def embed(network: nn.Module, rows: np.ndarray) -> np.ndarray:
-    """Outputs in eval mode and float32, wherever the network is."""
+    """Return the network's outputs in eval mode and float32, wherever it is."""
     leave_parents_threads()
     modes = [(module, module.training) for module in network.modules()]
     like = next(network.parameters(), torch.empty(0))
@@ -38,7 +38,7 @@ def embed(network: nn.Module, rows: np.ndarray) -> np.ndarray:
 
 
 def freeze(network: nn.Module) -> Network:
-    """The result of `network.freeze()`, if there is one and it gives the network's outputs."""
+    """Return the result of `network.freeze()`, if there is one and it gives the network's outputs."""
     if type(network) is Catalyzer:
         return network.freeze()
     name, method = type(network).__name__, getattr(network, "freeze", None)
@@ -72,7 +72,7 @@ class Unfrozen(Network):
         return embed(self.network, x)
 
     def check(self) -> None:
-        """Training has run it."""
+        """Check nothing, since training has already run the network."""
 
     def fingerprint(self) -> str:
         tensors = (t for t in self.network.state_dict().values() if isinstance(t, torch.Tensor))

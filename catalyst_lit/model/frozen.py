@@ -23,7 +23,7 @@ class Layer(NamedTuple):
 
 @dataclass
 class Network:
-    """z = (x - mean) / scale, through `layers` with ReLU between them, plus `skip` @ z."""
+    """A frozen network: z = (x - mean) / scale goes through `layers` with ReLU between them, plus `skip` @ z."""
 
     mean: np.ndarray
     scale: float
@@ -59,12 +59,12 @@ class Network:
         }
 
     def fingerprint(self) -> str:
-        """A hash of all its values."""
+        """Return a hash of all the network's values."""
         return fingerprint(*(tensor.reshape(1, -1) for tensor in self.tensors("").values()))
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, np.ndarray], prefix: str) -> Network:
-        """The inverse of `tensors`. Raises KeyError or ValueError if they make no network."""
+        """Rebuild a network from its `tensors`. It raises KeyError or ValueError if they make none."""
         own = {k.removeprefix(f"{prefix}."): t for k, t in tensors.items() if k.startswith(prefix)}
         if any(t.dtype != np.float32 for t in own.values()):
             raise ValueError("the weights are not float32 values")
@@ -74,7 +74,7 @@ class Network:
         return network
 
     def check(self) -> None:
-        """Raises ValueError unless its arrays are finite and fit each other."""
+        """Raise ValueError unless the network's arrays are finite and fit each other."""
         if not (self.layers and all(np.isfinite(t).all() for t in self.tensors("").values())):
             raise ValueError("a network needs layers of finite weights")
         shape = self.mean.shape
@@ -87,7 +87,7 @@ class Network:
 
 
 def differ_by_rounding(one: Network, other: Network) -> bool:
-    """Whether nothing but the last bits of their values sets the two apart."""
+    """Tell whether two networks differ in nothing but the last bits of their values."""
     ours, theirs = one.tensors(""), other.tensors("")
     return ours.keys() == theirs.keys() and all(
         mine.shape == theirs[name].shape

@@ -22,17 +22,17 @@ def distance(a: Tensor, b: Tensor) -> Tensor:
 
 
 def triplet_violations(anchor: Tensor, positive: Tensor, negative: Tensor) -> Tensor:
-    """(batch,): by how much each positive lies farther from its anchor than the negative, or 0."""
+    """Return by how much each positive lies farther from its anchor than the negative, or 0, as (batch,)."""
     return (distance(anchor, positive) - distance(anchor, negative)).relu()
 
 
 def rank_loss(anchor: Tensor, positive: Tensor, negative: Tensor) -> Tensor:
-    """The paper's triplet loss. All three are (batch, dout); it has no margin."""
+    """Return the paper's triplet loss, which has no margin. All three arguments are (batch, dout)."""
     return triplet_violations(anchor, positive, negative).mean()
 
 
 def koleo_loss(x: Tensor) -> Tensor:
-    """KoLeo, which spreads vectors out: minus the mean log distance from each row to its nearest.
+    """Return KoLeo, which spreads vectors out: minus the mean log distance from each row to its nearest.
 
     `x` is (batch, dout). Add the result, with a small weight, to a loss that keeps neighbours
     together. It is the Kozachenko-Leonenko estimate of entropy, as used in "Spreading vectors for
@@ -53,7 +53,7 @@ def koleo_loss(x: Tensor) -> Tensor:
 def neighbour_targets(
     queries: Tensor, keys: Tensor, ignored: Tensor, temperature: float = 0.1
 ) -> Tensor:
-    """(lists, n, n): how much of each query's attention each key deserves, in input space.
+    """Return how much of each query's attention each key deserves, in input space, as (lists, n, n).
 
     It is softmax(-d² / (temperature × the query's smallest d²)), so it does not depend on the local
     density. Inputs are (lists, n, din); `ignored`, (lists, n, n), marks the pairs to leave out.
@@ -72,7 +72,7 @@ def neighbour_targets(
 def listwise_loss(
     queries: Tensor, keys: Tensor, targets: Tensor, ignored: Tensor, sharpness: Tensor | float
 ) -> Tensor:
-    """Cross-entropy from `targets` to softmax(sharpness × query · key), over each list's keys.
+    """Return the cross-entropy from `targets` to softmax(sharpness × query · key), over each list's keys.
 
     `queries` and `keys` are outputs, (lists, n, dout); the others are as in `neighbour_targets`.
     """
@@ -82,7 +82,7 @@ def listwise_loss(
 
 
 def straight_through(x: Tensor, quantize: Callable[[Tensor], Tensor]) -> Tensor:
-    """quantize(x) on the way forward; the gradient passes back unchanged."""
+    """Return quantize(x), through which the gradient passes back unchanged."""
     return quantize(x.detach()) + (x - x.detach())
 
 

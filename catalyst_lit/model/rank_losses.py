@@ -17,7 +17,7 @@ Figures = dict[str, Tensor]
 
 
 class Groups(NamedTuple):
-    """A batch. One group for each anchor: the anchor, then its positives, then its negatives."""
+    """A training batch, with a group for each anchor: the anchor, then its positives, then its negatives."""
 
     ids: Tensor  # (anchors, group)
     rows: Tensor  # (anchors, group, din)
@@ -36,7 +36,7 @@ class RankLoss(nn.Module):
     last_negative = False  # true: the one negative is always the last of those rows
 
     def forward(self, batch: Groups, queries: Tensor, keys: Tensor) -> tuple[Tensor, Figures]:
-        """The loss, and any figures to log as train/NAME.
+        """Return the loss, and any metrics to log as train/NAME.
 
         `queries` and `keys` are the outputs for `batch.rows`, (anchors, group, dout). In
         end-to-end training the keys are quantized, as stored vectors are.
@@ -61,7 +61,7 @@ class TripletLoss(RankLoss):
 
 
 class ListwiseLoss(RankLoss):
-    """Each row ranks a list of others, and should rank them in output space as in input space.
+    """The default rank loss: each row should rank a list of others in output space as it does in input space.
 
     Args:
         temperature: of the target ranking, relative to a row's smallest squared distance.

@@ -16,7 +16,7 @@ NEARLY_PARALLEL = 1e-6  # below this, 1 - cosine has lost too many digits even i
 
 
 def lengths_of(vectors: np.ndarray) -> np.ndarray:
-    """float32."""
+    """Return each vector's length, as float32."""
     return np.concatenate([_lengths(np.asarray(rows, np.float32)) for rows in raw_blocks(vectors)])
 
 
@@ -29,7 +29,7 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Space:
-    """Maps stored vectors and queries so that nearest in L2 means best by `metric`.
+    """A Space maps stored vectors and queries so that nearest in L2 means best by `metric`.
 
     For `ip`, stored vectors are divided by `max_norm` and lifted onto the unit sphere by one more
     coordinate. Queries lie on its equator, where that coordinate counts for nothing.
@@ -48,7 +48,7 @@ class Space:
         return cls(metric, float(lengths_of(vectors).max(initial=0)) or 1.0)
 
     @property
-    def extra_width(self) -> int:
+    def extra_dims(self) -> int:
         return int(self.metric == "ip")
 
     def stored(self, x: np.ndarray) -> np.ndarray:
@@ -58,14 +58,14 @@ class Space:
         return np.hstack([x, np.sqrt(np.maximum(1 - np.square(x).sum(axis=1, keepdims=True), 0))])
 
     def original(self, stored: np.ndarray) -> np.ndarray:
-        """Undoes `stored`, except that "cosine" has lost the lengths."""
+        """Undo `stored`, except that "cosine" has lost the lengths."""
         return stored[:, :-1] * np.float32(self.max_norm) if self.metric == "ip" else stored
 
     def query(self, x: np.ndarray) -> np.ndarray:
         return np.pad(unit_rows(x), [(0, 0), (0, 1)]) if self.metric == "ip" else self.stored(x)
 
     def true_distances(self, query: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """From one original query to original rows; smaller is nearer for every metric."""
+        """Return the distances from one original query to original rows. Smaller is nearer for every metric."""
         if self.metric == "cosine":
             return _cosine_distances(np.asarray(query, float), rows.astype(float))
         if self.metric == "ip":
@@ -75,7 +75,7 @@ class Space:
 
 
 def _cosine_distances(query: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A row of zeros has the distance 1 from every other."""
+    """Return cosine distances. A row of zeros has the distance 1 from every other."""
     lengths, length = np.sqrt(np.vecdot(rows, rows) + 1e-200), math.sqrt(query.dot(query) + 1e-200)
     distances = 1 - np.vecdot(rows, query) / (lengths * length)
     if len(rows) and distances[distances.argmin()] < NEARLY_PARALLEL:

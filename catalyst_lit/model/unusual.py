@@ -22,7 +22,7 @@ NAMED_ROWS = 5
 
 
 def _limit_of(sizes: np.ndarray) -> float:
-    """Those of `sizes` that are above it stand far out, as do any far above all."""
+    """Return the limit above which one of `sizes` stands far out, as does any far above all."""
     sizes = np.sort(sizes).astype(float)
     top = sizes[int(BULK * (len(sizes) - 1)) :]
     if not top[0]:
@@ -32,7 +32,7 @@ def _limit_of(sizes: np.ndarray) -> float:
 
 
 def usual_space(vectors: np.ndarray, metric: str) -> Space:
-    """The space of all rows but the few that an index will keep as floats."""
+    """Return the space of all rows but the few that an index will keep as floats."""
     if metric != "ip":
         return Space(metric)
     lengths = np.sort(lengths_of(vectors))
@@ -48,19 +48,13 @@ def are_long(space: Space, lengths: np.ndarray) -> np.ndarray:
     return lengths > TOO_LONG * space.max_norm
 
 
-def without_long(rows: np.ndarray, space: Space) -> np.ndarray:
-    if space.metric == "ip" and (long := are_long(space, lengths_of(rows))).any():
-        return rows[~long]
-    return rows
-
-
 def _hashes(rows: np.ndarray) -> np.ndarray:
     factors = np.random.default_rng(0).integers(2**63, size=rows.shape[1], dtype=np.uint64)
     return np.einsum("ij,j->i", rows.view(np.uint32), factors, dtype=np.uint64)
 
 
 def _usual_lengths(lengths: np.ndarray) -> tuple[float, float]:
-    """The shortest and the longest, if the bulk has one length. Else any length is usual."""
+    """Return the shortest and the longest usual length, if the bulk has one length. Else any is usual."""
     middle = float(np.median(lengths))
     deviation = float(np.quantile(np.abs(lengths - middle), BULK))
     if deviation >= ONE_LENGTH * middle:
@@ -70,7 +64,7 @@ def _usual_lengths(lengths: np.ndarray) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Usual:
-    """What the bulk of some vectors is like. It is found by medians, which a few rows cannot move."""
+    """A description of the bulk of some vectors. It is found by medians, which a few rows cannot move."""
 
     space: Space
     centre: np.ndarray
@@ -93,7 +87,7 @@ class Usual:
         return cls(space, centre, radius, _usual_lengths(lengths_of(rows)), floods)
 
     def _kinds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which of some float32 vectors stand far out, and which are zeros that would do harm."""
+        """Tell which of some float32 vectors stand far out, and which are zeros that would do harm."""
         lengths, (shortest, longest) = lengths_of(rows), self.lengths
         if self.space.metric == "cosine":
             far = lengths_of(unit_rows(rows) - self.centre) > self.radius
@@ -106,7 +100,7 @@ class Usual:
         return far & (lengths > 0), far & (lengths == 0)
 
     def only(self, vectors: np.ndarray, least: int = 1) -> np.ndarray:
-        """Those to learn from. Copies and zeros stay if fewer than `least` rows would be left."""
+        """Return the vectors to learn from. Copies and zeros stay if fewer than `least` rows would be left."""
         each = [(*self._kinds(rows), _hashes(rows)) for rows in blocks(vectors)]
         far, zeros, hashes = map(np.concatenate, zip(*each, strict=True))
         flooded = np.isin(hashes, self.floods)
@@ -122,7 +116,7 @@ class Usual:
     def name_far_rows(
         self, vectors: np.ndarray, name: str = "vectors", numbered: bool = True
     ) -> None:
-        """With a warning, if there are any. Rows that were drawn from a file are not `numbered` as it is."""
+        """Warn about any rows that stand far out. Rows that were drawn from a file are not `numbered` as it is."""
         far = np.flatnonzero(np.concatenate([self._kinds(rows)[0] for rows in blocks(vectors)]))
         if not len(far):
             return
@@ -135,8 +129,8 @@ class Usual:
             cause = f"has {first[gaps.argmax()]:.4g} in column {gaps.argmax()}"
         else:
             cause = f"has the length {lengths_of(first[None])[0]:.4g}"
-        named = ", ".join(map(str, far[:NAMED_ROWS])) + ", ..." * (len(far) > NAMED_ROWS)
-        which = f"row{'s' * (len(far) > 1)} {named} (counted from 0). Row {far[0]}"
+        named = ", ".join(map(str, far[:NAMED_ROWS])) + (", ..." if len(far) > NAMED_ROWS else "")
+        which = f"row{'s' if len(far) > 1 else ''} {named} (counted from 0). Row {far[0]}"
         if not numbered:
             which = f"one starts with {', '.join(f'{value:.6g}' for value in first[:3])}, and"
         warn(

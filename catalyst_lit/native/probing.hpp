@@ -35,22 +35,22 @@ inline std::size_t rows_left(const RowSet& rows, std::size_t begin, std::size_t 
 // Fills `cells`, best first. best(count, places) must write the best `count` of all the cells, and
 // wanted(count) says how many rows are enough once so many cells are probed.
 template <typename Best, typename Wanted>
-void probe(std::span<const Part> parts, std::size_t n_cells, Reach reach, std::vector<std::int32_t>& cells, Best best, Wanted wanted) {
+void probe(std::span<const Segment> segments, std::size_t n_cells, Reach reach, std::vector<std::int32_t>& cells, Best best, Wanted wanted) {
   std::size_t stored = 1, seen = 0, done = 0;
-  for (const Part& part : parts) stored += part.count;
+  for (const Segment& segment : segments) stored += segment.count;
   const auto usual = static_cast<std::size_t>(std::min(1.0, (reach.rows + 1.5 * reach.usual_rows) / stored) * n_cells);
   for (std::size_t count = std::max<std::size_t>({reach.cells, usual, 1});; count *= 3) {
     cells.resize(count = std::min(count, n_cells));
     best(count, cells.data());
-    for (const Part& part : parts)  // all at once, since each is a miss of the cache
+    for (const Segment& segment : segments)  // all at once, since each is a miss of the cache
       for (std::size_t c = done; c < count; ++c)
-        if (part.holds(cells[c])) fetch_bytes(part.offsets + cells[c], 1);
+        if (segment.holds(cells[c])) fetch_bytes(segment.offsets + cells[c], 1);
     if (!reach.rows) return;
     while (done < count) {
-      for (const Part& part : parts) {
-        if (!part.holds(cells[done])) continue;
-        const auto [begin, end] = rows_of(part, cells[done]);
-        seen += rows_left(part.rows, begin, end);
+      for (const Segment& segment : segments) {
+        if (!segment.holds(cells[done])) continue;
+        const auto [begin, end] = rows_of(segment, cells[done]);
+        seen += rows_left(segment.rows, begin, end);
       }
       if (++done >= reach.cells && seen >= wanted(done)) return cells.resize(done);
     }

@@ -38,7 +38,7 @@ inline std::uint64_t rows_within(std::size_t word, std::size_t begin, std::size_
 }
 
 // Some of an index's rows: those of one Store (search/store.py).
-struct Part {
+struct Segment {
   const std::uint8_t* codes;  // as their quantizer packs them
   std::size_t count;
   RowSet rows;
@@ -51,19 +51,19 @@ struct Part {
   bool holds(std::size_t cell) const { return cell - first_cell < end_cell - first_cell; }
 };
 
-inline std::pair<std::size_t, std::size_t> rows_of(const Part& part, std::size_t cell) {
-  if (!part.holds(cell)) return cell < part.first_cell ? std::pair<std::size_t, std::size_t>() : std::pair(part.count, part.count);
-  const std::int64_t begin = part.offsets[cell], end = part.offsets[cell + 1];
-  if (begin < 0 || begin > end || std::size_t(end) > part.count) throw std::invalid_argument("a cell lies outside the codes");
+inline std::pair<std::size_t, std::size_t> rows_of(const Segment& segment, std::size_t cell) {
+  if (!segment.holds(cell)) return cell < segment.first_cell ? std::pair<std::size_t, std::size_t>() : std::pair(segment.count, segment.count);
+  const std::int64_t begin = segment.offsets[cell], end = segment.offsets[cell + 1];
+  if (begin < 0 || begin > end || std::size_t(end) > segment.count) throw std::invalid_argument("a cell lies outside the codes");
   return {begin, end};
 }
 
-// A row among several parts.
+// A row among several segments.
 struct Found {
   double score;
   std::int64_t label;  // the smaller one wins a tie
   std::int64_t row;
-  std::int32_t part, cell;
+  std::int32_t segment, cell;
   std::int32_t first_key = 0;  // for two stages: the first one's, of which the smallest are rescored
 };
 

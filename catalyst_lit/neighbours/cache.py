@@ -20,7 +20,7 @@ CACHE_VERSION = 1
 def cached(
     folder: Path | None, label: str, inputs: Sequence[np.ndarray], compute: Callable[[], np.ndarray]
 ) -> np.ndarray:
-    """compute(), or what it returned before for the same `label` and `inputs`."""
+    """Return compute(), or what it returned before for the same `label` and `inputs`."""
     if folder is None:
         return compute()
     path = folder / "neighbours" / f"{label}-v{CACHE_VERSION}-{fingerprint(*inputs)}.npz"
@@ -40,20 +40,17 @@ def cached(
 
 
 def true_neighbours(
-    queries: np.ndarray, base: np.ndarray, k: int, folder: Path | None = None, backend: str = "auto",
+    queries: np.ndarray,
+    base: np.ndarray,
+    k: int,
+    folder: Path | None = None,
+    backend: str = "auto",
     device: str = "cpu",
-) -> np.ndarray:  # fmt: skip
-    """(nq, k): each query's true nearest rows, or all rows if there are fewer."""
+) -> np.ndarray:
+    """Return each query's true nearest rows, or all rows if there are fewer, as (nq, k)."""
     return cached(
         folder,
         f"truth{k}",
         [queries, base],
         lambda: nearest_rows(queries, base, k, backend, device),
     )
-
-
-def ground_truth(
-    queries: np.ndarray, base: np.ndarray, folder: Path | None = None, backend: str = "auto"
-) -> np.ndarray:
-    """(nq,): each query's one true nearest row."""
-    return true_neighbours(queries, base, 1, folder, backend)[:, 0]

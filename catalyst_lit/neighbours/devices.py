@@ -13,7 +13,7 @@ from catalyst_lit.forking import in_every_child
 
 @functools.cache
 def usable(device: str) -> str:
-    """`device` if a small search works there, and else "cpu", with one note."""
+    """Return `device` if a small search works there, and else "cpu", with one note."""
     if device == "cpu":
         return device
     from catalyst_lit.neighbours.torch_search import TorchBackend
@@ -33,7 +33,7 @@ in_every_child(usable.cache_clear)  # CUDA does not survive a fork
 
 
 def device_for(accelerator: object, devices: object = 1) -> str:
-    """The first CUDA GPU that a Trainer with these settings would take, or else the CPU."""
+    """Return the first CUDA GPU that a Trainer with these settings would take, or else the CPU."""
     import torch
 
     if accelerator not in ("auto", "gpu", "cuda") or not torch.cuda.is_available():

@@ -19,9 +19,9 @@ def gpu_count() -> int:
     return faiss.get_num_gpus()
 
 
-class Exact:
+class FaissFlat:
     def __init__(self, base: np.ndarray, on_gpus: bool = False, gpu: int = 0) -> None:
-        """It takes only the GPU of that number: the others may be other ranks'."""
+        """Index `base`, on the GPU of that number alone: the others may be other ranks'."""
         self.base, self.on_gpus, self.gpu = base, on_gpus, gpu
 
     @cached_property
@@ -41,8 +41,8 @@ class Exact:
         return faiss.knn(queries, self.base, k)[1]
 
 
-class Lists:
-    """Rows in cells. `members` has each row's."""
+class FaissIVF:
+    """An inverted file in Faiss. `members` has each row's cell."""
 
     queries_at_once = 8192
 
@@ -61,7 +61,7 @@ class Lists:
 
     @uses_faiss
     def search(self, queries: np.ndarray, probed: np.ndarray, k: int) -> np.ndarray:
-        """Each query looks into its `probed` cells. Results that it lacks are -1."""
+        """Search each query's `probed` cells. Results that it lacks are -1."""
         self._index.nprobe = probed.shape[1]
         gaps = np.zeros(probed.shape, np.float32)
         return self._index.search_preassigned(queries, k, probed.astype(np.int64), gaps)[1]
@@ -72,11 +72,11 @@ class FaissBackend:
     on_gpus: bool = False
     gpu: int = 0
 
-    def exact(self, base: np.ndarray) -> Exact:
-        return Exact(base, self.on_gpus, self.gpu)
+    def exact(self, base: np.ndarray) -> FaissFlat:
+        return FaissFlat(base, self.on_gpus, self.gpu)
 
-    def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> Lists:
-        return Lists(base, members, cells)
+    def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> FaissIVF:
+        return FaissIVF(base, members, cells)
 
-    def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
+    def centroids(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
         return faiss_kmeans(rows, count, rounds, seed=1234)  # stored runs have mined with it

@@ -13,7 +13,7 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.faiss_process import uses_faiss
 from catalyst_lit.vectors.arrays import raw_blocks, sample
 
-SEEDING_TURNS = 8
+SEEDING_ROUNDS = 8
 VALUES_AT_ONCE = 1 << 24
 BALANCED_ROUNDS, SETTLING_ROUNDS = 9, 2  # the last ones leave the sizes alone
 BALANCED_ROWS_PER_CLUSTER = 64
@@ -60,9 +60,9 @@ def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
     Drawn at random, they would miss some clusters, and k-means would not mend that.
     """
     random, gaps, seeds = np.random.default_rng(0), np.ones(len(rows)), []
-    for turn in range(SEEDING_TURNS):
+    for turn in range(SEEDING_ROUNDS):
         chances = np.square(gaps) + 1e-30
-        drawn = random.choice(len(rows), count // SEEDING_TURNS, False, chances / chances.sum())
+        drawn = random.choice(len(rows), count // SEEDING_ROUNDS, False, chances / chances.sum())
         seeds.append(rows[drawn])
         new = nearest_centroids(seeds[-1], rows)[0].astype(np.float64)
         gaps = np.minimum(gaps, new) if turn else new

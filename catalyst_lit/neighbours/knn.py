@@ -14,20 +14,18 @@ from catalyst_lit.faiss_process import faiss_is_apart
 from catalyst_lit.forking import leave_parents_threads
 from catalyst_lit.neighbours import faiss_search
 from catalyst_lit.neighbours.devices import usable
-from catalyst_lit.neighbours.probing import CELL_ROWS, GROUPED_FROM_CELLS, Backend, Router
+from catalyst_lit.neighbours.probing import CELL_ROWS, Backend, Router
 from catalyst_lit.vectors.arrays import blocks, raw_blocks
 
 BACKENDS = ("auto", "faiss-cpu", "faiss-gpu", "torch")
 GPU_MAX_K = 2048
 EXACT_UP_TO = 10_000  # rows; inverted lists gain nothing below this
 QUERIES_AT_ONCE = 8192
-# Names from earlier releases.
-GRAPH_FROM_CELLS = GROUPED_FROM_CELLS
 Searcher = Callable[[np.ndarray, int], np.ndarray]
 
 
 def choose_backend(name: str = "auto", k: int = 1, device: str = "cpu") -> str:
-    """`device` is torch's name for the Trainer's. A GPU is used only if it works."""
+    """Choose where to search. `device` is torch's name for the Trainer's, and a GPU is used only if it works."""
     if one_of("mining.backend", name, BACKENDS) in ("torch", "faiss-cpu"):
         return name
     if name == "auto" and faiss_is_apart():  # torch must stay out where a user has Faiss loaded
@@ -58,7 +56,7 @@ def _backend(name: str, device: str) -> Backend:
 def nearest_rows(
     queries: np.ndarray, base: np.ndarray, k: int, backend: str = "auto", device: str = "cpu"
 ) -> np.ndarray:
-    """(nq, k) ids of the exact nearest rows, ties by id. `base` may be larger than memory.
+    """Return the ids of the exact nearest rows as (nq, k), with ties by id. `base` may be larger than memory.
 
     Each block's shortlist is scored again in float64: the matrix product that finds it rounds.
     """
@@ -93,7 +91,7 @@ def other_rows(
     backend: str = "auto",
     device: str = "cpu",
 ) -> np.ndarray:
-    """(n, k) int32: for each row in `part`, its k nearest other rows, nearest first.
+    """Return the k nearest other rows of each row in `part`, nearest first, as (n, k) int32.
 
     `queries`, if given, holds the form that each row takes as a query. With `probes`, it looks
     only into that many cells of some 256 rows; otherwise, or with faiss-gpu, the search is exact.

@@ -15,7 +15,7 @@ DISTANCES_AT_ONCE, RESULTS_AT_ONCE = 1 << 22, 1 << 22
 LEAST_QUERIES = 64  # of a product
 
 
-class Exact:
+class TorchFlat:
     def __init__(self, base: np.ndarray, device: str) -> None:
         self.base, self.device = base, device
 
@@ -33,8 +33,8 @@ class Exact:
         return torch.cat(found).cpu().numpy()
 
 
-class Lists:
-    """Rows in cells. Each cell is compared with all the queries that probe it, in one product."""
+class TorchIVF:
+    """An inverted file in torch. Each cell is compared with all the queries that probe it, in one product."""
 
     queries_at_once = 1 << 16
 
@@ -48,7 +48,7 @@ class Lists:
         self.cells = list(zip(*(tensor.split(sizes.tolist()) for tensor in each), strict=True))
 
     def search(self, queries: np.ndarray, probed: np.ndarray, k: int) -> np.ndarray:
-        """Each query looks into its `probed` cells. Results that it lacks are -1."""
+        """Search each query's `probed` cells. Results that it lacks are -1."""
         at_once = max(1, RESULTS_AT_ONCE // (probed.shape[1] * k))
         parts = (torch.tensor(a, device=self.device).split(at_once) for a in (queries, probed))
         found = [self._search(some, cells, k) for some, cells in zip(*parts, strict=True)]
@@ -78,11 +78,11 @@ class Lists:
 class TorchBackend:
     device: str
 
-    def exact(self, base: np.ndarray) -> Exact:
-        return Exact(base, self.device)
+    def exact(self, base: np.ndarray) -> TorchFlat:
+        return TorchFlat(base, self.device)
 
-    def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> Lists:
-        return Lists(base, members, cells, self.device)
+    def lists(self, base: np.ndarray, members: np.ndarray, cells: int) -> TorchIVF:
+        return TorchIVF(base, members, cells, self.device)
 
-    def centres(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
+    def centroids(self, rows: np.ndarray, count: int, rounds: int) -> np.ndarray:
         return lloyd(rows, count, rounds, lambda own, x: self.exact(own).search(x, 1)[:, 0])

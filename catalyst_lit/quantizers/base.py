@@ -28,23 +28,23 @@ _kinds: dict[str, type[FixedQuantizer]] = {}
 
 
 class NotApplicable(CatalystError):
-    """The method does not exist at this width and code length. Tables leave its cell empty."""
+    """The method does not exist at this dimension and code length. Tables leave its cell empty."""
 
 
 class Quantizer(Protocol):
-    """Built from `dim` and `bits`; takes float32 rows that are `dim` wide."""
+    """A codec that fills a row of a results table. It is built from `dim` and `bits`, and takes float32 rows."""
 
     bits: int
 
     def train(self, x: np.ndarray) -> None: ...
 
     def encode(self, x: np.ndarray) -> np.ndarray:
-        """(n, bytes) uint8."""
+        """Return the codes of `x`, as (n, bytes) uint8."""
 
     def search(
         self, codes: np.ndarray, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(distances, ids), each (nq, k), nearest first, padded with -1."""
+        """Return (distances, ids), each (nq, k), nearest first and padded with -1."""
 
 
 QuantizerFactory = Callable[..., Quantizer]  # called with dim= and bits=
@@ -61,16 +61,16 @@ class FixedQuantizer(ABC):
     near the unit sphere, and need not all have one length.
     """
 
-    kind: ClassVar[str]  # names it in files and in logged figures; defining the class registers it
+    kind: ClassVar[str]  # names it in files and in logged metrics; defining the class registers it
     quantizes_queries: ClassVar[bool] = False  # true if search compares codes with codes
     refines_rough_outputs: ClassVar[bool] = False  # true: refining runs the catalyzer in 8 bits
     decoder_learns_refined: ClassVar[bool] = False  # true: from codes that its draft has refined
     max_dim: ClassVar[int] = 256  # a run refuses a wider output or a longer code
     max_bits: ClassVar[int] = 512
     _registered: ClassVar[bool]  # false for a variant that files store under another class's kind
-    cell_centres: np.ndarray | None = None  # if its codes hold what the centre of a cell leaves
+    cell_centres: np.ndarray | None = None  # if its codes hold what the centroid of a cell leaves
     cell_bonuses: np.ndarray | None = None  # see `SummedCode`
-    cell_groups: np.ndarray | None = None  # see `heads.Centres`
+    cell_groups: np.ndarray | None = None  # see `heads.CoarseHead`
     dim: int
     bits: int
 
@@ -83,23 +83,23 @@ class FixedQuantizer(ABC):
     @classmethod
     @abstractmethod
     def for_bits(cls, dim: int, bits: int) -> Self:
-        """The finest one whose codes fit in `bits`. Raises CatalystError if there is none."""
+        """Return the finest quantizer whose codes fit in `bits`, or raise CatalystError."""
 
     @abstractmethod
     def encode(self, y: np.ndarray) -> np.ndarray:
-        """(n, code_size) uint8, for (n, dim) float32. A code depends on its own row alone."""
+        """Return (n, code_size) uint8 codes for (n, dim) float32 rows. A code depends on its own row alone."""
 
     @abstractmethod
     def reconstruct(self, codes: np.ndarray) -> np.ndarray:
-        """(n, dim) float32: the points that the codes stand for."""
+        """Return the points that the codes stand for, as (n, dim) float32."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments after `dim`, for a file: JSON values or NumPy arrays."""
+        """Return the constructor's arguments after `dim`, for a file: JSON values or NumPy arrays."""
 
     @classmethod
     def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Self:
-        """The inverse of `settings`."""
+        """Rebuild a quantizer from its `settings`."""
         build: Callable[..., Self] = cls
         return build(dim, **settings)
 
@@ -108,26 +108,26 @@ class FixedQuantizer(ABC):
 
     @cached_property
     def code_size(self) -> int:
-        """Bytes a code."""
+        """Count the bytes of a code."""
         return math.ceil(self.bits / 8)
 
     def facts(self) -> dict[str, Any]:
-        """The plain settings that `Index.info` and a run's summary show."""
+        """Return the plain settings that `Index.info` and a run's summary show."""
         return {k: v for k, v in self.settings().items() if isinstance(v, int | float | str)}
 
     def groups(self) -> list[int]:
-        """The widths of its runs of dimensions that expect one variance, the largest variance first."""
+        """Return the lengths of the runs of dimensions that expect one variance, the largest variance first."""
         return [self.dim]
 
     def train(self, x: np.ndarray) -> None:  # noqa: B027
-        """There is nothing to learn. With this method, it is also a `Quantizer`."""
+        """Learn nothing. With this method, a FixedQuantizer is also a `Quantizer`."""
 
     def quantize(self, y: np.ndarray) -> np.ndarray:
-        """(n, dim) float32: the point that each row is stored as."""
+        """Return the point that each row is stored as, as (n, dim) float32."""
         return self.reconstruct(self.encode(y))
 
     def straight_through(self, outputs: Tensor) -> Tensor:
-        """`quantize` as a layer for (..., dim) tensors: the gradient passes back unchanged."""
+        """Apply `quantize` as a layer to (..., dim) tensors. The gradient passes back unchanged."""
         import torch
 
         from catalyst_lit.model.losses import straight_through
@@ -150,7 +150,7 @@ class FixedQuantizer(ABC):
         spans: np.ndarray | None = None,
         cache: np.ndarray | None = None,
     ) -> Matches:
-        """For each float32 query, the `k` nearest codes or those below `radius`.
+        """Find each float32 query's `k` nearest codes, or those below `radius`.
 
         `labels` (int64, one per code) break ties in place of the row. `spans`, (nq, m, 2) int64,
         limits each query to m ranges of rows. `cache` is what `unpack` gave for these codes.
@@ -164,29 +164,29 @@ class FixedQuantizer(ABC):
         return scan_by_decoding(self.reconstruct, codes, queries, k, radius, labels, spans)
 
     def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """What an Index stores of each code and, with `cell_centres`, the cell that it names."""
+        """Return what an Index stores of each code and, with `cell_centres`, the cell that it names."""
         return codes, None
 
     def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The inverse of `split_cells`."""
+        """Join what `split_cells` has split."""
         return codes
 
     def listings(self, codes: np.ndarray, guests: bool = True) -> np.ndarray | None:
-        """What an Index keeps beside each code of two stages, and then gives to `pack` too."""
+        """Return what an Index keeps beside each two-stage code. `guests` spills vectors to secondary lists."""
         return None
 
     def pack(self, codes: np.ndarray) -> Any:
-        """The codes as an Index holds them, and gives them to `scan`."""
+        """Return the codes as an Index holds them, and gives them to `scan`."""
         return codes
 
     def unpack(self, codes: Any) -> np.ndarray | None:
-        """A cache that makes `scan` faster, if this kind has one."""
+        """Return a cache that makes `scan` faster, if this kind has one."""
         return None
 
     def search(
         self, codes: Any, queries: Any, k: int = 10, *, cache: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(distances, ids), each (nq, k): the exact ranking, ties by id, padded with -1."""
+        """Return (distances, ids), each (nq, k), in the exact ranking, with ties by id and -1 as padding."""
         queries = as_floats(queries, "queries", self.dim)
         k = check_k(k, len(queries))
         found = self.scan(codes, queries, k=k, cache=cache)
@@ -195,22 +195,22 @@ class FixedQuantizer(ABC):
     def range_search(
         self, codes: Any, queries: Any, radius: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(limits, distances, ids) of the codes at a squared distance below `radius`, as in Faiss."""
+        """Return (limits, distances, ids) of the codes at a squared distance below `radius`, as in Faiss."""
         found = self.scan(codes, as_floats(queries, "queries", self.dim), radius=radius)
         return found.limits, found.distances, found.rows
 
     @cached_property
     def resolution(self) -> float:
-        """The usual distance from a unit vector to its point. Refining takes steps of this size."""
+        """Return the usual distance from a unit vector to its point. Refining takes steps of this size."""
         y = unit_rows(np.random.default_rng(0).standard_normal((256, self.dim), np.float32))
         return float(f"{np.sqrt(np.square(self.quantize(y) - y).sum(axis=1).mean()):.3g}")
 
     def levels(self, y: np.ndarray) -> tuple[np.ndarray, float]:
-        """`quantize(y)` for the integer decoder: int8 levels, and how many of them make 1."""
+        """Quantize `y` for the integer decoder, and return int8 levels and how many of them make 1."""
         return self._as_levels(self.quantize(y))
 
     def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
-        """For each row of (n, candidates, dim), the code of the candidate that `judge` picks."""
+        """Return the code of the candidate that `judge` picks, for each row of (n, candidates, dim)."""
         levels, one = self.levels(tried.reshape(-1, self.dim))
         return self.encode(tried[np.arange(len(tried)), judge(levels.reshape(tried.shape), one)])
 
@@ -246,14 +246,14 @@ def register(quantizer: type[FixedQuantizer]) -> None:
 
 
 def kinds() -> dict[str, type[FixedQuantizer]]:
-    """The built-in kinds, and those whose classes have been imported."""
+    """Return the built-in kinds, and those whose classes have been imported."""
     for module in BUILT_IN:
         importlib.import_module(module)
     return dict(_kinds)
 
 
 def find_kind(kind: str) -> type[FixedQuantizer] | None:
-    """The class of `kind`, also from an installed package that announces it."""
+    """Return the class of `kind`, also from an installed package that announces it."""
     if kind not in kinds():
         from importlib.metadata import entry_points
 

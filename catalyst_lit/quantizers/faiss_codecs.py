@@ -21,18 +21,18 @@ OPQ_STARTS = ("random", "identity", "pca")
 OPQ_TRIAL_ROWS, OPQ_TRIAL_ROUNDS = 8192, 2
 
 
-def _padded(x: np.ndarray, width: int) -> np.ndarray:
-    """Zeros spread evenly among the columns, so that no sub-vector is all padding."""
-    if width == x.shape[1]:
+def _padded(x: np.ndarray, padded_dim: int) -> np.ndarray:
+    """Spread zeros evenly among the columns, so that no sub-vector is all padding."""
+    if padded_dim == x.shape[1]:
         return np.ascontiguousarray(x, np.float32)
-    padded = np.zeros((len(x), width), np.float32)
-    padded[:, np.arange(x.shape[1]) * width // x.shape[1]] = x
+    padded = np.zeros((len(x), padded_dim), np.float32)
+    padded[:, np.arange(x.shape[1]) * padded_dim // x.shape[1]] = x
     return padded
 
 
 @contextlib.contextmanager
 def _by_matrix_products(faiss: Any) -> Iterator[None]:
-    """Faiss's k-means compares some thousands of short rows one by one, ten times as slowly."""
+    """Make Faiss's k-means use matrix products. It compares short rows one by one, ten times as slowly."""
     before = faiss.cvar.distance_compute_blas_threshold
     faiss.cvar.distance_compute_blas_threshold = min(before, CENTROIDS)
     try:
@@ -60,7 +60,7 @@ class FaissCodec:
         if scaled is not None:
             check_flags("a Faiss codec", scaled=scaled)
         self.scaled = scaled
-        self.width = dim  # after padding to whole sub-vectors
+        self.padded_dim = dim  # after padding to whole sub-vectors
         self.index: Any = None
         self.rotation: Any = None
         self._held: np.ndarray | None = None
@@ -70,7 +70,7 @@ class FaissCodec:
 
     @uses_faiss
     def rows_wanted(self) -> int:
-        """With fewer training rows Faiss would warn, as its centroids learn them by heart."""
+        """Count the training rows below which Faiss warns that its centroids overfit."""
         import faiss
 
         return min(
@@ -121,7 +121,7 @@ class FaissCodec:
 
     def _train_rotation(self, faiss: Any, x: np.ndarray) -> None:
         if self.rotation is not None:
-            self.rotation.train(_padded(x, self.width))
+            self.rotation.train(_padded(x, self.padded_dim))
 
     def _hold(self, codes: np.ndarray) -> None:
         self.index.add_sa_codes(codes)
@@ -145,7 +145,7 @@ class FaissCodec:
         return self.index.search(queries, k)
 
     def _prepared(self, x: np.ndarray) -> np.ndarray:
-        x = _padded(x, self.width)
+        x = _padded(x, self.padded_dim)
         return _padded(x if self.rotation is None else self.rotation.apply(x), self.index.d)
 
 
@@ -153,33 +153,38 @@ class PQ(FaissCodec):
     """Product quantization, one byte a sub-vector."""
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, inner_product: bool = False,
-        iterations: int = 25, scaled: bool | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        dim: int,
+        bits: int,
+        train_rows: int = 100_000,
+        inner_product: bool = False,
+        iterations: int = 25,
+        scaled: bool | None = None,
+    ) -> None:
         super().__init__(dim, bits, train_rows, False if inner_product else scaled)
         self.inner_product, self.iterations = inner_product, iterations
-        self.width = self.coded_width = math.ceil(dim / self.bytes) * self.bytes
+        self.padded_dim = self.coded_dim = math.ceil(dim / self.bytes) * self.bytes
 
     @property
-    def index_width(self) -> int:
-        """Faiss encodes sub-vectors of 2, 4 or 8 ten times as fast as others; zeros fill them up."""
-        sub_width = self.coded_width // self.bytes
-        return self.bytes * (1 << (sub_width - 1).bit_length() if sub_width < 8 else sub_width)
+    def index_dim(self) -> int:
+        """Return the dimension with sub-vectors padded to 2, 4 or 8, which Faiss encodes ten times as fast."""
+        sub_dim = self.coded_dim // self.bytes
+        return self.bytes * (1 << (sub_dim - 1).bit_length() if sub_dim < 8 else sub_dim)
 
     def build(self, faiss: Any) -> Any:
         metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
-        index = faiss.IndexPQ(self.index_width, self.bytes, 8, metric)
+        index = faiss.IndexPQ(self.index_dim, self.bytes, 8, metric)
         index.pq.cp.min_points_per_centroid = 1  # or Faiss warns once for every sub-vector
         index.pq.cp.max_points_per_centroid = math.ceil(self.train_rows / CENTROIDS)
         index.pq.cp.niter = self.iterations
         return index
 
 
-def _balanced_axes(x: np.ndarray, width: int, parts: int) -> np.ndarray:
-    """(width, dim): the principal axes, dealt out so that the parts' products of variances agree."""
+def _balanced_axes(x: np.ndarray, padded_dim: int, parts: int) -> np.ndarray:
+    """Deal out the principal axes so that the parts' products of variances agree, as (padded_dim, dim)."""
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
-    logs, dealt = np.log(variances[::-1].clip(1e-30)), np.empty((parts, width // parts), int)
-    for turn, own in enumerate(np.arange(width).reshape(-1, parts)):
+    logs, dealt = np.log(variances[::-1].clip(1e-30)), np.empty((parts, padded_dim // parts), int)
+    for turn, own in enumerate(np.arange(padded_dim).reshape(-1, parts)):
         dealt[logs[dealt[:, :turn]].sum(axis=1).argsort(kind="stable"), turn] = own
     return axes.T[::-1][dealt.ravel()]
 
@@ -193,22 +198,29 @@ class OPQ(PQ):
     """
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, dims_per_byte: int = 8,
-        rounds: int = 50, iterations: int = 25, start: str = "best", scaled: bool | None = None,
+        self,
+        dim: int,
+        bits: int,
+        train_rows: int = 100_000,
+        dims_per_byte: int = 8,
+        rounds: int = 50,
+        iterations: int = 25,
+        start: str = "best",
+        scaled: bool | None = None,
         rotation_rows: int | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(dim, bits, train_rows, iterations=iterations, scaled=scaled)
         self.rounds = whole_number("rounds", rounds, 1)
         self.rotation_rows = rotation_rows and whole_number(
             "rotation_rows", rotation_rows, CENTROIDS
         )
         self.start = self.started_from = one_of("start", start, ("best", *OPQ_STARTS))
-        self.coded_width = min(
-            self.width, whole_number("dims_per_byte", dims_per_byte, 1) * self.bytes
+        self.coded_dim = min(
+            self.padded_dim, whole_number("dims_per_byte", dims_per_byte, 1) * self.bytes
         )
 
     def _train_rotation(self, faiss: Any, x: np.ndarray) -> None:
-        x = _padded(x, self.width)
+        x = _padded(x, self.padded_dim)
         if self.start == "best":
             some = sample(x, min(OPQ_TRIAL_ROWS, max(CENTROIDS, len(x) // 4)))
             errors = {s: self._learned(faiss, some, s, OPQ_TRIAL_ROUNDS, 4)[1] for s in OPQ_STARTS}
@@ -218,21 +230,23 @@ class OPQ(PQ):
     def _learned(
         self, faiss: Any, x: np.ndarray, start: str, rounds: int, first_iterations: int
     ) -> tuple[Any, float]:
-        """The rotation, and the squared error of the rows, with what it drops of them."""
-        rotation = faiss.OPQMatrix(self.width, self.bytes, self.coded_width)
-        trainer = faiss.ProductQuantizer(self.coded_width, self.bytes, 8)
+        """Return the rotation, and the squared error of the rows, with what it drops of them."""
+        rotation = faiss.OPQMatrix(self.padded_dim, self.bytes, self.coded_dim)
+        trainer = faiss.ProductQuantizer(self.coded_dim, self.bytes, 8)
         trainer.cp.min_points_per_centroid = 1
         rotation.pq, rotation.niter, rotation.niter_pq_0 = trainer, rounds, first_iterations
         rotation.max_train_points = self.rotation_rows or rotation.max_train_points
         if start != "random":
-            axes = np.eye(self.width)[np.arange(self.coded_width) * self.width // self.coded_width]
-            axes = _balanced_axes(x, self.coded_width, self.bytes) if start == "pca" else axes
+            axes = np.eye(self.padded_dim)[
+                np.arange(self.coded_dim) * self.padded_dim // self.coded_dim
+            ]
+            axes = _balanced_axes(x, self.coded_dim, self.bytes) if start == "pca" else axes
             faiss.copy_array_to_vector(axes.astype(np.float32).ravel(), rotation.A)
         rotation.train(x)
         rotation.pq = None
         centred = sample(x, OPQ_TRIAL_ROWS) - x.mean(axis=0)  # as Faiss trains on them
         decoded = trainer.decode(trainer.compute_codes(rotation.apply(centred)))
-        matrix = faiss.vector_to_array(rotation.A).reshape(self.coded_width, self.width)
+        matrix = faiss.vector_to_array(rotation.A).reshape(self.coded_dim, self.padded_dim)
         return rotation, float(np.square(decoded @ matrix - centred, dtype=np.float64).sum())
 
 
@@ -242,11 +256,11 @@ class FastScanPQ(FaissCodec):
     centroids = 16
 
     def __init__(self, dim: int, bits: int, train_rows: int = 100_000) -> None:
-        super().__init__(dim, bits, train_rows, scaled=False)  # it is the peer for speed
-        self.width = math.ceil(dim / (2 * self.bytes)) * 2 * self.bytes
+        super().__init__(dim, bits, train_rows, scaled=False)  # it is the baseline for speed
+        self.padded_dim = math.ceil(dim / (2 * self.bytes)) * 2 * self.bytes
 
     def build(self, faiss: Any) -> Any:
-        return faiss.IndexPQ(self.width, 2 * self.bytes, 4)
+        return faiss.IndexPQ(self.padded_dim, 2 * self.bytes, 4)
 
     def _hold(self, codes: np.ndarray) -> None:
         import faiss
@@ -267,9 +281,13 @@ class AdditiveCodec(FaissCodec):
     """
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
+        self,
+        dim: int,
+        bits: int,
+        train_rows: int = 100_000,
+        norm_byte: bool = False,
         scaled: bool | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         if scaled and norm_byte:
             raise CatalystError("scaled and norm_byte do not go together. Set one to false.")
         super().__init__(dim, bits, train_rows, False if norm_byte else scaled)
@@ -283,14 +301,14 @@ class AdditiveCodec(FaissCodec):
         return self.dim, self.bytes - self.norm_byte, 8, faiss.METRIC_L2, kind
 
     def _split(self, bytes_per_part: int) -> None:
-        """For a product of such sums: as few equal parts of at most that many bytes as there can be."""
+        """Split the code into as few equal parts of at most that many bytes as there can be."""
         most = whole_number("bytes_per_part", bytes_per_part, 1)
         each = max(n for n in range(1, min(most, self.bytes) + 1) if self.bytes % n == 0)
         self.parts = self.bytes // each
-        self.width = math.ceil(self.dim / self.parts) * self.parts
+        self.padded_dim = math.ceil(self.dim / self.parts) * self.parts
 
     def _quantizers(self) -> list[Any]:
-        """Faiss's quantizer of each part."""
+        """Return Faiss's quantizer of each part."""
         import faiss
 
         whole = faiss.downcast_Quantizer(self.index.aq)
@@ -305,9 +323,15 @@ class RQ(AdditiveCodec):
     """
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
-        beam: int = 5, train_beam: int = 30, scaled: bool | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        dim: int,
+        bits: int,
+        train_rows: int = 100_000,
+        norm_byte: bool = False,
+        beam: int = 5,
+        train_beam: int = 30,
+        scaled: bool | None = None,
+    ) -> None:
         super().__init__(dim, bits, train_rows, norm_byte, scaled)
         self.beam = whole_number("beam", beam, 1, 1024)
         self.train_beam = whole_number("train_beam", train_beam, 1, 1024)
@@ -339,7 +363,7 @@ class PRQ(RQ):
 
     def _new_index(self, faiss: Any) -> Any:
         each = self.bytes // self.parts
-        return faiss.IndexProductResidualQuantizer(self.width, self.parts, each, 8)
+        return faiss.IndexProductResidualQuantizer(self.padded_dim, self.parts, each, 8)
 
 
 class LSQ(AdditiveCodec):
@@ -349,9 +373,15 @@ class LSQ(AdditiveCodec):
     """
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, norm_byte: bool = False,
-        rounds: int = 25, scaled: bool | None = None, searches: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        dim: int,
+        bits: int,
+        train_rows: int = 100_000,
+        norm_byte: bool = False,
+        rounds: int = 25,
+        scaled: bool | None = None,
+        searches: int | None = None,
+    ) -> None:
         super().__init__(dim, bits, train_rows, norm_byte, scaled)
         self.rounds = whole_number("rounds", rounds, 1)
         self.searches = searches and whole_number("searches", searches, 1)
@@ -367,8 +397,8 @@ class LSQ(AdditiveCodec):
         return faiss.IndexLocalSearchQuantizer(*self._arguments(faiss))
 
     @uses_faiss
-    def words(self) -> np.ndarray:
-        """(256 for each byte, dim): the trained codewords."""
+    def codewords(self) -> np.ndarray:
+        """Return the trained codewords, as (256 for each byte, dim)."""
         import faiss
 
         return faiss.vector_to_array(self.index.aq.codebooks).reshape(-1, self.index.d)
@@ -383,7 +413,7 @@ class PLSQ(LSQ):
 
     def _new_index(self, faiss: Any) -> Any:
         each = self.bytes // self.parts
-        return faiss.IndexProductLocalSearchQuantizer(self.width, self.parts, each, 8)
+        return faiss.IndexProductLocalSearchQuantizer(self.padded_dim, self.parts, each, 8)
 
 
 class LSH:

@@ -15,11 +15,11 @@ MOST_BITS_PER_DIM, FACTOR_BITS = 4, 64
 
 
 @uses_faiss
-def _code_size(name: str, width: int, key: str) -> int:
+def _code_size(name: str, dim: int, key: str) -> int:
     import faiss
 
     try:
-        return int(faiss.index_factory(width, key).sa_code_size())
+        return int(faiss.index_factory(dim, key).sa_code_size())
     except RuntimeError:
         raise NotApplicable(
             f"Faiss {faiss.__version__} has no {name}. Upgrade faiss-cpu."
@@ -37,16 +37,21 @@ class RotatedCodec(FaissCodec):
     key: ClassVar[str]  # for Faiss's index_factory, with the bits of a dimension
 
     def __init__(
-        self, dim: int, bits: int, train_rows: int = 100_000, bits_per_dim: int | None = None,
-        inner_product: bool = False, scaled: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        dim: int,
+        bits: int,
+        train_rows: int = 100_000,
+        bits_per_dim: int | None = None,
+        inner_product: bool = False,
+        scaled: bool = False,
+    ) -> None:
         super().__init__(dim, bits, train_rows, scaled)
         self.inner_product = inner_product
         if bits_per_dim is None:
             bits_per_dim = min(MOST_BITS_PER_DIM, max(1, round((self.bits - FACTOR_BITS) / dim)))
         each = self.bits_per_dim = whole_number("bits_per_dim", bits_per_dim, 1, MOST_BITS_PER_DIM)
-        widths = (dim, *range(min(dim, self.bits // each) // 8 * 8, 0, -8))
-        self.kept = next((width for width in widths if self.size(width, each) <= self.bytes), 0)
+        dims = (dim, *range(min(dim, self.bits // each) // 8 * 8, 0, -8))
+        self.kept = next((dim for dim in dims if self.size(dim, each) <= self.bytes), 0)
         if not self.kept:
             raise NotApplicable(
                 f"{type(self).__name__} needs {self.size(min(dim, 8), each)} bytes or more."
@@ -59,9 +64,9 @@ class RotatedCodec(FaissCodec):
         return cls.key.format(bits_per_dim).replace("RaBitQ1", "RaBitQ")  # as Faiss 1.11 knows it
 
     @classmethod
-    def size(cls, width: int, bits_per_dim: int) -> int:
-        """The bytes of a code of that many dimensions."""
-        return _code_size(cls.__name__, width, cls._key_for(bits_per_dim))
+    def size(cls, dim: int, bits_per_dim: int) -> int:
+        """Return the bytes of a code of that many dimensions."""
+        return _code_size(cls.__name__, dim, cls._key_for(bits_per_dim))
 
     def build(self, faiss: Any) -> Any:
         turn = "RR" if self.kept == self.dim else f"PCAR{self.kept}"
@@ -73,7 +78,7 @@ class RotatedCodec(FaissCodec):
 
 
 class RaBitQ(RotatedCodec):
-    """Queries stay floats, which finds more than Faiss's default of rounding them."""
+    """Faiss's RaBitQ. Queries stay floats, which finds more than Faiss's default of rounding them."""
 
     key = "RaBitQ{}"
 
@@ -88,6 +93,6 @@ class EDEN(RotatedCodec):
 
 
 class TurboQuant(RotatedCodec):
-    """It stores no length, so it ranks by the cosine."""
+    """Faiss's TurboQuant. It stores no length, so it ranks by the cosine."""
 
     key = "L2norm,SQtqmse{}"

@@ -17,7 +17,7 @@ atexit.register(_recent.clear)  # or nanobind may report them as leaks
 
 
 def packed(network: Network) -> Any:
-    """The extension's form of it, or NumPy's. Packing takes milliseconds, so a few are kept."""
+    """Return the network as the extension or NumPy runs it. Packing takes milliseconds, so a few are kept."""
     use_numpy = kernels.get_kernel() == "numpy"
     for known, in_numpy, found in _recent.copy():
         if known is network and in_numpy == use_numpy:
@@ -29,7 +29,7 @@ def packed(network: Network) -> Any:
 
 
 def in_integers(network: Network, standardized: np.ndarray) -> np.ndarray:
-    """Its outputs, for rows from which its mean and scale are already taken out."""
+    """Return the network's outputs, for rows from which its mean and scale are already taken out."""
     outputs = np.empty((len(standardized), network.dout), np.float32)
     packed(network).outputs(standardized, outputs, kernels.get_kernel(), get_threads())
     return outputs

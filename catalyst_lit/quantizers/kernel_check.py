@@ -10,12 +10,12 @@ import numpy as np
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.staged import StagedCode
-from catalyst_lit.quantizers.staged.centres import Centres
-from catalyst_lit.quantizers.staged.ladder import Ladder, Rung
+from catalyst_lit.quantizers.staged.calibration import CalibrationEntry, CalibrationTable
+from catalyst_lit.quantizers.staged.centroids import ByteCentroids
 from catalyst_lit.quantizers.staged.stages import TOP_LEVEL, FirstStage, SecondStage
 from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.quantizers.trellis.groups import Groups
-from catalyst_lit.quantizers.trellis.head_search import WORDS, shakes_for
+from catalyst_lit.quantizers.trellis.groups import CentroidGroups
+from catalyst_lit.quantizers.trellis.head_search import CODEWORDS, shakes_for
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.vectors.arrays import unit_rows
 
@@ -34,7 +34,7 @@ def agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
 
 
 def results(extension: Any, kernel: str) -> list[np.ndarray]:
-    """`kernel` must be the one in use."""
+    """Run every loop of `kernel`, which must be the one in use, and return the results."""
     check = _Check(extension, kernel)
     return [*check.networks(), *check.lattice(), *check.trellis(), *check.heads(), *check.stages()]
 
@@ -64,7 +64,7 @@ class _Check:
         decoder.errors(levels, 0.01, self.queries, errors, self.kernel, 1)
         yield from (outputs, gradients, errors)
         yield Projection(self.normal(DIM), weights[0], 1.0)(self.queries)
-        yield Groups(self.rows, np.full(ROWS // 10, 10)).nearest(self.queries, BEST)
+        yield CentroidGroups(self.rows, np.full(ROWS // 10, 10)).nearest(self.queries, BEST)
 
     def lattice(self) -> Iterator[np.ndarray]:
         lattice = SphereLattice(DIM, 12)
@@ -81,31 +81,40 @@ class _Check:
                 yield code.search(codes, queries, BEST)[1]
 
     def heads(self) -> Iterator[np.ndarray]:
-        extension, books, size = self.extension, 2, self.code.code_size
-        costs = self.random.integers(-9000, 9000, (QUERIES, books, WORDS), np.int32)
-        pairs = np.zeros((books * WORDS,) * 2, np.int16)
-        pairs[:WORDS, WORDS:] = self.random.integers(-3000, 3000, (WORDS, WORDS), np.int16)
-        pairs[WORDS:, :WORDS] = pairs[:WORDS, WORDS:].T
-        chosen = np.empty((QUERIES, books), np.uint8)
-        extension.search_words(costs, pairs, shakes_for(books), chosen, self.kernel, 1)
+        extension, codebooks, size = self.extension, 2, self.code.code_size
+        costs = self.random.integers(-9000, 9000, (QUERIES, codebooks, CODEWORDS), np.int32)
+        pairs = np.zeros((codebooks * CODEWORDS,) * 2, np.int16)
+        pairs[:CODEWORDS, CODEWORDS:] = self.random.integers(
+            -3000, 3000, (CODEWORDS, CODEWORDS), np.int16
+        )
+        pairs[CODEWORDS:, :CODEWORDS] = pairs[:CODEWORDS, CODEWORDS:].T
+        chosen = np.empty((QUERIES, codebooks), np.uint8)
+        extension.search_codewords(costs, pairs, shakes_for(codebooks), chosen, self.kernel, 1)
         yield chosen
         ring = self.code.native_ring()
-        centres = self.normal(CELLS, DIM)
-        words = self.normal(books, WORDS, DIM)
-        router = extension.Router(self._network(centres), False, False)
-        scanner = extension.residual_scanner(*ring, centres, None, False)
+        centroids = self.normal(CELLS, DIM)
+        codewords = self.normal(codebooks, CODEWORDS, DIM)
+        router = extension.Router(self._network(centroids), False, False)
+        scanner = extension.residual_scanner(*ring, centroids, None, False)
         yield self._searched(scanner, router, Planes.of(self.codes(size)).data)
-        scanner = extension.head_scanner(*ring, words, LENGTHS, False, centres)
-        yield self._searched(scanner, router, Planes.of(self.codes(size + books)).data)
+        scanner = extension.head_scanner(*ring, codewords, LENGTHS, False, centroids)
+        yield self._searched(scanner, router, Planes.of(self.codes(size + codebooks)).data)
 
     def stages(self) -> Iterator[np.ndarray]:
         ones, zeros = np.ones(DIM), np.zeros(DIM)
         first = FirstStage(4, np.arange(DIM) % 8, self.normal(DIM, 16), ones)
         second = SecondStage(np.arange(DIM) % 8 + 1, ones / TOP_LEVEL, [2000] * 8, 3 * ones, ones)
         code = StagedCode(
-            zeros, zeros, ones, first, second, Centres.near(self.normal(CELLS, DIM)), False, False,
-            Ladder(1, 0.0, [Rung(0.0, 1, 1)]),
-        )  # fmt: skip
+            zeros,
+            zeros,
+            ones,
+            first,
+            second,
+            ByteCentroids.near(self.normal(CELLS, DIM)),
+            False,
+            False,
+            CalibrationTable(1, 0.0, [CalibrationEntry(0.0, 1, 1)]),
+        )
         yield (whole := code.encode(self.rows))
         codes, cells = code.split_cells(whole)
         assert cells is not None
@@ -120,14 +129,26 @@ class _Check:
     def _searched(
         self, scanner: Any, router: Any, codes: np.ndarray, offsets: Any = None
     ) -> np.ndarray:
-        """The distances of a whole search, through a network in floats."""
+        """Return the distances of a whole search, through a network in floats."""
         network = self._network(np.eye(DIM, dtype=np.float32)[::-1].copy())
         engine = self.extension.Engine(network, None, scanner, "l2", 1.0, True, 0.0)
         offsets = self.offsets if offsets is None else offsets
         part = codes, ROWS, None, None, None, None, np.empty(0, np.int64), offsets, None, 0
         distances, labels = (np.empty((QUERIES, BEST), kind) for kind in (np.float32, np.int64))
         engine.search(
-            self.extension.View(scanner, router, [part]), BEST, 1, 0, 0, 2 * BEST, False, 0.0,
-            self.kernel, self.queries, distances, labels, None, 1,
-        )  # fmt: skip
+            self.extension.View(scanner, router, [part]),
+            BEST,
+            1,
+            0,
+            0,
+            2 * BEST,
+            False,
+            0.0,
+            self.kernel,
+            self.queries,
+            distances,
+            labels,
+            None,
+            1,
+        )
         return distances

@@ -34,7 +34,7 @@ def native() -> ModuleType | None:
 
 
 def available_kernels() -> list[str]:
-    """The kernels that this machine runs correctly, fastest first."""
+    """Return the kernels that this machine runs correctly, fastest first."""
     return list(filter(_is_sound, _kernels_of(native())))
 
 
@@ -78,7 +78,7 @@ def _first_sound(extension: ModuleType | None, wanted: str | None) -> str:
 
 
 def get_kernel() -> str:
-    """The kernel in use: as set, else CATALYST_KERNEL, else the fastest.
+    """Return the kernel in use: as set, else CATALYST_KERNEL, else the fastest.
 
     Before its first use, a kernel is compared with the portable one. If it differs, there is a
     warning, and the next one is used.

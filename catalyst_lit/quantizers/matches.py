@@ -17,7 +17,7 @@ NO_DISTANCE = np.finfo(np.float32).max  # what Faiss puts beside an id of -1
 
 
 class Matches(NamedTuple):
-    """Query i's matches are [limits[i]:limits[i + 1]] of the other arrays, nearest first."""
+    """A scan's results. Query i's are [limits[i]:limits[i + 1]] of the other arrays, nearest first."""
 
     limits: np.ndarray
     scores: np.ndarray  # exact integers, larger is nearer; comparable within one query
@@ -25,7 +25,7 @@ class Matches(NamedTuple):
     rows: np.ndarray
 
     def padded(self, values: np.ndarray, k: int, fill: Any) -> np.ndarray:
-        """One of the arrays as (queries, k)."""
+        """Return one of the arrays as (queries, k)."""
         if len(values) == (len(self.limits) - 1) * k:
             return values.reshape(len(self.limits) - 1, k)
         counts = np.diff(self.limits)
@@ -34,7 +34,7 @@ class Matches(NamedTuple):
         return table
 
     def below(self, radius: float | None) -> Matches:
-        """Those within `radius`, judged on the distances that the caller sees."""
+        """Return the matches within `radius`, judged on the distances that the caller sees."""
         if radius is None:
             return self
         inside = self.distances < np.float32(radius)
@@ -43,7 +43,7 @@ class Matches(NamedTuple):
 
 
 def check_k(k: int, n_queries: int) -> int:
-    """It must also leave room for the results in this machine's memory."""
+    """Check k, which must also leave room for the results in this machine's memory."""
     most = min(MAX_RESULTS, _memory() // RESULT_BYTES)
     return whole_number("k", k, 1, max(1, most // max(1, n_queries)))
 

@@ -10,13 +10,13 @@ BLOCK = 64  # codes; a plane of a block is one cache line
 
 
 def aligned_zeros(size: int) -> np.ndarray:
-    """Bytes that start on a cache line."""
+    """Return zero bytes that start on a cache line."""
     memory = np.zeros(size + BLOCK, np.uint8)
     return memory[-memory.ctypes.data % BLOCK :][:size]
 
 
 def as_bitmap(rows: np.ndarray, count: int) -> np.ndarray:
-    """A uint64 for each block of `count` rows, with the bits of `rows` set."""
+    """Return a uint64 for each block of `count` rows, with the bits of `rows` set."""
     wanted = np.zeros(count + -count % BLOCK, bool)
     wanted[rows] = True
     return np.packbits(wanted, bitorder="little").view("<u8")
@@ -28,7 +28,7 @@ def bits_at(bitmap: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Planes:
-    """Byte j of code i is blocks[i // BLOCK, j, i % BLOCK]. Indexing gives ordinary rows of bytes."""
+    """Codes in byte planes: byte j of code i is blocks[i // BLOCK, j, i % BLOCK]. Indexing gives plain codes."""
 
     blocks: np.ndarray
     count: int
@@ -45,7 +45,7 @@ class Planes:
 
     @classmethod
     def from_bytes(cls, data: np.ndarray, count: int, size: int) -> Planes:
-        """Without a copy. Raises ValueError unless `data` is the blocks of that many codes."""
+        """View `data` without a copy. It raises ValueError unless that is the blocks of so many codes."""
         return cls(data.reshape(-(-count // BLOCK), size, BLOCK), count)
 
     @property
@@ -60,7 +60,7 @@ class Planes:
         return self.count, self.blocks.shape[1]
 
     def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
-        """For a slice, a mask, or row numbers from 0."""
+        """Return the codes of a slice, a mask, or row numbers from 0."""
         if isinstance(rows, slice):
             start, stop, step = rows.indices(self.count)
             if step == 1 and start < stop:
@@ -73,5 +73,5 @@ class Planes:
         return self.blocks[rows // BLOCK, :, rows % BLOCK]
 
     def only(self, wanted: np.ndarray) -> Planes:
-        """The same memory, of which a scan finds only the rows where `wanted` is true."""
+        """Return the same memory, of which a scan finds only the rows where `wanted` is true."""
         return replace(self, allowed=as_bitmap(np.flatnonzero(wanted), self.count))

@@ -8,7 +8,7 @@ import numpy as np
 def probed(
     order: np.ndarray, rows_left: np.ndarray, cells: int, rows: int | np.ndarray
 ) -> np.ndarray:
-    """The first `cells` of `order`, and then more until they hold so many of `rows_left`.
+    """Return the first `cells` of `order`, and then more until they hold so many of `rows_left`.
 
     `rows` may have a value for each number of cells, from 1.
     """

@@ -20,7 +20,7 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, zero: int) -> Levels:
-        """With a `zero` of 0 this is also the ReLU. A row that is not finite becomes zeros."""
+        """Round values to levels, which with a `zero` of 0 is also the ReLU. A row that is not finite becomes zeros."""
         most = (np.abs(values) if zero else values).max(axis=1, keepdims=True)
         usable, top = (most > 1e-30) & (most < 1e30), np.float32(127 - zero)
         levels = np.maximum(values * (top / most) + np.float32(zero + 0.5), 0)
@@ -41,7 +41,7 @@ class Dense:
 
 
 class Decoder:
-    """Has the methods of the extension's class; they fill their last arrays."""
+    """The NumPy twin of the extension's Decoder. Its methods fill their last arrays."""
 
     def __init__(
         self, weights: Sequence[np.ndarray], biases: Sequence[np.ndarray], skip: np.ndarray | None

@@ -27,13 +27,13 @@ atexit.register(_recent.clear)  # or nanobind may report them as leaks
 
 @functools.cache
 def _offsets(dim: int) -> np.ndarray:
-    """(CANDIDATES, dim): zero, then fixed unit vectors in opposite pairs."""
+    """Return zero, then fixed unit vectors in opposite pairs, as (CANDIDATES, dim)."""
     half = unit_rows(np.random.default_rng(0).standard_normal((CANDIDATES // 2, dim), np.float32))
     return np.vstack([np.zeros_like(half[:1]), half, -half])[:CANDIDATES]
 
 
 class Refiner:
-    """Walks down the decoder's error in STEPS, then tries the points around where it ends.
+    """A Refiner walks down the decoder's error in STEPS, then tries the points around where it ends.
 
     `lattice` is any fixed quantizer. The decoder runs in 8-bit integers here, with the same result
     on every kernel.
@@ -50,7 +50,7 @@ class Refiner:
         self._network = module.Decoder(weights, biases, decoder.skip)
 
     def encode(self, outputs: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
-        """Codes near `outputs` whose decoding is close to `targets`. `reach` scales the steps."""
+        """Return codes near `outputs` whose decoding is close to `targets`. `reach` scales the steps."""
         parts = zip(
             raw_blocks(outputs, ROWS_AT_ONCE), raw_blocks(targets, ROWS_AT_ONCE), strict=True
         )
@@ -78,7 +78,7 @@ class Refiner:
 
 
 def refiner_for(lattice: FixedQuantizer, decoder: Network) -> Refiner:
-    """Packing the weights takes milliseconds, so the last few are kept for adding row by row."""
+    """Return a Refiner. Packing the weights takes milliseconds, so the last few are kept."""
     use_numpy = kernels.get_kernel() == "numpy"
     for known in _recent.copy():
         if known.decoder is decoder and known.lattice is lattice and known.use_numpy == use_numpy:

@@ -35,7 +35,7 @@ def scan_by_decoding(
     spans: np.ndarray | None,
     products: bool = False,
 ) -> Matches:
-    """The arguments are those of `FixedQuantizer.scan`.
+    """Scan by decoding every code. The arguments are those of `FixedQuantizer.scan`.
 
     With `products`, the distance is minus twice the inner product.
     """

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @uses_faiss
 def hamming_search(codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """(differing bits, ids) of the `k` codes nearest to each of the `queries`' codes."""
+    """Return (differing bits, ids) of the `k` codes nearest to each of the `queries`' codes."""
     import faiss
 
     index = faiss.IndexBinaryFlat(8 * codes.shape[1])
@@ -26,14 +26,16 @@ def hamming_search(codes: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.n
 
 
 class SignQuantizer(FixedQuantizer):
-    """One bit a coordinate, for queries too. `search` gives Hamming distances."""
+    """A code of one bit for each coordinate, for queries too. `search` gives Hamming distances."""
 
     kind = "sign"
     quantizes_queries = True
 
     def __init__(self, dim: int, bits: int) -> None:
         if dim != bits:
-            raise CatalystError(f"Sign codes of {bits} bits need vectors {bits} wide, not {dim}.")
+            raise CatalystError(
+                f"Sign codes of {bits} bits need vectors of dimension {bits}, not {dim}."
+            )
         self.dim, self.bits = dim, bits
 
     @classmethod

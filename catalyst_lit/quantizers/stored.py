@@ -15,7 +15,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def describe_quantizer(quantizer: FixedQuantizer) -> tuple[dict[str, Any], Arrays]:
-    """Its kind and plain settings, as JSON values, and the settings that are arrays."""
+    """Return a quantizer's kind and plain settings as JSON values, and the settings that are arrays."""
     name, settings = type(quantizer).__name__, quantizer.settings()
     if not hasattr(quantizer, "kind"):
         raise CatalystError(f'{name} has no kind. Add a line such as kind = "{name.lower()}".')
@@ -30,7 +30,7 @@ def describe_quantizer(quantizer: FixedQuantizer) -> tuple[dict[str, Any], Array
 
 
 def stored_kind(kind: object, source: str) -> type[FixedQuantizer]:
-    """The class that a file names. `source` starts the message if there is none."""
+    """Return the class that a file names. `source` starts the message if there is none."""
     found = find_kind(kind) if isinstance(kind, str) else None
     if found is None:
         raise CatalystError(
@@ -43,7 +43,7 @@ def stored_kind(kind: object, source: str) -> type[FixedQuantizer]:
 def restore_quantizer(
     kind: type[FixedQuantizer], dim: int, settings: Mapping[str, Any], arrays: Arrays
 ) -> FixedQuantizer:
-    """The inverse of `describe_quantizer`. Raises ValueError if the result has another width."""
+    """Rebuild what `describe_quantizer` described. It raises ValueError if that has another dimension."""
     quantizer = kind.from_settings(dim, {**settings, **arrays})
     if quantizer.dim != dim:
         raise ValueError("its quantizer does not fit its catalyzer")

@@ -22,26 +22,30 @@ from catalyst_lit.vectors.arrays import blocks
 MANY_FLOATS, FLOAT_SHARE = 1024, 0.01  # of the rows. Beyond both, they take most of a search's time
 
 
-def _floats_in(now: Snapshot) -> int:
-    return len(now.long_rows.rows) if now.long_rows else 0
+def _floats_in(snapshot: Snapshot) -> int:
+    return len(snapshot.long_rows.rows) if snapshot.long_rows else 0
 
 
-def _slower(now: Snapshot) -> str:
+def _slower(snapshot: Snapshot) -> str:
     return (
-        f"The index keeps {_floats_in(now):,} of its {now.count:,} vectors as floats, since its model "
+        f"The index keeps {_floats_in(snapshot):,} of its {snapshot.count:,} vectors as floats, since its model "
         "cannot code them well enough. They are found exactly, but make it larger and slower. Check "
         "that they come from the same model as the fit's rows, and are scaled alike. If so, fit again "
         "on rows like these."
     )
 
 
-def about_floats(now: Snapshot) -> str | None:
-    """A warning, if so many rows are kept as floats that another fit would pay."""
-    return _slower(now) if _floats_in(now) > max(MANY_FLOATS, FLOAT_SHARE * now.count) else None
+def about_floats(snapshot: Snapshot) -> str | None:
+    """Return a warning, if so many rows are kept as floats that another fit would pay."""
+    return (
+        _slower(snapshot)
+        if _floats_in(snapshot) > max(MANY_FLOATS, FLOAT_SHARE * snapshot.count)
+        else None
+    )
 
 
 class Update(NamedTuple):
-    """Until its `names` are added to the snapshot's, nothing has changed."""
+    """The result of an add. Until its `names` are added to the snapshot's, nothing has changed."""
 
     snapshot: Snapshot
     labels: np.ndarray  # of the new rows
@@ -50,28 +54,30 @@ class Update(NamedTuple):
     misfit: str | None = None
 
 
-def with_rows(now: Snapshot, batch: Batch, ids: Ids | None, replacing: bool) -> Update:
+def with_rows(snapshot: Snapshot, batch: Batch, ids: Ids | None, replacing: bool) -> Update:
     """Give the rows of `batch` their labels, and return the snapshot that has them too."""
-    now.check_ids(isinstance(ids, list))
-    count, in_order, names = len(batch.codes), now.in_order, []
-    if ids is None and now.next_id + count > LARGEST_ID:
+    snapshot.check_ids(isinstance(ids, list))
+    count, in_order, names = len(batch.codes), snapshot.in_order, []
+    if ids is None and snapshot.next_id + count > LARGEST_ID:
         raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
-    labels = now.next_id + np.arange(count) if ids is None else now.labels_for(ids)
+    labels = snapshot.next_id + np.arange(count) if ids is None else snapshot.labels_for(ids)
     known = (
-        labels[labels != -1] if isinstance(ids, list) else now.present(labels[labels < now.next_id])
+        labels[labels != -1]
+        if isinstance(ids, list)
+        else snapshot.present(labels[labels < snapshot.next_id])
     )
     if len(known) and not replacing:
-        raise repeated(now.ids_of(known[:1]).tolist()[0])
+        raise repeated(snapshot.ids_of(known[:1]).tolist()[0])
     if isinstance(ids, list):
         unknown = np.flatnonzero(labels == -1)
-        labels[unknown] = len(now.names.by_label) + np.arange(len(unknown))
-        kind, next_id, names = "str", now.next_id, [ids[row] for row in unknown.tolist()]
+        labels[unknown] = len(snapshot.names.by_label) + np.arange(len(unknown))
+        kind, next_id, names = "str", snapshot.next_id, [ids[row] for row in unknown.tolist()]
     else:
-        numbered = now.id_kind == "auto" and (ids is None or len(known) == count)
-        kind, next_id = "auto" if numbered else "int", max(now.next_id, int(labels.max()) + 1)
-        if now.cells and in_order:
-            in_order = rise(labels) and (not now.count or int(labels[0]) >= now.next_id)
-    after = replace(now, id_kind=kind, next_id=next_id, in_order=in_order)
+        numbered = snapshot.id_kind == "auto" and (ids is None or len(known) == count)
+        kind, next_id = "auto" if numbered else "int", max(snapshot.next_id, int(labels.max()) + 1)
+        if snapshot.cells and in_order:
+            in_order = rise(labels) and (not snapshot.count or int(labels[0]) >= snapshot.next_id)
+    after = replace(snapshot, id_kind=kind, next_id=next_id, in_order=in_order)
     return Update(after.updated(known, batch._replace(labels=labels)), labels, names, len(known))
 
 
@@ -82,19 +88,19 @@ class NewRows(NamedTuple):
     variance: float  # of those
 
     @classmethod
-    def of(cls, now: Snapshot, vectors: np.ndarray) -> NewRows:
-        model, batches, errors, done = now.model, [], [np.empty((0, 2))], 0
+    def of(cls, snapshot: Snapshot, vectors: np.ndarray) -> NewRows:
+        model, batches, errors, done = snapshot.model, [], [np.empty((0, 2))], 0
         long_rows, coarse = Outliers.found_in(model, vectors), []
-        measured = now.drift.chosen(model, len(vectors))
+        measured = snapshot.drift.chosen(model, len(vectors))
         if long_rows and len(long_rows.rows) <= (1 - BULK) * len(vectors):
             measured[long_rows.labels] = False  # these few are searched exactly
         variance = 0.0
         with progress("Encoding", len(vectors)) as advance:
             for block in blocks(vectors):
                 mapped = model.space.stored(block)
-                codes, batch = now.kind.pack(mapped, now.cells)
+                codes, batch = snapshot.kind.pack(mapped, snapshot.cells)
                 batches.append(batch)
-                if now.kind.promised_recall:
+                if snapshot.kind.promised_recall:
                     coarse.append(done + np.flatnonzero(fallback.too_coarse(model, mapped, codes)))
                 if (own := measured[done : (done := done + len(block))]).any():
                     errors.append(coding_errors(model, mapped[own], codes[own]))
@@ -106,21 +112,26 @@ class NewRows(NamedTuple):
         return cls(Batch.joined(batches), long_rows, np.concatenate(errors), variance)
 
     def added_to(
-        self, now: Snapshot, engine: Engine, vectors: np.ndarray, ids: Ids | None, replacing: bool
+        self,
+        snapshot: Snapshot,
+        engine: Engine,
+        vectors: np.ndarray,
+        ids: Ids | None,
+        replacing: bool,
     ) -> Update:
-        """Nothing changes yet. The update's `misfit` is a warning, if the rows do not suit the model."""
-        codes, update = self.batch.codes, with_rows(now, self.batch, ids, replacing)
-        drift, misfit = now.drift.after(now.model, len(codes), self.errors, self.variance)
+        """Work out an add, and change nothing yet. The update's `misfit` warns if the rows do not suit the model."""
+        codes, update = self.batch.codes, with_rows(snapshot, self.batch, ids, replacing)
+        drift, misfit = snapshot.drift.after(snapshot.model, len(codes), self.errors, self.variance)
         after = _with_floats(update.snapshot, self.long_rows, update.labels)
-        if has_recall := now.kind.promised_recall:
-            check = fallback.Check(after, engine, vectors, update.labels)
-            after, misses = check.outcome(now.drift.misses)
+        if has_recall := snapshot.kind.promised_recall:
+            check = fallback.RecallCheck(after, engine, vectors, update.labels)
+            after, misses = check.outcome(snapshot.drift.misses)
         new_floats = _floats_in(after) - _floats_in(update.snapshot)
         if has_recall:
             # Drift counts only if it has cost more than a few rows their codes.
             counts = misfit and new_floats > FLOAT_SHARE * len(codes)
             misfit = f"{misfit} {_slower(after)}" if counts else None
-            drift = replace(drift, found=now.drift.found or bool(misfit), misses=misses)
+            drift = replace(drift, found=snapshot.drift.found or bool(misfit), misses=misses)
         elif misfit:
             misfit = f"{misfit} {_slower(after) if 2 * new_floats > len(codes) else FIT_AGAIN}"
         if new_floats > 0 and (slower := about_floats(after)):
@@ -128,9 +139,9 @@ class NewRows(NamedTuple):
         return update._replace(snapshot=replace(after, drift=drift), misfit=misfit)
 
 
-def _with_floats(now: Snapshot, new: Outliers | None, labels: np.ndarray) -> Snapshot:
-    """The labels of `new` are places among `labels`."""
+def _with_floats(snapshot: Snapshot, new: Outliers | None, labels: np.ndarray) -> Snapshot:
+    """Return the snapshot with more rows as floats. The labels of `new` are places among `labels`."""
     if not new:
-        return now
+        return snapshot
     labelled = replace(new, labels=labels[new.labels])
-    return replace(now, long_rows=Outliers.joined(now.long_rows, labelled))
+    return replace(snapshot, long_rows=Outliers.joined(snapshot.long_rows, labelled))

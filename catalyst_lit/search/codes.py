@@ -35,7 +35,7 @@ def encode(model: Model, vectors: Any) -> np.ndarray:
 
 
 def as_codes(model: Model, codes: Any, stacked: bool = False) -> np.ndarray:
-    """(n, code_size) uint8 or, if they may be `stacked`, (nq, n, code_size)."""
+    """Check codes as (n, code_size) uint8 or, if they may be `stacked`, as (nq, n, code_size)."""
     size = model.quantizer.code_size
     wrong = CatalystError(
         f"This index's codes have {size} bytes. Give what its encode() returned: uint8 of shape "
@@ -67,11 +67,11 @@ def decode(model: Model, codes: np.ndarray) -> np.ndarray:
     return np.concatenate([model.vectors_of(part) for part in raw_blocks(codes, DECODED_AT_ONCE)])
 
 
-def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
-    vectors = decode(now.model, stored_under(now, ids))
-    if kept := now.long_rows:
-        labels = now.labels_for(ids)
-        floats = unit_rows(kept.rows) if now.model.space.metric == "cosine" else kept.rows
+def reconstruct(snapshot: Snapshot, ids: Ids) -> np.ndarray:
+    vectors = decode(snapshot.model, stored_under(snapshot, ids))
+    if kept := snapshot.long_rows:
+        labels = snapshot.labels_for(ids)
+        floats = unit_rows(kept.rows) if snapshot.model.space.metric == "cosine" else kept.rows
         rows = dict(zip(kept.labels.tolist(), floats, strict=False))
         vectors[np.isin(labels, kept.zeros)] = 0
         for place, label in enumerate(labels.tolist()):
@@ -79,13 +79,13 @@ def reconstruct(now: Snapshot, ids: Ids) -> np.ndarray:
     return vectors
 
 
-def stored_under(now: Snapshot, ids: Ids) -> np.ndarray:
-    """The codes that have these ids."""
-    places = now.places_of(now.labels_for(ids))
+def stored_under(snapshot: Snapshot, ids: Ids) -> np.ndarray:
+    """Return the codes that have these ids."""
+    places = snapshot.places_of(snapshot.labels_for(ids))
     if len(missing := np.flatnonzero(places < 0)):
         lacking = ids[missing[0]] if isinstance(ids, list) else int(ids[missing[0]])
         raise CatalystError(f"The index has no id {lacking!r}. Give only ids that it holds.")
-    return now.codes_at(places)
+    return snapshot.codes_at(places)
 
 
 def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: bool) -> np.ndarray:
@@ -106,13 +106,13 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
 
 
 def _as_index(model: Model, codes: np.ndarray) -> Snapshot:
-    """The codes become an index of their own for a moment, so no second formula can drift."""
+    """Make the codes an index of their own for a moment, so that no second formula can drift."""
     batch = kind_of(model).batch_of(codes, spill=False)._replace(labels=np.arange(len(codes)))
     return Snapshot(model).holding(Store.of([batch], model.cells, model.quantizer.pack))
 
 
 def nearest_codes(model: Model, queries: np.ndarray, codes: np.ndarray, k: int) -> Results:
-    """Each query's best k, in every cell and without the decoder. A label is a code's number."""
+    """Return each query's best k, in every cell and without the decoder. A label is a code's number."""
     snapshot = _as_index(model, codes)
     request = Scope(nprobe=snapshot.cell_count or 1).request(snapshot, k, min(k, len(codes)))
     return Engine(model, get_kernel()).find(snapshot, as_floats(queries, "queries"), request)

@@ -35,7 +35,7 @@ FIT_AGAIN = (
 
 
 def coding_errors(model: Model, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """(n, 2) for mapped rows: the squared error, and its share of the squared distance from the mean.
+    """Return (n, 2) for mapped rows: the squared error, and its share of the squared distance from the mean.
 
     The second also rises if rows shrink. Rows of zeros are left out.
     """
@@ -57,7 +57,7 @@ def variance_of(model: Model, rows: np.ndarray) -> float:
 
 
 def with_baseline(model: Model, rows: np.ndarray, growth: float = 1.0) -> Model:
-    """Its report gets the coding error of new rows: `growth` times that of these mapped ones."""
+    """Record in the model's report the coding error of new rows: `growth` times that of these mapped ones."""
     if not len(rows := as_floats(rows[:: 1 + len(rows) // BASELINE_ROWS], "validation rows")):
         return model
     if not len(errors := growth * coding_errors(model, rows, model.encode(rows)).clip(1e-30)):
@@ -82,7 +82,7 @@ def with_baseline(model: Model, rows: np.ndarray, growth: float = 1.0) -> Model:
 
 
 def _problem(fit: dict[str, Any], recent: np.ndarray, rows: int, crowded: bool) -> str | None:
-    """What is wrong with so many measured rows, beyond chance."""
+    """Say what is wrong with so many measured rows, beyond chance."""
     chance = SURE * np.multiply(fit["deviation"], math.sqrt(1 / rows + 1 / fit["rows"]))
     limits = np.maximum(TOO_LARGE + chance, fit["hard"])
     if crowded:
@@ -98,7 +98,7 @@ def _problem(fit: dict[str, Any], recent: np.ndarray, rows: int, crowded: bool) 
 
 @dataclass(frozen=True)
 class Drift:
-    """What an index knows of its added rows. Errors are multiples of the fit's, of both kinds."""
+    """The coding errors of an index's added rows. Errors are multiples of the fit's, of both kinds."""
 
     added: int = 0
     measured: int = 0
@@ -108,7 +108,7 @@ class Drift:
     misses: tuple[float, ...] = ()  # of the last probes of fallback.py. A file does not hold them
 
     def to_array(self) -> np.ndarray:
-        """As a file has it."""
+        """Return the values as a file has them."""
         return np.array([self.added, self.measured, self.found, *self.overall, *self.recent], "<f8")
 
     @classmethod
@@ -120,17 +120,20 @@ class Drift:
 
     @classmethod
     def joined(cls, parts: Sequence[Drift]) -> Drift:
-        """That of several indexes' rows, in this order."""
+        """Join the drifts of several indexes' rows, in this order."""
         if not (measured := [part for part in parts if part.measured]):
             return cls(sum(part.added for part in parts), found=any(part.found for part in parts))
         overall = np.average([p.overall for p in measured], 0, [p.added for p in measured])
         return cls(
-            sum(part.added for part in parts), sum(part.measured for part in parts),
-            tuple(overall.tolist()), measured[-1].recent, any(part.found for part in parts),
-        )  # fmt: skip
+            sum(part.added for part in parts),
+            sum(part.measured for part in parts),
+            tuple(overall.tolist()),
+            measured[-1].recent,
+            any(part.found for part in parts),
+        )
 
     def chosen(self, model: Model, count: int) -> np.ndarray:
-        """Which of so many new rows to measure. A model that has lost its decoder has other errors."""
+        """Choose which of so many new rows to measure. A model that has lost its decoder has other errors."""
         if not (fit := model.report.get(BASELINE)) or (fit.get("decoded") and not model.decoder):
             return np.zeros(count, bool)
         share = 1 / FEW_ROWS if count < FEW_ROWS else max(LEAST_SHARE, RECENT / count)
@@ -139,7 +142,10 @@ class Drift:
     def after(
         self, model: Model, count: int, errors: np.ndarray, variance: float
     ) -> tuple[Drift, str | None]:
-        """With `count` more rows, and a sentence if they fit badly. Some have those `errors` and that `variance`."""
+        """Return the drift with `count` more rows, and a sentence if they fit badly.
+
+        Some have those `errors` and that `variance`.
+        """
         if not (fit := model.report.get(BASELINE)):
             return self, None
         added = self.added + count
@@ -162,7 +168,7 @@ class Drift:
         return drift, problem and f"{drifted}: {problem}."
 
     def facts(self) -> dict[str, Any]:
-        """For `Index.info`."""
+        """Return the entries of `Index.info` that describe the drift."""
         errors = {"coding_error": self.overall, "recent_coding_error": self.recent[:2]}
         shown = {
             name: round(max(pair), 2) if self.measured else None for name, pair in errors.items()

@@ -26,7 +26,7 @@ from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.kinds import Request, Results
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
-from catalyst_lit.search.snapshot import Part, Snapshot
+from catalyst_lit.search.snapshot import Segment, Snapshot
 from catalyst_lit.search.transforms import native_network
 from catalyst_lit.vectors.arrays import as_floats
 
@@ -35,7 +35,7 @@ NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode, StagedCode)
 
 
 def _is_native(model: Model) -> bool:
-    """A user's subclass may do anything, so it goes step by step."""
+    """Tell whether the extension can search the model. A user's subclass may do anything, so it goes step by step."""
     parts = filter(None, (model, model.quantizer, model.catalyzer, model.decoder))
     ours = all(type(part).__module__.startswith("catalyst_lit.") for part in parts)
     return ours and isinstance(model.quantizer, NATIVE_QUANTIZERS) and bool(model.catalyzer.layers)
@@ -50,7 +50,7 @@ class Repeat:
         self._dim, self._shape = model.dim, (1, request.k)
 
     def __call__(self, query: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None] | None:
-        """The fields of Results, or None if anything is unusual. It is written for speed."""
+        """Repeat the search for one query, quickly. Return the fields of Results, or None if anything is unusual."""
         if (
             type(query) is not np.ndarray
             or (query.dtype is not FLOAT and query.dtype != FLOAT)  # a pickle has its own
@@ -71,7 +71,7 @@ class Repeat:
 
 
 class Engine:
-    """Searches the snapshots of one model. Where the extension cannot, `stepwise` does."""
+    """An Engine searches the snapshots of one model. Where the extension cannot, `stepwise` does."""
 
     def __init__(self, model: Model, kernel: str) -> None:
         self._model, self._revision, self._kernel = model, model.revision, kernel
@@ -87,15 +87,18 @@ class Engine:
         self._native = extension.Engine(
             model.front.native(extension, model.shortcuts.integer_catalyzer),
             decoder and native_network(extension, decoder, in_8_bits),
-            self._scanner, model.space.metric, model.space.max_norm, model.front.keeps_distances,
+            self._scanner,
+            model.space.metric,
+            model.space.max_norm,
+            model.front.keeps_distances,
             model.decoder_weight,
-        )  # fmt: skip
+        )
 
     def serves(self, model: Model, kernel: str) -> bool:
         return model is self._model and (model.revision, kernel) == (self._revision, self._kernel)
 
     def find(self, snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
-        """`queries` are float32 rows of the right width. Their values are checked here."""
+        """Search for float32 `queries` of the right dimension. Their values are checked here."""
         if self._module is None:
             return stepwise.find(snapshot, queries, request)
         shape = len(queries), request.k
@@ -111,7 +114,7 @@ class Engine:
         return self._module is None
 
     def probed(self, snapshot: Snapshot, queries: np.ndarray, request: Request) -> Any:
-        """The first half of `find`: each query's cells, in a form that only `shortlist` reads."""
+        """Return the first half of `find`: each query's cells, in a form that only `shortlist` reads."""
         if snapshot.cells is None or request.nprobe >= len(snapshot.cells):
             return None
         if self._module is None:
@@ -128,19 +131,26 @@ class Engine:
     def shortlist(
         self, snapshot: Snapshot, queries: np.ndarray, probed: Any, request: Request
     ) -> Shortlist:
-        """The scan of those cells. `snapshot` may hold only some parts of the one that chose them."""
+        """Scan the probed cells. `snapshot` may hold only some segments of the one that chose them."""
         if self._module is None:
             outputs = self._model.embed_queries(self._model.space.query(queries))
             return stepwise.shortlist(snapshot, queries, outputs, probed, request)
-        shape = len(queries), request.width
+        shape = len(queries), request.n_candidates
         distances, labels, places, scores = (
             np.empty(shape, t) for t in (FLOAT, LABEL, LABEL, float)
         )
         with self._plain_errors(queries):
             self._native.shortlist(
-                self._view(snapshot, request), *(probed or (None, None)), self._kernel, queries,
-                distances, labels, places, scores, get_threads(),
-            )  # fmt: skip
+                self._view(snapshot, request),
+                *(probed or (None, None)),
+                self._kernel,
+                queries,
+                distances,
+                labels,
+                places,
+                scores,
+                get_threads(),
+            )
         ordered = np.abs(scores).view(np.int64) * np.sign(scores).astype(np.int64)
         codes = snapshot.codes_at(places) if request.decode else np.empty((*shape, 0), np.uint8)
         return Shortlist(ordered, distances, labels, places, codes)
@@ -157,7 +167,7 @@ class Engine:
             raise damaged("The index's file", error) from error
 
     def repeat(self, snapshot: Snapshot, request: Request) -> Repeat | None:
-        """Not for a scan of all whole codes, which takes far longer and uses every thread."""
+        """Prepare a search that single queries can repeat. A scan of all codes takes every thread, and gets none."""
         all_codes = snapshot.cells is None or request.nprobe == len(snapshot.cells)
         if self._module is None or (all_codes and snapshot.kind.is_exact):
             return None
@@ -172,10 +182,17 @@ class Engine:
     def _search(self, snapshot: Snapshot, request: Request) -> Callable[..., None]:
         view = self._view(snapshot, request)
         return functools.partial(
-            self._native.search, view, request.width, request.nprobe, request.least_rows,
+            self._native.search,
+            view,
+            request.n_candidates,
+            request.nprobe,
+            request.least_rows,
             request.usual_rows,
-            min(request.rescored, snapshot.count), request.decode, request.early_stop, self._kernel,
-        )  # fmt: skip
+            min(request.rescored, snapshot.count),
+            request.decode,
+            request.early_stop,
+            self._kernel,
+        )
 
     def _new_view(self, snapshot: Snapshot, request: Request) -> Any:
         known, router = self._router
@@ -184,11 +201,13 @@ class Engine:
         elif cells is not known:
             self._router = cells, (router := self._new_router(cells))
         if request.cache_decoded:
-            for store, *_ in snapshot.parts:
+            for store, *_ in snapshot.segments:
                 if store.decoded is None:
                     store.decoded = self._model.quantizer.unpack(store.codes)
-        parts = [_PartArrays.of(snapshot, part, request.wanted) for part in snapshot.scanned]
-        view = self._module.View(self._scanner, router, parts)
+        segments = [
+            _SegmentArrays.of(snapshot, segment, request.wanted) for segment in snapshot.scanned
+        ]
+        view = self._module.View(self._scanner, router, segments)
         self._views.setdefault(snapshot, WeakKeyDictionary())[request.wanted or snapshot] = view
         return view
 
@@ -204,8 +223,8 @@ class Engine:
         return self._module.Router(network, cells.space == "input", unit)
 
 
-class _PartArrays(NamedTuple):
-    """A part as the extension's View takes it. None of the arrays is a copy."""
+class _SegmentArrays(NamedTuple):
+    """A segment as the extension's View takes it. None of the arrays is a copy."""
 
     codes: np.ndarray
     rows: int
@@ -219,12 +238,12 @@ class _PartArrays(NamedTuple):
     shift: int
 
     @classmethod
-    def of(cls, snapshot: Snapshot, part: Part, wanted: IdFilter | None) -> _PartArrays:
-        store, labels = part.store, part.store.labels
+    def of(cls, snapshot: Snapshot, segment: Segment, wanted: IdFilter | None) -> _SegmentArrays:
+        store, labels = segment.store, segment.store.labels
         wide, narrow = (
             (None, labels) if labels is not None and labels.itemsize == 4 else (labels, None)
         )
         allowed = wanted.passing(store, snapshot.names).bitmap if wanted else None
         decoded = None if store.decoded is None else store.decoded.reshape(-1)
-        rows = wide, narrow, allowed, part.removed, part.recent
+        rows = wide, narrow, allowed, segment.removed, segment.recent
         return cls(store.data, len(store), *rows, store.offsets, decoded, store.shift)

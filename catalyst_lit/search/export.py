@@ -19,7 +19,7 @@ TOLERANCE = 1e-3  # on the entries of outputs
 
 
 class FrozenCatalyzer(nn.Module):
-    """`model.transform` in torch: (batch, dim) original vectors to (batch, dout) outputs."""
+    """A model's transform in torch, from (batch, dim) original vectors to (batch, dout) outputs."""
 
     mean: Tensor
 
@@ -60,7 +60,7 @@ class FrozenCatalyzer(nn.Module):
 
 
 def _examples(model: Model) -> np.ndarray:
-    """Rows around the training mean, at the training scale."""
+    """Make rows around the training mean, at the training scale."""
     network = model.catalyzer
     noise = np.random.default_rng(0).standard_normal((17, network.din), np.float32)
     rows = (network.mean + network.scale * noise)[:, : model.dim]

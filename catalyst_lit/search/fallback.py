@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.staged.ladder import MEASURED_K
+from catalyst_lit.quantizers.staged.calibration import MEASURED_K
 from catalyst_lit.search.drift import BASELINE, coding_errors
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.kinds import DEEPER
@@ -35,7 +35,7 @@ ALLOWANCE, SURE, HARD_REGION = 0.015, 2.0, 0.2
 
 
 def too_coarse(model: Model, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Whether each mapped row's code is far worse than any that the fit has seen."""
+    """Tell whether each mapped row's code is far worse than any that the fit has seen."""
     excess = np.zeros(len(rows))
     if fit := model.report.get(BASELINE):
         errors = coding_errors(model, rows, codes)
@@ -45,7 +45,7 @@ def too_coarse(model: Model, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 class Probes(NamedTuple):
-    """What some rows have found as queries. Rows go by their numbers in a `Check`."""
+    """The results of some rows as queries. Rows go by their numbers in a `RecallCheck`."""
 
     rows: np.ndarray
     misses: np.ndarray  # the share of its neighbours that each has missed
@@ -53,28 +53,28 @@ class Probes(NamedTuple):
     near: list[np.ndarray]  # the rows that the codes confuse with each one's neighbours
 
 
-class Check:
-    """One add, of `vectors` under `labels`, which the snapshot `now` holds already.
+class RecallCheck:
+    """The check of the recall after one add, of `vectors` under `labels`, which `snapshot` holds already.
 
     Its rows are those vectors, and then the recent ones: a cluster shows only once enough of it
     has come, and its first rows then need their floats too.
     """
 
     def __init__(
-        self, now: Snapshot, engine: Engine, vectors: np.ndarray, labels: np.ndarray
+        self, snapshot: Snapshot, engine: Engine, vectors: np.ndarray, labels: np.ndarray
     ) -> None:
-        self.now, self.engine, self.vectors = now, engine, vectors
-        self.recent = now.recent or Outliers.of(vectors, NO_ROWS)
+        self.snapshot, self.engine, self.vectors = snapshot, engine, vectors
+        self.recent = snapshot.recent or Outliers.of(vectors, NO_ROWS)
         self.labels = np.concatenate([labels, self.recent.labels])
-        self.order, self.allowed = self.labels.argsort(), 1 - (now.kind.promised_recall or 0)
+        self.order, self.allowed = self.labels.argsort(), 1 - (snapshot.kind.promised_recall or 0)
 
     def outcome(self, earlier: tuple[float, ...]) -> tuple[Snapshot, tuple[float, ...]]:
-        """The snapshot with the floats that it needs, and the misses of the last probes.
+        """Return the snapshot with the floats that it needs, and the misses of the last probes.
 
         `earlier` are those misses from the add before.
         """
-        now, new = self.now, len(self.vectors)
-        coded = ~np.isin(self.labels, now.long_rows.labels if now.long_rows else NO_ROWS)
+        snapshot, new = self.snapshot, len(self.vectors)
+        coded = ~np.isin(self.labels, snapshot.long_rows.labels if snapshot.long_rows else NO_ROWS)
         lost = np.zeros(len(coded), bool)
         if len(asked := self._chosen(np.flatnonzero(coded[:new]))):
             probes = self._probed(asked)
@@ -86,21 +86,23 @@ class Check:
         recent = left[left >= new]
         if new < RECENT_ROWS:
             recent = np.append(recent, left[left < new])[-RECENT_ROWS:]
-        floats = Outliers.joined(now.long_rows, self._kept(np.flatnonzero(lost)))
-        after = replace(now, long_rows=floats, recent=self._kept(recent))
+        floats = Outliers.joined(snapshot.long_rows, self._kept(np.flatnonzero(lost)))
+        after = replace(snapshot, long_rows=floats, recent=self._kept(recent))
         return after, earlier
 
     def _chosen(self, rows: np.ndarray) -> np.ndarray:
-        """The probes among those rows. Once the index has needed floats, it looks more closely."""
-        floats, count = self.now.long_rows, len(rows)
-        wary = floats and len(floats.rows) > MEASURED_K // 2
-        wanted = max(min(LEAST_PROBES, count if wary else count / POOLED), count / ROWS_PER_PROBE)
-        chance = np.random.default_rng(self.now.drift.added + self.now.count)
+        """Return the probes among those rows. Once the index has needed floats, it looks more closely."""
+        floats, count = self.snapshot.long_rows, len(rows)
+        shrinkage = floats and len(floats.rows) > MEASURED_K // 2
+        wanted = max(
+            min(LEAST_PROBES, count if shrinkage else count / POOLED), count / ROWS_PER_PROBE
+        )
+        chance = np.random.default_rng(self.snapshot.drift.added + self.snapshot.count)
         wanted = min(int(wanted + chance.random()), MOST_PROBES)
         return np.sort(chance.choice(rows, wanted, replace=False))
 
     def _lost(self, probes: Probes, falls_short: bool) -> np.ndarray:
-        """Whether each row lies in a region that fails."""
+        """Tell whether each row lies in a region that fails."""
         limit = self.allowed + (0 if falls_short else HARD_REGION)
         if len(probes.rows) < POOLED and probes.misses.max() > limit:
             around = probes.near[probes.misses.argmax()][:POOLED]
@@ -120,7 +122,7 @@ class Check:
         return lost
 
     def _points(self, rows: np.ndarray) -> np.ndarray:
-        return unit_rows(rows) if self.now.model.space.metric == "cosine" else rows
+        return unit_rows(rows) if self.snapshot.model.space.metric == "cosine" else rows
 
     def _originals(self, rows: np.ndarray) -> np.ndarray:
         is_new, earlier = rows < len(self.vectors), self.recent.rows
@@ -134,15 +136,27 @@ class Check:
         return Outliers(self.labels[rows], self._originals(rows)) if len(rows) else None
 
     def _probed(self, rows: np.ndarray) -> Probes:
-        """An earlier row has no original. It stands in with its decoded vector plus the probe's own
-        coding error. If it has the probe's very code, it counts as missed."""
-        now, model, k, queries = self.now, self.now.model, MEASURED_K + 1, self._originals(rows)
-        served = self.engine.find(now, queries, Scope().search(now, k, False, False, None))[:2]
-        if floats := now.long_rows:
+        """Search with some rows as probes.
+
+        An earlier row stands in with its decoded vector plus the probe's own coding error. If it
+        has the probe's very code, it counts as missed.
+        """
+        snapshot, model, k, queries = (
+            self.snapshot,
+            self.snapshot.model,
+            MEASURED_K + 1,
+            self._originals(rows),
+        )
+        served = self.engine.find(
+            snapshot, queries, Scope().search(snapshot, k, False, False, None)
+        )[:2]
+        if floats := snapshot.long_rows:
             served = floats.merged(model, queries, *served, False)
-        deep = self.engine.find(now, queries, deeper(now, k, 1, DEEPER * k)._replace(places=True))
+        deep = self.engine.find(
+            snapshot, queries, deeper(snapshot, k, 1, DEEPER * k)._replace(places=True)
+        )
         assert deep.places is not None
-        own_codes = now.codes_at(now.places_of(self.labels[rows]))
+        own_codes = snapshot.codes_at(snapshot.places_of(self.labels[rows]))
         errors = self._points(queries) - model.vectors_of(own_codes)
         probes = Probes(rows, np.zeros(len(rows)), np.zeros(len(rows), bool), [])
         for at, query in enumerate(queries):
@@ -156,7 +170,7 @@ class Check:
             )
             vectors = self._originals(numbers)
             if not known.all():
-                codes = now.codes_at(places[~known])
+                codes = snapshot.codes_at(places[~known])
                 vectors[~known] = model.vectors_of(codes) + errors[at]
                 hit[~known] &= (codes != own_codes[at]).any(axis=1)
             true = model.space.true_distances(query.astype(float), vectors)
@@ -172,8 +186,8 @@ class Check:
         return probes
 
     def _is_among_floats(self, query: np.ndarray, coded: np.ndarray, floats: Floats) -> bool:
-        """By position, even under "ip", where long rows are found from anywhere."""
-        space, half = self.now.model.space, MEASURED_K // 2
+        """Tell whether a query lies among the floats. It goes by position, even under "ip"."""
+        space, half = self.snapshot.model.space, MEASURED_K // 2
         space = Space("l2") if space.metric == "ip" else space
         nearest = floats.nearest(space, query, half + 1)[0]
         rivals = space.true_distances(query.astype(float), coded) < nearest[-1]
@@ -181,7 +195,7 @@ class Check:
 
 
 def _nearest(rows: np.ndarray, probes: np.ndarray, count: int) -> np.ndarray:
-    """The numbers of each row's `count` nearest probes, in no order."""
+    """Return the numbers of each row's `count` nearest probes, in no order."""
     centre = probes.mean(axis=0)
     probes = probes - centre
     distances = np.vecdot(probes, probes) / 2 - (rows - centre) @ probes.T

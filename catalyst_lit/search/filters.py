@@ -21,7 +21,7 @@ class Passing(NamedTuple):
 
 
 class IdFilter:
-    """Make one with `Index.filter`. It follows updates: a row passes whenever its id is in the set."""
+    """A set of ids from `Index.filter`. It follows updates: a row passes whenever its id is in the set."""
 
     def __init__(self, ids: Any, queries: int = 1) -> None:
         self._ids: Ids = ids._ids if isinstance(ids, IdFilter) else filter_ids(ids, queries)
@@ -35,7 +35,7 @@ class IdFilter:
         return f"IdFilter({len(self._ids)} ids)"
 
     def passing(self, store: Store, names: Names) -> Passing:
-        """The rows of `store` that pass, removed or not. They are worked out once for each."""
+        """Return the rows of `store` that pass, removed or not. They are worked out once for each."""
         if (known := self._passing.get(store)) is None:
             rows = np.flatnonzero(self._passes(store, names))
             known = self._passing[store] = Passing(as_bitmap(rows, len(store)), len(rows))

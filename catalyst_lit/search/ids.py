@@ -24,7 +24,7 @@ Ids = np.ndarray | list[str]
 
 
 def parse_ids(ids: Any) -> Ids:
-    """One id or many, as an int64 array or a list of strings. A UUID becomes its text."""
+    """Parse one id or many into an int64 array or a list of strings. A UUID becomes its text."""
     ids = _plain(ids)
     if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
         return ids.astype(np.int64).ravel()
@@ -37,7 +37,7 @@ def parse_ids(ids: Any) -> Ids:
 
 
 def id_list(ids: Any) -> Ids:
-    """Ids whose order counts, as when each goes with a row."""
+    """Parse ids whose order counts, as when each goes with a row."""
     if isinstance(ids, Set) and not isinstance(ids, KeysView) and len(ids) > 1:
         raise CatalystError(
             "The ids are a set, which has no order. Give a list, in the rows' order."
@@ -52,7 +52,7 @@ def id_list(ids: Any) -> Ids:
 
 
 def id_set(ids: Any) -> Ids:
-    """Ids that choose rows. They may be a search's results, with its padding of -1."""
+    """Parse ids that choose rows. They may be a search's results, with its padding of -1."""
     ids = _plain(ids)
     if isinstance(ids, list) or ids.dtype == object:
         items = ids if isinstance(ids, list) else ids.ravel().tolist()
@@ -68,7 +68,7 @@ def id_set(ids: Any) -> Ids:
 
 
 def filter_ids(ids: Any, queries: int = 1) -> Ids:
-    """The one `id_set` that limits a search for so many queries."""
+    """Return the one `id_set` that limits a search for so many queries."""
     a_row_each = queries > 1 and getattr(ids, "shape", ()) == (queries, 1) and not _is_table(ids)
     if _is_matrix(ids := _plain(ids)) or a_row_each:
         raise CatalystError(
@@ -79,7 +79,7 @@ def filter_ids(ids: Any, queries: int = 1) -> Ids:
 
 
 def _plain(ids: Any) -> Any:
-    """An array or a list. An iterator is read here, once."""
+    """Return ids as an array or a list. An iterator is read here, once."""
     if isinstance(ids, Mapping):
         raise CatalystError(
             "The ids are a dictionary. Give a list of ids, such as list(d) or list(d.values()). "
@@ -109,7 +109,7 @@ def _plain(ids: Any) -> Any:
 
 
 def _is_table(ids: Any) -> bool:
-    """Of pandas, Arrow or Polars."""
+    """Tell whether `ids` is a table of pandas, Arrow or Polars."""
     return hasattr(type(ids), "columns")
 
 
@@ -160,13 +160,13 @@ def _impossible(items: list[Any]) -> CatalystError:
 
 
 def repeated(row_id: Any, stored: bool = True) -> CatalystError:
-    """For an id that is `stored` already, or else twice among the new ones."""
+    """Make the error for an id that is `stored` already, or else twice among the new ones."""
     fix = ", or replace the old one with `upsert`" if stored else ""
     return CatalystError(f"The id {row_id!r:.60} is used twice. Give each vector its own{fix}.")
 
 
 def check_unique(ids: np.ndarray | list[str]) -> None:
-    """Also refuses the ids that cannot be stored."""
+    """Refuse ids that repeat or that cannot be stored."""
     if isinstance(ids, list):
         for name, count in Counter(ids).items():
             if count > 1:
@@ -184,7 +184,7 @@ def check_unique(ids: np.ndarray | list[str]) -> None:
 
 
 def typed_ids(ids: list[Any], kind: str | None, typed: bool = False) -> list[Any]:
-    """Ids from a file, as an index of that `kind` (None: a new one) has them.
+    """Convert ids from a file, as an index of that `kind` (None: a new one) has them.
 
     Text becomes numbers only if all of it reads back as it was written: 007 stays text. For a new
     index, so does all text from a `typed` file, which could have held numbers.
@@ -210,7 +210,7 @@ class Names:
 
     @property
     def labels(self) -> dict[str, int]:
-        """A search without a filter never needs it. Of two threads that make it, both get the first."""
+        """Return each name's label. Only a filter needs this, and two threads that make it both get the first."""
         if not self.has_labels:
             labels = {name: label for label, name in enumerate(self.by_label)}
             for label in self._forgotten:  # unless the name was added again, under a later label
@@ -224,7 +224,7 @@ class Names:
         return "_labels" in vars(self)
 
     def only(self, labels: np.ndarray) -> Names:
-        """A copy that can look up all of its names, but finds only those of `labels`."""
+        """Return a copy that can look up all of its names, but finds only those of `labels`."""
         names = Names(self.by_label)
         names._labels = {self.by_label[label]: label for label in labels.tolist()}
         return names
@@ -235,10 +235,10 @@ class Names:
         return np.array([labels.get(name, -1) for name in names], np.int64)
 
     def every_label(self, names: list[str]) -> np.ndarray:
-        """Also those from before a name was removed, which a running search may still see."""
-        now = self.find(names)
+        """Return the labels of names, with those from before a removal, which a running search may still see."""
+        snapshot = self.find(names)
         former = [label for name in names for label in self._former.get(name, ())]
-        return np.concatenate([now, np.array(former, np.int64)])
+        return np.concatenate([snapshot, np.array(former, np.int64)])
 
     def add(self, names: list[str]) -> np.ndarray:
         for name in filter(self.labels.__contains__, names):
@@ -254,6 +254,6 @@ class Names:
             del self.labels[name]
 
     def look_up(self, labels: np.ndarray) -> np.ndarray:
-        """An object array of the same shape; a label of -1 stays -1."""
+        """Return the names of labels, as an object array of the same shape. A label of -1 stays -1."""
         names = [self.by_label[label] if label >= 0 else -1 for label in labels.ravel().tolist()]
         return np.array(names, object).reshape(labels.shape)

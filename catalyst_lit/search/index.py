@@ -46,7 +46,7 @@ _indexes: weakref.WeakSet[Index] = weakref.WeakSet()
 
 
 class Index:
-    """Make one with `fit`, `Index.from_run` or `Index.load`. All methods are safe across threads.
+    """A searchable set of codes, from `fit`, `Index.from_run` or `Index.load`. It is safe across threads.
 
     Smaller distances are nearer, for every metric; docs/index.md says what they measure.
     Set `cache_decoded` to keep a lattice's codes decoded in memory, for faster single queries.
@@ -62,7 +62,7 @@ class Index:
         self._start()
 
     def _start(self) -> None:
-        """What belongs to this object alone, and is left out of a copy."""
+        """Make what belongs to this object alone, and is left out of a copy."""
         self._lock = threading.RLock()  # for one update at a time; no search takes it
         self._engine: Engine | None = None
         self._rerank_ids: GivenIds | None = None
@@ -71,16 +71,16 @@ class Index:
         self._has_warned = False
         _indexes.add(self)
 
-    def _now(self) -> Snapshot:
-        """The snapshot, for a call that reads its rows."""
-        now = self._snapshot
-        if now.parts and (file := now.parts[0].store.file):
+    def _current_snapshot(self) -> Snapshot:
+        """Return the snapshot, for a call that reads its rows."""
+        snapshot = self._snapshot
+        if snapshot.segments and (file := snapshot.segments[0].store.file):
             file.check()
-        return now
+        return snapshot
 
     @classmethod
     def from_run(cls, path: PathLike, method: str | Spec | None = None) -> Index:
-        """An empty index from the folder of a finished train.py run, or from a model's file.
+        """Make an empty index from the folder of a finished train.py run, or from a model's file.
 
         `method` names a row of the run's table. Without it you get the run's main model.
         """
@@ -96,26 +96,26 @@ class Index:
         place = os.path.realpath(existing(path))
         seen = _version_at(place)  # first, so that a save in between is not taken for our own
         load = folder.load_folder if os.path.isdir(place) else load_contents
-        now, version = load(path, verify, mmap)
-        index = cls._holding(now)
+        snapshot, version = load(path, verify, mmap)
+        index = cls._holding(snapshot)
         index._format_version = version
         index._mapped, index._seen = place if mmap else None, {place: seen}
         return index
 
     @classmethod
-    def _holding(cls, now: Snapshot) -> Self:
-        index = cls(now.model)
-        index._snapshot = now
+    def _holding(cls, snapshot: Snapshot) -> Self:
+        index = cls(snapshot.model)
+        index._snapshot = snapshot
         return index
 
     def _copy(self) -> Snapshot:
         """Return the rows as one segment, with names of their own that no later update adds to."""
         with self._lock:
-            now = self._now().compacted()
-            return replace(now, names=Names(now.names.by_label))
+            snapshot = self._current_snapshot().compacted()
+            return replace(snapshot, names=Names(snapshot.names.by_label))
 
     def save(self, path: PathLike, *, shards: int | None = None, overwrite: bool = False) -> None:
-        """Write one file. The space of removed rows is won back, there and in memory.
+        """Write the index as one file, or as a folder of `shards`. The space of removed rows is won back.
 
         With `shards`, with a path that ends in "/", or with the path of a folder of shards, it
         writes such a folder. One that it was loaded from gets only the changes, while they are few.
@@ -128,16 +128,18 @@ class Index:
             shards = None if shards is None else whole_number("shards", shards, 1)
             with self._lock, folder.alone_in(path) as there, self._saving_to(place, overwrite):
                 folder.check_free(there)
-                self._hold(folder.save_folder(there, self._now(), shards, bool(self._mapped)))
+                self._swap_snapshot(
+                    folder.save_folder(there, self._current_snapshot(), shards, bool(self._mapped))
+                )
                 self._format_version = folder.MANIFEST_VERSION
             return
         with self._lock, FolderLock(os.path.dirname(place)), self._saving_to(place, overwrite):
-            store = (now := self._now().compacted()).whole()
+            store = (snapshot := self._current_snapshot().compacted()).whole()
             if self._mapped == place:  # Windows cannot replace that
                 # Segments that were joined just now are a copy already.
                 store, self._mapped = store.in_memory() if store.file else store, None
-            self._hold(now.holding(store))
-            save_contents(path, now, store)
+            self._swap_snapshot(snapshot := snapshot.holding(store))
+            save_contents(path, snapshot, store)
             self._format_version = FORMAT_VERSION
 
     @contextlib.contextmanager
@@ -153,42 +155,42 @@ class Index:
         self._seen = self._seen | {place: _version_at(place)}
 
     def __getstate__(self) -> dict[str, Any]:
-        """For pickle and deepcopy: the rows, without the lock, the engine or a mapped file."""
-        store = (now := self._copy()).whole()
+        """Give pickle and deepcopy the rows, without the lock, the engine or a mapped file."""
+        store = (snapshot := self._copy()).whole()
         own = {name: value for name, value in vars(self).items() if name not in NOT_COPIED}
-        return own | {"_rows": now.holding(replace(store, decoded=None))}
+        return own | {"_rows": snapshot.holding(replace(store, decoded=None))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._snapshot = vars(self).pop("_rows")
         self._start()
 
-    def _hold(self, after: Snapshot) -> None:
-        """The same rows in other parts. What searches had ready is made ready again, before they see it."""
+    def _swap_snapshot(self, after: Snapshot) -> None:
+        """Swap in a snapshot of the same rows in other segments, after preparing what searches had ready."""
         if self._snapshot.names.has_labels:
             _ = after.names.labels
         for reference in self._filters.keyrefs():  # a list, which other threads cannot change
             if wanted := reference():
-                for store, *_ in after.parts:
+                for store, *_ in after.segments:
                     wanted.passing(store, after.names)
         self._snapshot = after
 
     def _after_fork(self) -> None:
         """Another thread of the parent may have been within an update, which is then left undone."""
         interrupted, self._lock = not self._lock.acquire(blocking=False), threading.RLock()
-        if interrupted and (now := self._snapshot).id_kind == "str":
-            self._snapshot = replace(now, names=now.names.only(now.labels()))
+        if interrupted and (snapshot := self._snapshot).id_kind == "str":
+            self._snapshot = replace(snapshot, names=snapshot.names.only(snapshot.labels()))
         elif interrupted:
-            self._snapshot = replace(now, names=Names())
+            self._snapshot = replace(snapshot, names=Names())
 
     def __contains__(self, row_id: Any) -> bool:
-        now, given = self._now(), parse_ids(row_id)
+        snapshot, given = self._current_snapshot(), parse_ids(row_id)
         if len(given) != 1:
             raise CatalystError("`in` takes one id. For several, use np.isin(ids, index.ids).")
-        if isinstance(given, list) != (now.id_kind == "str"):
+        if isinstance(given, list) != (snapshot.id_kind == "str"):
             return False
-        labels = now.names.every_label(given) if isinstance(given, list) else given
-        return bool(len(now.present(labels)))
+        labels = snapshot.names.every_label(given) if isinstance(given, list) else given
+        return bool(len(snapshot.present(labels)))
 
     def __len__(self) -> int:
         return self._snapshot.count
@@ -206,12 +208,16 @@ class Index:
     def model(self, model: Model) -> None:
         check_model(model)
         with self._lock:
-            now = self._now()
-            if now.parts or (now.cells and not now.cells.residual):
-                check_serves(model, now.parts[0].store if now.parts else now.whole(), self.dim)
+            snapshot = self._current_snapshot()
+            if snapshot.segments or (snapshot.cells and not snapshot.cells.residual):
+                check_serves(
+                    model,
+                    snapshot.segments[0].store if snapshot.segments else snapshot.whole(),
+                    self.dim,
+                )
             else:
-                now = replace(now, cells=model.cells)
-            self._snapshot = replace(now, model=model)
+                snapshot = replace(snapshot, cells=model.cells)
+            self._snapshot = replace(snapshot, model=model)
 
     @property
     def cache_decoded(self) -> bool:
@@ -221,7 +227,7 @@ class Index:
     def cache_decoded(self, wanted: bool) -> None:
         self._cache_decoded, self._engine = flag("cache_decoded", wanted), None
         self._snapshot.last_search.ready = (), None, None
-        for store, *_ in () if wanted else self._snapshot.parts:
+        for store, *_ in () if wanted else self._snapshot.segments:
             store.decoded = None
 
     @property
@@ -230,7 +236,7 @@ class Index:
 
     @property
     def bits(self) -> int:
-        """Bits stored for each vector: whole bytes."""
+        """Count the bits that are stored for each vector, in whole bytes."""
         return 8 * self.model.code_size
 
     @property
@@ -239,17 +245,17 @@ class Index:
 
     @property
     def report(self) -> dict[str, Any]:
-        """The recall that `fit` measured on held-out rows, beside Faiss PQ's."""
+        """Return the recall that `fit` measured on held-out rows, beside Faiss PQ's."""
         return self.model.report
 
     @property
     def ids(self) -> np.ndarray:
-        now = self._now()
-        return now.ids_of(now.labels())
+        snapshot = self._current_snapshot()
+        return snapshot.ids_of(snapshot.labels())
 
     def info(self) -> dict[str, Any]:
-        now = self._snapshot
-        cells, kept = now.cells, now.long_rows
+        snapshot = self._snapshot
+        cells, kept = snapshot.cells, snapshot.long_rows
         known = {
             "count": len(self),
             "dim": self.dim,
@@ -263,13 +269,13 @@ class Index:
             "decoder": self.model.decoder is not None,
             "refinement": self.model.refinement,
             "cells": len(cells) if cells else 0,
-            "nprobe": searching.usual_nprobe(now) if cells else None,
-            "shards": sum(part.store.sealed for part in now.parts) or 1,
-            "stages": now.kind.stages,
+            "nprobe": searching.usual_nprobe(snapshot) if cells else None,
+            "shards": sum(segment.store.sealed for segment in snapshot.segments) or 1,
+            "stages": snapshot.kind.stages,
             "residuals": self.model.cells is not None,
             "long_rows": len(kept.rows) if kept else 0,
             "zero_rows": len(kept.zeros) if kept else 0,
-            **now.drift.facts(),
+            **snapshot.drift.facts(),
             **asdict(self.model.shortcuts),
         }
         return known | self.model.quantizer.facts() | known | {"report": self.report}
@@ -279,30 +285,30 @@ class Index:
         self._put(vectors, None if ids is None else id_list(ids), replacing=False)
 
     def upsert(self, vectors: Any, ids: Any) -> int:
-        """`add`, but a row whose id is there takes its place. Returns how many did."""
+        """Add rows, of which each replaces the row that has its id. Return how many did."""
         return self._put(vectors, id_list(ids), replacing=True)
 
     def remove(self, ids: Any) -> int:
         """Remove the vectors with these ids; return how many there were."""
         given = id_set(ids)
         with self._lock:
-            now = self._now()
-            gone = now.present(np.unique(now.labels_for(given)))
+            snapshot = self._current_snapshot()
+            gone = snapshot.present(np.unique(snapshot.labels_for(given)))
             if len(gone):
-                self._snapshot = now.updated(gone)
-                if now.id_kind == "str":
-                    now.names.forget(gone)
-                    if len(now.names.by_label) - len(self) > max(UNUSED_NAMES, len(self)):
-                        self._hold(self._snapshot.compacted())
+                self._snapshot = snapshot.updated(gone)
+                if snapshot.id_kind == "str":
+                    snapshot.names.forget(gone)
+                    if len(snapshot.names.by_label) - len(self) > max(UNUSED_NAMES, len(self)):
+                        self._swap_snapshot(self._snapshot.compacted())
             return len(gone)
 
     def filter(self, ids: Any) -> IdFilter:
-        """These ids, prepared for many calls of `search(ids=...)`. It stays right through updates."""
-        wanted, now = IdFilter(ids), self._now()
-        now.check_ids(wanted.strings)
+        """Prepare these ids for many calls of `search(ids=...)`. It stays right through updates."""
+        wanted, snapshot = IdFilter(ids), self._current_snapshot()
+        snapshot.check_ids(wanted.strings)
         wanted.prepare()
-        for store, *_ in now.parts:
-            wanted.passing(store, now.names)
+        for store, *_ in snapshot.segments:
+            wanted.passing(store, snapshot.names)
         self._filters[wanted] = None
         return wanted
 
@@ -314,7 +320,7 @@ class Index:
         `fit(cells=n)` has its lists already, and keeps them.
         """
         with self._lock:
-            self._snapshot = partitioned(self._now(), cells, vectors)
+            self._snapshot = partitioned(self._current_snapshot(), cells, vectors)
 
     def search(
         self,
@@ -329,7 +335,7 @@ class Index:
         shortlist: int | None = None,
         recall: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(distances, ids), each (nq, k), nearest first and padded with an id of -1.
+        """Return (distances, ids), each (nq, k), nearest first and padded with an id of -1.
 
         `ids` limits the search to those vectors; `filter` prepares them for many searches. The best
         `shortlist` codes are ordered again by the original vectors in `rerank` (an array or a
@@ -337,8 +343,11 @@ class Index:
         `rerank_ids` are the ids of `rerank`'s rows, for when those are not simply the added rows in
         order. After `fit(recall=...)`, a lower `recall` gives a faster search.
         """
-        now, settings = self._now(), (k, ids, nprobe, decoder, rerank is None, shortlist)
-        earlier, repeat, long_rows = now.last_search.ready
+        snapshot, settings = (
+            self._current_snapshot(),
+            (k, ids, nprobe, decoder, rerank is None, shortlist),
+        )
+        earlier, repeat, long_rows = snapshot.last_search.ready
         if (
             repeat
             and all(map(operator.is_, settings, earlier))
@@ -346,46 +355,52 @@ class Index:
             and (found := repeat(queries))
         ):
             if rerank is None and rerank_ids is None and long_rows is None:
-                return found[0], now.ids_of(found[1])
+                return found[0], snapshot.ids_of(found[1])
             queries = queries.reshape(1, -1)
         else:
-            queries = _as_queries(queries, now.model.dim)
-            scope = self._scope(now, ids, nprobe, recall, len(queries))
+            queries = _as_queries(queries, snapshot.model.dim)
+            scope = self._scope(snapshot, ids, nprobe, recall, len(queries))
             k, decoder = check_k(k, len(queries)), flag("decoder", decoder)
-            request = scope.search(now, k, decoder, rerank is not None, shortlist)
+            request = scope.search(snapshot, k, decoder, rerank is not None, shortlist)
             request = request._replace(cache_decoded=self._cache_decoded)
             check_k(request.k, len(queries))
-            engine = self._engine_for(now.model)
-            found = engine.find(now, queries, request)
-            long_rows = searching.long_rows_for(now, scope.wanted)
+            engine = self._engine_for(snapshot.model)
+            found = engine.find(snapshot, queries, request)
+            long_rows = searching.long_rows_for(snapshot, scope.wanted)
             if len(queries) == 1 and scope.wanted is ids:
-                now.last_search.ready = (*settings, recall), engine.repeat(now, request), long_rows
+                snapshot.last_search.ready = (
+                    (*settings, recall),
+                    engine.repeat(snapshot, request),
+                    long_rows,
+                )
         distances, labels = found[:2]
-        if rescore := self._rescorer(now, rerank, rerank_ids):
+        if rescore := self._rescorer(snapshot, rerank, rerank_ids):
             distances, labels = ranking.best_of(rescore(queries, Results(*found)), labels, k)
         if long_rows:
-            decode = bool(decoder and now.model.decoder)
+            decode = bool(decoder and snapshot.model.decoder)
             distances, labels = long_rows.merged(
-                now.model, queries, distances, labels, decode, bool(rescore)
+                snapshot.model, queries, distances, labels, decode, bool(rescore)
             )
-        return distances, now.ids_of(labels)
+        return distances, snapshot.ids_of(labels)
 
     def _scope(
-        self, now: Snapshot, ids: Any, nprobe: int | None, recall: float | None, queries: int
+        self, snapshot: Snapshot, ids: Any, nprobe: int | None, recall: float | None, queries: int
     ) -> Scope:
-        """An iterator that is given again is used up, so it stands for what it held."""
+        """Work out which rows a search covers. An iterator that is given again stands for what it held."""
         if isinstance(ids, Iterator):
             if (last := self._last_iterator)[0] is not ids:
                 last = self._last_iterator = ids, id_set(ids)
             ids = last[1]
-        return Scope.of(now, ids, nprobe, recall, queries)
+        return Scope.of(snapshot, ids, nprobe, recall, queries)
 
-    def _rescorer(self, now: Snapshot, rerank: Any, rerank_ids: Any) -> searching.Rescore | None:
+    def _rescorer(
+        self, snapshot: Snapshot, rerank: Any, rerank_ids: Any
+    ) -> searching.Rescore | None:
         if rerank is None:
             if rerank_ids is not None:
                 raise CatalystError("rerank_ids names the rows of rerank. Give both, or neither.")
             return None
-        originals = Originals(now, rerank, rerank_ids, self._rerank_ids)
+        originals = Originals(snapshot, rerank, rerank_ids, self._rerank_ids)
 
         def true_distances(queries: np.ndarray, found: Results) -> np.ndarray:
             distances = originals.distances(queries, found)
@@ -406,23 +421,23 @@ class Index:
         rerank_ids: Any = None,
         recall: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(limits, distances, ids) of what lies below `radius`, in the distances of `search`.
+        """Return (limits, distances, ids) of what lies below `radius`, in the distances of `search`.
 
         Query i's results are [limits[i]:limits[i + 1]], nearest first, as in Faiss. With
         decoder=False and one stage, they are complete within the probed cells. With the decoder,
         two stages or `rerank`, the shortlist grows until its far half adds nothing.
         """
-        now, exact = self._now(), rerank is not None
-        model, queries = now.model, as_floats(queries, "queries", now.model.dim)
+        snapshot, exact = self._current_snapshot(), rerank is not None
+        model, queries = snapshot.model, as_floats(queries, "queries", snapshot.model.dim)
         least = -np.inf if exact and model.space.metric == "ip" else model.least_distance
         radius = real_number("radius", radius, least)
-        scope = self._scope(now, ids, nprobe, recall, len(queries))
-        rescore = self._rescorer(now, rerank, rerank_ids)
+        scope = self._scope(snapshot, ids, nprobe, recall, len(queries))
+        rescore = self._rescorer(snapshot, rerank, rerank_ids)
         if flag("decoder", decoder) and model.decoder is not None and not exact:
-            rescore = functools.partial(searching.by_decoder, now)
+            rescore = functools.partial(searching.by_decoder, snapshot)
         limits, distances, labels = searching.in_range(
             self._engine_for(model),
-            now,
+            snapshot,
             queries,
             radius,
             scope,
@@ -430,10 +445,10 @@ class Index:
             exact,
             self._cache_decoded,
         )
-        return limits, distances, now.ids_of(labels)
+        return limits, distances, snapshot.ids_of(labels)
 
     def encode(self, vectors: Any) -> np.ndarray:
-        """(n, bytes) uint8: the codes that `add` would store, to keep in any database.
+        """Return the codes that `add` would store, to keep in any database, as (n, bytes) uint8.
 
         Only this index's model can read them. After `fit(cells=n)`, each ends in 4 more bytes that
         name its cell.
@@ -441,20 +456,20 @@ class Index:
         return coding.encode(self.model, vectors)
 
     def decode(self, codes: Any) -> np.ndarray:
-        """(n, dim) float32: the vectors that those codes stand for, as nearly as they tell.
+        """Return the vectors that those codes stand for, as nearly as they tell, as (n, dim) float32.
 
         `codes` is what `encode` gave, or a list with each code as `bytes`.
         """
         return coding.decode(self.model, coding.as_codes(self.model, codes))
 
     def reconstruct(self, ids: Any) -> np.ndarray:
-        """`decode` for the stored vectors that have these ids, in their order."""
+        """Decode the stored vectors that have these ids, in their order."""
         return coding.reconstruct(
-            self._now(), id_list(ids.ravel() if hasattr(ids, "ravel") else ids)
+            self._current_snapshot(), id_list(ids.ravel() if hasattr(ids, "ravel") else ids)
         )
 
     def distances(self, query: Any, codes: Any, *, decoder: bool = True) -> np.ndarray:
-        """(n,): the distance that `search` would give from one query to each of n codes.
+        """Return the distance that `search` would give from one query to each of n codes, as (n,).
 
         A matrix of queries gives (nq, n). `codes` are then shared, or of shape (nq, n, bytes).
         """
@@ -482,25 +497,27 @@ class Index:
             return 0
         if given is not None:
             check_unique(given)
-        before = self._now()
+        before = self._current_snapshot()
         before.check_ids(isinstance(given, list))
         new = NewRows.of(before, vectors)
         with self._lock:
-            now = self._now()
-            if now.cells is not before.cells:  # another thread partitioned meanwhile
-                new = NewRows.of(now, vectors)
-            update = new.added_to(now, self._engine_for(now.model), vectors, given, replacing)
+            snapshot = self._current_snapshot()
+            if snapshot.cells is not before.cells:  # another thread partitioned meanwhile
+                new = NewRows.of(snapshot, vectors)
+            update = new.added_to(
+                snapshot, self._engine_for(snapshot.model), vectors, given, replacing
+            )
             if update.misfit and not self._has_warned:
                 warn(update.misfit)  # where warnings are errors, nothing is added
                 self._has_warned = True
             if update.names:
-                now.names.add(update.names)
+                snapshot.names.add(update.names)
             self._snapshot = update.snapshot
         return update.replaced
 
 
 def _version_at(place: str) -> object:
-    """A value that changes with every save of other contents there. None if no index is there."""
+    """Return a value that changes with every save of other contents there. It is None if no index is there."""
     with contextlib.suppress(CatalystError):
         return folder.Manifest.of(place).files if os.path.isdir(place) else signature_of(place)
     return None
@@ -515,7 +532,7 @@ in_every_child(_after_fork)
 
 
 def _as_queries(queries: Any, dim: int) -> np.ndarray:
-    """The usual array is passed on as it is: the engine checks its values."""
+    """Check queries. The usual array is passed on as it is, since the engine checks its values."""
     if type(queries) is np.ndarray and queries.dtype == np.float32 and queries.flags.carray:
         if queries.shape == (dim,):
             return queries[None]

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.quantizers.staged.calibration import LISTINGS_PER_ROW, CalibrationTable
 from catalyst_lit.quantizers.staged.code import StagedCode
-from catalyst_lit.quantizers.staged.ladder import LISTINGS_PER_ROW, Ladder
 from catalyst_lit.search.cells import Cells
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.outliers import NO_ROWS
@@ -31,7 +31,7 @@ DEEPER = 4  # times the effort, from one level of a search to the next
 
 class Request(NamedTuple):
     k: int
-    width: int  # of the shortlist
+    n_candidates: int  # of the shortlist
     nprobe: int  # at most the count of cells; 0 without any
     wanted: Any = None  # an IdFilter
     decode: bool = False  # order the shortlist again with the decoder
@@ -40,11 +40,11 @@ class Request(NamedTuple):
     cache_decoded: bool = False
     least_rows: int = 0  # more cells are probed until they hold so many that may be found
     usual_rows: int = 0  # that a usual query sees. Others may see more or fewer
-    rescored: int = 0  # rows whose second stage is read, if that is more than `width`
+    rescored: int = 0  # rows whose second stage is read, if that is more than `n_candidates`
 
 
 class Results(NamedTuple):
-    """(nq, k) arrays, nearest first. A label of -1 marks padding."""
+    """A search's results, as (nq, k) arrays, nearest first. A label of -1 marks padding."""
 
     distances: np.ndarray
     labels: np.ndarray
@@ -52,7 +52,7 @@ class Results(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """What a search may spend, and on how many rows. A setting of None asks for the default."""
+    """The effort that a search may spend, and the rows that it covers. A setting of None asks for the default."""
 
     cells: Cells | None
     rows: int  # that the index holds
@@ -64,7 +64,7 @@ class Budget(NamedTuple):
 
 
 class FlatCodes:
-    """Each code holds a whole vector, and a scan ranks exactly. `partition()` may add lists."""
+    """The kind whose codes each hold a whole vector, so that a scan ranks exactly. `partition()` may add lists."""
 
     stages = 1
     is_exact = True  # the first k results of a wider search are then those of a search for k
@@ -98,10 +98,10 @@ class FlatCodes:
         usual_rows = least_rows = 0
         if not budget.nprobe:
             usual_rows = nprobe * budget.rows // len(cells)
-            least_rows = max(request.width, round(SPARSE * usual_rows * thinned))
+            least_rows = max(request.n_candidates, round(SPARSE * usual_rows * thinned))
         if request.wanted is not None:  # a filter thins out the lists, so it gets more of them
             nprobe = min(round(nprobe / thinned), len(cells))
-            least_rows = max(least_rows, 2 * request.width)
+            least_rows = max(least_rows, 2 * request.n_candidates)
         return request._replace(nprobe=nprobe, least_rows=least_rows, usual_rows=usual_rows)
 
     def usual_nprobe(self, request: Request, budget: Budget) -> int:
@@ -114,7 +114,7 @@ class FlatCodes:
 
 
 class ResidualLists(FlatCodes):
-    """Each code holds what the centroid of its list leaves of the vector."""
+    """The kind whose codes each hold what the centroid of their list leaves of the vector."""
 
     def pack(self, mapped: np.ndarray, cells: Cells | None) -> tuple[np.ndarray, Batch]:
         return super().pack(mapped, None)
@@ -128,7 +128,7 @@ class TwoStageCodes(FlatCodes):
 
     stages, is_exact = 2, False
 
-    def __init__(self, model: Model, calibration: Ladder) -> None:
+    def __init__(self, model: Model, calibration: CalibrationTable) -> None:
         self.model, self.calibration, self.default_recall = model, calibration, calibration.recall
         if "expected_rows" in model.report:
             self.promised_recall = model.report.get(PROMISED, calibration.recall)
@@ -149,7 +149,7 @@ class TwoStageCodes(FlatCodes):
 
     def plan(self, request: Request, budget: Budget) -> Request:
         table, (cells, _, passing, _, nprobe, recall, shortlist) = self.calibration, budget
-        entry = table.rung_for(
+        entry = table.entry_for(
             table.highest if nprobe else recall or table.recall, request.k, passing
         )
         thorough = THOROUGH_SHORTLIST if nprobe and nprobe >= request.nprobe else 0
@@ -170,7 +170,7 @@ class TwoStageCodes(FlatCodes):
 
 def kind_of(model: Model) -> FlatCodes:
     if isinstance(code := model.quantizer, StagedCode):
-        return TwoStageCodes(model, code.ladder)
+        return TwoStageCodes(model, code.calibration)
     return FlatCodes(model) if code.cell_centres is None else ResidualLists(model)
 
 
@@ -180,9 +180,9 @@ def scanning(every_list: Request, scanned: int, count: int, is_usual: bool = Tru
     Under a filter or among far fewer rows than at the fit, the lists' scores do not tell which
     queries are easy. All then count as somewhat hard.
     """
-    scanned = max(scanned if is_usual else round(HARD_QUERY * scanned), every_list.width)
+    scanned = max(scanned if is_usual else round(HARD_QUERY * scanned), every_list.n_candidates)
     if LISTINGS_PER_ROW * scanned >= count:
         return every_list
     if not is_usual:
         return every_list._replace(nprobe=1, least_rows=scanned)
-    return every_list._replace(nprobe=1, least_rows=every_list.width, usual_rows=scanned)
+    return every_list._replace(nprobe=1, least_rows=every_list.n_candidates, usual_rows=scanned)

@@ -17,7 +17,7 @@ from catalyst_lit.search.store import Store
 
 
 def merge(indexes: Iterable[Index]) -> Index:
-    """A new index, in memory, with the rows of indexes that share a model. None is encoded again.
+    """Return a new index, in memory, with the rows of indexes that share a model. None is encoded again.
 
     Ids must not repeat. If no index was given ids, each one's numbers go on from those of the one
     before. Lists from `partition()` are kept if all have the same, and else made anew.
@@ -30,15 +30,17 @@ def merge(indexes: Iterable[Index]) -> Index:
         check_type("An index", index, Index, fix)
     snapshots = [index._copy() for index in given]
     first, sources = snapshots[0], [f"index {n + 1}" for n in range(len(given))]
-    for now, source in zip(snapshots, sources, strict=True):
-        if now.model is not first.model and _codes_by(now.model) != _codes_by(first.model):
+    for snapshot, source in zip(snapshots, sources, strict=True):
+        if snapshot.model is not first.model and _codes_by(snapshot.model) != _codes_by(
+            first.model
+        ):
             raise CatalystError(
                 f"The model of {source} is not that of index 1, so their codes do not go together. "
                 "Fit once, and make each index with Index(model)."
             )
-    most_cells = max(now.cell_count for now in snapshots)
-    if differ := not all(_same_cells(first, now) for now in snapshots):
-        snapshots = [_without_cells(now) for now in snapshots]
+    most_cells = max(snapshot.cell_count for snapshot in snapshots)
+    if differ := not all(_same_cells(first, snapshot) for snapshot in snapshots):
+        snapshots = [_without_cells(snapshot) for snapshot in snapshots]
     together = joined(snapshots, sources)
     if differ and together.count:
         together = partitioned(together, min(most_cells, together.count), None)
@@ -56,7 +58,7 @@ def _same_cells(first: Snapshot, second: Snapshot) -> bool:
     return np.array_equal(first.cells.centroids, second.cells.centroids)
 
 
-def _without_cells(now: Snapshot) -> Snapshot:
-    store = now.whole()
-    batch = store.batch(store.all_labels().argsort() if now.cells else slice(None))
-    return now.holding(Store.of([batch], None, now.model.quantizer.pack))
+def _without_cells(snapshot: Snapshot) -> Snapshot:
+    store = snapshot.whole()
+    batch = store.batch(store.all_labels().argsort() if snapshot.cells else slice(None))
+    return snapshot.holding(Store.of([batch], None, snapshot.model.quantizer.pack))

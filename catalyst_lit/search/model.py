@@ -32,7 +32,7 @@ SHORTLIST = 32  # results that the decoder re-ranks, unless k is larger
 
 
 def run_folder(folder: Path) -> Path:
-    """A sweep's folder stands for its winner's."""
+    """Return the folder of a run. A sweep's folder stands for its winner's."""
     is_sweep = (folder / WINNER_FOLDER).is_dir() and not (folder / MODEL_FILE).exists()
     return folder / WINNER_FOLDER if is_sweep else folder
 
@@ -42,12 +42,12 @@ def check_model(model: Any) -> None:
 
 
 class ImpossibleModel(CatalystError, ValueError):
-    """Its parts do not fit each other, or a file could not hold it."""
+    """The error for a model whose parts do not fit each other, or that a file could not hold."""
 
 
 @dataclass(frozen=True)
 class Shortcuts:
-    """What a search does to save time. Those for a decoder do nothing in a model without one."""
+    """The ways in which a search saves time. Those for a decoder do nothing in a model without one."""
 
     integer_catalyzer: bool = False  # queries go through it in 8 bits, or 16 if it is linear
     integer_decoder: bool = False
@@ -108,7 +108,7 @@ class Model:
 
     @property
     def front(self) -> Transform:
-        """Its transform: the part in front of the quantizer."""
+        """Return the model's transform, which is the part in front of the quantizer."""
         if (front := getattr(self, "_front", None)) is None:
             front = self.transform_kind(self.catalyzer, self.space, self.quantizer)
             super().__setattr__("_front", front)
@@ -116,11 +116,11 @@ class Model:
 
     @property
     def dim(self) -> int:
-        return self.catalyzer.din - self.space.extra_width
+        return self.catalyzer.din - self.space.extra_dims
 
     @property
     def method(self) -> str:
-        """Such as "catalyst+lattice". A head's name leaves out "pca", as in "lsq+trellis"."""
+        """Return the method's name, such as "catalyst+lattice". A head's name leaves out "pca", as in "lsq+trellis"."""
         code = self._summed.method if self._summed else self.quantizer.kind
         implied = self.front.keeps_distances and code != self.quantizer.kind
         return code if implied else f"{self.front.name}+{code}"
@@ -131,7 +131,7 @@ class Model:
 
     @property
     def cells(self) -> Cells | None:
-        """Those whose centres its codes hold the residuals from."""
+        """Return the cells whose centroids the codes hold the residuals from."""
         code = self.quantizer
         if code.cell_centres is None:
             return None
@@ -140,13 +140,13 @@ class Model:
 
     @property
     def code_size(self) -> int:
-        """The bytes that an index stores of each code."""
+        """Return the bytes that an index stores of each code."""
         no_codes = np.empty((0, self.quantizer.code_size), np.uint8)
         return self.quantizer.split_cells(no_codes)[0].shape[1]
 
     @property
     def by_products(self) -> bool:
-        """Whether a distance is minus the inner product itself."""
+        """Tell whether a distance is minus the inner product itself."""
         return self.front.keeps_distances and self.space.metric == "ip"
 
     @property
@@ -154,7 +154,7 @@ class Model:
         return -np.inf if self.by_products else 0.0
 
     def check(self) -> None:
-        """Raises CatalystError if its parts do not fit each other."""
+        """Raise CatalystError if the model's parts do not fit each other."""
         network, decoder = self.catalyzer, self.decoder
         try:
             self.front.check(decoder is not None)
@@ -174,28 +174,28 @@ class Model:
             ) from error
 
     def embed(self, rows: np.ndarray) -> np.ndarray:
-        """The transform's outputs, for rows that `space` has already mapped."""
+        """Return the transform's outputs, for rows that `space` has already mapped."""
         return self.front.embed(rows)
 
     def embed_queries(self, rows: np.ndarray) -> np.ndarray:
-        """`embed` as a search does it."""
+        """Embed mapped queries as a search does."""
         return (
             self.front.embed(rows, True) if self.shortcuts.integer_catalyzer else self.embed(rows)
         )
 
     def transform(self, vectors: Any, *, queries: bool = False) -> np.ndarray:
-        """(n, dout) outputs for original vectors. `queries` matters only for metric "ip"."""
+        """Return (n, dout) outputs for original vectors. `queries` matters only for metric "ip"."""
         mapped = self.space.query if flag("queries", queries) else self.space.stored
         return np.concatenate(
             [self.embed(mapped(b)) for b in blocks(as_floats(vectors, "vectors", self.dim))]
         )
 
     def standardized(self, rows: np.ndarray) -> np.ndarray:
-        """Mapped rows as the decoder gives them."""
+        """Return mapped rows as the decoder gives them."""
         return self.front.standardized(rows)
 
     def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
-        """The codes of mapped rows. `outputs` spares embedding them again."""
+        """Return the codes of mapped rows. `outputs` spares embedding them again."""
         if self.decoder is None or not self.refinement:
             return self.quantizer.encode(self.embed(rows) if outputs is None else outputs)
         if self.quantizer.refines_rough_outputs and self.catalyzer.layers:
@@ -206,26 +206,33 @@ class Model:
         return refiner.encode(outputs, self.standardized(rows), self.refinement)
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
-        """`quantizer.scan` with its options, for original queries and their outputs."""
+        """Call `quantizer.scan` with its options, for original queries and their outputs."""
         return self.front.scan(codes, queries, outputs, **options)
 
     def nearest_cells(
-        self, cells: Cells, rows: np.ndarray, outputs: np.ndarray, count: int, *, queries: bool,
+        self,
+        cells: Cells,
+        rows: np.ndarray,
+        outputs: np.ndarray,
+        count: int,
+        *,
+        queries: bool,
         first: int | None = None,
-    ) -> np.ndarray:  # fmt: skip
-        """(n, count): where to look for mapped queries or, for other rows, where they belong."""
+    ) -> np.ndarray:
+        """Return where to look for mapped queries or, for other rows, where they belong, as (n, count)."""
         unit, products = self.routing(cells, queries=queries)
         return cells.nearest(
             rows, unit_rows(outputs) if unit else outputs, count, products=products, first=first
         )
 
     def routing(self, cells: Cells, *, queries: bool) -> tuple[bool, bool]:
-        """For `nearest_cells`: whether outputs are scaled to length 1, and whether products count."""
+        """Tell `nearest_cells` whether outputs are scaled to length 1, and whether products count."""
         return self.front.routing(cells, queries)
 
     def decoder_distances(self, queries: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        """(nq, m): mean squared difference from each mapped query to its (nq, m, size) decoded codes,
-        in units of the training rows' variance."""
+        """Return (nq, m) mean squared differences from each mapped query to its (nq, m, size) decoded codes, in
+        units of the training rows' variance.
+        """
         standard = self.standardized(queries)
         distances = np.empty(codes.shape[:2], np.float32)
         step = max(1, 2048 // max(1, codes.shape[1]))
@@ -244,7 +251,7 @@ class Model:
         return distances
 
     def vectors_of(self, codes: np.ndarray) -> np.ndarray:
-        """(n, dim): the model's estimate of the original vectors that have these codes."""
+        """Return the model's estimate of the original vectors that have these codes, as (n, dim)."""
         points = self.quantizer.reconstruct(codes)
         standard = self.decoded(points) if self.decoder else self.front.inverse(points)
         if standard is None:
@@ -256,7 +263,7 @@ class Model:
         return self.front.original(standard)
 
     def decoded(self, points: np.ndarray) -> np.ndarray:
-        """The decoder's outputs, as a search computes them."""
+        """Return the decoder's outputs, as a search computes them."""
         assert self.decoder is not None
         if not self.shortcuts.integer_decoder:
             return self.decoder(points)
@@ -264,13 +271,13 @@ class Model:
         return in_integers(self.decoder, standard)
 
     def blend(self, lattice_distances: np.ndarray, decoder_distances: np.ndarray) -> np.ndarray:
-        """Their weighted geometric mean, which needs no common scale."""
+        """Return the weighted geometric mean of the two distances, which needs no common scale."""
         return (
             lattice_distances ** (1 - self.decoder_weight) * decoder_distances**self.decoder_weight
         )
 
     def to_bytes(self) -> bytes:
-        """Its file. That is read back first, so nothing is written that would not load the same."""
+        """Return the model's file. It is read back first, so nothing is written that would not load the same."""
         self.check()
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Model)}
         try:
@@ -302,7 +309,7 @@ class Model:
 
     @classmethod
     def load(cls, path: PathLike) -> Model:
-        """From a model file, or from the folder of a finished run or sweep."""
+        """Load from a model file, or from the folder of a finished run or sweep."""
         file = existing(path)
         file = run_folder(file) / MODEL_FILE if os.path.isdir(file) else file
         try:
@@ -316,7 +323,7 @@ class Model:
 
 
 class UnitPcaModel(Model):
-    """Such as pca+lattice."""
+    """A model with principal axes in a catalyzer's place, such as pca+lattice."""
 
     transform_kind, transform_name = UnitPca, UnitPca.name
 
@@ -327,12 +334,12 @@ class LinearModel(Model):
     transform_kind, transform_name = Pca, Pca.name
 
     def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
-        """It projects in integers, which is faster, and so has no use for `outputs`."""
+        """Encode mapped rows. It projects in integers, which is faster, and so has no use for `outputs`."""
         return self.quantizer.encode(self.front.embed(rows, integers=True))
 
 
 def _same_code(quantizer: FixedQuantizer, loaded: FixedQuantizer) -> bool:
-    """Whether a few codes mean the same to both. A user's `settings()` may have left one out."""
+    """Tell whether a few codes mean the same to both. A user's `settings()` may have left one out."""
     rows = np.random.default_rng(0).standard_normal((4, quantizer.dim), np.float32)
     codes = quantizer.encode(unit_rows(rows))
     return loaded.code_size == quantizer.code_size and np.allclose(

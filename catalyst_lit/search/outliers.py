@@ -33,7 +33,7 @@ DISTANCES_AT_ONCE = 1 << 22
 
 
 def best(found: Found, count: int) -> Found:
-    """The nearest `count` results, nearest first. Ties keep their order."""
+    """Return the nearest `count` results, nearest first. Ties keep their order."""
     distances, labels = found
     order = distances.argsort(kind="stable")[:count]
     return distances[order], labels[order]
@@ -58,7 +58,7 @@ class Floats(NamedTuple):
         return Floats(*(array[rows] for array in self))
 
     def estimates(self, space: Space, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distances from one query or a matrix of them, and the most that each may be off."""
+        """Return the distances from one query or a matrix of them, and the most that each may be off."""
         sizes = np.sqrt(np.vecdot(queries, queries, dtype=float), dtype=float)[..., None]
         if space.metric == "cosine":
             products = (queries / (sizes + 1e-200)).astype(np.float32) @ self.rows.T
@@ -70,7 +70,7 @@ class Floats(NamedTuple):
         return squares - 2 * products, ROUNDING * squares
 
     def nearest(self, space: Space, query: np.ndarray, count: int) -> Found:
-        """The true distances of the nearest `count` rows, and their labels."""
+        """Return the true distances of the nearest `count` rows, and their labels."""
         near: np.ndarray | slice = slice(None)
         if len(self.labels) > count:
             rough, error = self.estimates(space, query)
@@ -97,7 +97,7 @@ def _excess(model: Model, rows: np.ndarray) -> np.ndarray:
 
 
 def _exact_zeros(model: Model, rows: np.ndarray) -> np.ndarray:
-    """True for the rows of zeros, where the model can give their true distance."""
+    """Mark the rows of zeros, where the model can give their true distance."""
     if model.space.metric == "cosine" or model.front.keeps_distances:
         return lengths_of(rows) == 0
     return np.zeros(len(rows), bool)
@@ -117,7 +117,7 @@ class Outliers:
 
     @classmethod
     def found_in(cls, model: Model, vectors: np.ndarray) -> Outliers | None:
-        """Those that their lengths give away. Their labels are their numbers among `vectors`."""
+        """Find the outliers that their lengths give away. Their labels are their numbers among `vectors`."""
         each = [(_excess(model, rows), _exact_zeros(model, rows)) for rows in blocks(vectors)]
         excess, zeros = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
         if not (excess.max(initial=0) > 1 or zeros.any()):
@@ -126,7 +126,7 @@ class Outliers:
 
     @classmethod
     def of(cls, vectors: np.ndarray, kept: np.ndarray, zeros: np.ndarray = NO_ROWS) -> Outliers:
-        """Their labels are those numbers among `vectors`."""
+        """Collect the outliers among `vectors`. Their labels are their numbers there."""
         return cls(np.concatenate([kept, zeros]), as_floats(vectors[kept], "vectors"))
 
     @classmethod
@@ -146,18 +146,18 @@ class Outliers:
 
     @cached_property
     def store(self) -> Store:
-        """For a filter, which tests the labels of a Store."""
+        """Return the outliers' labels as a Store, which is what a filter tests."""
         return Store(np.empty((len(self), 0), np.uint8), self.labels)
 
     @cached_property
     def floats(self) -> Floats:
-        """Each row's number among `rows` stands for its label."""
+        """Return the rows as Floats, in which each row's number stands for its label."""
         return Floats.of(np.arange(len(self.rows)), self.rows)
 
     def nearest(
         self, model: Model, queries: np.ndarray, k: int, decode: bool, exact: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(distances, labels) of the best k, on the scale of the model's search or else `exact`."""
+        """Return (distances, labels) of the best k, on the scale of the model's search or else `exact`."""
         true, best = self._true_nearest(model.space, queries, k)
         if exact or model.front.keeps_distances:
             return true, self.labels[best]
@@ -170,7 +170,7 @@ class Outliers:
     def _true_nearest(
         self, space: Space, queries: np.ndarray, k: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The true distances of each query's best k, and their places among `labels`."""
+        """Return the true distances of each query's best k, and their places among `labels`."""
         zeros, shape = np.arange(len(self.rows), len(self))[:k], (len(queries), min(k, len(self)))
         true, best = np.empty(shape, np.float32), np.empty(shape, np.int64)
         for at, (query, zero) in enumerate(zip(queries, _to_zero(space, queries), strict=True)):
@@ -182,10 +182,15 @@ class Outliers:
         return true, best
 
     def merged(
-        self, model: Model, queries: np.ndarray, distances: np.ndarray, labels: np.ndarray,
-        decode: bool, exact: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-        """The results of a search among the other rows, with these where they belong."""
+        self,
+        model: Model,
+        queries: np.ndarray,
+        distances: np.ndarray,
+        labels: np.ndarray,
+        decode: bool,
+        exact: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the results of a search among the other rows, with these where they belong."""
         k, step = labels.shape[1], 1 + DISTANCES_AT_ONCE // len(self)
         if len(queries) > step:
             parts = zip(
@@ -214,14 +219,14 @@ class Outliers:
 
 
 def _to_zero(space: Space, queries: np.ndarray) -> np.ndarray:
-    """Each query's distance from a row of zeros."""
+    """Return each query's distance from a row of zeros."""
     if space.metric == "l2":
         return np.vecdot(queries, queries)
     return np.full(len(queries), space.metric == "cosine", np.float32)
 
 
 def _beyond_all(model: Model, queries: np.ndarray, decode: bool) -> np.ndarray:
-    """(nq, 1): a catalyzer's distance to the row that lies opposite each query in every way."""
+    """Return a catalyzer's distance to the row that lies opposite each query in every way, as (nq, 1)."""
     distances = np.full((len(queries), 1), FARTHEST, np.float32)
     if not decode:
         return distances
@@ -229,10 +234,14 @@ def _beyond_all(model: Model, queries: np.ndarray, decode: bool) -> np.ndarray:
 
 
 def _by_stand_ins(
-    model: Model, queries: np.ndarray, rows: np.ndarray, best: np.ndarray, products: np.ndarray,
+    model: Model,
+    queries: np.ndarray,
+    rows: np.ndarray,
+    best: np.ndarray,
+    products: np.ndarray,
     decode: bool,
-) -> np.ndarray:  # fmt: skip
-    """A catalyzer's distances to rows of usual length with the same products as `rows[best]`.
+) -> np.ndarray:
+    """Return a catalyzer's distances to rows of usual length with the same products as `rows[best]`.
 
     Such a stand-in lies between the query and the row's direction. Where none can have so large a
     product, the distance goes on below 0.

@@ -22,7 +22,7 @@ QUERIES, NEAREST, MET_SHARE = 300, 5, 0.9  # the default nprobe meets this share
 
 
 def _with_nprobe(model: Model, cells: Cells, rows: np.ndarray, queries: np.ndarray) -> Cells:
-    """Both arrays lie in the space of the cells, and the queries are made from some of the rows."""
+    """Give the cells an nprobe. Both arrays lie in their space, and the queries are made from some of the rows."""
     products, homes = model.routing(cells, queries=True)[1], cells.nearest(rows, rows, 1)[:, 0]
     space = Space.around(rows, "ip" if products else "l2")
     nearest = nearest_rows(space.query(queries), space.stored(rows), min(NEAREST + 1, len(rows)))
@@ -35,19 +35,19 @@ def _with_nprobe(model: Model, cells: Cells, rows: np.ndarray, queries: np.ndarr
     return cells if nprobe == cells.default_nprobe else replace(cells, nprobe=nprobe)
 
 
-def partitioned(now: Snapshot, cells: int | None, vectors: Any) -> Snapshot:
+def partitioned(snapshot: Snapshot, cells: int | None, vectors: Any) -> Snapshot:
     """See `Index.partition`."""
-    model, quantizer = now.model, now.model.quantizer
+    model, quantizer = snapshot.model, snapshot.model.quantizer
     if fitted := model.cells:
         if vectors is None and (cells is None or whole_number("cells", cells, 1) == len(fitted)):
-            return now
+            return snapshot
         raise CatalystError(
             f"This index's codes are residuals from the {len(fitted)} cells that it "
             "was fitted with. For other cells, fit again and add the vectors again."
         )
-    if (vectors is None) == (now.count == 0):
+    if (vectors is None) == (snapshot.count == 0):
         raise CatalystError("Call partition() after add(), or partition(vectors=...) before it.")
-    store = now.whole()
+    store = snapshot.whole()
     source: Any = store.codes if vectors is None else as_matrix(vectors, "vectors", model.dim)
     count = whole_number(
         "cells", default_cells(len(source)) if cells is None else cells, 1, MAX_CELLS
@@ -67,6 +67,6 @@ def partitioned(now: Snapshot, cells: int | None, vectors: Any) -> Snapshot:
         points = map(quantizer.reconstruct, raw_blocks(source, 1 << 16))
         members = [trained.nearest(part, part, 1)[:, 0] for part in points]
     batch = store.batch()._replace(cells=np.concatenate(members))
-    if now.id_kind == "int" and not now.cells and not rise(batch.labels):
-        now = replace(now, in_order=False)
-    return now.holding(Store.of([batch], trained, quantizer.pack))
+    if snapshot.id_kind == "int" and not snapshot.cells and not rise(batch.labels):
+        snapshot = replace(snapshot, in_order=False)
+    return snapshot.holding(Store.of([batch], trained, quantizer.pack))

@@ -15,7 +15,7 @@ LEAST_DECODED, DECODED_TOGETHER = 8, 4  # as in native/engine.cpp
 
 
 class Shortlist(NamedTuple):
-    """(nq, m) arrays, nearest first. A label of -1 marks padding."""
+    """A scan's candidates, as (nq, m) arrays, nearest first. A label of -1 marks padding."""
 
     scores: np.ndarray
     distances: np.ndarray
@@ -24,39 +24,39 @@ class Shortlist(NamedTuple):
     codes: np.ndarray  # (nq, m, code_size)
 
     @classmethod
-    def of(cls, found: Matches, store: Store, width: int) -> Shortlist:
-        rows = found.padded(found.rows, width, -1)
+    def of(cls, found: Matches, store: Store, n_candidates: int) -> Shortlist:
+        rows = found.padded(found.rows, n_candidates, -1)
         codes = np.zeros((*rows.shape, store.codes.shape[1]), np.uint8)
         codes[rows >= 0] = store.codes[found.rows]
         return cls(
-            found.padded(found.scores, width, NO_SCORE),
-            found.padded(found.distances, width, NO_DISTANCE),
+            found.padded(found.scores, n_candidates, NO_SCORE),
+            found.padded(found.distances, n_candidates, NO_DISTANCE),
             store.labels_of(rows),
             rows,
             codes,
         )
 
     @classmethod
-    def empty(cls, count: int, width: int, code_size: int) -> Shortlist:
-        padding = (np.full((count, width), fill) for fill in (NO_SCORE, NO_DISTANCE, -1, -1))
-        return cls._make([*padding, np.zeros((count, width, code_size), np.uint8)])
+    def empty(cls, count: int, n_candidates: int, code_size: int) -> Shortlist:
+        padding = (np.full((count, n_candidates), fill) for fill in (NO_SCORE, NO_DISTANCE, -1, -1))
+        return cls._make([*padding, np.zeros((count, n_candidates, code_size), np.uint8)])
 
     def after(self, rows: int) -> Shortlist:
-        """For a part that follows so many rows."""
+        """Shift the rows' numbers, for a segment that follows so many rows."""
         return self._replace(rows=np.where(self.rows < 0, -1, self.rows + rows))
 
     @classmethod
-    def merged(cls, lists: list[Shortlist], width: int) -> Shortlist:
-        """The best of several, by their exact scores."""
+    def merged(cls, lists: list[Shortlist], n_candidates: int) -> Shortlist:
+        """Merge several shortlists by their exact scores."""
         joined = cls(*(np.concatenate(arrays, axis=1) for arrays in zip(*lists, strict=True)))
-        order = np.lexsort((joined.labels, ~joined.scores, joined.labels == -1))[:, :width]
+        order = np.lexsort((joined.labels, ~joined.scores, joined.labels == -1))[:, :n_candidates]
         return cls(*(array[np.arange(len(order))[:, None], order] for array in joined))
 
 
 def best_of(
     distances: np.ndarray, labels: np.ndarray, k: int, *, ordered: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The k nearest of each row, ties by label, padded as Faiss does."""
+    """Return the k nearest of each row, ties by label, padded as Faiss does."""
     if not ordered:
         distances = np.where(labels == -1, NO_DISTANCE, distances).astype(np.float32, copy=False)
         order = np.lexsort((labels, distances))[:, :k]
@@ -78,7 +78,7 @@ def by_decoder(model: Model, mapped_queries: np.ndarray, shortlist: Shortlist) -
 
 
 def decoded_counts(plain: np.ndarray, blended: np.ndarray, k: int, early_stop: float) -> np.ndarray:
-    """How far down each shortlist a search decodes. Both distances are (nq, m), in its order.
+    """Return how far down each shortlist a search decodes. Both distances are (nq, m), in its order.
 
     The decoder turns a code's plain distance into a blended one. The smallest ratio of the two so
     far, times a margin, is the best that is expected of the codes to come. The search stops once
@@ -99,7 +99,7 @@ def decoded_counts(plain: np.ndarray, blended: np.ndarray, k: int, early_stop: f
 def reranked(
     model: Model, mapped_queries: np.ndarray, shortlist: Shortlist, k: int, early_stop: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best k by the decoder. It decodes all, but gives what the extension's search gives."""
+    """Return the best k by the decoder. It decodes all, but gives what the extension's search gives."""
     blended, labels = by_decoder(model, mapped_queries, shortlist), shortlist.labels
     if early_stop:
         counts = decoded_counts(shortlist.distances, blended, k, early_stop)

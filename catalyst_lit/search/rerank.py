@@ -26,7 +26,7 @@ SEARCH_ALLOWANCE = 1.3  # a trellis may then find another path, whose error diff
 
 
 class GivenIds:
-    """Where each id is in a user's `rerank_ids`. An index keeps the last one for the next search."""
+    """The position of each id in a user's `rerank_ids`. An index keeps the last one for the next search."""
 
     def __init__(self, given: Any) -> None:
         self.given, ids = given, id_list(given)
@@ -38,7 +38,7 @@ class GivenIds:
             self._sorted = ids[self._sorter]
 
     def positions(self, ids: np.ndarray) -> np.ndarray:
-        """-1 for those that it lacks."""
+        """Return each id's position, or -1 for an unknown one."""
         if not self.count:
             return np.full(len(ids), -1)
         if self.strings:
@@ -47,7 +47,10 @@ class GivenIds:
         return np.where(self._sorted[places] == ids, self._sorter[places], -1)
 
     def still_has(self, ids: np.ndarray, positions: np.ndarray) -> bool:
-        """The user may have changed them in place. False too where that cannot be told quickly."""
+        """Tell whether the user's ids are still at those positions.
+
+        It is false too where that cannot be told quickly.
+        """
         if isinstance(given := self.given, Iterator):  # it is used up, and cannot change
             return True
         listed = isinstance(given, list | tuple | range)
@@ -72,7 +75,7 @@ class Checked(NamedTuple):
 class Originals:
     """The `rerank` and the `rerank_ids` of one call. `known` is what an earlier call made of ids."""
 
-    def __init__(self, now: Snapshot, rerank: Any, ids: Any, known: GivenIds | None) -> None:
+    def __init__(self, snapshot: Snapshot, rerank: Any, ids: Any, known: GivenIds | None) -> None:
         if isinstance(rerank, bool):
             raise CatalystError(
                 f"rerank={rerank} is not possible: give the original vectors, or leave it out. "
@@ -80,7 +83,10 @@ class Originals:
             )
         if type(rerank) is not np.ndarray and isinstance(rerank, str | os.PathLike):
             rerank = read_vectors(rerank)
-        self.now, self.rows = now, np.asarray(as_matrix(rerank, "rerank", now.model.dim))
+        self.snapshot, self.rows = (
+            snapshot,
+            np.asarray(as_matrix(rerank, "rerank", snapshot.model.dim)),
+        )
         self._is_new = ids is not None and not (known and known.given is ids)
         self.ids = None if ids is None else GivenIds(ids) if self._is_new else known
 
@@ -91,33 +97,37 @@ class Originals:
         labels, places = found.labels[there], found.places[there]
         positions = self.positions(labels, places)
         self._check(labels[:CHECKED_ROWS], places[:CHECKED_ROWS])
-        return true_distances(self.now.model.space, queries, self.rows, positions, there)
+        return true_distances(self.snapshot.model.space, queries, self.rows, positions, there)
 
     def positions(self, labels: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Find those rows of the index among the originals."""
-        now, count = self.now, len(self.rows)
+        snapshot, count = self.snapshot, len(self.rows)
         if self.ids is not None:
-            return self._positions_of(now.ids_of(labels), self.ids)
-        if now.id_kind == "auto" and count >= now.next_id:  # an id is then its row's number
+            return self._positions_of(snapshot.ids_of(labels), self.ids)
+        if (
+            snapshot.id_kind == "auto" and count >= snapshot.next_id
+        ):  # an id is then its row's number
             return labels
-        if not now.in_order:
+        if not snapshot.in_order:
             raise CatalystError(
                 "This index does not know the order of rerank's rows, since it has been updated or "
                 "its ids did not rise. Give the id of each row with rerank_ids (--rerank-ids)."
             )
-        if count != now.count:
+        if count != snapshot.count:
             raise CatalystError(
-                f"rerank has {count} rows, and the index {now.count} vectors. Give every added row "
+                f"rerank has {count} rows, and the index {snapshot.count} vectors. Give every added row "
                 "in order, or give the id of each row with rerank_ids (--rerank-ids)."
             )
-        if now.id_kind == "str":
+        if snapshot.id_kind == "str":
             return labels
-        if now.cells is None:
+        if snapshot.cells is None:
             return places
-        return sum((part.store.labels_below(labels) for part in now.parts), 0 * labels)
+        return sum(
+            (segment.store.labels_below(labels) for segment in snapshot.segments), 0 * labels
+        )
 
     def _positions_of(self, ids: np.ndarray, given: GivenIds) -> np.ndarray:
-        self.now.check_ids(given.strings)
+        self.snapshot.check_ids(given.strings)
         positions = given.positions(ids)
         if not self._is_new and not given.still_has(ids, positions):
             self.ids, self._is_new = GivenIds(given.given), True
@@ -139,42 +149,47 @@ class Originals:
 
         That takes longer than a search. It is skipped while the rows that passed are still there.
         """
-        now, rows, last = self.now, self.rows, self.now.last_search.checked
+        snapshot, rows, last = self.snapshot, self.rows, self.snapshot.last_search.checked
         same_source = last and last.shape == rows.shape and last.ids is self.ids
         if not len(labels) or (same_source and rows[last.positions].tobytes() == last.values):
             return
-        more_labels, more_places = _evenly_spread(now)
-        points = now.model.quantizer.reconstruct(now.codes_at(np.append(places, more_places)))
-        spread = min(1.0, points.var(axis=0).sum()) if now.model.front.keeps_distances else 1.0
+        more_labels, more_places = _evenly_spread(snapshot)
+        points = snapshot.model.quantizer.reconstruct(
+            snapshot.codes_at(np.append(places, more_places))
+        )
+        spread = min(1.0, points.var(axis=0).sum()) if snapshot.model.front.keeps_distances else 1.0
         if self.ids is None:  # a part of the rows may be in order, and may be all that was found
             labels, places = np.append(labels, more_labels), np.append(places, more_places)
         own = rows[positions := self.positions(labels, places)]
-        if not are_aligned(now.model, own, now.codes_at(places), spread):
+        if not are_aligned(snapshot.model, own, snapshot.codes_at(places), spread):
             raise CatalystError(
                 "The vectors in rerank are not those that were added, or not in their order. "
                 "Give the same rows, or say which id each one has with rerank_ids (--rerank-ids)."
             )
-        now.last_search.checked = Checked(rows.shape, self.ids, positions, own.tobytes())
+        snapshot.last_search.checked = Checked(rows.shape, self.ids, positions, own.tobytes())
 
 
-def _evenly_spread(now: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+def _evenly_spread(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     """Return the labels and places of a few rows from all over an index."""
     labels, places, first = [], [], 0
-    for part in now.scanned:
-        count = 2 + CHECKED_ROWS * part.live // now.count
-        rows = np.linspace(0, len(part.store) - 1, count, dtype=int)
-        labels.append(part.store.labels_of(rows := rows[part.has(rows)]))
+    for segment in snapshot.scanned:
+        count = 2 + CHECKED_ROWS * segment.live // snapshot.count
+        rows = np.linspace(0, len(segment.store) - 1, count, dtype=int)
+        labels.append(segment.store.labels_of(rows := rows[segment.has(rows)]))
         places.append(first + rows)
-        first += len(part.store)
+        first += len(segment.store)
     return np.concatenate(labels), np.concatenate(places)
 
 
 @np.errstate(all="ignore")
 def true_distances(
-    space: Space, queries: np.ndarray, originals: np.ndarray, positions: np.ndarray,
+    space: Space,
+    queries: np.ndarray,
+    originals: np.ndarray,
+    positions: np.ndarray,
     there: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """`there` marks each query's first results, and `positions` has their rows, query by query."""
+) -> np.ndarray:
+    """Return exact distances. `there` marks each query's first results, and `positions` has their rows."""
     distances, end, name = np.full(there.shape, NO_DISTANCE), 0, "a shortlist from rerank"
     for q, count in enumerate(np.add.reduce(there, axis=1).tolist()):
         rows = originals[positions[end : (end := end + count)]]
@@ -188,7 +203,7 @@ def true_distances(
 def are_aligned(
     model: Model, originals: np.ndarray, codes: np.ndarray, spread: float = 1.0
 ) -> bool:
-    """Whether those are the rows' codes. `spread` is the variance of the index's points."""
+    """Tell whether `codes` are those of the `originals`. `spread` is the variance of the index's points."""
     rows = model.space.stored(as_floats(originals, "rerank"))
     outputs = model.embed(rows)
     points = np.stack([model.quantizer.reconstruct(codes), model.quantizer.quantize(outputs)])

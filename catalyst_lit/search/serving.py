@@ -21,7 +21,7 @@ from catalyst_lit.search.io.folder import Entry, Manifest, load_shard
 from catalyst_lit.search.kinds import Request, Results
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
-from catalyst_lit.search.snapshot import Part, Snapshot
+from catalyst_lit.search.snapshot import Segment, Snapshot
 from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats
 from catalyst_lit.workers import RETRIES, connect, plain_errors
@@ -30,7 +30,7 @@ ENTRIES_AT_ONCE = 1 << 22  # of all actors' shortlists
 
 
 class Order(NamedTuple):
-    """What an actor is to scan. Large values come as Ray's references, and are fetched only once."""
+    """The scan that an actor is asked for. Large values come as Ray's references, and are fetched only once."""
 
     shared: Any
     entry: Entry
@@ -70,8 +70,11 @@ class _Scanner:
             if order.allowed:
                 others = ~ray.get(order.allowed)
                 removed = others if removed is None else removed | others
-            part = Part(store, 0 if order.allowed else order.live, removed, order.recent)
-            self.last[order.entry] = state, Snapshot(self.shared.model, (part,), self.shared.cells)
+            segment = Segment(store, 0 if order.allowed else order.live, removed, order.recent)
+            self.last[order.entry] = (
+                state,
+                Snapshot(self.shared.model, (segment,), self.shared.cells),
+            )
         store.file.check()
         return self.engine.shortlist(self.last[order.entry][1], queries, probed, request)
 
@@ -93,7 +96,7 @@ class _Scanner:
 
 
 class _RemoteEngine(Engine):
-    """It chooses the cells and joins the shortlists here. Each shard's actor scans in between."""
+    """An engine that chooses the cells and joins the shortlists here. Each shard's actor scans in between."""
 
     def __init__(self, model: Model, kernel: str, ray: Any, actors: list[Any]) -> None:
         super().__init__(model, kernel)
@@ -108,10 +111,14 @@ class _RemoteEngine(Engine):
         if not self._actors:
             raise CatalystError("This ShardedIndex is closed. Open the folder again.")
         model, queries = snapshot.model, as_floats(queries, "queries", snapshot.model.dim)
-        if not (len(queries) and snapshot.parts) or (self.in_numpy and not snapshot.kind.is_exact):
+        if not (len(queries) and snapshot.segments) or (
+            self.in_numpy and not snapshot.kind.is_exact
+        ):
             return super().find(snapshot, queries, request)  # NumPy's two stages do not split
-        wide = request._replace(width=max(request.width, min(request.rescored, snapshot.count)))
-        step, found = 1 + ENTRIES_AT_ONCE // (wide.width * len(snapshot.parts)), []
+        wide = request._replace(
+            n_candidates=max(request.n_candidates, min(request.rescored, snapshot.count))
+        )
+        step, found = 1 + ENTRIES_AT_ONCE // (wide.n_candidates * len(snapshot.segments)), []
         for some in (queries[at : at + step] for at in range(0, len(queries), step)):
             short = self._gathered(snapshot, some, self.probed(snapshot, some, request), wide)
             found.append(stepwise.finished(model, model.space.query(some), short, request))
@@ -125,30 +132,35 @@ class _RemoteEngine(Engine):
     def _gathered(
         self, snapshot: Snapshot, queries: np.ndarray, probed: Any, request: Request
     ) -> Shortlist:
-        """Rows that were added since the shards were cut are few, and are scanned here."""
-        parts, ray = snapshot.scanned, self._ray
+        """Gather the actors' shortlists.
+
+        Rows that were added since the shards were cut are few, and are scanned here.
+        """
+        segments, ray = snapshot.scanned, self._ray
         asked = ray.put(queries), ray.put(probed), request._replace(wanted=None)
         calls = {
             p: self._actors[p % len(self._actors)].shortlist.remote(
-                self._order(snapshot, part, request), *asked
+                self._order(snapshot, segment, request), *asked
             )
-            for p, part in enumerate(parts)
-            if part.store.sealed and part.store.path
+            for p, segment in enumerate(segments)
+            if segment.store.sealed and segment.store.path
         }
         lists = {
             p: self.shortlist(
-                replace(snapshot, parts=(part,), long_rows=None), queries, probed, request
+                replace(snapshot, segments=(segment,), long_rows=None), queries, probed, request
             )
-            for p, part in enumerate(parts)
+            for p, segment in enumerate(segments)
             if p not in calls
         }
         with plain_errors(ray):
             lists |= zip(calls, ray.get(list(calls.values())), strict=True)
-        starts = np.cumsum([0, *(len(part.store) for part in parts)])
-        return Shortlist.merged([own.after(starts[p]) for p, own in lists.items()], request.width)
+        starts = np.cumsum([0, *(len(segment.store) for segment in segments)])
+        return Shortlist.merged(
+            [own.after(starts[p]) for p, own in lists.items()], request.n_candidates
+        )
 
-    def _order(self, snapshot: Snapshot, part: Part, request: Request) -> Order:
-        store: Any = part.store
+    def _order(self, snapshot: Snapshot, segment: Segment, request: Request) -> Order:
+        store: Any = segment.store
         cells, shared = self._shared
         if shared is None or cells is not snapshot.cells:
             shared = self._ray.put(
@@ -157,9 +169,14 @@ class _RemoteEngine(Engine):
             self._shared = snapshot.cells, shared
         allowed = request.wanted and request.wanted.passing(store, snapshot.names).bitmap
         return Order(
-            shared, Entry(store.path, len(store), store.shift, True), part.live,
-            self._reference(part.removed), part.recent, self._reference(allowed), self.in_numpy,
-        )  # fmt: skip
+            shared,
+            Entry(store.path, len(store), store.shift, True),
+            segment.live,
+            self._reference(segment.removed),
+            segment.recent,
+            self._reference(allowed),
+            self.in_numpy,
+        )
 
     def _reference(self, bitmap: Any) -> Any:
         if bitmap is not None and id(bitmap) not in self._bitmaps:
@@ -192,7 +209,7 @@ class ShardedIndex(Index):
 
     @classmethod
     def load(cls, path: PathLike, *, verify: bool = True, mmap: bool = True) -> NoReturn:
-        """Not for this class."""
+        """Refuse the call: a ShardedIndex is opened by its constructor."""
         raise CatalystError("Give the folder to ShardedIndex(folder), or to Index.load(folder).")
 
     def __getstate__(self) -> NoReturn:
@@ -213,7 +230,7 @@ class ShardedIndex(Index):
             self._ray.shutdown()
 
     def process_ids(self) -> list[int]:
-        """Of each shard's worker, on its own node."""
+        """Return the process id of each shard's worker, on its own node."""
         return self._ray.get([actor.process_id.remote() for actor in self._actors])
 
     def _new_engine(self, model: Model, kernel: str) -> Engine:

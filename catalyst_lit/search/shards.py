@@ -84,14 +84,14 @@ class Build:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # `finish` warns once
             index.add(*rows)
         with as_private_as(self.folder / MANIFEST):  # a worker is not within `alone_in`
-            now = index._copy()
-            save_contents(self.piece(identity), now, now.whole(), self._whole_pieces)
+            snapshot = index._copy()
+            save_contents(self.piece(identity), snapshot, snapshot.whole(), self._whole_pieces)
 
     def built_from(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> str:
         return self.piece((*identities, shards)).stem
 
     def finished(self, identities: Sequence[tuple[Any, ...]], shards: int | None) -> int | None:
-        """Its count of rows, if the folder is whole and was built from just these inputs."""
+        """Count the folder's rows, if it is whole and was built from just these inputs."""
         with contextlib.suppress(CatalystError):
             if Manifest.of(self.folder).built_from == self.built_from(identities, shards):
                 return load_folder(self.folder, True, True)[0].count
@@ -100,25 +100,25 @@ class Build:
     def finish(
         self, identities: Sequence[tuple[Any, ...]], sources: Sequence[str], shards: int | None
     ) -> int:
-        """Makes the pieces an index, and returns its count of rows."""
+        """Make the pieces an index, and return its count of rows."""
         allow_open_files(FILES_FOR_A_SHARD * len(identities))
         keeps, pieces = self.keeps_pieces and shards is None, []
         for path in map(self.piece, identities):
             piece = load_contents(path, False, True, self.empty)[0]
             pieces.append(piece.holding(replace(piece.whole(), path=path, sealed=keeps)))
-        now, built_from = joined(pieces, sources), self.built_from(identities, shards)
+        snapshot, built_from = joined(pieces, sources), self.built_from(identities, shards)
         if not (keeps or shards):
-            shards = max(shards_for(now.count), min(len(pieces), USUAL_SHARDS))
+            shards = max(shards_for(snapshot.count), min(len(pieces), USUAL_SHARDS))
         with progress("Writing the shards"):
-            save_folder(self.folder, now, shards, True, built_from, sources if keeps else ())
+            save_folder(self.folder, snapshot, shards, True, built_from, sources if keeps else ())
         drifted = [s for s, piece in zip(sources, pieces, strict=True) if piece.drift.found]
-        if slower := about_floats(now):
+        if slower := about_floats(snapshot):
             warn(slower)
-        elif drifted and not now.kind.promised_recall:
+        elif drifted and not snapshot.kind.promised_recall:
             warn(
                 f"The rows of {len(drifted)} files, such as {drifted[0]}, do not suit the model. {FIT_AGAIN}"
             )
-        return now.count
+        return snapshot.count
 
     def run(self, inputs: Sequence[Input], shards: int | None, workers: Workers) -> int:
         identities = [each.identity for each in inputs]
@@ -183,9 +183,16 @@ def _inputs_of(source: PathLike, ids: Ids | bool | None, options: dict[str, Any]
 
 
 def build_shards(
-    model: Model | Index, source: PathLike, folder: PathLike, *, address: str | None = None,
-    workers: int | None = None, ids: Any = None, shards: int | None = None, **options: Any,
-) -> int:  # fmt: skip
+    model: Model | Index,
+    source: PathLike,
+    folder: PathLike,
+    *,
+    address: str | None = None,
+    workers: int | None = None,
+    ids: Any = None,
+    shards: int | None = None,
+    **options: Any,
+) -> int:
     """Encode the files of `source` into a folder for `Index.load`; return the row count.
 
     `model` may be an empty Index, whose lists from `partition` are then used. Ids count through the
@@ -199,7 +206,7 @@ def build_shards(
     if isinstance(model, Index):
         if len(model):
             raise CatalystError("This index has rows. Give its model, or an index that is empty.")
-        empty = Shared(model.model, model._now().cells)
+        empty = Shared(model.model, model._current_snapshot().cells)
     else:
         check_model(model)
         empty = Shared(model, model.cells)

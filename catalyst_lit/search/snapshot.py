@@ -1,8 +1,8 @@
 """An index at one moment. An update makes a new Snapshot that shares nearly all with the old one.
 
-The rows lie in a few parts, each many times as large as the next. New rows become a last part, which
+The rows lie in a few segments, each many times as large as the next. New rows become a last segment, which
 is joined to the one before it once they are of a like size. A removed row is only marked, until its
-part is next copied. The first parts may be the shards of a folder, which no update copies.
+segment is next copied. The first segments may be the shards of a folder, which no update copies.
 """
 
 from __future__ import annotations
@@ -23,14 +23,14 @@ from catalyst_lit.search.model import Model
 from catalyst_lit.search.outliers import NO_ROWS, Outliers
 from catalyst_lit.search.store import Batch, Store, as_stored
 
-GROWTH = 8  # a part is at least this many times as large as the next, so a search meets few
-SMALL_PART = 256  # rows; copying so few costs less than searching one more part
+GROWTH = 8  # a segment is at least this many times as large as the next, so a search meets few
+SMALL_SEGMENT = 256  # rows; copying so few costs less than searching one more segment
 # Removed rows wait in a list, which is quick to copy, until it is so long that it pays to copy the
-# bitmap of all the part's rows.
+# bitmap of all the segment's rows.
 MOST_RECENT = 2048
 
 
-class Part(NamedTuple):
+class Segment(NamedTuple):
     """A Store, less some of its rows."""
 
     store: Store
@@ -39,11 +39,11 @@ class Part(NamedTuple):
     recent: np.ndarray = NO_ROWS  # sorted rows that are removed too
 
     @classmethod
-    def of(cls, store: Store) -> Part:
+    def of(cls, store: Store) -> Segment:
         return cls(store, len(store))
 
     def has(self, rows: np.ndarray) -> np.ndarray:
-        """Whether each of those rows is left."""
+        """Tell whether each of those rows is left."""
         left = np.ones(len(rows), bool) if self.removed is None else ~bits_at(self.removed, rows)
         if len(self.recent):
             left &= self.recent.take(self.recent.searchsorted(rows), mode="clip") != rows
@@ -53,25 +53,25 @@ class Part(NamedTuple):
         rows = self.store.rows_of(labels)
         return rows[self.has(rows)] if len(rows) else rows
 
-    def without(self, rows: np.ndarray) -> Part:
-        """`rows` are distinct, and still there."""
+    def without(self, rows: np.ndarray) -> Segment:
+        """Return the segment without `rows`, which are distinct and still there."""
         if not len(rows):
             return self
         live, recent = self.live - len(rows), np.concatenate([self.recent, rows])
         if len(recent) <= MOST_RECENT:
-            return Part(self.store, live, self.removed, np.sort(recent, kind="stable"))
+            return Segment(self.store, live, self.removed, np.sort(recent, kind="stable"))
         bits = as_bitmap(recent, len(self.store))
-        return Part(self.store, live, bits if self.removed is None else bits | self.removed)
+        return Segment(self.store, live, bits if self.removed is None else bits | self.removed)
 
     def gone(self) -> np.ndarray:
-        """The rows that are removed."""
+        """Return the rows that are removed."""
         if self.removed is None:
             return self.recent
         rows = (64 * np.flatnonzero(self.removed)[:, None] + np.arange(64)).ravel()
         return np.concatenate([rows[bits_at(self.removed, rows)], self.recent])
 
     def left(self) -> np.ndarray | slice:
-        """An index for the rows that are left."""
+        """Return an index for the rows that are left."""
         count = len(self.store)
         return slice(None) if self.live == count else self.has(np.arange(count))
 
@@ -87,7 +87,7 @@ class LastSearch:
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     model: Model
-    parts: tuple[Part, ...] = ()
+    segments: tuple[Segment, ...] = ()
     cells: Cells | None = None
     id_kind: str = "auto"
     names: Names = field(default_factory=Names)  # shared with later ones, which only add to it
@@ -102,7 +102,7 @@ class Snapshot:
 
     @cached_property
     def count(self) -> int:
-        return sum(part.live for part in self.parts)
+        return sum(segment.live for segment in self.segments)
 
     @cached_property
     def kind(self) -> FlatCodes:
@@ -126,38 +126,40 @@ class Snapshot:
         return self.names.look_up(labels) if self.id_kind == "str" else labels
 
     @cached_property
-    def scanned(self) -> tuple[Part, ...]:
-        """The parts without the long rows, whose codes would take the place of better results."""
+    def scanned(self) -> tuple[Segment, ...]:
+        """Return the segments without the long rows, whose codes would take the place of better results."""
         if not self.long_rows:
-            return self.parts
-        return tuple(part.without(part.rows_of(self.long_rows.labels)) for part in self.parts)
+            return self.segments
+        return tuple(
+            segment.without(segment.rows_of(self.long_rows.labels)) for segment in self.segments
+        )
 
     def labels(self) -> np.ndarray:
-        """In the order that `whole` gives the rows."""
-        pieces = [(part.store, part.left()) for part in self.parts]
+        """Return all labels, in the order that `whole` gives the rows."""
+        pieces = [(segment.store, segment.left()) for segment in self.segments]
         labels = np.concatenate([NO_ROWS, *(store.all_labels()[left] for store, left in pieces)])
         members = [own[left] for store, left in pieces if (own := store.members()) is not None]
         return labels[np.concatenate(members).argsort(kind="stable")] if members[1:] else labels
 
     def present(self, labels: np.ndarray) -> np.ndarray:
-        """Those of `labels` that it has."""
-        found = (part.store.labels_of(part.rows_of(labels)) for part in self.parts)
+        """Return the `labels` that the snapshot has."""
+        found = (segment.store.labels_of(segment.rows_of(labels)) for segment in self.segments)
         return np.concatenate([NO_ROWS, *found])
 
     def places_of(self, labels: np.ndarray) -> np.ndarray:
-        """Their rows, counted through all parts. A label that it lacks gives -1."""
+        """Return the rows of labels, counted through all segments. A label that it lacks gives -1."""
         wanted, order = np.unique(labels, return_inverse=True)
         places, first = np.full(len(wanted), -1), 0
-        for part in self.parts:
-            rows = part.rows_of(wanted)
-            places[wanted.searchsorted(part.store.labels_of(rows))] = first + rows
-            first += len(part.store)
+        for segment in self.segments:
+            rows = segment.rows_of(wanted)
+            places[wanted.searchsorted(segment.store.labels_of(rows))] = first + rows
+            first += len(segment.store)
         return places[order]
 
     def codes_at(self, places: np.ndarray) -> np.ndarray:
-        """The quantizer's codes of some rows, counted through all parts. -1 gives zeros."""
+        """Return the quantizer's codes of some rows, counted through all segments. -1 gives zeros."""
         codes = np.zeros((*places.shape, self.model.quantizer.code_size), np.uint8)
-        for store, *_ in self.parts:
+        for store, *_ in self.segments:
             own = (places >= 0) & (places < len(store))
             codes[own], places = self.codes_in(store, places[own]), places - len(store)
         return codes
@@ -169,42 +171,45 @@ class Snapshot:
         return self.model.quantizer.join_cells(store.codes[rows], cells)
 
     def updated(self, gone: np.ndarray = NO_ROWS, new: Batch | None = None) -> Snapshot:
-        """Without the rows of the distinct labels `gone`, and then with `new`."""
-        parts = [part.without(part.rows_of(gone)) if len(gone) else part for part in self.parts]
-        parts = [
-            part
-            if part.store.sealed or 2 * part.live >= len(part.store)
-            else Part.of(self._joined([part]))
-            for part in parts
-            if part.live
+        """Return the snapshot without the rows of the distinct labels `gone`, and then with `new`."""
+        segments = [
+            segment.without(segment.rows_of(gone)) if len(gone) else segment
+            for segment in self.segments
+        ]
+        segments = [
+            segment
+            if segment.store.sealed or 2 * segment.live >= len(segment.store)
+            else Segment.of(self._joined([segment]))
+            for segment in segments
+            if segment.live
         ]
         if new is not None:
-            first, size = len(parts), len(new.codes)
-            shards = sum(part.store.sealed for part in parts)
-            while first > shards and parts[first - 1].live < max(SMALL_PART, GROWTH * size):
+            first, size = len(segments), len(new.codes)
+            shards = sum(segment.store.sealed for segment in segments)
+            while first > shards and segments[first - 1].live < max(SMALL_SEGMENT, GROWTH * size):
                 first -= 1
-                size += parts[first].live
-            parts[first:] = [Part.of(self._joined(parts[first:], new))]
+                size += segments[first].live
+            segments[first:] = [Segment.of(self._joined(segments[first:], new))]
         long_rows, recent = (
             own.only(~np.isin(own.labels, gone)) if own and len(gone) else own
             for own in (self.long_rows, self.recent)
         )
         in_order = self.in_order and not len(gone)
         return replace(
-            self, parts=tuple(parts), long_rows=long_rows, recent=recent, in_order=in_order
+            self, segments=tuple(segments), long_rows=long_rows, recent=recent, in_order=in_order
         )
 
     def whole(self) -> Store:
-        """All rows as one Store, which is a copy unless it has just that."""
-        store = self.parts[0].store if len(self.parts) == 1 else None
+        """Return all rows as one Store, which is a copy unless it has just that."""
+        store = self.segments[0].store if len(self.segments) == 1 else None
         if store and self.count == len(store) and not store.shift:
             return replace(store, sealed=False, path=None) if store.sealed else store
         nothing = Batch(np.empty((0, self.model.code_size), np.uint8), NO_ROWS, NO_ROWS)
-        return self._joined(list(self.parts), None if self.parts else nothing)
+        return self._joined(list(self.segments), None if self.segments else nothing)
 
     def holding(self, store: Store) -> Snapshot:
-        """With the rows and the cells of `store` in place of its own."""
-        return replace(self, parts=(Part.of(store),) if len(store) else (), cells=store.cells)
+        """Return the snapshot with the rows and the cells of `store` in place of its own."""
+        return replace(self, segments=(Segment.of(store),) if len(store) else (), cells=store.cells)
 
     def compacted(self) -> Snapshot:
         """Return the same rows as one segment, without removed rows or the names that they had."""
@@ -215,6 +220,8 @@ class Snapshot:
             store, names = replace(store, labels=as_stored(labels)), Names(names.look_up(kept))
         return replace(self, names=names, long_rows=outliers, recent=None).holding(store)
 
-    def _joined(self, parts: list[Part], new: Batch | None = None) -> Store:
-        batches = [part.store.batch(part.left()) for part in parts] + ([new] if new else [])
+    def _joined(self, segments: list[Segment], new: Batch | None = None) -> Store:
+        batches = [segment.store.batch(segment.left()) for segment in segments] + (
+            [new] if new else []
+        )
         return Store.of(batches, self.cells, self.model.quantizer.pack)

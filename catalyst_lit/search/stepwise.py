@@ -16,7 +16,7 @@ from catalyst_lit.search import ranking
 from catalyst_lit.search.kinds import Request, Results, kind_of
 from catalyst_lit.search.model import Model
 from catalyst_lit.search.ranking import Shortlist
-from catalyst_lit.search.snapshot import Part, Snapshot
+from catalyst_lit.search.snapshot import Segment, Snapshot
 from catalyst_lit.search.store import Store
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
@@ -29,7 +29,7 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
     mapped = model.space.query(queries)
     outputs = model.embed_queries(mapped)
     if isinstance(model.quantizer, StagedCode):
-        scans = [Scan(snapshot, part, request) for part in snapshot.scanned]
+        scans = [Scan(snapshot, segment, request) for segment in snapshot.scanned]
         return _in_two_stages(snapshot, scans, queries, outputs, request)
     chosen = probed_cells(snapshot, mapped, outputs, request)
     return finished(model, mapped, shortlist(snapshot, queries, outputs, chosen, request), request)
@@ -38,35 +38,41 @@ def find(snapshot: Snapshot, queries: np.ndarray, request: Request) -> Results:
 def probed_cells(
     snapshot: Snapshot, mapped: np.ndarray, outputs: np.ndarray, request: Request
 ) -> list[np.ndarray] | None:
-    """Those that each query probes among codes of one stage. None stands for all."""
+    """Return the cells that each query probes among codes of one stage. None stands for all."""
     if not (cells := snapshot.cells) or request.nprobe >= len(cells) or not len(mapped):
         return None
     orders = snapshot.model.nearest_cells(
         cells, mapped, outputs, len(cells), queries=True, first=request.nprobe
     )
-    scans = [Scan(snapshot, part, request) for part in snapshot.scanned]
+    scans = [Scan(snapshot, segment, request) for segment in snapshot.scanned]
     return _probed(orders, scans, request, _beyond_nprobe(request, len(cells)))
 
 
 def shortlist(
-    snapshot: Snapshot, queries: np.ndarray, outputs: np.ndarray, chosen: list[np.ndarray] | None,
+    snapshot: Snapshot,
+    queries: np.ndarray,
+    outputs: np.ndarray,
+    chosen: list[np.ndarray] | None,
     request: Request,
-) -> Shortlist:  # fmt: skip
+) -> Shortlist:
     size, first = snapshot.model.quantizer.code_size, 0
-    short = Shortlist.empty(len(queries), request.width, size)
-    for part in snapshot.scanned:
-        own = Scan(snapshot, part, request).shortlist(queries, outputs, chosen).after(first)
-        short, first = Shortlist.merged([short, own], request.width), first + len(part.store)
+    short = Shortlist.empty(len(queries), request.n_candidates, size)
+    for segment in snapshot.scanned:
+        own = Scan(snapshot, segment, request).shortlist(queries, outputs, chosen).after(first)
+        short, first = (
+            Shortlist.merged([short, own], request.n_candidates),
+            first + len(segment.store),
+        )
     return short
 
 
 def finished(model: Model, mapped: np.ndarray, short: Shortlist, request: Request) -> Results:
-    """The shortlist of two stages is in the order of the first, and has the distances of both."""
+    """Turn a shortlist into results. One of two stages is in the order of the first, and has the distances of both."""
     if request.decode:
         return Results(*ranking.reranked(model, mapped, short, request.k, request.early_stop), None)
     distances, labels, places = short.distances, short.labels, short.rows
     if not kind_of(model).is_exact:
-        order = np.lexsort((labels, distances, labels == -1))[:, : request.width]
+        order = np.lexsort((labels, distances, labels == -1))[:, : request.n_candidates]
         distances, labels, places = (
             np.take_along_axis(each, order, axis=1) for each in (distances, labels, places)
         )
@@ -75,14 +81,14 @@ def finished(model: Model, mapped: np.ndarray, short: Shortlist, request: Reques
 
 
 def _beyond_nprobe(request: Request, cells: int) -> np.ndarray:
-    """A search that finds too few rows in its first cells goes on to the usual number."""
+    """Count the cells to order. A search that finds too few rows in its first cells goes on to the usual number."""
     return request.usual_rows * (np.arange(cells) >= request.nprobe)
 
 
 def _probed(
     orders: np.ndarray, scans: list[Scan], request: Request, wanted: np.ndarray
 ) -> list[np.ndarray]:
-    """Each query's cells, from its order of them all and the rows that it has `wanted` after each."""
+    """Return each query's cells, from its order of them all and the rows that it has `wanted` after each."""
     left = np.zeros(orders.shape[1], np.int64)
     for scan in scans if request.least_rows else ():
         offsets: Any = scan.store.offsets
@@ -95,9 +101,12 @@ def _probed(
 
 
 def _in_two_stages(
-    snapshot: Snapshot, scans: list[Scan], queries: np.ndarray, outputs: np.ndarray,
+    snapshot: Snapshot,
+    scans: list[Scan],
+    queries: np.ndarray,
+    outputs: np.ndarray,
     request: Request,
-) -> Results:  # fmt: skip
+) -> Results:
     model: Any = snapshot.model
     asked, cells = [Query(model.quantizer, output) for output in outputs], snapshot.cells
     chosen: Sequence[np.ndarray | None] = [None] * len(queries)
@@ -120,7 +129,7 @@ def _in_two_stages(
     found = np.full(shape, NO_DISTANCE), np.full(shape, -1), np.full(shape, -1)
     for q in range(len(queries) if scans else 0):
         scores, labels, places = _rescored(asked[q], scans, chosen[q], request)
-        best = np.lexsort((labels, -scores))[: min(request.k, request.width)]
+        best = np.lexsort((labels, -scores))[: min(request.k, request.n_candidates)]
         distances = (offsets[q] - slopes[q] * scores).clip(model.least_distance)
         for array, values in zip(found, (distances, labels, places), strict=True):
             array[q, : len(best)] = values[best]
@@ -130,7 +139,7 @@ def _in_two_stages(
 def _rescored(
     query: Query, scans: list[Scan], cells: np.ndarray | None, request: Request
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The scores, labels and places of the rows that are best by their first stage."""
+    """Return the scores, labels and places of the rows that are best by their first stage."""
     starts, scores, places = np.cumsum([0] + [len(scan.store) for scan in scans]), [], []
     for scan, start in zip(scans, starts, strict=False):
         own, rows = query.scanned(scan.store.codes, scan.store.offsets, cells)
@@ -138,29 +147,33 @@ def _rescored(
         places.append(rows[there] + start)
     ordered = np.concatenate(places)[np.argsort(-np.concatenate(scores), kind="stable")]
     distinct = ordered[np.sort(np.unique(ordered, return_index=True)[1])]
-    short, scores, labels = np.sort(distinct[: max(request.width, request.rescored)]), [], []
-    by_part = np.split(short, short.searchsorted(starts[1:-1]))
-    for scan, own, start in zip(scans, by_part, starts, strict=False):
+    short, scores, labels = np.sort(distinct[: max(request.n_candidates, request.rescored)]), [], []
+    by_segment = np.split(short, short.searchsorted(starts[1:-1]))
+    for scan, own, start in zip(scans, by_segment, starts, strict=False):
         scores.append(query.rescored(scan.store.codes, own - start))
         labels.append(scan.store.labels_of(own - start))
     return np.concatenate(scores), np.concatenate(labels), short
 
 
 class Scan:
-    """One part. A quantizer's `scan` cannot skip rows, so if some must be, the rest are gathered."""
+    """The scan of one segment. A quantizer's `scan` cannot skip rows, so if some must be, the rest are gathered."""
 
-    def __init__(self, snapshot: Snapshot, part: Part, request: Request) -> None:
-        self.snapshot, self.part, self.request = snapshot, part, request
-        self.model, self.store, self.width = snapshot.model, part.store, request.width
+    def __init__(self, snapshot: Snapshot, segment: Segment, request: Request) -> None:
+        self.snapshot, self.segment, self.request = snapshot, segment, request
+        self.model, self.store, self.n_candidates = (
+            snapshot.model,
+            segment.store,
+            request.n_candidates,
+        )
 
     def left(self, rows: np.ndarray) -> np.ndarray:
         return rows[self.may_find(rows)]
 
     def may_find(self, rows: np.ndarray) -> np.ndarray:
         if not (wanted := self.request.wanted):
-            return self.part.has(rows)
+            return self.segment.has(rows)
         bitmap = wanted.passing(self.store, self.snapshot.names).bitmap
-        return self.part.has(rows) & bits_at(bitmap, rows)
+        return self.segment.has(rows) & bits_at(bitmap, rows)
 
     def shortlist(
         self, queries: np.ndarray, outputs: np.ndarray, chosen: list[np.ndarray] | None
@@ -170,14 +183,19 @@ class Scan:
             spans = np.zeros((len(chosen), max(map(len, chosen)), 2), np.int64)
             for own, cells in zip(spans, chosen, strict=True):
                 own[: len(cells)] = store.offsets[cells[:, None] + (0, 1)]
-        if self.part.live == len(store) and not (self.request.wanted or self.model.cells):
+        if self.segment.live == len(store) and not (self.request.wanted or self.model.cells):
             if self.request.cache_decoded and store.decoded is None:
                 store.decoded = self.model.quantizer.unpack(store.codes)
             found = self.model.scan(
-                store.codes, queries, outputs, k=self.width, spans=spans, cache=store.decoded,
+                store.codes,
+                queries,
+                outputs,
+                k=self.n_candidates,
+                spans=spans,
+                cache=store.decoded,
                 labels=None if store.labels is None else store.all_labels(),
-            )  # fmt: skip
-            return Shortlist.of(found, store, self.width)
+            )
+            return Shortlist.of(found, store, self.n_candidates)
         if spans is None:
             return self._among(np.arange(len(store)), queries, outputs)
         each = [
@@ -187,11 +205,13 @@ class Scan:
         return Shortlist(*map(np.concatenate, zip(*each, strict=True)))
 
     def _among(self, all_rows: np.ndarray, queries: np.ndarray, outputs: np.ndarray) -> Shortlist:
-        short = Shortlist.empty(len(queries), self.width, self.model.quantizer.code_size)
+        short = Shortlist.empty(len(queries), self.n_candidates, self.model.quantizer.code_size)
         for rows in filter(len, raw_blocks(self.left(all_rows), ROWS_AT_ONCE)):
             some = Store(self.snapshot.codes_in(self.store, rows), self.store.labels_of(rows))
-            found = self.model.scan(some.codes, queries, outputs, k=self.width, labels=some.labels)
-            own = Shortlist.of(found, some, self.width)
+            found = self.model.scan(
+                some.codes, queries, outputs, k=self.n_candidates, labels=some.labels
+            )
+            own = Shortlist.of(found, some, self.n_candidates)
             own = own._replace(rows=np.where(own.rows < 0, -1, rows[own.rows]))
-            short = Shortlist.merged([short, own], self.width)
+            short = Shortlist.merged([short, own], self.n_candidates)
         return short

@@ -12,10 +12,10 @@ import numpy as np
 
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import Planes
-from catalyst_lit.quantizers.staged.lists import Lists
+from catalyst_lit.quantizers.staged.lists import StagedLists
 from catalyst_lit.search.cells import Cells
 
-Packed = np.ndarray | Planes | Lists
+Packed = np.ndarray | Planes | StagedLists
 Pack = Callable[..., Packed]
 NARROW = np.iinfo(np.int32)
 
@@ -41,7 +41,7 @@ def rise(labels: np.ndarray) -> bool:
 
 
 def as_stored(labels: np.ndarray) -> np.ndarray | None:
-    """None for 0, 1, 2 and so on; else in 4 bytes each while they fit."""
+    """Return labels as they are stored: None for 0, 1, 2 and so on, and else in 4 bytes each while they fit."""
     if np.array_equal(labels, np.arange(len(labels))):
         return None
     fits = NARROW.min <= labels.min() and labels.max() <= NARROW.max
@@ -67,7 +67,7 @@ class Store:
 
     @property
     def data(self) -> np.ndarray:
-        """The codes' bytes, without a copy."""
+        """Return the codes' bytes, without a copy."""
         return self.codes.reshape(-1) if isinstance(self.codes, np.ndarray) else self.codes.data
 
     def all_labels(self) -> np.ndarray:
@@ -77,14 +77,14 @@ class Store:
         return labels + self.shift if self.shift else labels
 
     def labels_of(self, rows: np.ndarray) -> np.ndarray:
-        """A row of -1 gives -1."""
+        """Return the labels of rows. A row of -1 gives -1."""
         if not len(self) or (self.labels is None and not self.shift):
             return rows
         own = rows if self.labels is None else self.labels[rows]
         return np.where(rows < 0, np.int64(-1), own + np.int64(self.shift))
 
     def rows_of(self, labels: np.ndarray) -> np.ndarray:
-        """The rows of those labels that it has. The first call may have to sort its own."""
+        """Return the rows of those labels that it has. The first call may have to sort its own."""
         labels = labels - self.shift if self.shift else labels
         if self.labels is None or not len(labels):
             return labels[(labels >= 0) & (labels < len(self))]
@@ -95,7 +95,7 @@ class Store:
         return places if rows is None else rows[places].astype(np.int64)
 
     def labels_below(self, labels: np.ndarray) -> np.ndarray:
-        """How many of its own are smaller than each."""
+        """Count the store's labels that are smaller than each of these."""
         labels = labels - self.shift
         if self.labels is None:
             return labels.clip(0, len(self))
@@ -112,19 +112,19 @@ class Store:
         return self.labels[rows], as_stored(rows)
 
     def members(self) -> np.ndarray | None:
-        """Each row's cell."""
+        """Return each row's cell."""
         if self.offsets is None:
             return None
         return np.repeat(np.arange(len(self.offsets) - 1, dtype=np.int32), np.diff(self.offsets))
 
     def in_memory(self) -> Store:
-        """With copies of its arrays, so that it needs no mapped file."""
+        """Return the store with copies of its arrays, so that it needs no mapped file."""
         return copy.deepcopy(
             replace(self, decoded=None, file=None, path=None), {id(self.cells): self.cells}
         )
 
     def batch(self, rows: np.ndarray | slice = slice(None)) -> Batch:
-        """A slice must be of consecutive rows. It costs no more than those."""
+        """Return some rows as a Batch. A slice must be of consecutive rows, and costs no more than those."""
         numbers = (
             np.arange(*rows.indices(len(self)))
             if isinstance(rows, slice)
@@ -136,7 +136,7 @@ class Store:
             cells = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         elif (members := self.members()) is not None:
             cells = members[rows]
-        listings = self.codes.listings(rows) if isinstance(self.codes, Lists) else None
+        listings = self.codes.listings(rows) if isinstance(self.codes, StagedLists) else None
         return Batch(self.codes[rows], self.labels_of(numbers), cells, listings)
 
     @classmethod

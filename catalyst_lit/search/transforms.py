@@ -42,7 +42,7 @@ class Transform:
 
     def check(self, has_decoder: bool) -> None:
         self.network.check()
-        if self.network.dout != self.quantizer.dim or self.network.din <= self.space.extra_width:
+        if self.network.dout != self.quantizer.dim or self.network.din <= self.space.extra_dims:
             raise ValueError("its quantizer does not fit its catalyzer")
 
     def standardized(self, rows: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ class Transform:
         return in_integers(self.network, refuse_overflow(self.standardized(rows)))
 
     def native(self, extension: Any, integers: bool) -> Any:
-        """The network as search/engine.py runs it."""
+        """Return the network as search/engine.py runs it."""
         return native_network(extension, self.network, packed(self.network) if integers else None)
 
     def scan(self, codes: Any, queries: np.ndarray, outputs: np.ndarray, **options: Any) -> Matches:
@@ -71,13 +71,13 @@ class Transform:
 
     @cached_property
     def linear_axes(self) -> np.ndarray:
-        """(din, n), orthonormal: what the network's linear path keeps of a standardised row."""
+        """Return (din, n), orthonormal: what the network's linear path keeps of a standardised row."""
         network = self.network
         path = network.layers[0].weight if len(network.layers) == 1 else network.skip
         return np.empty((network.din, 0), np.float32) if path is None else np.linalg.qr(path.T)[0]
 
     def inverse(self, points: np.ndarray) -> np.ndarray | None:
-        """The standardised rows that have these outputs, if it can tell without a decoder."""
+        """Return the standardised rows that have these outputs, if it can tell without a decoder."""
         return None
 
 
@@ -122,12 +122,12 @@ class Pca(Transform):
         )
 
     def line(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each original query: a distance is the first of these, less the second times a score."""
+        """Return two numbers for each original query: a distance is the first, less the second times a score."""
         metric, unit, ones = self.space.metric, self.network.scale**2, np.ones(len(queries))
         centred = queries - self.network.mean if metric == "l2" else queries
         squares = np.einsum("ij,ij->i", centred, centred, dtype=np.float64)
         if metric == "l2":
-            return squares + unit * bool(self.quantizer.lengths), 2 * unit * ones
+            return squares + (unit if self.quantizer.lengths else 0), 2 * unit * ones
         if metric == "cosine":
             return ones, ones
         # The space has scaled the query to length 1, and the rows by `max_norm`.
@@ -148,7 +148,7 @@ class Pca(Transform):
 def native_network(
     extension: Any, network: Network, in_8_bits: Any = None, in_16_bits: Projection | None = None
 ) -> Any:
-    """The extension's form of `network`: in floats, or in one of its two forms in integers."""
+    """Return the extension's form of `network`: in floats, or in one of its two forms in integers."""
     panels = in_16_bits and (in_16_bits.panels, in_16_bits.top, in_16_bits.unit)
     return extension.Network(
         network.mean, network.scale, network.layers, network.skip, in_8_bits, panels

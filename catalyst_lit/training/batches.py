@@ -25,11 +25,11 @@ class Steps:
         return {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """The data module keeps the position."""
+        """Restore nothing, since the data module keeps the position."""
 
 
 class ShuffledRows(pl.LightningDataModule):
-    """Deals out row numbers, a fresh permutation each epoch, in whole batches only.
+    """A ShuffledRows deals out row numbers, a fresh permutation each epoch, in whole batches only.
 
     The loader just counts. Rows are gathered when a batch is about to be used, in the training
     process, so no worker or prefetch can hold on to last epoch's negatives.

@@ -27,12 +27,12 @@ PREDICTED_ROWS = 2048  # in a batch
 
 
 def as_ip_queries(rows: np.ndarray) -> np.ndarray:
-    """Rows that Space("ip").stored has lifted, as Space("ip").query would give them."""
+    """Convert rows that Space("ip").stored has lifted to what Space("ip").query would give."""
     return np.pad(unit_rows(rows[:, :-1]), [(0, 0), (0, 1)])
 
 
 class NeighbourDataModule(ShuffledRows):
-    """Gives a CatalyzerModule its batches. It mines each row's positives once.
+    """A NeighbourDataModule gives a CatalyzerModule its batches. It mines each row's positives once.
 
     Args:
         vectors: an array or a file, out of which a ninth or so is held for validation. To choose
@@ -76,11 +76,11 @@ class NeighbourDataModule(ShuffledRows):
         self.negatives: np.ndarray | None = None  # from MineNegatives: (n, k_neg), or (n, 1)
 
     def val_dataloader(self) -> Any:
-        """One step, after which ValidateRecall searches the whole validation set."""
+        """Return a loader of one step, after which ValidateRecall searches the whole validation set."""
         return range(1)
 
     def predict_dataloader(self) -> Any:
-        """All of `vectors` in their order or, for a TrainingData, its training rows."""
+        """Return a loader of all `vectors` in their order or, for a TrainingData, of its training rows."""
         rows = self.data.space.original(self.rows) if self._given is None else self._given
         return DataLoader(list(raw_blocks(rows, PREDICTED_ROWS)), None, collate_fn=torch.tensor)  # type: ignore[arg-type]
 
@@ -126,7 +126,7 @@ class NeighbourDataModule(ShuffledRows):
 
     @property
     def share(self) -> slice:
-        """The rows that this rank mines for."""
+        """Return the rows that this rank mines for."""
         return slice(
             self.count * self.rank // self.ranks, self.count * (self.rank + 1) // self.ranks
         )
@@ -136,12 +136,17 @@ class NeighbourDataModule(ShuffledRows):
     ) -> np.ndarray:
         device = str(self.trainer.strategy.root_device) if self.trainer else "cpu"
         return other_rows(
-            rows, k, queries=queries, part=self.share, probes=probes, backend=self.mining.backend,
+            rows,
+            k,
+            queries=queries,
+            part=self.share,
+            probes=probes,
+            backend=self.mining.backend,
             device=device,
-        )  # fmt: skip
+        )
 
     def mine_negatives(self, module: Any) -> None:
-        """Each row's k_neg nearest rows among the module's outputs."""
+        """Find each row's k_neg nearest rows among the module's outputs."""
         if self.ranks > 1:  # BatchNorm's statistics drift apart after the last step
             for buffer in module.buffers():
                 torch.distributed.broadcast(buffer, 0)
@@ -158,7 +163,7 @@ class NeighbourDataModule(ShuffledRows):
         )
 
     def joined(self, share: np.ndarray) -> np.ndarray:
-        """Every rank's share of an array, in order."""
+        """Return every rank's share of an array, in order."""
         if self.ranks == 1:
             return share
         shares: list[Any] = [None] * self.ranks

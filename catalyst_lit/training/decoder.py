@@ -30,7 +30,7 @@ DRAFT_EPOCHS = 0.5  # of a decoder's
 
 
 class DecoderModule(ScheduledModule):
-    """Trains `decoder` from quantized outputs back to standardised inputs, on squared error."""
+    """A DecoderModule trains `decoder` from quantized outputs back to standardised inputs, on squared error."""
 
     def __init__(self, decoder: Perceptron) -> None:
         super().__init__(OPTIM)
@@ -45,7 +45,7 @@ class DecoderModule(ScheduledModule):
 
 
 class PairDataModule(ShuffledRows):
-    """Matching rows of `inputs` and `targets`."""
+    """A data module of matching rows of `inputs` and `targets`."""
 
     def __init__(self, inputs: np.ndarray, targets: np.ndarray, batch_size: int, seed: int) -> None:
         super().__init__(len(inputs), batch_size, seed)

@@ -33,7 +33,7 @@ from catalyst_lit.vectors.arrays import sample
 
 
 class CatalyzerSetup(NamedTuple):
-    """This says which catalyzer to train. `building.networks.setup_for` makes it from a Spec."""
+    """A CatalyzerSetup says which catalyzer to train. `building.networks.setup_for` makes it from a Spec."""
 
     name: str  # of its checkpoint's folder, and in front of its metrics
     recipe: Recipe

@@ -35,14 +35,14 @@ def missing_part(argument: str, plain: Plain) -> CatalystError:
 
 
 def as_settings(kind: type[Settings], argument: str, value: Settings | Plain | None) -> Settings:
-    """As `settings.as_settings`, but it may come from a checkpoint."""
+    """Convert settings as `settings.as_settings` does, also those that come from a checkpoint."""
     if isinstance(value, Mapping) and OWN in value:
         raise missing_part(argument, value)
     return settings.as_settings(kind, argument, value)
 
 
 def plain_settings(given: Any) -> dict[str, Any]:
-    """A dataclass's fields. A NumPy number, as from a loop over a grid, becomes Python's."""
+    """Return a dataclass's fields. A NumPy number, as from a loop over a grid, becomes Python's."""
     return json.loads(json.dumps(asdict(given), default=lambda number: number.item()))
 
 

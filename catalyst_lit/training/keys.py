@@ -32,7 +32,7 @@ def digest(*values: Any) -> str:
 
 
 def keyed(settings: Any) -> dict[str, Any]:
-    """The fields of `settings` that belong in a key."""
+    """Return the fields of `settings` that belong in a key."""
     always = " ".join(
         KEYED_FIELDS.get(kind.__name__, "") for kind in type(settings).__mro__
     ).split()
@@ -44,7 +44,7 @@ def keyed(settings: Any) -> dict[str, Any]:
 
 
 def quantizer_key(quantizer: FixedQuantizer, exact: bool = True) -> Any:
-    """What a key holds of a quantizer: unless `exact`, only its kind.
+    """Return what a key holds of a quantizer: unless `exact`, only its kind.
 
     Stored keys have the lattice as its r2, or as 0, and the sign as None.
     """
@@ -69,7 +69,7 @@ def catalyzer_key(
 
 
 def decoder_key(data: TrainingData, recipe: Recipe, model: Model) -> str:
-    """The key holds the catalyzer's weights, so a catalyzer that trains on gets a new decoder."""
+    """Return a decoder's key. It holds the catalyzer's weights, so a catalyzer that trains on gets a new decoder."""
     sizes, quantizer = (recipe.decoder.hidden, recipe.decoder.depth), quantizer_key(model.quantizer)
     catalyzer = model.catalyzer.fingerprint()
     drafts = [model.decoder.fingerprint()] if model.decoder and model.refinement else []

@@ -23,7 +23,7 @@ WANDB_MODES = ("auto", "online", "offline", "disabled")
 
 
 class Prefixed(Logger):
-    """Passes figures on to `logger` under `prefix`, so that several networks can share it."""
+    """A Prefixed passes metrics on to `logger` under `prefix`, so that several networks can share it."""
 
     def __init__(self, logger: Logger, prefix: str) -> None:
         super().__init__()
@@ -49,7 +49,7 @@ class Prefixed(Logger):
         self.logger.log_metrics({self.prefix + k: value for k, value in metrics.items()}, step)
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The run has logged its config."""
+        """Log nothing, since the run has logged its config."""
 
     def save(self) -> None:
         self.logger.save()
@@ -169,7 +169,7 @@ def publish(
             run = logger.experiment
             run.summary.update(dict(summary))
             for name, path in images.items():
-                logger.log_image(f"figures/{name}", [str(path)])
+                run.log({f"figures/{name}": import_wandb().Image(str(path))})
             logger.log_table("results", list(table.header), [list(row) for row in table.rows])
             if model:
                 run.log_artifact(str(model), f"model-{run.id}", "model")

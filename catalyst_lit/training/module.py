@@ -39,7 +39,7 @@ UNIT_TOLERANCE = 0.05  # on an output's length; it leaves room for bfloat16
 
 
 class CatalyzerModule(ScheduledModule):
-    """Trains a network on rank loss + λ · KoLeo, with any Trainer and a NeighbourDataModule.
+    """A CatalyzerModule trains a network on rank loss + λ · KoLeo, with any Trainer and a NeighbourDataModule.
 
     It brings the callbacks that mine negatives, validate and guard against NaN. Each epoch it logs
     train/loss and its parts and, after validation, val/KIND/recall@1, 10, 100 and overlap@10.
@@ -106,7 +106,7 @@ class CatalyzerModule(ScheduledModule):
         given: dict[str, Any] = {"lambda_koleo": lambda_koleo, "end_to_end": end_to_end}
         self.loss = replace(
             settings or LossSettings(), **{k: v for k, v in given.items() if v is not None}
-        ).for_width(self.quantizer.dim)
+        ).for_dout(self.quantizer.dim)
         self.rank_loss = (
             loss
             if isinstance(loss, RankLoss)
@@ -136,18 +136,18 @@ class CatalyzerModule(ScheduledModule):
         return self.catalyzer(x)
 
     def embed(self, rows: np.ndarray) -> np.ndarray:
-        """Outputs in eval mode and float32, wherever the module is."""
+        """Return the outputs in eval mode and float32, wherever the module is."""
         return freezing.embed(self.catalyzer, rows)
 
     def to_index(self) -> Index:
-        """An empty Index with the weights as they are now. It has no decoder."""
+        """Return an empty Index with the weights as they are now. It has no decoder."""
         return Index(Model(freezing.freeze(self.catalyzer), self.quantizer, self.space))
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         """Recall needs the whole set at once: ValidateRecall measures it after this one step."""
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """The outputs for a batch of original vectors, or for the first tensor of one."""
+        """Return the outputs for a batch of original vectors, or for the first tensor of one."""
         rows = batch[0] if isinstance(batch, list | tuple) else batch
         mapped = self.space.stored(as_floats(rows, "A batch to predict for"))
         return self(torch.tensor(mapped, device=self.device).to(self.dtype))
@@ -174,14 +174,14 @@ class CatalyzerModule(ScheduledModule):
         try:
             outputs = self.embed(rows)
         except RuntimeError as error:
-            added = ' (the metric "ip" adds a column)' if space.extra_width else ""
+            added = ' (the metric "ip" adds a column)' if space.extra_dims else ""
             raise CatalystError(
-                f"{name} fails on rows that are {din} wide{added}: {error}. Build it with din={din}."
+                f"{name} fails on rows that have dimension {din}{added}: {error}. Build it with din={din}."
             ) from error
         if outputs.shape != (len(rows), dout):
             raise CatalystError(
                 f"{name} gives outputs of shape {outputs.shape[1:]}, and {self.quantizer} takes "
-                f"{dout} values. Give both the same width."
+                f"{dout} values. Give both the same dimension."
             )
         lengths = np.linalg.norm(outputs, axis=1)
         if (np.abs(lengths[lengths > 0] - 1) > UNIT_TOLERANCE).any():
@@ -191,7 +191,7 @@ class CatalyzerModule(ScheduledModule):
             )
 
     def configure_callbacks(self) -> list[pl.Callback]:
-        """Those that the Trainer does not have yet."""
+        """Return the default callbacks that the Trainer does not have yet."""
         present = self.trainer.callbacks  # type: ignore[attr-defined]
         needed = (Guard, MineNegatives, ValidateRecall)
         return [kind() for kind in needed if not any(isinstance(c, kind) for c in present)]
@@ -214,7 +214,7 @@ class CatalyzerModule(ScheduledModule):
         checkpoint["state_dict"].setdefault("_extra_state", self.get_extra_state())
 
     def get_extra_state(self) -> Tensor:
-        """The space goes wherever the weights go, also back from a spawned process."""
+        """Return the space, which so goes wherever the weights go, also back from a spawned process."""
         space = METRICS.index(self.space.metric), self.space.max_norm
         return torch.tensor(space, dtype=torch.float64)
 
@@ -222,5 +222,5 @@ class CatalyzerModule(ScheduledModule):
         self.space = Space(METRICS[int(state[0])], float(state[1]))
 
     def quantize(self, outputs: Tensor) -> Tensor:
-        """The points that `outputs` are stored as."""
+        """Return the points that `outputs` are stored as."""
         return self.quantizer.straight_through(outputs.detach())

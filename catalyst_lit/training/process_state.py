@@ -37,7 +37,7 @@ LIGHTNINGS_LOGGERS = (
 
 @contextlib.contextmanager
 def usual_modes() -> Iterator[None]:
-    """Gradients, float32 and no autocast, whatever the caller has set."""
+    """Turn on gradients and float32, and turn off autocast, whatever the caller has set."""
     leave_parents_threads()
     dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
@@ -51,7 +51,7 @@ def usual_modes() -> Iterator[None]:
 
 
 def random_state(device: torch.device) -> torch.Tensor | None:
-    """Of a GPU's own generator, which dropout there draws from."""
+    """Return the state of a GPU's own generator, which dropout there draws from."""
     return None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
 
 
@@ -62,7 +62,7 @@ def set_random_state(device: torch.device, state: torch.Tensor | None) -> None:
 
 @contextlib.contextmanager
 def seeded(device: torch.device, seed: int) -> Iterator[None]:
-    """A GPU's generator, inside the block."""
+    """Seed a GPU's generator inside the block."""
     if (before := random_state(device)) is not None:
         set_random_state(device, torch.Generator(device).manual_seed(seed).get_state())
     try:

@@ -26,11 +26,11 @@ from catalyst_lit.training.settings import (
     limits_of,
 )
 
-ANCHORS = 700_000  # seen in a default fit at width 128: some minutes on two cores
+ANCHORS = 700_000  # seen in a default fit at dimension 128: some minutes on two cores
 
 
 def default_epochs(rows: int, width: int) -> int:
-    """As many as fit a fixed budget; small sets stop before they are learnt by heart."""
+    """Count the epochs that fit a fixed budget. Small sets stop before they overfit."""
     cost = (width + 512) / (128 + 512)
     return max(2, min(12, round(ANCHORS / (rows * cost))))
 
@@ -98,7 +98,7 @@ class SignSettings:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to train a Spec. The first seven mirror the files in conf/ of their names.
+    """A Recipe says how to train a Spec. Its first seven fields mirror the files in conf/ of their names.
 
     Args:
         trainer: the arguments of Lightning's Trainer, such as max_epochs and callbacks.
@@ -148,13 +148,16 @@ class Recipe:
         return (asked := self.trainer.get("enable_checkpointing")) is None or asked
 
     def for_rows(self, rows: int, width: int) -> Recipe:
-        """With a number for the epochs."""
+        """Return the recipe with a number for the epochs."""
         if self.trainer.get("max_epochs") != ADAPTED:
             return self
         return replace(self, trainer=self.trainer | {"max_epochs": default_epochs(rows, width)})
 
     def trainer_for(self, epochs_ratio: float) -> dict[str, Any]:
-        """For a network that trains that many times as long. A time limit is not scaled."""
+        """Return the Trainer's arguments for a network that trains that many times as long.
+
+        A time limit is not scaled.
+        """
         limits = limits_of(self.trainer)
         name = "max_epochs" if limits["max_epochs"] else "max_steps"
         scaled = {name: max(1, round(limits[name] * epochs_ratio))} if limits[name] else {}

@@ -23,7 +23,7 @@ class TrainingResult(NamedTuple):
     seconds: float
     best_epoch: int = 0
     best_recall: float = 0.0
-    best_figures: Mapping[str, float] = {}  # all that was validated in that epoch
+    best_metrics: Mapping[str, float] = {}  # all that was validated in that epoch
 
 
 class TrainedModel(NamedTuple):
@@ -36,7 +36,7 @@ class TrainedModel(NamedTuple):
 
 @dataclass
 class Run:
-    """Give one Run to several calls of `build`, and a part that they share is trained once.
+    """The checkpoints and loggers of some builds. A part that several calls of `build` share is trained once.
 
     Args:
         checkpoints: a folder for them. A stopped build then goes on where it was.
@@ -64,7 +64,7 @@ class Run:
 
     @property
     def writes(self) -> bool:
-        """Of a cluster's ranks, only the first writes files and logs."""
+        """Tell whether this process writes files and logs. Of a cluster's ranks, only the first does."""
         return self.cluster is None or self.cluster.global_rank() == 0
 
     def once(self, make: Callable[[], Made], source: object, *settings: Any) -> Made:

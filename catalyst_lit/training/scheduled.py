@@ -24,7 +24,7 @@ OptimizerFactory = Callable[[list[dict[str, Any]]], torch.optim.Optimizer]
 
 
 class Schedule(torch.optim.lr_scheduler.LRScheduler):
-    """Reads its position from `trainer` at each step, so it has no state to save.
+    """A Schedule reads its position from `trainer` at each step, so it has no state to save.
 
     The run's length is the Trainer's own estimate of its steps. Where only `max_time` ends the
     run, the position comes from the clock.
@@ -63,7 +63,7 @@ class Schedule(torch.optim.lr_scheduler.LRScheduler):
         return {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """`start` does the work."""
+        """Restore nothing, since `start` does the work."""
 
 
 class ScheduledModule(pl.LightningModule):
@@ -76,7 +76,7 @@ class ScheduledModule(pl.LightningModule):
 
     @property
     def lr(self) -> float:
-        """The schedule's highest rate. Lightning's Tuner sets it."""
+        """Return the schedule's highest rate. Lightning's Tuner sets it."""
         return self.optim.lr
 
     @lr.setter
@@ -96,7 +96,7 @@ class ScheduledModule(pl.LightningModule):
         return [each for each in schedulers if isinstance(each, Schedule)]
 
     def undecayed_parameters(self) -> list[nn.Parameter]:
-        """Those that weight decay leaves alone."""
+        """Return the parameters that weight decay leaves alone."""
         return list(self.parameters(recurse=False))
 
     def configure_optimizers(self) -> Any:

@@ -40,7 +40,7 @@ class LossSettings:
 
     @classmethod
     def of(cls, loss: Any) -> LossSettings | None:
-        """The settings of a built-in rank loss; None for any other."""
+        """Return the settings of a built-in rank loss; None for any other."""
         from catalyst_lit.model.rank_losses import ListwiseLoss, TripletLoss
 
         if type(loss) is ListwiseLoss:
@@ -48,13 +48,13 @@ class LossSettings:
             return cls(**{name: getattr(loss, name) for name in names})
         return cls("triplet") if type(loss) is TripletLoss else None
 
-    def for_width(self, dout: int) -> LossSettings:
-        """With a number for λ. The paper's best one falls with the width about like this."""
+    def for_dout(self, dout: int) -> LossSettings:
+        """Return the settings with a number for λ. The paper's best one falls with the dimension about like this."""
         adapted = 0.02 * (24 / max(dout, 12)) ** 2.5
         return replace(self, lambda_koleo=adapted) if self.lambda_koleo == ADAPTED else self
 
     def rank_loss(self, between_codes: bool = False) -> Any:
-        """The RankLoss. `between_codes` says that queries are quantized too."""
+        """Return the RankLoss. `between_codes` says that queries are quantized too."""
         from catalyst_lit.model import rank_losses as losses
 
         if self.rank == "triplet":
@@ -67,7 +67,7 @@ class LossSettings:
 
 @dataclass(frozen=True)
 class MiningSettings:
-    """Plain checked values. conf/mining/default.yaml explains them."""
+    """The checked settings of mining. conf/mining/default.yaml explains them."""
 
     k_pos: int = 10
     k_neg: int = 50
@@ -93,7 +93,7 @@ class MiningSettings:
 
 @dataclass(frozen=True)
 class OptimSettings:
-    """Plain checked values. conf/optim/adamw.yaml explains them."""
+    """The checked settings of the optimiser. conf/optim/adamw.yaml explains them."""
 
     name: str = "adamw"
     lr: float = 0.003
@@ -128,7 +128,7 @@ class OptimSettings:
         )
 
     def factor(self, epoch: float, done: float | None) -> float:
-        """The share of `lr` after `epoch` epochs, which are the share `done` of the run.
+        """Return the share of `lr` after `epoch` epochs, which are the share `done` of the run.
 
         A run without an end has no such share. It warms up within its first epoch and stays there.
         """
@@ -142,7 +142,7 @@ class OptimSettings:
 
 @dataclass(frozen=True)
 class Factory:
-    """Builds a user's part anew for each network and on each rank.
+    """A Factory builds a user's part anew for each network and on each rank.
 
     `settings` say what it builds. They stand for it in the keys of checkpoints.
     """
@@ -162,7 +162,7 @@ class Factory:
 
 
 def limits_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
-    """The Trainer arguments that end a run; None where there is no limit."""
+    """Return the Trainer arguments that end a run; None where there is no limit."""
     limits = {name: trainer.get(name) for name in ("max_epochs", "max_steps", "max_time")}
     return {name: None if value in (None, -1) else value for name, value in limits.items()}
 
@@ -179,7 +179,7 @@ def check_package(name: str, part: Any) -> None:
 
 
 def as_settings(kind: type[Settings], argument: str, value: Any) -> Settings:
-    """`value` as the dataclass `kind`; a mapping gives the fields that are not at their default."""
+    """Return `value` as the dataclass `kind`; a mapping gives the fields that are not at their default."""
     if isinstance(value, kind):
         return value
     try:

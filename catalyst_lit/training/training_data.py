@@ -21,7 +21,7 @@ MOST_QUERIES, MOST_BASE = 3000, 20_000  # that are held out
 
 
 def held_out_sizes(count: int) -> tuple[int, int]:
-    """How many of `count` rows become validation queries, and how many their base."""
+    """Count the validation queries and the rows of their base, out of `count` rows."""
     if count < MIN_ROWS:
         raise CatalystError(
             f"Training needs at least {MIN_ROWS} vectors; there are {count}. Give more."
@@ -46,7 +46,7 @@ def hold_out(
 
 @dataclass(frozen=True)
 class TrainingData:
-    """What all the networks of a run train on and are validated on."""
+    """The rows that all the networks of a run train on and are validated on."""
 
     rows: np.ndarray  # float32, already mapped by `space`
     validation: RetrievalSet
@@ -56,7 +56,9 @@ class TrainingData:
     queries: np.ndarray | None = None  # mapped: a sample of real ones, for where the bits go
     # The fingerprint that it had before unusual rows were left out. Stored runs have that one.
     whole_fingerprint: str | None = None
-    spare: np.ndarray | None = None  # mapped: more rows, from which only the centres of cells learn
+    spare: np.ndarray | None = (
+        None  # mapped: more rows, from which only the centroids of cells learn
+    )
 
     index_rows: int | None = None  # that the index will hold, for a Spec with a recall
 
@@ -89,7 +91,7 @@ class TrainingData:
         queries: np.ndarray,
         cache: Path | None = None,
     ) -> TrainingData:
-        """From float32 vectors that are already split, and that `space` has yet to map."""
+        """Make the data from float32 vectors that are already split, and that `space` has yet to map."""
         validation = RetrievalSet.of(space.stored(base), space.query(queries))
         return cls(space.stored(train), validation, cache, space.metric == "ip", space)
 

@@ -15,7 +15,7 @@ import numpy as np
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.forking import leave_parents_threads
 
-MAX_WIDTH = 65_536
+MAX_INPUT_DIM = 65_536
 MAX_MAGNITUDE = 1e15  # squared distances must fit float32
 BLOCK_VALUES = 1 << 22
 ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
@@ -41,7 +41,7 @@ def _listed(values: Iterable[Any], name: str) -> list[Any]:
 
 
 def _refuse_other_things(values: Any, name: str) -> None:
-    """Those that NumPy would take for numbers which they are not, or refuse without a fix."""
+    """Refuse values that NumPy would take for numbers which they are not, or would refuse without a fix."""
     first = values[0] if isinstance(values, list | tuple) and values else values
     if hasattr(values, "toarray") or "sparse" in str(getattr(values, "layout", "")):
         raise CatalystError(
@@ -75,8 +75,8 @@ def _refuse_other_things(values: Any, name: str) -> None:
             )
 
 
-def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
-    """An array, tensor, list or single vector as a real (n, d) array, copied only if need be."""
+def as_matrix(values: Any, name: str, dim: int | None = None) -> np.ndarray:
+    """Return an array, tensor, list or single vector as a real (n, d) array, copied only if need be."""
     if type(values) is not np.ndarray:
         values = _listed(values, name) if isinstance(values, Iterator | ValuesView) else values
         _refuse_other_things(values, name)
@@ -97,21 +97,21 @@ def as_matrix(values: Any, name: str, width: int | None = None) -> np.ndarray:
     if array.dtype.kind not in "fiub":
         raise CatalystError(f"{name} holds {array.dtype} values: give an array of real numbers.")
     if array.ndim == 1:
-        array = array[None] if array.size else array.reshape(0, width or 1)
-    if array.ndim != 2 or not 0 < array.shape[1] <= MAX_WIDTH:
+        array = array[None] if array.size else array.reshape(0, dim or 1)
+    if array.ndim != 2 or not 0 < array.shape[1] <= MAX_INPUT_DIM:
         raise CatalystError(
-            f"{name} has shape {array.shape}: give one vector a row, 1 to {MAX_WIDTH} wide."
+            f"{name} has shape {array.shape}: give one vector a row, of dimension 1 to {MAX_INPUT_DIM}."
             + POOL * (array.ndim == 3)
         )
-    if width is not None and array.shape[1] != width:
+    if dim is not None and array.shape[1] != dim:
         raise CatalystError(
-            f"{name} is {array.shape[1]} wide, not {width}: give vectors of the same width."
+            f"{name} has dimension {array.shape[1]}, not {dim}: give vectors of the same dimension."
         )
     return array
 
 
 def to_float32(rows: np.ndarray, name: str, first_row: int = 0) -> np.ndarray:
-    """Rows as contiguous float32, refusing values that no distance can be computed from."""
+    """Convert rows to contiguous float32, and refuse values that no distance can be computed from."""
     with np.errstate(over="ignore", invalid="ignore"):
         floats = np.require(rows, np.float32, ["C", "A", "E"])
     if (
@@ -129,12 +129,12 @@ def to_float32(rows: np.ndarray, name: str, first_row: int = 0) -> np.ndarray:
     )
 
 
-def as_floats(values: Any, name: str, width: int | None = None) -> np.ndarray:
-    return to_float32(as_matrix(values, name, width), name)
+def as_floats(values: Any, name: str, dim: int | None = None) -> np.ndarray:
+    return to_float32(as_matrix(values, name, dim), name)
 
 
 def is_one_vector(values: Any) -> bool:
-    """And not a matrix, even of one row."""
+    """Tell whether `values` is a single vector, and not a matrix, even of one row."""
     if isinstance(values, list | tuple):
         return bool(values) and np.ndim(values[0]) == 0
     return np.ndim(values) == 1
@@ -177,7 +177,7 @@ def map_blocks(function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) 
 
 
 def collect(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Blocks of one width and type as one array: in memory if small, else memory-mapped."""
+    """Join blocks of one dimension and type into one array: in memory if small, else memory-mapped."""
     source, held, size = iter(parts), [], 0
     for part in source:
         held.append(part)
@@ -186,7 +186,7 @@ def collect(parts: Iterable[np.ndarray]) -> np.ndarray:
             break
     else:
         return np.concatenate(held) if held else np.empty((0, 1), np.float32)
-    dtype, width = held[0].dtype, held[0].shape[1]
+    dtype, dim = held[0].dtype, held[0].shape[1]
     with tempfile.TemporaryFile() as file:
         for group in (held, source):
             for part in group:
@@ -196,7 +196,7 @@ def collect(parts: Iterable[np.ndarray]) -> np.ndarray:
                 except OSError as error:
                     raise no_scratch_space(error) from error
             held.clear()
-        return np.memmap(file, dtype, "r").reshape(-1, width)
+        return np.memmap(file, dtype, "r").reshape(-1, dim)
 
 
 def no_scratch_space(error: OSError) -> CatalystError:
@@ -207,7 +207,7 @@ def no_scratch_space(error: OSError) -> CatalystError:
 
 
 def take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """array[sorted rows], read in one pass."""
+    """Read array[sorted rows] in one pass."""
     rows = np.sort(rows)
 
     def parts() -> Iterator[np.ndarray]:
@@ -221,37 +221,37 @@ def take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def drawn(available: int, count: int, seed: int = 0) -> np.ndarray:
-    """The numbers of the rows that `sample` takes, in no order."""
+    """Return the numbers of the rows that `sample` takes, in no order."""
     return np.random.default_rng(seed).choice(available, count, replace=False)
 
 
 def sample(array: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
-    """At most `count` rows, drawn without repeats."""
+    """Return at most `count` rows, drawn without repeats."""
     if len(array) <= count:
         return array
     return take(array, drawn(len(array), count, seed))
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
-    """Rows scaled to length 1. A row of zeros stays as it is."""
+    """Scale rows to length 1. A row of zeros stays as it is."""
     norms = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))[:, None]
     return rows / np.maximum(norms, 1e-37).astype(np.float32)
 
 
 def as_written(values: Any) -> Any:
-    """NumPy's narrow floats as the float64 that has their shortest digits, so 0.7 stays 0.7."""
+    """Convert NumPy's short floats to the float64 that has their shortest digits, so 0.7 stays 0.7."""
     narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
     return values.astype(str).astype(np.float64) if narrow else values
 
 
 def common_length(rows: np.ndarray) -> float | None:
-    """The length that the rows have, if they all have about the same."""
+    """Return the length that the rows have, if they all have about the same."""
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
     return float(lengths.mean()) if lengths.std() < ONE_LENGTH * lengths.mean() else None
 
 
 def fingerprint(*arrays: np.ndarray) -> str:
-    """A hash of the arrays' shapes, types and every value."""
+    """Return a hash of the arrays' shapes, types and every value."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.shape}{array.dtype}".encode())

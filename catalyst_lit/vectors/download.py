@@ -31,14 +31,14 @@ class DownloadError(CatalystError):
 
 
 class RangeReader:
-    """Reads any bytes of a remote file. urllib3 retries a request, and this resumes a dropped body.
+    """A RangeReader reads any bytes of a remote file. urllib3 retries a request, and this resumes a dropped body.
 
     A server that ignores Range sends the whole file. That reply stays open for the next read, or
     each would have to skip all that came before.
     """
 
     def __init__(self, url: str, known: bool = True) -> None:
-        """A server that is `known` to exist is tried again if it cannot be reached."""
+        """Prepare to read `url`. A server that is `known` to exist is tried again if it cannot be reached."""
         self.url, self.known, self.length = url, known, 0
         self._reply: Any = None
         self._position = 0  # of the reply's next byte
@@ -168,10 +168,10 @@ def download_prefix(url: str, target: Path, rows: int, width: int) -> None:
         if target.exists():
             return
         with _downloading(url, target) as (reader, part):
-            count, found_width = BIN_HEADER.unpack(reader.read(0, BIN_HEADER.size))
-            if found_width != width or count < rows:
+            count, found_dim = BIN_HEADER.unpack(reader.read(0, BIN_HEADER.size))
+            if found_dim != width or count < rows:
                 raise DownloadError(
-                    f"{url} says it has {count} rows of dimension {found_width}; {rows} rows of "
+                    f"{url} says it has {count} rows of dimension {found_dim}; {rows} rows of "
                     f"dimension {width} are needed. Check dataset.url and the sizes of the splits."
                 )
             part.touch()

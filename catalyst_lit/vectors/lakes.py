@@ -23,7 +23,7 @@ EXPORT = "Export its current rows to Parquet with that format's own library, and
 
 
 def table_around(folder: Path) -> Path | None:
-    """The Delta table that this folder is, or is a part of. Any other kind of table is refused."""
+    """Return the Delta table that this folder is, or is a part of. Any other kind of table is refused."""
     for top in _tops(Path(os.path.abspath(folder))):
         if (top / DELTA_LOG).is_dir():
             return top

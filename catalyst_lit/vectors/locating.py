@@ -25,7 +25,7 @@ def format_of(path: Path) -> str:
 
 
 def files_at(location: PathLike, known: Collection[str]) -> list[Path]:
-    """In their natural order. Of a folder, only those in a `known` format."""
+    """List the files at a location in their natural order. Of a folder, it takes those in a `known` format."""
     path = expanded(location)
     if os.path.isfile(path):
         return [path]
@@ -63,14 +63,14 @@ def _through_partitions(folder: Path) -> Iterator[Path]:
 
 
 def _current(paths: list[Path]) -> list[Path]:
-    """Without those that lie in a table, and are no longer part of it."""
+    """Leave out the paths that lie in a table and are no longer part of it."""
     tables = {folder: lakes.table_around(folder) for folder in {path.parent for path in paths}}
     kept = {path for table in set(tables.values()) if table for path in lakes.current_files(table)}
     return [p for p in paths if not tables[p.parent] or Path(os.path.abspath(p)) in kept]
 
 
 def _saved_dataset(folder: Path) -> list[Path]:
-    """The Arrow files of a folder that `datasets` wrote with save_to_disk; none for another."""
+    """Return the Arrow files of a folder that `datasets` wrote with save_to_disk; none for another."""
     if (folder / "dataset_dict.json").is_file():
         splits = sorted(state.parent for state in folder.glob("*/state.json"))
         if len(splits) > 1:

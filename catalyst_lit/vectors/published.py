@@ -32,7 +32,7 @@ ANN_METRICS = {"euclidean": "l2", "angular": "cosine"}
 
 
 def _prefix_on_disk(folder: Path, remote: str, rows: int) -> Path | None:
-    """The publisher's file if the user put it in the cache, or a download that is long enough."""
+    """Return the publisher's file if the user put it in the cache, or a download that is long enough."""
     if (folder / remote).exists():
         return folder / remote
     for path in folder.glob(f"first-*-{glob.escape(remote)}"):
@@ -57,8 +57,11 @@ def big_ann(
     cache: str | None = None,
     metric: str = "l2",
 ) -> Splits:
-    """The paper's splits: the learn file opens with the validation base, then the validation
-    queries, then the training rows. `learn`, `base` and `query` are files to use in place."""
+    """Load the paper's splits: the learn file opens with the validation base, then the validation queries, then the
+    training rows.
+
+    `learn`, `base` and `query` are files to use in place.
+    """
     sizes = dict(
         zip(vars(Sizes()), (n_train, n_val_base, n_val_query, n_base, n_query), strict=True)
     )
@@ -72,12 +75,25 @@ def big_ann(
 
 
 def big_ann_streamed(
-    name: str, url: str, dim: int, files: dict[str, str], n_train: int, n_val_base: int,
-    n_val_query: int, n_base: int | None, n_query: int, learn: str | None = None,
-    base: str | None = None, query: str | None = None, cache: str | None = None, metric: str = "l2",
-    rows_per_part: int = 1_000_000, ray_address: str | None = None, workers: int | None = None,
-) -> Splits:  # fmt: skip
-    """The same splits, with a base that is streamed. Without `n_base` it is the whole file."""
+    name: str,
+    url: str,
+    dim: int,
+    files: dict[str, str],
+    n_train: int,
+    n_val_base: int,
+    n_val_query: int,
+    n_base: int | None,
+    n_query: int,
+    learn: str | None = None,
+    base: str | None = None,
+    query: str | None = None,
+    cache: str | None = None,
+    metric: str = "l2",
+    rows_per_part: int = 1_000_000,
+    ray_address: str | None = None,
+    workers: int | None = None,
+) -> Splits:
+    """Load the splits of `big_ann`, with a base that is streamed. Without `n_base` it is the whole file."""
     sizes = {"n_train": n_train, "n_val_base": n_val_base, "n_val_query": n_val_query}
     for key, size in (sizes | {"n_query": n_query, "rows_per_part": rows_per_part}).items():
         whole_number(f"dataset.{key}", size, 1)
@@ -124,10 +140,14 @@ def _published_truth(url: str, folder: Path) -> Path:
 
 
 def _first_rows(
-    folder: Path, url: str, dim: int, files: dict[str, str], needed: dict[str, int],
+    folder: Path,
+    url: str,
+    dim: int,
+    files: dict[str, str],
+    needed: dict[str, int],
     own: dict[str, str | None],
-) -> dict[str, np.ndarray]:  # fmt: skip
-    """Of each part: from the user's `own` file, from the cache `folder`, or else from `url`."""
+) -> dict[str, np.ndarray]:
+    """Read the first rows of each part: from the user's `own` file, from the cache `folder`, or else from `url`."""
     paths = {
         part: own[part] or _prefix_on_disk(folder, files[part], rows)
         for part, rows in needed.items()
@@ -168,7 +188,7 @@ def ann_benchmarks(
     seed: int = 0,
     **sizes: int | None,
 ) -> Splits:
-    """A set such as sift-128-euclidean. It has no learn file, so those rows leave the base."""
+    """Load a set such as sift-128-euclidean. It has no learn file, so those rows leave the base."""
     limits = Sizes(**sizes)
     if not re.fullmatch(r"\w[\w.-]*", str(name)):
         raise CatalystError(

@@ -67,7 +67,7 @@ WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html[ >]|\?xml|head>|
 
 
 def read_vectors(path: PathLike, **options: Any) -> np.ndarray:
-    """The (n, d) vectors of a file, a folder or a glob, in their stored type (text: float32).
+    """Read the (n, d) vectors of a file, a folder or a glob, in their stored type (text: float32).
 
     The array is memory-mapped where the format allows, and through a temporary file where it is
     large. `file::key` picks an array or column. docs/files.md lists the formats and `options`.
@@ -76,12 +76,12 @@ def read_vectors(path: PathLike, **options: Any) -> np.ndarray:
 
 
 def read_vectors_and_ids(path: PathLike, **options: Any) -> Rows:
-    """As read_vectors, with the ids or words of the rows if the file has them."""
+    """Read as `read_vectors` does, with the ids or words of the rows if the file has them."""
     return Rows(*Reader(options).read(path, ids=True)[:2])
 
 
 def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
-    """The lines of a text file that are not empty."""
+    """Read the lines of a text file that are not empty."""
     source = Source(expanded(path), os.fspath(path), "txt", ReadOptions(encoding=encoding))
     try:
         ids = [line.strip() for line in text.read_lines(source) if line.strip()]
@@ -103,7 +103,7 @@ def _check_ids(path: PathLike, ids: list[Any]) -> None:
 
 
 def find_shards(location: PathLike) -> list[Path]:
-    """The files that a path names, with shard-2 before shard-10."""
+    """Return the files that a path names, with shard-2 before shard-10."""
     return files_at(location, READERS)
 
 
@@ -113,16 +113,14 @@ class Reading(NamedTuple):
     account: Account
 
     def summary(self, name: PathLike, ids: str = "") -> str:
-        """What was read, in one line. `ids` says where they came from, if not from this file."""
-        (count, width), read = self.vectors.shape, self.account.vectors
+        """Say what was read, in one line. `ids` says where they came from, if not from this file."""
+        (count, dim), read = self.vectors.shape, self.account.vectors
         ids = ids or (f"from {self.account.ids}" if self.ids else "the numbers of the rows")
-        return (
-            f"Read {name}: {count:,} rows, {width} wide{f', from {read}' * bool(read)}. Ids: {ids}."
-        )
+        return f"Read {name}: {count:,} rows of dimension {dim}{f', from {read}' if read else ''}. Ids: {ids}."
 
 
 class Reader:
-    """Reads files with one set of options. An option that a file has no use for is refused.
+    """A Reader reads files with one set of options. An option that a file has no use for is refused.
 
     With `several` files, it may be meant for another, and only `finish` refuses it.
     """
@@ -136,7 +134,7 @@ class Reader:
     def read(
         self, location: PathLike, *, ids: bool = False, payloads: Settle | None = None
     ) -> Reading:
-        """With `payloads`, the account has each row's other columns, with the types that it gives."""
+        """Read a location. With `payloads`, the account has each row's other columns, with the types that it gives."""
         if not isinstance(location, str | os.PathLike):
             raise CatalystError(
                 f"{location!r:.60} is not a path. Give the name of a file or folder."
@@ -184,7 +182,7 @@ def _format_for(path: Path, options: ReadOptions) -> str:
 
 
 def _plain_ids(name: str, ids: list[Any], account: Account) -> list[Any] | None:
-    """With bytes as text. Guessed ones must tell the rows apart, and say more than their numbers."""
+    """Return the ids with bytes as text. Guessed ones must tell the rows apart, and say more than their numbers."""
     ids = [i.decode(errors="surrogateescape") if isinstance(i, bytes) else i for i in ids]
     if account.ids_guessed and (
         not all(isinstance(i, str | int) and i != "" for i in ids)
@@ -200,13 +198,13 @@ def _join(sources: list[Source]) -> Rows:
     ids: list[Any] = []
 
     def parts() -> Iterator[np.ndarray]:
-        dtype, width, first = None, None, None
+        dtype, dim, first = None, None, None
         for source in sources:
             (vectors, own_ids), account = _read_file(source), source.account
             if not len(vectors):
                 continue
-            vectors = as_matrix(vectors, source.name, width)
-            dtype, width, first = dtype or vectors.dtype, vectors.shape[1], first or source
+            vectors = as_matrix(vectors, source.name, dim)
+            dtype, dim, first = dtype or vectors.dtype, vectors.shape[1], first or source
             if not np.can_cast(vectors.dtype, dtype) and dtype != np.float32:
                 raise CatalystError(
                     f"{source.name} holds {vectors.dtype}, earlier shards {dtype}. Use one type."

@@ -46,7 +46,7 @@ class Splits:
         return {part: len(rows) for part, rows in self.arrays().items()} | streamed
 
     def with_truth(self, path: str | Path | None) -> Splits:
-        """With that file or, without one, with any that the publisher has for the test."""
+        """Return the splits with that ground truth or, without a file, with any that the publisher has."""
         if path is None and self.stream and self.stream.fetch_truth:
             path = self.stream.fetch_truth()
         if path is None:
@@ -54,7 +54,7 @@ class Splits:
         return replace(self, truth=read_truth(path, len(self.query), self.sizes()["base"]))
 
     def under(self, metric: str) -> Splits:
-        """The same sets, at length 1 if `metric` is "cosine"."""
+        """Return the same sets, at length 1 if `metric` is "cosine"."""
         if one_of("dataset.metric", metric, ("l2", "cosine", "ip")) != "cosine":
             return replace(self, metric=metric)
         scaled: dict[str, Any] = {k: map_blocks(unit_rows, a) for k, a in self.arrays().items()}
@@ -84,13 +84,13 @@ def cut(rows: np.ndarray, counts: list[int], seed: int) -> list[np.ndarray]:
 
 
 def check_sets(sets: dict[str, np.ndarray]) -> None:
-    """Refuse different widths and non-finite values. The keys are the names to report."""
+    """Refuse different dimensions and non-finite values. The keys are the names to report."""
     (first, reference), *_ = sets.items()
     for name, rows in sets.items():
         if rows.shape[1] != reference.shape[1]:
             raise CatalystError(
-                f"{name} is {rows.shape[1]} wide and {first} is {reference.shape[1]} wide: "
-                "all sets must have the same width. Check that they come from one model."
+                f"{name} has dimension {rows.shape[1]} and {first} has dimension {reference.shape[1]}: "
+                "all sets must have the same dimension. Check that they come from one model."
             )
     for name, rows in sets.items():
         check_finite(rows, name)
@@ -126,7 +126,7 @@ def from_files(
     read: dict[str, Any] | None = None,
     **sizes: int | None,
 ) -> Splits:
-    """Either one `path`, split by `seed`, or separate `learn`, `base` and `query` files."""
+    """Load either one `path`, split by `seed`, or separate `learn`, `base` and `query` files."""
     limits, names = Sizes(**sizes), [str(p) for p in (learn, base, query) if p is not None]
     whole_number("dataset.seed", seed, 0)
     if len(names) != (3 if path is None else 0):
@@ -168,7 +168,7 @@ def from_files(
 
 
 def from_folder(folder: str | Path = SAMPLE, build: str = "", **settings: Any) -> Splits:
-    """learn.npy, base.npy and query.npy in `folder`, which the command `build` fills."""
+    """Load learn.npy, base.npy and query.npy in `folder`, which the command `build` fills."""
     files: dict[str, Any] = {
         part: str(Path(folder, f"{part}.npy")) for part in ("learn", "base", "query")
     }

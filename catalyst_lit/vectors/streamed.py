@@ -25,7 +25,7 @@ PROXY_SETTINGS = "http_proxy", "no_proxy"
 
 @functools.lru_cache(maxsize=1)
 def _opened(path: str, rows: int | None, stamp: Any) -> np.ndarray:
-    """Some formats are read whole, so a process does that once."""
+    """Open a file once in each process, since some formats are read whole."""
     return read_vectors(path, rows=rows)
 
 
@@ -43,7 +43,7 @@ class LocalRows:
 
     @classmethod
     def first(cls, path: str, rows: int | None, dim: int) -> tuple[LocalRows, int]:
-        """And how many there are."""
+        """Return the first rows of a remote file, and how many there are."""
         facts = [file.stat() for file in find_shards(path.partition("::")[0])]
         own = cls(path, rows, tuple((each.st_size, each.st_mtime_ns) for each in facts))
         count = len(as_matrix(_opened(path, rows, own.stamp), path, dim))
@@ -64,12 +64,12 @@ class RemoteRows:
 
     @classmethod
     def first(cls, url: str, rows: int | None, dim: int) -> tuple[RemoteRows, int]:
-        """And how many there are."""
+        """Return the first rows of a remote file, and how many there are."""
         with contextlib.closing(RangeReader(url, known=False)) as reader:
-            count, width = BIN_HEADER.unpack(reader.read(0, BIN_HEADER.size))
-        if width != dim or count < (rows or 1):
+            count, stated = BIN_HEADER.unpack(reader.read(0, BIN_HEADER.size))
+        if stated != dim or count < (rows or 1):
             raise DownloadError(
-                f"{url} says it has {count:,} rows {width} wide; {rows or 'all'} rows {dim} wide are "
+                f"{url} says it has {count:,} rows of dimension {stated}; {rows or 'all'} rows of dimension {dim} are "
                 "needed. Check dataset.url and dataset.n_base."
             )
         proxy = {name: os.environ.get(name) for name in PROXY_SETTINGS}
@@ -100,7 +100,7 @@ class Stream:
 
     @property
     def parts(self) -> list[tuple[int, int]]:
-        """Each one's first row, and the row after its last."""
+        """Return each part's first row, and the row after its last."""
         starts = range(0, self.count, self.rows_per_part)
         return [(start, min(start + self.rows_per_part, self.count)) for start in starts]
 

@@ -16,7 +16,7 @@ LARGEST_EXACT_FLOAT = 2**24  # text is read as float32
 
 
 class Truth(NamedTuple):
-    """(nq, k) arrays, nearest first."""
+    """The true neighbours, as (nq, k) arrays, nearest first."""
 
     name: str
     rows: np.ndarray  # of the base, counted from 0
@@ -24,7 +24,7 @@ class Truth(NamedTuple):
 
 
 def read_truth(path: PathLike, queries: int, base: int) -> Truth:
-    """For the first so many `queries`, among a `base` of so many rows."""
+    """Read the ground truth for the first so many `queries`, among a `base` of so many rows."""
     name = os.fspath(path)
     suffix = Path(name.partition("::")[0]).suffix[1:].lower()
     is_bin = suffix in ("ibin", "bin") or suffix not in READERS  # the publishers' names vary

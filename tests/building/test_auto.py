@@ -32,7 +32,7 @@ def tried(index):
 @pytest.fixture
 def short_trials(monkeypatch):
     """Smaller heads, and no catalyzer unless it is asked for."""
-    monkeypatch.setattr(heads, "ROWS_PER_BOOK", 3000)
+    monkeypatch.setattr(heads, "ROWS_PER_CODEBOOK", 3000)
     monkeypatch.setattr(auto, "CATALYZER_BITS", 0)
 
 
@@ -64,7 +64,7 @@ def test_tight_clusters_get_a_head_and_beat_pq(short_trials, capsys):
 
 
 def test_a_head_alone_is_named_as_faisss_lsq(sift, short_trials, monkeypatch, capsys):
-    monkeypatch.setattr(heads, "ROWS_PER_BOOK", 1000)
+    monkeypatch.setattr(heads, "ROWS_PER_CODEBOOK", 1000)
     index = fit(sift[:, :32], 32, method="auto")
     assert tried(index)["lsq+trellis"] > tried(index)["pca+trellis"]
     assert index.model.method == "lsq" and "Faiss's LSQ" in capsys.readouterr().err
@@ -79,9 +79,11 @@ def test_a_catalyzer_that_promises_but_gains_nothing_is_not_kept(monkeypatch):
 
 @pytest.mark.parametrize(("lead", "chosen"), [(0.01, "catalyst+lattice"), (0.001, "pca+trellis")])
 def test_a_slower_method_is_kept_only_for_a_real_lead(monkeypatch, lead, chosen):
-    scores, real = {"catalyst+lattice": 0.5 + lead}, auto.Search._score
+    scores, real = {"catalyst+lattice": 0.5 + lead}, auto.MethodSearch._score
     monkeypatch.setattr(
-        auto.Search, "_score", lambda self, spec: real(self, spec) and scores.get(spec.method, 0.5)
+        auto.MethodSearch,
+        "_score",
+        lambda self, spec: real(self, spec) and scores.get(spec.method, 0.5),
     )
     brief = {"epochs": 1, "hidden": 16, "decoder": False, "verbose": False}
     index = fit(gaussian(600, 16), 48, method="auto", **brief)
@@ -110,7 +112,7 @@ def test_sample_queries_move_the_bits_to_where_they_point(settings):
     ("settings", "words"),
     [
         ({"queries": np.ones((5, 16))}, "5 queries"),
-        ({"queries": np.ones((50, 3))}, "queries is 3 wide"),
+        ({"queries": np.ones((50, 3))}, "queries has dimension 3"),
         ({"queries": np.full((50, 16), np.nan)}, "queries holds NaN"),
         ({"method": "auto", "dout": 8}, "chooses dout"),
         ({"method": "lsq+trellis"}, "1500 training rows"),

@@ -68,7 +68,7 @@ def test_faulty_rows_leave_the_others_alone_and_drift_is_told(method, metric):
 
     with told() as later:
         index.add(
-            clusters(400, centres=1)
+            clusters(400, centroids=1)
             + random.uniform(0.5, 1) * unit_rows(random.normal(size=(1, 32))) * 6
         )
     assert sum("drifted" in text for text in warnings + later) == 1
@@ -197,7 +197,7 @@ def test_few_wide_rows_need_no_square_of_their_width(settings):
 
 
 def test_rows_that_mostly_repeat_a_few_are_learned_too():
-    popular = clusters(40, centres=1)
+    popular = clusters(40, centroids=1)
     data = TrainingData.of(np.vstack([clusters(500), popular.repeat(100, axis=0)]))
     assert (data.rows[:, None] == popular).all(axis=2).sum(axis=0).tolist() == [1] * 40
 

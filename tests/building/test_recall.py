@@ -13,7 +13,7 @@ from catalyst_lit import CatalystError, Index, Spec, fit
 from catalyst_lit.cli.index import main
 from catalyst_lit.evaluation.recall import OVERLAP, RetrievalSet
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.staged.centres import Centres
+from catalyst_lit.quantizers.staged.centroids import ByteCentroids
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, assert_same, refused
 
@@ -212,13 +212,15 @@ def test_second_cells_find_more_for_the_same_rows_scanned(served):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cells, "most_loss", -1)
         alone.add(BASE)
-    guests = len(served._snapshot.parts[0].store.codes.pieces.guests) / len(BASE)
-    assert 0.6 < guests < 0.9 and overlap(served, nprobe=10) > overlap(alone, nprobe=17)
+    spilled = len(served._snapshot.segments[0].store.codes.pieces.spilled) / len(BASE)
+    assert 0.6 < spilled < 0.9 and overlap(served, nprobe=10) > overlap(alone, nprobe=17)
 
 
 def test_cells_are_of_an_even_size_among_rows_of_many_lengths():
     rows = item_factors(3000) - 0.2
-    sizes = np.bincount(Centres.fitted(rows, 60, truncate=False).homes(rows), minlength=60)
+    sizes = np.bincount(
+        ByteCentroids.fitted(rows, 60, truncate=False).primaries(rows), minlength=60
+    )
     assert (sizes <= 2).sum() <= 2 and sizes.max() < len(rows) / 5
 
 

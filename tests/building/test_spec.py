@@ -73,7 +73,11 @@ def drawn():
 
 @pytest.fixture(autouse=True)
 def small_heads(monkeypatch):
-    for name, value in {"ROWS_PER_BOOK": 150, "ROWS_PER_CENTRE": 1, "LSQ_SEARCHES": 1}.items():
+    for name, value in {
+        "ROWS_PER_CODEBOOK": 150,
+        "ROWS_PER_CENTROID": 1,
+        "LSQ_SEARCHES": 1,
+    }.items():
         monkeypatch.setattr(heads, name, value)
 
 

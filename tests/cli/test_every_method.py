@@ -16,7 +16,7 @@ from catalyst_lit.building import heads
 from catalyst_lit.building.held_out import HeldOut
 from catalyst_lit.cli import index as index_command
 from catalyst_lit.cli import sweep, train
-from catalyst_lit.evaluation.comparison import PEERS, score_peer
+from catalyst_lit.evaluation.comparison import BASELINES, score_baseline
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.model.space import Space
@@ -48,7 +48,11 @@ trained = []
 
 @pytest.fixture(autouse=True)
 def rows(sift, monkeypatch):
-    for name, value in {"ROWS_PER_BOOK": 300, "ROWS_PER_CENTRE": 1, "LSQ_SEARCHES": 1}.items():
+    for name, value in {
+        "ROWS_PER_CODEBOOK": 300,
+        "ROWS_PER_CENTROID": 1,
+        "LSQ_SEARCHES": 1,
+    }.items():
         monkeypatch.setattr(heads, name, value)
     varied = sift[:, :32] * np.random.default_rng(0).uniform(0.5, 1.5, (len(sift), 1)).astype("f")
     parts = dict(zip(("learn", "base", "query"), np.split(varied, [900, 2000, 2400]), strict=False))
@@ -151,24 +155,26 @@ def test_training_queries_move_the_bits(capsys):
         train.main([*command, f"dataset.train_queries={sample}"])
         found.append(metrics("run")["results"][0]["overlap@10"])
     assert found[1] > found[0] + 0.1
-    assert "5 wide" in refused(train.main, [*command, "dataset.train_queries=narrow.npy"], capsys)
+    assert "dimension 5" in refused(
+        train.main, [*command, "dataset.train_queries=narrow.npy"], capsys
+    )
 
 
-@pytest.mark.parametrize("peer", ["pq", "turboquant"])
-def test_under_ip_a_peer_searches_as_it_does_beside_an_index(peer, monkeypatch):
-    if_in_faiss(lambda: PEERS[peer](64, 256))
+@pytest.mark.parametrize("baseline", ["pq", "turboquant"])
+def test_under_ip_a_baseline_searches_as_it_does_beside_an_index(baseline, monkeypatch):
+    if_in_faiss(lambda: BASELINES[baseline](64, 256))
     vectors = np.random.default_rng(0).standard_normal((1600, 64), np.float32)
     for name, part in zip(("learn", "base", "query"), np.split(vectors, [1000, 1550]), strict=True):
         np.save(f"{name}.npy", part)
     widths, real = [], FaissCodec.train
     monkeypatch.setattr(FaissCodec, "train", lambda c, x: widths.append(c.dim) or real(c, x))
     train.main(
-        [*FILES, f"methods=[{peer}]", "quantizer.bits=256", "dataset.metric=ip", "logger=csv"]
+        [*FILES, f"methods=[{baseline}]", "quantizer.bits=256", "dataset.metric=ip", "logger=csv"]
     )
     space = Space.around(vectors, "ip")
     rows = space.stored(vectors)
-    score_peer(peer, space, 256, rows, RetrievalSet.of(rows, rows[:5]))
-    assert widths == [64 if peer == "pq" else 65] * 2  # PQ takes products, with no added column
+    score_baseline(baseline, space, 256, rows, RetrievalSet.of(rows, rows[:5]))
+    assert widths == [64 if baseline == "pq" else 65] * 2  # PQ takes products, with no added column
 
 
 @pytest.mark.parametrize(

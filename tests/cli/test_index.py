@@ -113,9 +113,9 @@ def test_adds_at_once_lose_no_rows():
         ("build base.npy -o base.npy", "would overwrite"),
         ("build base.npy -o base.npy/x", "not a writable folder"),
         ("build base.npy -o x.index --run model.safetensors --bits 32", "bits"),
-        ("add my.index narrow.npy", "narrow.npy is 9 wide"),
+        ("add my.index narrow.npy", "narrow.npy has dimension 9"),
         ("add none.index base.npy", "none.index"),
-        ("search my.index narrow.npy", "narrow.npy is 9 wide"),
+        ("search my.index narrow.npy", "narrow.npy has dimension 9"),
         ("search my.index few.npy -k 0", "-k=0"),
         ("search my.index more.npy --rerank few.npy", "rerank has 20 rows"),
         ("info base.npy", "not a catalyst-lit index"),
@@ -157,10 +157,13 @@ def test_build_and_add_say_what_they_read(sift, capsys):
     write_table("a.csv", sift[:30], range(500, 530))
     main(["build", "a.csv", "-o", "a.index", "--run", "model.safetensors"])
     assert capsys.readouterr().err.splitlines()[0] == (
-        "Read a.csv: 30 rows, 128 wide, from the column 'embedding'. Ids: from the column 'id'."
+        "Read a.csv: 30 rows of dimension 128, from the column 'embedding'. Ids: from the column 'id'."
     )
     main(["add", "a.index", "few.npy"])
-    assert "few.npy: 20 rows, 128 wide. Ids: the numbers of the rows." in capsys.readouterr().err
+    assert (
+        "few.npy: 20 rows of dimension 128. Ids: the numbers of the rows."
+        in capsys.readouterr().err
+    )
 
 
 def test_an_option_must_serve_one_of_the_files(sift, capsys):

@@ -282,7 +282,7 @@ def test_an_unreachable_wandb_does_not_stop_training():
         ),
         (
             "dataset=files dataset.learn=a.npy dataset.base=b.npy dataset.query=narrow.npy",
-            "narrow.npy is 5 wide",
+            "narrow.npy has dimension 5",
         ),
         (
             "dataset=files dataset.learn=a.npy dataset.base=a.npy dataset.query=b.npy",

@@ -50,7 +50,7 @@ def test_beside_the_lattice_a_trellis_that_does_not_exist_is_left_out(override, 
     ("overrides", "message"),
     [
         ([ALL, "quantizer.bits=16"], "32 bits or more"),
-        ([ALL, "model.dout=14"], "width of at least 16"),
+        ([ALL, "model.dout=14"], "dimension of at least 16"),
         ([ALL, "quantizer.r2=79"], "not a setting of trellis"),
         (["methods=[pca+trellis]", "quantizer.bits=1400"], "8 bits a dimension"),
         (["methods=[trellis]"], "unknown"),

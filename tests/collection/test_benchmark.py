@@ -1,4 +1,4 @@
-"""The benchmark's own measures, without the peers."""
+"""The benchmark's own measures, without the baselines."""
 
 import json
 from pathlib import Path

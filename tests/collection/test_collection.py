@@ -62,7 +62,7 @@ def test_close_rows_far_from_the_origin_are_told_apart():
 
 ONE = [[1, 1, 1]]
 REFUSALS = [
-    (lambda r: r.upsert([[1, 1]], ["x"]), "2 wide, not 3"),
+    (lambda r: r.upsert([[1, 1]], ["x"]), "dimension 2, not 3"),
     (lambda r: r.upsert([[1, 1, np.nan]], ["a"]), "NaN"),
     (lambda r: r.upsert(ONE, [1]), "ids are strings"),
     (lambda r: r.upsert(ONE, None), "id None"),
@@ -83,7 +83,7 @@ REFUSALS = [
     (lambda r: r.remove(["a"], where={"n": 1}), "either ids"),
     (lambda r: r.remove([1]), "ids are strings"),
     (lambda r: r.get(["\ud800"]), "not Unicode"),
-    (lambda r: r.search([1, 1]), "2 wide, not 3"),
+    (lambda r: r.search([1, 1]), "dimension 2, not 3"),
     (lambda r: r.search([1, 1, np.inf]), "infinite"),
     (lambda r: r.search("text"), "give numbers"),
     (lambda r: r.search(ONE, 0), "k=0"),
@@ -183,7 +183,7 @@ def test_rows_behind_many_removed_ones_are_found():
 
 def test_it_refits_when_it_has_grown_or_new_rows_fit_badly():
     rows, fits = Collection("rows", background=False), []
-    odd = clusters(2100, centres=1)[:, ::-1]
+    odd = clusters(2100, centroids=1)[:, ::-1]
     for new in (*np.split(clusters(17_000), [3999, 4000, 5500, 15_000]), odd[:2000]):
         rows.add(new)
         upkeep.keep_up(rows._database)

@@ -64,7 +64,7 @@ def test_few_rows_warn_and_bad_input_is_a_value_error():
             (encoder.transform, 1e30 * rows),
             (encoder.inverse_transform, np.ones((2, 3))),
         ):
-            with pytest.raises(ValueError, match=r"wide|bytes|beyond|large|finite"):
+            with pytest.raises(ValueError, match=r"dimension|bytes|beyond|large|finite"):
                 call(given)
 
 

@@ -6,7 +6,7 @@
 #include <tuple>
 
 #include "quantizers/lattice/native/scan.hpp"
-#include "quantizers/staged/native/centres.hpp"
+#include "quantizers/staged/native/centroids.hpp"
 #include "quantizers/trellis/native/cell_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
 
@@ -123,9 +123,9 @@ Record run_staged(const staged::Kernel& kernel) {
     const std::vector<float> query = gaussian(random, dim), ones(std::max(dim, n_cells), 1);
     const std::span<const float> by_cell(ones.data(), n_cells), by_axis(ones.data(), dim);
     std::vector<float> products(std::max<std::size_t>(n_cells, 2 * planes * kEntries));
-    Centres::Scratch scratch;
-    const Centres centres(reinterpret_cast<std::int8_t*>(random_bytes(dim * n_cells).data()), dim, by_cell, by_cell, by_cell, 0);
-    centres.products(kernel, query.data(), products.data(), scratch);
+    Centroids::Scratch scratch;
+    const Centroids centroids(reinterpret_cast<std::int8_t*>(random_bytes(dim * n_cells).data()), dim, by_cell, by_cell, by_cell, 0);
+    centroids.products(kernel, query.data(), products.data(), scratch);
     record.insert(record.end(), products.begin(), products.end());
 
     std::vector<std::int32_t> nibbles(dim);

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from catalyst_lit.neighbours import knn, probing
-from catalyst_lit.neighbours.cache import cached, ground_truth
+from catalyst_lit.neighbours.cache import cached, true_neighbours
 from catalyst_lit.vectors.splits import SAMPLE
 
 BACKENDS = ["faiss-cpu", "torch", *(["faiss-gpu"] if faiss.get_num_gpus() else [])]
@@ -55,7 +55,11 @@ def test_probing_among_copies_and_strays(monkeypatch, backend, many_cells):
 
 def test_truth_over_several_blocks():
     base = np.random.default_rng(0).normal(size=(2100, 16_384)).astype(np.float32)
-    assert ground_truth(base[[5, 1500, 2099]] + 0.01, base).tolist() == [5, 1500, 2099]
+    assert true_neighbours(base[[5, 1500, 2099]] + 0.01, base, 1).ravel().tolist() == [
+        5,
+        1500,
+        2099,
+    ]
 
 
 def test_the_cache_serves_only_unchanged_data(tmp_path):

@@ -11,8 +11,8 @@ from tests.helpers import ROOT
 
 VECTOR_KERNELS = list(kernels._kernels_of(kernels.native())[:-2])
 LOOPS = {
-    "project": 5, "search_words": 3, "Ring.encode": -3, "Decoder.outputs": 2, "Decoder.gradients": 3,
-    "Decoder.errors": 4, "Centres.products": 2, "Engine.search": -4,
+    "project": 5, "search_codewords": 3, "Ring.encode": -3, "Decoder.outputs": 2, "Decoder.gradients": 3,
+    "Decoder.errors": 4, "Centroids.products": 2, "Engine.search": -4,
 }  # fmt: skip
 
 

@@ -252,7 +252,7 @@ def test_too_few_codes_and_no_queries(kernel):
         (lambda: SphereLattice.for_bits(128, 4), "at least 8 bits"),
         (lambda: SphereLattice(64, 1166).atoms, "too many to list"),
         (lambda: SphereLattice(8, 10).encode(np.full((1, 8), np.nan)), "NaN"),
-        (lambda: SphereLattice(8, 10).encode(np.ones((1, 9))), "9 wide"),
+        (lambda: SphereLattice(8, 10).encode(np.ones((1, 9))), "dimension 9"),
         (lambda: SphereLattice(8, 10).decode(np.ones((1, 3), np.uint8)), r"\(n, 2\)"),
         (lambda: SphereLattice(8, 10).decode(as_codes([14_112], 2)), "beyond"),
         (lambda: SphereLattice(8, 10).search(as_codes([1], 2), np.ones(8), 0), "k=0"),

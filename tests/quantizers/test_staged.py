@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from catalyst_lit import CatalystError, Index, available_kernels, set_kernel
 from catalyst_lit.building.staged.stages import BENDS, REACHES
-from catalyst_lit.quantizers.staged.centres import Centres
-from catalyst_lit.quantizers.staged.ladder import Ladder, Rung
+from catalyst_lit.quantizers.staged.calibration import CalibrationEntry, CalibrationTable
+from catalyst_lit.quantizers.staged.centroids import ByteCentroids
 from catalyst_lit.quantizers.staged.stages import TOP_LEVEL, FirstStage, SecondStage
 from catalyst_lit.vectors.splits import SAMPLE
 
@@ -47,7 +47,7 @@ def test_every_kernel_gives_the_same_stages_and_cells(dim):
     rows = gaussian(21, dim) * np.float32([0, 1e-9, 1e9, *[1] * 18])[:, None]
     first = FirstStage(8, random.integers(16, size=dim), gaussian(dim, 16), random.random(dim))
     second = second_stage([8, *random.integers(9, size=dim - 1)])
-    cells = Centres.near(gaussian(70, dim)[::-1])
+    cells = ByteCentroids.near(gaussian(70, dim)[::-1])
 
     def everything():
         codes = first.encode(rows), second.encode(rows)
@@ -79,10 +79,12 @@ def test_the_second_stage_beats_rounding_each_value(depth, alone):
 
 
 def filled(name):
-    """In three parts, with removed rows. Its ladder probes, although it has so few rows."""
+    """In three parts, with removed rows. Its calibration table probes, although it has so few rows."""
     model = Index.load(DATA / f"{name.removesuffix(' partitioned')}.index").model
-    ladder = Ladder(2000, 0.8, [Rung(0.5, 100, 12), Rung(0.9, 500, 40)])
-    index = Index(replace(model, quantizer=model.quantizer.with_ladder(ladder)))
+    calibration = CalibrationTable(
+        2000, 0.8, [CalibrationEntry(0.5, 100, 12), CalibrationEntry(0.9, 500, 40)]
+    )
+    index = Index(replace(model, quantizer=model.quantizer.with_calibration(calibration)))
     index.add(ROWS[:1800])
     if name.endswith("partitioned"):
         index.partition(9)
@@ -124,9 +126,9 @@ def test_damaged_lists_give_an_error_or_some_result_and_read_nothing_beyond(tmp_
     index, random = filled("cells"), np.random.default_rng(0)
     index.save(tmp_path / "whole.index")
     whole, store = (tmp_path / "whole.index").read_bytes(), index._snapshot.whole()
-    start, guests = whole.index(store.data.tobytes()), store.codes.pieces.guests.tobytes()
+    start, spilled = whole.index(store.data.tobytes()), store.codes.pieces.spilled.tobytes()
     spans = [(place, 1) for place in range(start, start + 208, 13)]  # within the cells' starts
-    spans += [(whole.index(guests), len(guests))] * 3
+    spans += [(whole.index(spilled), len(spilled))] * 3
     refused = 0
     for number, (place, count) in enumerate(spans):
         changed = whole[:place] + random.bytes(count) + whole[place + count :]
@@ -139,12 +141,20 @@ def test_damaged_lists_give_an_error_or_some_result_and_read_nothing_beyond(tmp_
     assert refused > len(spans) // 2
 
 
-def test_a_ladder_follows_the_recall_the_rows_and_k():
-    ladder = Ladder(1000, 0.9, [Rung(0.8, 50, 20), Rung(0.95, 200, 80), Rung(0.99, 500, 80)])
-    assert ladder.rung_for(0.5, 10, 10)[1:] == (50, 20)
-    assert ladder.rung_for(0.9, 1, 1000)[1:] == pytest.approx((100, 40), abs=1)
-    assert ladder.rung_for(0.95, 40, 1000)[1:] == (400, 320)
-    assert ladder.rung_for(0.95, 10, 1500)[1:] == (300, 120)
-    assert ladder.rung_for(0.96, 10, 4000).scanned == 2000  # that rung scanned every row
+def test_a_calibration_follows_the_recall_the_rows_and_k():
+    calibration = CalibrationTable(
+        1000,
+        0.9,
+        [
+            CalibrationEntry(0.8, 50, 20),
+            CalibrationEntry(0.95, 200, 80),
+            CalibrationEntry(0.99, 500, 80),
+        ],
+    )
+    assert calibration.entry_for(0.5, 10, 10)[1:] == (50, 20)
+    assert calibration.entry_for(0.9, 1, 1000)[1:] == pytest.approx((100, 40), abs=1)
+    assert calibration.entry_for(0.95, 40, 1000)[1:] == (400, 320)
+    assert calibration.entry_for(0.95, 10, 1500)[1:] == (300, 120)
+    assert calibration.entry_for(0.96, 10, 4000).scanned == 2000  # that entry scanned every row
     with pytest.raises(CatalystError, match="must rise"):
-        Ladder(1000, 0.5, [Rung(0.9, 50, 20), Rung(0.8, 60, 20)])
+        CalibrationTable(1000, 0.5, [CalibrationEntry(0.9, 50, 20), CalibrationEntry(0.8, 60, 20)])

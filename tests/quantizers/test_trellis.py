@@ -247,7 +247,7 @@ GOOD = Trellis.for_bits(16, 32)
     ("action", "message"),
     [
         (lambda: Trellis.for_bits(24, 31), "32 bits or more"),
-        (lambda: Trellis.for_bits(24, 97), "width of at least 25"),
+        (lambda: Trellis.for_bits(24, 97), "dimension of at least 25"),
         (lambda: Trellis.for_bits(4097, 64), "dim=4097"),
         (lambda: Trellis.for_bits(24, 64.0), "bits=64.0"),
         (lambda: Trellis.for_variances([1, 2] * 12, 64), "must fall"),
@@ -266,7 +266,7 @@ GOOD = Trellis.for_bits(16, 32)
         (lambda: GOOD.with_settings(gains=[]), "gains must be"),
         (lambda: GOOD.with_settings(effort=[40, 0]), r"effort\[1\]"),
         (lambda: GOOD.encode(np.full((1, 16), np.nan)), "NaN"),
-        (lambda: GOOD.encode(np.ones((1, 15))), "15 wide"),
+        (lambda: GOOD.encode(np.ones((1, 15))), "dimension 15"),
         (lambda: GOOD.reconstruct(np.zeros((1, 5), np.uint8)), r"\(n, 4\)"),
         (lambda: GOOD.search(np.zeros((1, 4), int), np.ones(16)), "uint8"),
         (lambda: GOOD.search(Planes.of(np.zeros((1, 5), np.uint8)), np.ones(16)), r"\(n, 4\)"),

@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+import re
 import uuid
 from pathlib import Path
 
@@ -178,10 +179,5 @@ def test_vectors_as_models_give_them(index, sift):
 
 def test_packed_bits_unpack_as_the_docs_say():
     signs = np.random.default_rng(0).choice([-1, 1], (5, 64))
-    packed = np.packbits(signs > 0, axis=1)
-    code = next(
-        line for line in (DATA.parents[1] / "docs/index.md").read_text().splitlines()
-        if "unpackbits" in line
-    )  # fmt: skip
-    exec(code, scope := {"np": np, "packed": packed})
-    assert_array_equal(scope["vectors"], signs)
+    (code,) = re.findall("`(np.unpackbits.*?)`", (DATA.parents[1] / "docs/index.md").read_text())
+    assert_array_equal(eval(code, {"np": np, "packed": np.packbits(signs > 0, axis=1)}), signs)

@@ -20,7 +20,7 @@ from tests.helpers import (
 
 ROWS = clusters(3000)
 DRIFTS = {
-    "new clusters": clusters(1500, centres=1),
+    "new clusters": clusters(1500, centroids=1),
     "shifted": clusters(1500, seed=1) + 2,
     "longer": clusters(1500, seed=1) * 2.5,
     "shorter": clusters(1500, seed=1) * 0.3,

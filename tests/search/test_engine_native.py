@@ -71,6 +71,6 @@ def test_the_extension_refuses_arrays_that_do_not_fit(small):
     if now.cells:
         with pytest.raises(ValueError, match="cells"):
             small._engine._search(now, Request(3, 3, 5))(*good)
-        now.parts[0].store.offsets[1:] += 10_000
+        now.segments[0].store.offsets[1:] += 10_000
         with pytest.raises(ValueError, match="outside"):
             search(*good)

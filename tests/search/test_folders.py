@@ -66,7 +66,7 @@ def test_a_build_equals_one_index(name, kind, sift, monkeypatch):
 
 def test_a_probed_cell_lies_in_one_shard(sift):
     filled("residuals", "auto", sift)[0].save("out/", shards=3)
-    held = [np.diff(part.store.offsets) > 0 for part in Index.load("out")._snapshot.parts]
+    held = [np.diff(part.store.offsets) > 0 for part in Index.load("out")._snapshot.segments]
     assert len(held) == 3 and np.sum(held, axis=0).max() == 1
 
 
@@ -82,7 +82,7 @@ def test_a_save_writes_only_the_changes_until_they_are_many(sift):
     index.add(rows[:100])
     index.save("out")
     assert not first.keys() & files() and len(Manifest.of("out").entries) == 3
-    assert sum(count for _, count in Manifest.of("out").entries) == len(index) == 700
+    assert sum(entry.count for entry in Manifest.of("out").entries) == len(index) == 700
     index.remove(index.ids)
     index.save("out")
     assert len(Index.load("out")) == 0 and Index.load("out").search(rows[0], 1)[1] == -1
@@ -282,7 +282,7 @@ def test_the_commands_take_a_folder(sift, capsys):
     assert command("info", "out")["count"] == 600
 
     numbered = ["build", "parts", "--sharded", "--run", DATA / "v11/shards/model.safetensors"]
-    assert "wide" in refused(main, [*numbered, "-o", "narrow"], capsys)
+    assert "has dimension 128, not 16" in refused(main, [*numbered, "-o", "narrow"], capsys)
     assert command("build", "parts", "--sharded", "-o", "r", "--recall", 0.9)["stages"] == 2
     assert command("merge", "r", "r", "-o", "both", "--shards", 2)["count"] == 1200
     assert command("build", "parts", "--sharded", "-o", "i", "--ivf", "--method", "pca+trellis")[

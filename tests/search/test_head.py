@@ -1,4 +1,4 @@
-"""Codes with a head: their words, the exact scan, and their file."""
+"""Codes with a head: their codewords, the exact scan, and their file."""
 
 import pickle
 
@@ -8,15 +8,20 @@ import pytest
 from catalyst_lit import CatalystError, Index, Trellis, available_kernels, set_kernel
 from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
-from catalyst_lit.quantizers.trellis.head_search import WordSearch
-from catalyst_lit.quantizers.trellis.heads import Centres, Words, sums_of
+from catalyst_lit.quantizers.trellis.head_search import CodewordSearch
+from catalyst_lit.quantizers.trellis.heads import CoarseHead, CodebookHead, sums_of
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.model import LinearModel, Model
 from tests.helpers import DATA, assert_alike, assert_recorded_results, assert_same, mutations
 
 DIM = 21
-SHAPES = [(3, 256, 77), (1, 512, 33), (8, 256, 0), (1, 256, 40)]  # books, words, the trellis's bits
+SHAPES = [
+    (3, 256, 77),
+    (1, 512, 33),
+    (8, 256, 0),
+    (1, 256, 40),
+]  # codebooks, codewords, the trellis's bits
 
 
 @pytest.fixture(autouse=True)
@@ -29,11 +34,13 @@ def rows(count, seed=0):
     return np.random.default_rng(seed).standard_normal((count, DIM), np.float32) / 4
 
 
-def head(books, count, bits, lengths=None):
-    words = rows(books * count, 1).reshape(books, count, DIM) / np.float32(books**0.5 + 1)
+def head(codebooks, count, bits, lengths=None):
+    codewords = rows(codebooks * count, 1).reshape(codebooks, count, DIM) / np.float32(
+        codebooks**0.5 + 1
+    )
     variances = np.linspace(0.04, 0.01, DIM)
     trellis = Trellis.for_steps(steps_for(variances, bits), variances) if bits else None
-    return SummedCode([Words(words)], trellis, lengths)
+    return SummedCode([CodebookHead(codewords)], trellis, lengths)
 
 
 def index_of(shape, metric="l2", cells=0):
@@ -41,18 +48,20 @@ def index_of(shape, metric="l2", cells=0):
     layer = Layer(np.eye(DIM, DIM + extra, dtype="f"), np.zeros(DIM, "f"))
     quantizer = head(*shape, lengths=[0.7, 1.1] if metric == "cosine" else None)
     if cells:
-        heads = [Centres(rows(cells, 5) / 2, DIM), *quantizer.heads]
+        heads = [CoarseHead(rows(cells, 5) / 2, DIM), *quantizer.heads]
         quantizer = SummedCode(heads, quantizer.trellis, quantizer.lengths)
     network = Network(np.zeros(DIM + extra, "f"), 1.0, [layer])
     return Index(LinearModel(network, quantizer, Space(metric, 2.0)))
 
 
 @pytest.mark.parametrize("root", [np.eye(DIM), np.eye(DIM) + rows(DIM, 3)])
-def test_the_search_finds_nearly_the_best_pair_of_words(root):
-    words, x = head(2, 256, 0).words, rows(60)
-    every = (words[0][:, None] + words[1]).reshape(-1, DIM) @ root
+def test_the_search_finds_nearly_the_best_pair_of_codewords(root):
+    codewords, x = head(2, 256, 0).codewords, rows(60)
+    every = (codewords[0][:, None] + codewords[1]).reshape(-1, DIM) @ root
     best = np.array([np.square(every - row).sum(axis=1).min() for row in x @ root])
-    own = np.square((sums_of(words, WordSearch(words, root @ root.T)(x)) - x) @ root).sum(axis=1)
+    own = np.square(
+        (sums_of(codewords, CodewordSearch(codewords, root @ root.T)(x)) - x) @ root
+    ).sum(axis=1)
     assert best.mean() * 0.9999 <= own.mean() < best.mean() * 1.03
 
 
@@ -121,15 +130,15 @@ def test_inverted_lists_and_range_search():
 
 
 @pytest.mark.parametrize("shape", [(9, 256, 4), (2, 512, 4), (1, 300, 4), (256, 4)])
-def test_words_of_no_known_shape_are_refused(shape):
+def test_codewords_of_no_known_shape_are_refused(shape):
     with pytest.raises(CatalystError, match="A head has"):
-        Words(np.zeros(shape, "f"))
+        CodebookHead(np.zeros(shape, "f"))
 
 
-def test_a_code_that_names_no_word_is_refused():
+def test_a_code_that_names_no_codeword_is_refused():
     index = index_of(SHAPES[1])
     for read in (index.decode, lambda codes: index.distances(rows(1), codes)):
-        with pytest.raises(CatalystError, match="names no word"):
+        with pytest.raises(CatalystError, match="names no codeword"):
             read(np.full((1, 7), 255, np.uint8))
 
 

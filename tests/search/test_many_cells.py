@@ -12,7 +12,7 @@ from catalyst_lit.building import heads, held_out
 from catalyst_lit.model.unusual import Usual
 from catalyst_lit.neighbours.kmeans import grouped_kmeans
 from catalyst_lit.quantizers.trellis import groups
-from catalyst_lit.quantizers.trellis.groups import Groups
+from catalyst_lit.quantizers.trellis.groups import CentroidGroups
 from catalyst_lit.search import cells
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import DATA, assert_alike, assert_recorded_results, clusters, linear, overlap
@@ -32,15 +32,15 @@ def few_are_many(monkeypatch):
 
 @pytest.fixture(scope="module")
 def grouped():
-    return grouped_kmeans(clusters(20_000, 13), 5000, Groups)
+    return grouped_kmeans(clusters(20_000, 13), 5000, CentroidGroups)
 
 
 @pytest.mark.parametrize("products", [False, True])
-def test_groups_find_most_of_the_best_centres_and_every_kernel_the_same(grouped, products):
-    centres, sizes, _ = grouped
+def test_groups_find_most_of_the_best_centroids_and_every_kernel_the_same(grouped, products):
+    centroids, sizes, _ = grouped
     rows, bonuses = clusters(200, 13, seed=1), np.linspace(0, 0.1, 5000, dtype=np.float32)
-    scores = rows @ centres.T + (bonuses if products else -np.square(centres).sum(axis=1) / 2)
-    own = Groups(centres, sizes, products, bonuses)
+    scores = rows @ centroids.T + (bonuses if products else -np.square(centroids).sum(axis=1) / 2)
+    own = CentroidGroups(centroids, sizes, products, bonuses)
     assert (own.nearest(rows, 1)[:, 0] == scores.argmax(axis=1)).mean() > 0.9
     best = (-scores).argsort(axis=1)[:, :20]
     assert (own.nearest(rows, 20)[:, :, None] == best[:, None]).any(axis=2).mean() > 0.95
@@ -54,15 +54,15 @@ def test_groups_find_most_of_the_best_centres_and_every_kernel_the_same(grouped,
 
 def test_more_groups_are_opened_until_they_hold_enough(monkeypatch):
     monkeypatch.setattr(groups, "COMPARED_FOR_EACH", 0)
-    own, row = Groups(clusters(100, 5), np.ones(100, int)), clusters(1, 5, seed=2)
+    own, row = CentroidGroups(clusters(100, 5), np.ones(100, int)), clusters(1, 5, seed=2)
     found = own.nearest(row, 70)
     set_kernel("numpy")
     assert len(set(found[0])) == 70 and (own.nearest(row, 70) == found).all()
 
 
 @pytest.mark.parametrize("value", [0, 1e15, 1e38, np.nan])
-def test_any_row_gets_real_centres(grouped, value):
-    found = Groups(*grouped[:2]).nearest(np.full((1, 13), value, np.float32), 5000, 1)
+def test_any_row_gets_real_centroids(grouped, value):
+    found = CentroidGroups(*grouped[:2]).nearest(np.full((1, 13), value, np.float32), 5000, 1)
     assert_array_equal(np.sort(found[0]), np.arange(5000))
 
 
@@ -97,7 +97,7 @@ def test_a_version_9_model_gives_its_recorded_results():
     assert b'format_version\\": 9' in index.model.to_bytes()
     assert_recorded_results(index, DATA / "v11", "groups")
     code = index.model.quantizer
-    with pytest.raises(CatalystError, match="every centre once"):
+    with pytest.raises(CatalystError, match="every centroid once"):
         code.from_settings(code.dim, code.settings() | {"groups": np.array([3, 4])})
 
 

@@ -104,9 +104,9 @@ def test_the_command_codes_residuals_with_a_trellis(sift, flags, cells, capsys):
 )  # fmt: skip
 def test_nonsense_under_valid_checksums_is_refused(sections):
     header, parts, _ = index_file.open_index_file(V5 / "pca.index", True, False)
-    index_file.write_index_file("same.index", header, parts, 3)
+    index_file.write_index_file("same.index", header, parts)
     assert len(Index.load("same.index")) == 100
-    index_file.write_index_file("a.index", header, parts | sections, 3)
+    index_file.write_index_file("a.index", header, parts | sections)
     with pytest.raises(CatalystError, match="damaged"):
         Index.load("a.index")
 

@@ -191,7 +191,9 @@ def test_a_loaded_index_is_searched_where_it_is_mapped(models, rows):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 32 * len(index) / 20
-    assert not loaded._snapshot.parts[0].store.codes.blocks.flags.writeable  # the file's own pages
+    assert not loaded._snapshot.segments[
+        0
+    ].store.codes.blocks.flags.writeable  # the file's own pages
     assert os.path.getsize("big.index") < 32 * len(index) + len(index.model.to_bytes()) + 1000
 
 
@@ -234,11 +236,11 @@ assert "torch" not in sys.modules
 
 def test_nonsense_under_valid_checksums_is_refused(models):
     header, sections, _ = index_file.open_index_file(V4 / "pca.index", True, False)
-    for changes, version in (({"count": 129}, 2), ({"count": 64}, 2), ({}, 1)):
-        index_file.write_index_file("a.index", header | changes, sections, version)
+    for changes in ({"count": 129}, {"count": 64}):
+        index_file.write_index_file("a.index", header | changes, sections)
         with pytest.raises(CatalystError, match="damaged"):
             Index.load("a.index")
-    data = (DATA / "v1/flat.index").read_bytes()
+    data = (DATA / "v14/updated.index").read_bytes()
     Path("a.index").write_bytes(data[:8] + struct.pack("<I", 2) + data[12:])
     with pytest.raises(CatalystError, match="damaged"):
         Index.load("a.index")
@@ -263,13 +265,13 @@ def test_nonsense_under_valid_checksums_is_refused(models):
         ({"method": "trellis"}, "choose from catalyst\\+lattice"),
         ({"bits": 1024, "method": "catalyst+lattice"}, "pca\\+trellis"),
         ({"method": "pca+trellis", "bits": 1400}, "8 bits a dimension"),
-        ({"method": "pca+trellis@1stage", "bits": 513}, "width of at least 129"),
+        ({"method": "pca+trellis@1stage", "bits": 513}, "dimension of at least 129"),
         ({"method": "pca+trellis", "bits": 16}, "32 bits or more"),
-        ({"method": "pca+trellis", "dout": 15}, "width of at least 16"),
+        ({"method": "pca+trellis", "dout": 15}, "dimension of at least 16"),
         ({"method": "pca+trellis", "dout": 200}, "dout=200"),
         ({"method": "pca+trellis", "epochs": 2}, "no epochs"),
         ({"method": "catalyst+trellis", "bits": 24}, "32 bits or more"),
-        ({"method": "catalyst+trellis", "dout": 15}, "width of at least 16"),
+        ({"method": "catalyst+trellis", "dout": 15}, "dimension of at least 16"),
         ({"method": "catalyst+trellis+rerank", "decoder": False}, "needs the decoder"),
     ],
 )

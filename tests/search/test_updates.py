@@ -208,7 +208,7 @@ class OnRay(InShards):
 
 
 def run_machine(machine, model, sift, monkeypatch, examples):
-    for name, value in (("SMALL_PART", 2), ("GROWTH", 2), ("MOST_RECENT", 4)):
+    for name, value in (("SMALL_SEGMENT", 2), ("GROWTH", 2), ("MOST_RECENT", 4)):
         monkeypatch.setattr(snapshot, name, value)  # so that small indexes take every path
     monkeypatch.setattr(folder, "MOST_CHANGED", 1)
     exact = exact_distances(model, sift[:POOL])

@@ -229,7 +229,7 @@ def test_no_validation_row_is_trained_on():
     ("network", "metric", "message"),
     [
         (Catalyzer(128, 24, 8), "ip", "din=129"),
-        (Catalyzer(128, 16, 8), "l2", "same width"),
+        (Catalyzer(128, 16, 8), "l2", "same dimension"),
         (torch.nn.Linear(128, 24), "l2", "length 1"),
     ],
 )

@@ -10,7 +10,7 @@ import pytorch_lightning as pl
 import torch
 
 from catalyst_lit import CatalystError, SphereLattice, fit
-from catalyst_lit.building.width import choose_dout
+from catalyst_lit.building.dout import choose_dout
 from catalyst_lit.errors import Stopped
 from catalyst_lit.evaluation.recall import RetrievalSet, recall_at
 from catalyst_lit.neighbours.knn import other_rows

@@ -232,5 +232,5 @@ def test_shards_in_natural_order(monkeypatch, memory):
     assert_array_equal(read_vectors("shards"), X)
     assert_array_equal(read_vectors("shards/part-*.npy"), X)
     np.save("shards/part-99.npy", X[:, :3])
-    with pytest.raises(CatalystError, match=r"part-99\.npy is 3 wide"):
+    with pytest.raises(CatalystError, match=r"part-99\.npy has dimension 3"):
         read_vectors("shards")

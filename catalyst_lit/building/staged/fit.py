@@ -14,13 +14,13 @@ from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.routing import routed
 from catalyst_lit.building.staged.sample import TIE, Sample
 from catalyst_lit.building.staged.stages import SecondFit, fit_first
-from catalyst_lit.building.staged.tuning import measured_rungs
+from catalyst_lit.building.staged.tuning import measured_entries
 from catalyst_lit.building.weighting import QUERY_POWERS
 from catalyst_lit.evaluation.recall import TOP
 from catalyst_lit.quantizers.staged import StagedCode
-from catalyst_lit.quantizers.staged.centres import Centres
+from catalyst_lit.quantizers.staged.calibration import CalibrationEntry, CalibrationTable
+from catalyst_lit.quantizers.staged.centroids import ByteCentroids
 from catalyst_lit.quantizers.staged.code import SHORTEST
-from catalyst_lit.quantizers.staged.ladder import Ladder, Rung
 from catalyst_lit.quantizers.staged.reference import MAX_DEPTH
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM
 from catalyst_lit.search.index import Index
@@ -39,11 +39,11 @@ CODE_SHARES = 0.48, 0.22, 0.08
 MISS_GROWTH = 0.12  # among n times the rows, codes cause n to this power times the misses
 SEARCH_LOSS = 0.01  # without a given recall, a search may find so much less than the codes allow
 SIZING_QUERIES, SIZING_ROUNDS, SIZING_DRAWS = 700, 2, 8
-UNMEASURED = Ladder(1, 0.0, [Rung(0.0, 1, 1)])
+UNMEASURED = CalibrationTable(1, 0.0, [CalibrationEntry(0.0, 1, 1)])
 
 
 class Goal(NamedTuple):
-    """`bits`, `recall` or both are given, and what is None is chosen. 0 `cells` mean a flat index."""
+    """What a two-stage fit is asked for. It chooses what is None, and 0 `cells` mean a flat index."""
 
     bits: int | None = None
     cells: int | None = None
@@ -52,15 +52,13 @@ class Goal(NamedTuple):
 
 
 class StagedFit:
-    """Rows are on the model's axes here, and around their mean unless they are called `points`."""
+    """The fit of a two-stage code. Rows lie on the model's axes, and around their mean unless called `points`."""
 
-    def __init__(
-        self, data: TrainingData, width: int | None = None, bits: int | None = None
-    ) -> None:
+    def __init__(self, data: TrainingData, dim: int | None = None, bits: int | None = None) -> None:
         self.space, self.sample = data.space, Sample.of(data)
         trained = self.sample.task.base[: self.sample.n_trained]
-        least = width or min(MAX_DIM, max(AXES_PER_ROW * len(trained), bits or 0))
-        if not width and trained.shape[1] <= MAX_DIM + self.space.extra_width:
+        least = dim or min(MAX_DIM, max(AXES_PER_ROW * len(trained), bits or 0))
+        if not dim and trained.shape[1] <= MAX_DIM + self.space.extra_dims:
             least = MAX_DIM  # a high recall needs every axis
         axes = (linear := LinearFit(trained, data.validation, data.space, data.queries, least)).axes
         lengths = np.linalg.norm(linear.some[:, : linear.din], axis=1)
@@ -68,7 +66,7 @@ class StagedFit:
             linear.length = None
         if linear.asked:
             axes = axes.turned_for(linear.asked.moments(axes, linear.centred), QUERY_POWERS[0])
-        self.dim = width or min(len(axes.vectors), MAX_DIM)
+        self.dim = dim or min(len(axes.vectors), MAX_DIM)
         self.network = linear.network(axes.first(self.dim, not linear.centred))
         self.scaled, self.products = linear.length is not None, self.space.metric == "ip"
         self.rows, self.queries = map(
@@ -79,8 +77,11 @@ class StagedFit:
         self.pull, self.importance = self._pull_and_importance()
 
     def _pull_and_importance(self) -> tuple[np.ndarray, np.ndarray]:
-        """From the queries and their neighbours. An error changes a distance by its product with
-        the part of the query that the row does not share, so that part's energy is what counts."""
+        """Find each axis's pull and importance from the queries' neighbours.
+
+        An error changes a distance by its product with the part of the query that the row does not
+        share, so that part's energy is what counts.
+        """
         sums, count = np.zeros((3, self.dim)), len(self.queries)
         for neighbours in self.sample.candidates[:, :TOP].T:
             rows, shared = self.rows[neighbours], 0.0 if self.products else 1.0
@@ -102,8 +103,8 @@ class StagedFit:
     def _some(self, rows: np.ndarray) -> np.ndarray:
         return sample(rows, max(LEAST_STAGE_ROWS, STAGE_VALUES // self.dim))
 
-    def _cells(self, count: int) -> Centres:
-        cells = Centres.fitted(self.rows[: self.sample.n_trained], count)
+    def _cells(self, count: int) -> ByteCentroids:
+        cells = ByteCentroids.fitted(self.rows[: self.sample.n_trained], count)
         biases = self.rows @ self.origin
         if not (self.scaled or self.products):
             biases -= self.rows @ self.mean + np.einsum("ij,ij->i", self.rows, self.rows) / 2
@@ -111,24 +112,31 @@ class StagedFit:
         return routed(cells, self.rows, biases, self.queries - self.origin, found)
 
     def index(self, goal: Goal) -> Index:
-        """It has the model, and holds the sample's base."""
+        """Return an index that has the model for `goal`, and holds the sample's base."""
         count, new = len(self.rows), self._some(self.rows[self.sample.n_trained :])
         expected = goal.rows or count
         n_cells = (
             sizes.cell_count(expected, self.sample.n_trained) if goal.cells is None else goal.cells
         )
         cells = self._cells(n_cells) if n_cells else None
-        # The words suit new rows best, but they would learn a few of those by heart.
+        # The codewords suit new rows best, but they would overfit a few of those.
         residuals = np.array(new if len(new) >= LEAST_STAGE_ROWS else self._some(self.rows))
         if cells:
-            residuals[:, : cells.width] -= cells.points(cells.homes(residuals))
+            residuals[:, : cells.dim] -= cells.points(cells.primaries(residuals))
         first = fit_first(residuals, self.importance, sizes.first_size(self.dim, goal.bits))
 
         def code_with(seconds: SecondFit, bits: int) -> StagedCode:
             return StagedCode(
-                self.mean, self.origin, self.pull, first, seconds.stage(bits), cells, self.scaled,
-                self.products, UNMEASURED,
-            )  # fmt: skip
+                self.mean,
+                self.origin,
+                self.pull,
+                first,
+                seconds.stage(bits),
+                cells,
+                self.scaled,
+                self.products,
+                UNMEASURED,
+            )
 
         draft = code_with(SecondFit(new, self.importance), 1)
         seconds = SecondFit(draft.left_by_first(new + self.mean)[2], self.importance)
@@ -142,16 +150,18 @@ class StagedFit:
             code = code_with(seconds, bits := min(bits, MAX_DEPTH * self.dim))
             model = LinearModel(self.network, code, self.space, shortcuts=Shortcuts(True))
             index = index_of(model, self.sample.task)
-            rungs = measured_rungs(index, self.sample, more_misses)
-            highest = rungs[-1].recall
+            entries = measured_entries(index, self.sample, more_misses)
+            highest = entries[-1].recall
             if goal.bits or highest >= (goal.recall or 0) or bits == MAX_DEPTH * self.dim:
                 break
         recall = min(goal.recall or round(highest * (1 - SEARCH_LOSS), 4), highest)
-        index.model = replace(model, quantizer=code.with_ladder(Ladder(count, recall, rungs)))
+        index.model = replace(
+            model, quantizer=code.with_calibration(CalibrationTable(count, recall, entries))
+        )
         return index
 
     def _scores(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Of each query for the points at its `places`."""
+        """Return each query's scores for the points at its `places`."""
         scores = np.einsum("qd,qkd->qk", self.queries[: len(places)], points[places], dtype=float)
         squares = np.einsum("ij,ij->i", points, points, dtype=float)[places]
         if self.scaled:
@@ -159,7 +169,7 @@ class StagedFit:
         return scores if self.products else scores - squares / 2
 
     def _bits_for(self, draft: StagedCode, seconds: SecondFit, misses: float) -> int:
-        """The second stage's bits that lose this share of the neighbours, in whole bytes.
+        """Return the second stage's bits that lose this share of the neighbours, in whole bytes.
 
         It codes the queries' candidates, and finds by how much their errors may grow or must shrink.
         """

@@ -51,7 +51,7 @@ class Sample:
         return cls(task, nearest, max(1, min(len(rows), int(TRAINING_SHARE * len(base)))), as_near)
 
     def recall(self, found: np.ndarray) -> tuple[float, float]:
-        """The overlap on rows that the model has not learned from, and its standard error.
+        """Return the overlap on rows that the model has not learned from, and its standard error.
 
         If those are found more often than the rest, they have pushed others out. They cannot when
         all rows are new, so that difference counts against the overlap too.

@@ -17,7 +17,7 @@ TINY = 1e-30
 
 
 def _nibbles(shares: np.ndarray, count: int) -> np.ndarray:
-    """Each half byte takes one of the largest axes, and later ones go back and forth over them."""
+    """Assign the axes to half bytes. Each takes one of the largest, and later axes go back and forth."""
     turns, places = np.divmod(np.argsort(-shares, kind="stable").argsort(), count)
     return np.where(turns % 2, count - 1 - places, places)
 
@@ -32,19 +32,21 @@ def fit_first(residuals: np.ndarray, importance: np.ndarray, size: int) -> First
         np.square(lengths / max(lengths.mean(), TINY)),
     )
     nibbles = _nibbles(np.square(rows).mean(axis=0) * weights, 2 * size)
-    words = rows[np.random.default_rng(0).integers(len(rows), size=ENTRIES)].T * 0.6
+    codewords = rows[np.random.default_rng(0).integers(len(rows), size=ENTRIES)].T * 0.6
     shares = np.minimum(shares, 4)[:, None].repeat(dim, axis=1)  # a few far rows must not rule
     weighted, starts = (rows * shares).ravel(), ENTRIES * np.arange(dim)
     for _ in range(LLOYD_ROUNDS):
-        codes = FirstStage(size, nibbles, words, weights).encode(rows)
+        codes = FirstStage(size, nibbles, codewords, weights).encode(rows)
         places = (entries_of(codes[:, 1:])[:, nibbles] + starts).ravel()
-        sums, counts = (np.bincount(places, w, words.size) for w in (weighted, shares.ravel()))
-        words = ((sums + words.ravel()) / (counts + 1)).reshape(words.shape)  # an unused one stays
-    return FirstStage(size, nibbles, words.clip(-1e6, 1e6), weights)
+        sums, counts = (np.bincount(places, w, codewords.size) for w in (weighted, shares.ravel()))
+        codewords = ((sums + codewords.ravel()) / (counts + 1)).reshape(
+            codewords.shape
+        )  # an unused one stays
+    return FirstStage(size, nibbles, codewords.clip(-1e6, 1e6), weights)
 
 
 class SecondFit:
-    """Second stages of any length, for what the first leaves of some rows."""
+    """The fit of second stages of any length, for what the first stage leaves of some rows."""
 
     def __init__(self, left: np.ndarray, importance: np.ndarray) -> None:
         squares = np.square(left, dtype=np.float64)
@@ -70,7 +72,7 @@ class SecondFit:
         return SecondStage(depths, scales, BENDS, reaches, importance / importance.max())
 
     def bits_for(self, bits: int, factor: float) -> int:
-        """Those whose error is `factor` times as large as that of `bits`, or as near as there are."""
+        """Return the bits whose error is `factor` times as large as that of `bits`, or as near as there are."""
         return min(
             len(self._order), int((-self.errors).searchsorted(-self.errors[bits] * factor**2))
         )

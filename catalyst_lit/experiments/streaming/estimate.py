@@ -43,7 +43,7 @@ def _seconds(step: Step, rows: np.ndarray, queries: np.ndarray) -> float:
 
 
 def _disk_per_row(step: Step) -> int:
-    """Cells need their pieces and their shards at once, for a while."""
+    """Estimate a step's bytes on disk for each row. Cells need their pieces and their shards at once."""
     if not isinstance(step, Encoding):
         return 0
     model = step.build.empty.model
@@ -62,10 +62,15 @@ def _download(stream: Stream, rows: int) -> str:
 
 
 def announce(
-    stream: Stream, steps: Mapping[str, Step], left: Mapping[str, int], to_read: int,
-    like_the_base: np.ndarray, queries: np.ndarray, folder: Path,
-) -> None:  # fmt: skip
-    """`left` has the rows that each step has yet to see. Refuses a disk that is too small."""
+    stream: Stream,
+    steps: Mapping[str, Step],
+    left: Mapping[str, int],
+    to_read: int,
+    like_the_base: np.ndarray,
+    queries: np.ndarray,
+    folder: Path,
+) -> None:
+    """Print what a pass will take, and refuse a disk that is too small. `left` has each step's unseen rows."""
     disk = sum(left[key] * _disk_per_row(step) for key, step in steps.items())
     if disk > (free := shutil.disk_usage(folder).free):
         raise CatalystError(

@@ -1,4 +1,4 @@
-"""The test of a run whose base is streamed: one pass for all methods, and then their figures."""
+"""The test of a run whose base is streamed: one pass for all methods, and then their metrics."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ QUERIES_AT_ONCE = 500  # against all of an index's rows; fewer would not repay d
 
 
 class Pass:
-    """Each step has a key, which is a hash of all that its findings depend on."""
+    """One pass over a streamed base. Each step's key is a hash of all that its findings depend on."""
 
     def __init__(self, experiment: Experiment, stream: Stream, folder: Path) -> None:
         self.experiment, self.stream, self.folder = experiment, stream, folder
@@ -68,7 +68,7 @@ class Pass:
         return key
 
     def _step_for_truth(self) -> str:
-        """A given file is checked on a few queries."""
+        """Make the step that finds the true neighbours. A given file of them is checked on a few queries."""
         splits, experiment = self.experiment.splits, self.experiment
         queries = self.queries[: CHECKED_QUERIES if splits.truth else None]
         backend, device = experiment.plan.recipe.mining.backend, experiment.device
@@ -81,14 +81,14 @@ class Pass:
         )
 
     def _step_for(self, case: Case) -> str | None:
-        """None where the method does not exist at this length."""
+        """Make the step that scores a case, or return None where the method does not exist at this length."""
         experiment, (method, bits, _) = self.experiment, case
         try:
             if why := experiment.left_out(method, bits):
                 raise NotApplicable(why)
-            if peer := experiment.plan.row(*case).peer:
-                transform, make, rows = experiment.peer(peer, case)
-                settings = getattr(experiment.plan.codecs[peer], "keywords", None)
+            if baseline := experiment.plan.row(*case).baseline:
+                transform, make, rows = experiment.baseline(baseline, case)
+                settings = getattr(experiment.plan.codecs[baseline], "keywords", None)
                 return self._scanning(case, make, transform, rows, settings)
         except NotApplicable as reason:
             note(f"Left out {method}: {reason}")
@@ -112,10 +112,10 @@ class Pass:
         self, case: Case, make: Any, transform: Any, rows: np.ndarray, settings: Any
     ) -> str:
         experiment, (spec, *_) = self.experiment, self.experiment.plan.row(*case)
-        width = transform(rows[:1]).shape[1]
+        dim = transform(rows[:1]).shape[1]
         after = case in experiment.with_models() and experiment.built(*case).model.catalyzer
         network = after.fingerprint() if after else str(spec)
-        key = digest(self._task, case, settings, experiment.data.fingerprint, network, width)
+        key = digest(self._task, case, settings, experiment.data.fingerprint, network, dim)
         step = Scanning(key, make, transform, experiment.data.space, rows, self.queries)
         with progress(f"Training {case[0]}"):
             step.trained()
@@ -180,8 +180,8 @@ class Pass:
                 "index": f"{INDEXES_FOLDER}/{build.folder.name}",
             }
         times = {"train_s": seconds, "encode_s": tally.seconds[0], "search_s": most.seconds[1]}
-        figures = figures_against(truth, first.ids, most.ids)
-        return {"method": method, **own, **figures, **times, "seed": seed}
+        metrics = figures_against(truth, first.ids, most.ids)
+        return {"method": method, **own, **metrics, **times, "seed": seed}
 
     def _searched(self, method: str, key: str, build: Build, k: int) -> Tally:
         count = len(self.queries)

@@ -61,7 +61,7 @@ class Scanning:
     queries: np.ndarray
 
     def trained(self) -> tuple[Quantizer, float]:
-        """And the seconds that its training took."""
+        """Return the trained codec, and the seconds that its training took."""
         if self.key not in _trained:
             quantizer, start = self.make(), time.perf_counter()
             quantizer.train(map_blocks(self.transform, self.training_rows))
@@ -99,7 +99,7 @@ Step = TrueNeighbours | Scanning | Encoding
 def go_through(
     shared: tuple[LocalRows | RemoteRows, dict[str, Step]], job: tuple[tuple[int, int], list[str]]
 ) -> list[Finding]:
-    """Reads one part, and takes those of the steps that it still needs."""
+    """Read one part of the base, and take the steps that it still needs."""
     (base, steps), (span, keys) = shared, job
     rows = base.read(*span)
     try:
@@ -110,7 +110,7 @@ def go_through(
 
 
 def search_shards(shared: tuple[Build, np.ndarray, int], job: tuple[int, int]) -> Finding:
-    """Some of the queries, against all rows. The distances are the results' ranks."""
+    """Search all rows for some of the queries. The distances are the results' ranks."""
     build, queries, k = shared
     register(type(build.empty.model.quantizer))  # a worker has not imported a user's own kind
     index, start = Index.load(build.folder, verify=False), time.perf_counter()

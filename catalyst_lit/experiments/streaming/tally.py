@@ -14,7 +14,7 @@ TALLY_VERSION = 1
 
 
 class Finding(NamedTuple):
-    """From one part. The arrays are (nq, k), with the id -1 for no result."""
+    """The results from one part of the base. The arrays are (nq, k), with the id -1 for no result."""
 
     distances: np.ndarray
     ids: np.ndarray
@@ -30,7 +30,7 @@ class Tally:
     """Each query's best k of all parts that are `done`. Their order does not change the result."""
 
     def __init__(self, folder: Path, key: str, parts: int, queries: int, k: int) -> None:
-        """`key` is a hash of all that the findings depend on."""
+        """Open the tally in `folder`. `key` is a hash of all that the findings depend on."""
         self.path = folder / f"{key}-v{TALLY_VERSION}.npz"
         self.done, self.seconds = np.zeros(parts, bool), np.zeros(2)
         self.distances, self.ids = np.full((queries, k), np.inf), np.full((queries, k), -1)

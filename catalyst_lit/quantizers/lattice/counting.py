@@ -16,7 +16,7 @@ MAX_BITS = 512
 
 
 def point_counts(dim: int, r2: int) -> tuple[int, ...]:
-    """How many integer vectors of `dim` entries have squared norm 0, 1, ..., r2."""
+    """Count the integer vectors of `dim` entries that have squared norm 0, 1, ..., r2."""
     return _point_counts(dim, 1 << (r2 - 1).bit_length())[: r2 + 1]
 
 
@@ -36,7 +36,7 @@ def bits_for(size: int) -> int:
 
 
 def atom_counts(dim: int, r2: int) -> np.ndarray:
-    """How many atoms S(dim, n) has for n = 0, 1, ..., r2."""
+    """Count the atoms of S(dim, n) for n = 0, 1, ..., r2."""
     ways = np.zeros((min(dim, r2) + 1, r2 + 1), dtype=object)  # by non-zero entries and norm
     ways[0, 0] = 1
     for value in range(1, math.isqrt(r2) + 1):
@@ -46,7 +46,7 @@ def atom_counts(dim: int, r2: int) -> np.ndarray:
 
 
 def list_atoms(dim: int, r2: int, largest: int = MAX_R2) -> Iterator[tuple[int, ...]]:
-    """The atoms, in descending lexicographic order."""
+    """Return the atoms, in descending lexicographic order."""
     if r2 == 0:
         yield (0,) * dim
         return
@@ -58,7 +58,7 @@ def list_atoms(dim: int, r2: int, largest: int = MAX_R2) -> Iterator[tuple[int, 
 
 
 def radius_for_bits(dim: int, bits: int) -> int | None:
-    """The largest r2 whose codes fit `bits`; None if no radius within the limit fills them."""
+    """Return the largest r2 whose codes fit `bits`; None if no radius within the limit fills them."""
     top = 64
     # Counts wobble with r2, so look well past the first one that is too large.
     while top < MAX_R2 and min(point_counts(dim, top)[-16:]) <= 2**bits * 4:

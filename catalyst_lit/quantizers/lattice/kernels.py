@@ -13,5 +13,5 @@ __all__ = ["available_kernels", "codec", "get_kernel", "native", "set_kernel"]
 
 @functools.lru_cache(maxsize=8)
 def codec(dim: int, r2: int, use_numpy: bool) -> Any:
-    """The tables of one lattice, built once."""
+    """Return the tables of one lattice, built once."""
     return ((None if use_numpy else native()) or reference).Codec(dim, r2)

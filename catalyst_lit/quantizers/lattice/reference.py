@@ -15,7 +15,7 @@ from catalyst_lit.quantizers.lattice.counting import bits_for, point_counts
 
 
 def fixed_point(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows as whole numbers up to 2^32, held in float64, and each row's scale.
+    """Return the rows as whole numbers up to 2^32, held in float64, and each row's scale.
 
     Sums of their products with lattice points are exact in any order.
     """
@@ -25,7 +25,7 @@ def fixed_point(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def left_dim(dim: int) -> int:
-    """Where a vector is split for numbering: into whole groups of four, while there are two."""
+    """Return where a vector is split for numbering: into whole groups of four, while there are two."""
     return 4 * math.ceil(math.ceil(dim / 4) / 2) if dim > 4 else math.ceil(dim / 2)
 
 
@@ -103,7 +103,7 @@ class Codec:
         return np.array(point_counts(dim, self.r2), object)
 
     def _starts(self, dim: int, norm: int) -> np.ndarray:
-        """The first rank of the vectors whose left half has squared norm 0, 1, ..., norm."""
+        """Return the first rank of the vectors whose left half has squared norm 0, 1, ..., norm."""
         half = left_dim(dim)
         sizes = self._counts(half)[: norm + 1] * self._counts(dim - half)[norm::-1]
         return np.array([0, *itertools.accumulate(sizes[:-1])], object)

@@ -23,7 +23,7 @@ MAX_LISTED_ATOMS = 200_000
 
 
 class SphereLattice(FixedQuantizer):
-    """S(dim, r2): the integer vectors of `dim` entries whose squares sum to `r2`.
+    """The paper's lattice S(dim, r2): the integer vectors of `dim` entries whose squares sum to `r2`.
 
     A distance is the squared Euclidean distance from a query to point / sqrt(r2).
     """
@@ -49,7 +49,7 @@ class SphereLattice(FixedQuantizer):
 
     @classmethod
     def for_bits(cls, dim: int, bits: int) -> SphereLattice:
-        """The lattice with the largest r2 whose codes fit in `bits`."""
+        """Return the lattice with the largest r2 whose codes fit in `bits`."""
         dim = whole_number("dim", dim, 1, counting.MAX_DIM)
         bits = whole_number("bits", bits, 1, counting.MAX_BITS)
         r2 = counting.radius_for_bits(dim, bits)
@@ -59,7 +59,7 @@ class SphereLattice(FixedQuantizer):
 
     @classmethod
     def of(cls, dim: int, bits: int, r2: int | None = None) -> SphereLattice:
-        """The lattice of radius² `r2` or, without one, the largest that fits `bits`."""
+        """Return the lattice of radius² `r2` or, without one, the largest that fits `bits`."""
         return cls.for_bits(dim, bits) if r2 is None else cls(dim, r2)
 
     def settings(self) -> dict[str, Any]:
@@ -74,7 +74,7 @@ class SphereLattice(FixedQuantizer):
 
     @cached_property
     def atoms(self) -> np.ndarray:
-        """(n_atoms, dim): the points whose entries are non-negative and sorted downwards."""
+        """Return the points whose entries are non-negative and sorted downwards, as (n_atoms, dim)."""
         if self.n_atoms > MAX_LISTED_ATOMS:
             listable = counting.atom_counts(self.dim, self.r2) <= MAX_LISTED_ATOMS
             raise CatalystError(
@@ -84,7 +84,7 @@ class SphereLattice(FixedQuantizer):
         return np.array(list(counting.list_atoms(self.dim, self.r2)), np.int32)
 
     def nearest(self, y: Any) -> np.ndarray:
-        """(n, dim) int32: the point with the largest dot product with each row."""
+        """Return the point with the largest dot product with each row, as (n, dim) int32."""
         y = as_floats(y, "y", self.dim)
         points = np.empty(y.shape, np.int8)
         with self._codec() as (codec, kernel):
@@ -92,7 +92,7 @@ class SphereLattice(FixedQuantizer):
         return points.astype(np.int32)
 
     def encode(self, y: Any) -> np.ndarray:
-        """(n, code_size) uint8: the numbers of the nearest points, little-endian."""
+        """Return the numbers of the nearest points, little-endian, as (n, code_size) uint8."""
         y = as_floats(y, "y", self.dim)
         codes = np.empty((len(y), self.code_size), np.uint8)
         with self._codec() as (codec, kernel):
@@ -100,7 +100,7 @@ class SphereLattice(FixedQuantizer):
         return codes
 
     def decode(self, codes: Any) -> np.ndarray:
-        """(n, dim) int32: the points that the codes stand for."""
+        """Return the points that the codes stand for, as (n, dim) int32."""
         codes = self._checked_codes(codes)
         points = np.empty((len(codes), self.dim), np.int8)
         with self._codec() as (codec, _):
@@ -108,27 +108,30 @@ class SphereLattice(FixedQuantizer):
         return points.astype(np.int32)
 
     def to_sphere(self, points: np.ndarray) -> np.ndarray:
-        """Points as float32 vectors of length 1."""
+        """Return the points as float32 vectors of length 1."""
         return points.astype(np.float32) / np.float32(math.sqrt(self.r2))
 
     def reconstruct(self, codes: Any) -> np.ndarray:
         return self.to_sphere(self.decode(codes))
 
     def quantize(self, y: Any) -> np.ndarray:
-        """The nearest points, on the unit sphere."""
+        """Return the nearest points, on the unit sphere."""
         return self.to_sphere(self.nearest(y))
 
     @cached_property
     def resolution(self) -> float:
-        """Rounding moves each entry of a point by sqrt(1/12) on average."""
+        """Return the usual quantization error. Rounding moves each entry of a point by sqrt(1/12) on average."""
         return math.sqrt(self.dim / 12) / math.sqrt(self.r2)
 
     def levels(self, y: np.ndarray) -> tuple[np.ndarray, float]:
         return self.nearest(y).astype(np.int8), math.sqrt(self.r2)
 
     def unpack(self, codes: Any) -> np.ndarray | None:
-        """A cache for `search(cache=...)` that spares it all decoding: `dim` bytes a code,
-        rounded up to a multiple of four. None without the native extension."""
+        """Return a cache for `search(cache=...)` that spares it all decoding: `dim` bytes a code, rounded up to a
+        multiple of four.
+
+        None without the native extension.
+        """
         codes, extension = self._checked_codes(codes), kernels.native()
         with self._codec() as (codec, kernel):
             if extension is None or kernel == "numpy":
@@ -150,7 +153,7 @@ class SphereLattice(FixedQuantizer):
         spans: np.ndarray | None = None,
         cache: np.ndarray | None = None,
     ) -> Matches:
-        """As `FixedQuantizer.scan`. All points have one length, so a score is a dot product."""
+        """Scan as `FixedQuantizer.scan` does. All points have one length, so a score is a dot product."""
         codes = self._checked_codes(codes)
         fixed, scale = reference.fixed_point(queries)
         offset = 1 + np.square(fixed).sum(axis=1) / scale**2
@@ -161,16 +164,23 @@ class SphereLattice(FixedQuantizer):
             floors = np.clip((offset - radius) / slope - 1, -(2.0**60), 2.0**60).astype(np.int64)
         with self._codec() as (codec, kernel):
             limits, scores, rows = codec.scan(
-                codes, queries, k or len(codes) + 1, floors, labels, spans, cache,
-                kernel, get_threads(),
-            )  # fmt: skip
+                codes,
+                queries,
+                k or len(codes) + 1,
+                floors,
+                labels,
+                spans,
+                cache,
+                kernel,
+                get_threads(),
+            )
         counts = limits[1:] - limits[:-1]
         distances = offset.repeat(counts) - slope.repeat(counts) * scores
         distances = np.maximum(distances, 0).astype(np.float32)
         return Matches(limits, scores, distances, rows).below(radius)
 
     def native_scanner(self, products: bool) -> Any:
-        """For search/engine.py. Its points have one length, so `products` changes nothing."""
+        """Return the extension's scanner. All points have one length, so `products` changes nothing."""
         extension: Any = kernels.native()
         with self._codec() as (codec, _):
             return extension.lattice_scanner(codec)

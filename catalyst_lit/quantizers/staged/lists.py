@@ -1,6 +1,6 @@
 """Codes of two stages as an index holds them: one run of bytes, the same in memory and in its file.
 
-Each cell has a list of first stages. Its own rows come first, then its *guests*: rows of other
+Each cell has a list of first stages. Its own rows come first, then its *spilled vectors*: rows of other
 cells. The rest of each row's code is kept once, apart from the lists (docs/formats.md).
 """
 
@@ -15,13 +15,13 @@ from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.planes import aligned_zeros
 
 BLOCK, TERM_BYTES, SLACK = 16, 4, 8  # a kernel may read so many bytes beyond a row's rest
-NO_HOST = -1
+NOT_SPILLED = -1
 
 
 def listing_type(planes: int) -> np.dtype:
-    """What an index works out for each row, beside its code. A term's lowest byte is a gain."""
-    own = [("home", "<i4"), ("term", "<u4"), ("size", "<f4")]
-    return np.dtype([*own, ("host", "<i4"), ("guest_term", "<u4"), ("guest", "u1", (planes,))])
+    """Return the type of what an index works out for each row, beside its code. A term's lowest byte is a gain."""
+    own = [("primary", "<i4"), ("term", "<u4"), ("size", "<f4")]
+    return np.dtype([*own, ("secondary", "<i4"), ("spill_term", "<u4"), ("spill", "u1", (planes,))])
 
 
 class Layout(NamedTuple):
@@ -29,20 +29,20 @@ class Layout(NamedTuple):
     planes: int  # a first stage's bytes, without its gain
     code_size: int
 
-    def sizes(self, count: int, guests: int) -> list[int]:
-        """Of the starts, the blocks, the guests' rows, and the rests."""
-        starts, blocks = 2 * 8 * (self.cells + 1), -(-(count + guests) // BLOCK)
+    def sizes(self, count: int, spilled: int) -> list[int]:
+        """Return the sizes of the starts, the blocks, the spilled vectors' rows, and the rests."""
+        starts, blocks = 2 * 8 * (self.cells + 1), -(-(count + spilled) // BLOCK)
         rest = TERM_BYTES + self.code_size - self.planes - 1
         listed = blocks * BLOCK * (self.planes + TERM_BYTES)
-        return [starts + -starts % 64, listed, 4 * guests, count * rest]
+        return [starts + -starts % 64, listed, 4 * spilled, count * rest]
 
 
 class Pieces(NamedTuple):
-    guest_starts: np.ndarray  # by cell, then their number
+    spill_starts: np.ndarray  # by cell, then their number
     offsets: np.ndarray  # the same for the rows
     firsts: np.ndarray  # (blocks, planes, BLOCK)
     terms: np.ndarray  # (blocks, BLOCK)
-    guests: np.ndarray  # their rows
+    spilled: np.ndarray  # their rows
     rests: np.ndarray  # by row: its `size`, and its second stage
 
 
@@ -51,39 +51,49 @@ def _starts(cells: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Lists:
-    """Indexing gives ordinary codes."""
+class StagedLists:
+    """The inverted lists of two-stage codes, in one run of bytes. Indexing gives plain codes."""
 
     data: np.ndarray
     count: int
     layout: Layout
 
     @classmethod
-    def of(cls, codes: np.ndarray, listings: np.ndarray, layout: Layout) -> Lists:
-        """The rows are in the order of their cells."""
-        count, hosts, split = len(codes), listings["host"], layout.planes + 1
-        guests = np.flatnonzero(hosts != NO_HOST)
-        guests = guests[hosts[guests].argsort(kind="stable")]
-        data = aligned_zeros(sum(layout.sizes(count, len(guests))) + SLACK)
-        starts = [_starts(cells, layout.cells) for cells in (hosts[guests], listings["home"])]
+    def of(cls, codes: np.ndarray, listings: np.ndarray, layout: Layout) -> StagedLists:
+        """Lay out codes that are in the order of their cells."""
+        count, secondaries, split = len(codes), listings["secondary"], layout.planes + 1
+        spilled = np.flatnonzero(secondaries != NOT_SPILLED)
+        spilled = spilled[secondaries[spilled].argsort(kind="stable")]
+        data = aligned_zeros(sum(layout.sizes(count, len(spilled))) + SLACK)
+        starts = [
+            _starts(cells, layout.cells) for cells in (secondaries[spilled], listings["primary"])
+        ]
         data.reshape(-1)[: 16 * (layout.cells + 1)] = np.array(starts, "<i8").ravel().view(np.uint8)
         own = (lists := cls(data, count, layout)).pieces
-        own.guests[:] = guests
+        own.spilled[:] = spilled
         own.rests[:, :TERM_BYTES] = listings["size"].copy()[:, None].view(np.uint8)
         own.rests[:, TERM_BYTES:] = codes[:, split:]
         for places, firsts, terms in (
-            (lists.home_places(np.arange(count), listings["home"]), codes[:, 1:split], listings["term"]),
-            (lists.guest_places(hosts[guests]), listings["guest"][guests], listings["guest_term"][guests]),
-        ):  # fmt: skip
+            (
+                lists.primary_places(np.arange(count), listings["primary"]),
+                codes[:, 1:split],
+                listings["term"],
+            ),
+            (
+                lists.spill_places(secondaries[spilled]),
+                listings["spill"][spilled],
+                listings["spill_term"][spilled],
+            ),
+        ):
             own.firsts[places // BLOCK, :, places % BLOCK] = firsts
             own.terms[places // BLOCK, places % BLOCK] = terms
         return lists
 
     @classmethod
-    def from_bytes(cls, data: np.ndarray, count: int, layout: Layout) -> Lists:
-        """Without a copy. Raises ValueError unless `data` is the lists of that many rows."""
+    def from_bytes(cls, data: np.ndarray, count: int, layout: Layout) -> StagedLists:
+        """View `data` without a copy. It raises ValueError unless that is the lists of so many rows."""
         own = (lists := cls(data, count, layout)).pieces
-        rising = all(not s[0] and (np.diff(s) >= 0).all() for s in (own.guest_starts, own.offsets))
+        rising = all(not s[0] and (np.diff(s) >= 0).all() for s in (own.spill_starts, own.offsets))
         if not rising or own.offsets[-1] != count:
             raise ValueError("its lists do not match its codes")
         return lists
@@ -95,9 +105,9 @@ class Lists:
     def pieces(self) -> Pieces:
         cells, planes, code_size = self.layout
         starts = self.data[: 16 * (cells + 1)].view("<i8").reshape(2, cells + 1)
-        guests = int(starts[0, -1])
-        sizes = self.layout.sizes(self.count, guests)
-        if not 0 <= guests <= self.count or len(self.data) != sum(sizes) + SLACK:
+        spilled = int(starts[0, -1])
+        sizes = self.layout.sizes(self.count, spilled)
+        if not 0 <= spilled <= self.count or len(self.data) != sum(sizes) + SLACK:
             raise ValueError("its lists do not match its codes")
         _, listed, rows, rests, _ = np.split(self.data, np.cumsum(sizes))
         blocks = listed.reshape(-1, planes + TERM_BYTES, BLOCK)
@@ -112,16 +122,16 @@ class Lists:
     def shape(self) -> tuple[int, int]:
         return self.count, self.layout.code_size
 
-    def homes(self, rows: np.ndarray) -> np.ndarray:
+    def primaries(self, rows: np.ndarray) -> np.ndarray:
         return self.pieces.offsets.searchsorted(rows, "right") - 1
 
-    def home_places(self, rows: np.ndarray, homes: np.ndarray) -> np.ndarray:
-        """Where those rows are among the listings of all cells."""
-        return rows + self.pieces.guest_starts[homes]
+    def primary_places(self, rows: np.ndarray, primaries: np.ndarray) -> np.ndarray:
+        """Return where those rows are among the listings of all cells."""
+        return rows + self.pieces.spill_starts[primaries]
 
-    def guest_places(self, hosts: np.ndarray) -> np.ndarray:
-        """The same for all guests, from the cell that each is listed in."""
-        return np.arange(len(hosts)) + self.pieces.offsets[hosts + 1]
+    def spill_places(self, secondaries: np.ndarray) -> np.ndarray:
+        """Return where the spilled vectors are among all listings, given their secondary lists."""
+        return np.arange(len(secondaries)) + self.pieces.offsets[secondaries + 1]
 
     def listed_at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """First stages without their gains, and their terms."""
@@ -137,21 +147,21 @@ class Lists:
         return np.flatnonzero(rows) if rows.dtype == bool else rows
 
     def __getitem__(self, chosen: np.ndarray | slice) -> np.ndarray:
-        """For a slice, a mask, or row numbers from 0."""
+        """Return the codes of a slice, a mask, or row numbers from 0."""
         rows = self._numbers(chosen)
-        firsts, terms = self.listed_at(self.home_places(rows, self.homes(rows)))
+        firsts, terms = self.listed_at(self.primary_places(rows, self.primaries(rows)))
         gains = terms.astype(np.uint8)[:, None]
         return np.hstack([gains, firsts, self.pieces.rests[rows, TERM_BYTES:]])
 
     def listings(self, chosen: np.ndarray | slice) -> np.ndarray:
-        """What `of` took for those rows."""
+        """Return what `of` took for those rows."""
         rows, own = np.arange(self.count), self.pieces
         listings = np.zeros(self.count, listing_type(self.layout.planes))
-        listings["home"], listings["size"] = self.homes(rows), self.sizes(rows)
-        listings["term"] = self.listed_at(self.home_places(rows, listings["home"]))[1]
-        hosts = np.repeat(np.arange(self.layout.cells), np.diff(own.guest_starts))
-        listings["host"] = NO_HOST
-        listings["host"][own.guests] = hosts
-        guests = self.listed_at(self.guest_places(hosts))
-        listings["guest"][own.guests], listings["guest_term"][own.guests] = guests
+        listings["primary"], listings["size"] = self.primaries(rows), self.sizes(rows)
+        listings["term"] = self.listed_at(self.primary_places(rows, listings["primary"]))[1]
+        secondaries = np.repeat(np.arange(self.layout.cells), np.diff(own.spill_starts))
+        listings["secondary"] = NOT_SPILLED
+        listings["secondary"][own.spilled] = secondaries
+        spilled = self.listed_at(self.spill_places(secondaries))
+        listings["spill"][own.spilled], listings["spill_term"][own.spilled] = spilled
         return listings[chosen]

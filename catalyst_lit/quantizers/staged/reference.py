@@ -1,4 +1,4 @@
-"""The NumPy twins of native/stages.hpp and centres.hpp. They give the same results, and take the same arguments."""
+"""The NumPy twins of native/stages.hpp and centroids.hpp. They give the same results, and take the same arguments."""
 
 from __future__ import annotations
 
@@ -8,24 +8,24 @@ from catalyst_lit.vectors.arrays import raw_blocks
 
 ENTRIES, MAX_DEPTH, FULL_SLOPE = 16, 8, 4096
 MEMORY, SUBSETS = 5, 4  # earlier axes that a subset of the levels depends on, and their number
-TOP_FOR_CENTRES = 4095
+TOP_FOR_CENTROIDS = 4095
 STATES, ROWS_AT_ONCE = 1 << MEMORY, 512
 
 
 def subset_of(window: np.ndarray) -> np.ndarray:
-    """A window has an axis's first bit on top of those of the earlier axes."""
+    """Return a window's subset of the levels. A window has an axis's first bit on top of earlier axes' bits."""
     return window >> 2 & 1 | ((window >> 5 ^ window >> 3 ^ window) & 1) << 1
 
 
 def levels_of(depth: int, bend: int) -> np.ndarray:
-    """They rise, and lie the closer together around 0 the more they bend."""
+    """Return rising levels, which lie the closer together around 0 the more they bend."""
     step = 1 << (15 - depth)
     even = np.arange(step // 2 - 32768, 32768, step)
     return even * (FULL_SLOPE - bend + ((even * even >> 16) * 4 * bend >> 16)) >> 16
 
 
 def entries_of(codes: np.ndarray) -> np.ndarray:
-    """(n, nibbles) for first stages: the low halves of the bytes, then the high ones."""
+    """Split first stages into (n, nibbles) entries: the low halves of the bytes, then the high ones."""
     return np.hstack([codes & 15, codes >> 4])
 
 
@@ -35,31 +35,36 @@ def as_levels(values: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
     return np.rint(values * (np.float32(top) / largest)).astype(float), largest / np.float32(top)
 
 
-class Centres:
+class Centroids:
     def __init__(self, levels: np.ndarray, scales: np.ndarray, *for_a_search: object) -> None:
         self.levels, self.scales = levels.T.astype(float), scales
 
     def products(self, rows: np.ndarray, products: np.ndarray, kernel: str, threads: int) -> None:
-        levels, units = as_levels(rows[:, : len(self.levels)], TOP_FOR_CENTRES)
+        levels, units = as_levels(rows[:, : len(self.levels)], TOP_FOR_CENTROIDS)
         products[:] = (levels @ self.levels).astype(np.float32) * units * self.scales
 
 
 class First:
     def __init__(
-        self, size: int, nibbles: np.ndarray, words: np.ndarray, importance: np.ndarray
+        self, size: int, nibbles: np.ndarray, codewords: np.ndarray, importance: np.ndarray
     ) -> None:
-        self.size, self.nibbles, self.words, self.importance = size, nibbles, words, importance
+        self.size, self.nibbles, self.codewords, self.importance = (
+            size,
+            nibbles,
+            codewords,
+            importance,
+        )
 
     def encode(self, rows: np.ndarray, codes: np.ndarray, threads: int) -> None:
         errors = np.zeros((2 * self.size, len(rows), ENTRIES), np.float32)
         for axis, nibble in enumerate(self.nibbles):
-            gaps = rows[:, axis, None] - self.words[axis]
+            gaps = rows[:, axis, None] - self.codewords[axis]
             errors[nibble] += gaps * gaps * self.importance[axis]
         entries = (errors.view(np.int32) >> 4).argmin(axis=2).T
         codes[:] = entries[:, : self.size] | entries[:, self.size :] << 4
 
     def decode(self, codes: np.ndarray, rows: np.ndarray, threads: int) -> None:
-        rows[:] = self.words[np.arange(len(self.words)), entries_of(codes)[:, self.nibbles]]
+        rows[:] = self.codewords[np.arange(len(self.codewords)), entries_of(codes)[:, self.nibbles]]
 
 
 class Second:
@@ -74,7 +79,7 @@ class Second:
         codes[:] = np.packbits(planes[:, self.in_planes], axis=1, bitorder="little")
 
     def _nearest(self, axis: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(n, SUBSETS): the number of the nearest level in each subset, and its error."""
+        """Return the number of the nearest level in each subset, and its error, as (n, SUBSETS)."""
         levels, values = self.levels[self.depths[axis] - 1], values.clip(-FULL_SLOPE, FULL_SLOPE)
         whole = (values + np.float32(FULL_SLOPE)).astype(np.int32) - FULL_SLOPE
         first = (levels.searchsorted(whole, "right") - 2).clip(0, len(levels) - SUBSETS)[:, None]
@@ -83,7 +88,7 @@ class Second:
         return numbers, gaps * gaps * self.importance[axis]
 
     def _best_bits(self, rows: np.ndarray) -> np.ndarray:
-        """Viterbi's search. It gives each axis's bits as one number, with the first one lowest."""
+        """Run Viterbi's search, and return each axis's bits as one number, with the first bit lowest."""
         windows, each, steps = np.arange(2 * STATES), np.arange(len(rows)), []
         totals = np.full((len(rows), STATES), 1e30, np.float32)
         totals[:, 0] = 0

@@ -15,64 +15,66 @@ TOP_OF_TABLES, TOP_OF_WEIGHTS = 63, 8191
 
 
 class Query:
-    """`query` is the transform's output."""
+    """One query's tables for two-stage codes. `query` is the transform's output."""
 
     def __init__(self, code: StagedCode, query: np.ndarray) -> None:
         self.code, self.query, shifted = code, query, query - code.origin
         tables, self.unit = as_levels(self._products(shifted).ravel(), TOP_OF_TABLES)
         self.tables = tables.reshape(-1, ENTRIES)
-        self.of_centres = code.cells.products(shifted[None])[0] if code.cells else np.zeros(1, "f4")
+        self.of_centroids = (
+            code.cells.products(shifted[None])[0] if code.cells else np.zeros(1, "f4")
+        )
 
     def _products(self, query: np.ndarray) -> np.ndarray:
-        """With each word of each half byte."""
+        """Return the query's product with each codeword of each half byte."""
         first = self.code.first
         products = np.zeros((2 * first.size, ENTRIES), np.float32)
-        np.add.at(products, first.nibbles, query[: first.dim, None] * first.words)
+        np.add.at(products, first.nibbles, query[: first.dim, None] * first.codewords)
         return products
 
     def cells_in_order(self, usual_rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """With the rows that are enough after each."""
+        """Return the cells in the order of probing, and the rows that are enough after each."""
         cells = self.code.cells
         assert cells
-        scores = self.of_centres + cells.offsets
+        scores = self.of_centroids + cells.offsets
         order = np.argsort(-scores, kind="stable")
         return order, cells.rows_wanted(scores[order], usual_rows)
 
     def scanned(
         self, lists: Any, offsets: Any, probed: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The first stage's score of each listing in the `probed` cells, and its row.
+        """Return the first stage's score of each listing in the `probed` cells, and its row.
 
         Without any, each row is scored once.
         """
         own, places, cells, listed = lists.pieces, [], [], []
         for cell in [None] if probed is None else probed:
             rows = np.arange(*([len(lists)] if cell is None else offsets[cell : cell + 2]))
-            cells.append(lists.homes(rows))
-            places.append(lists.home_places(rows, cells[-1]))
+            cells.append(lists.primaries(rows))
+            places.append(lists.primary_places(rows, cells[-1]))
             listed.append(rows)
             if cell is not None and self.code.cells:
-                guests = np.arange(*own.guest_starts[cell : cell + 2])
-                cells.append(np.full(len(guests), cell))
-                places.append(guests + own.offsets[cell + 1])
-                listed.append(own.guests[guests])
+                spilled = np.arange(*own.spill_starts[cell : cell + 2])
+                cells.append(np.full(len(spilled), cell))
+                places.append(spilled + own.offsets[cell + 1])
+                listed.append(own.spilled[spilled])
         firsts, terms = lists.listed_at(np.concatenate(places))
         sums = self.tables[np.arange(len(self.tables)), entries_of(firsts)].sum(axis=1)
         scores = sums.astype(np.float32) * self.unit * gains_of(terms & 255)[:, 0]
-        scores += terms.view("<f4") + self.of_centres[np.concatenate(cells)]
+        scores += terms.view("<f4") + self.of_centroids[np.concatenate(cells)]
         return scores, np.concatenate(listed)
 
     def rescored(self, lists: Any, rows: np.ndarray) -> np.ndarray:
-        """Those rows' scores by both stages, as `Trellis.scan_as` defines them."""
-        code, query, homes = self.code, self.query, lists.homes(rows)
-        firsts, terms = lists.listed_at(lists.home_places(rows, homes))
-        words = self._products(query)[np.arange(len(self.tables)), entries_of(firsts)]
-        scores = gains_of(terms & 255)[:, 0] * words.sum(axis=1, dtype=np.float64)
+        """Return those rows' scores by both stages, as `Trellis.scan_as` defines them."""
+        code, query, primaries = self.code, self.query, lists.primaries(rows)
+        firsts, terms = lists.listed_at(lists.primary_places(rows, primaries))
+        codewords = self._products(query)[np.arange(len(self.tables)), entries_of(firsts)]
+        scores = gains_of(terms & 255)[:, 0] * codewords.sum(axis=1, dtype=np.float64)
         seconds, second = lists.pieces.rests[rows, TERM_BYTES:], code.second
         weights, unit = as_levels(query[second.axes] * second.own_scales, TOP_OF_WEIGHTS)
         sums = second.shapes(seconds) @ weights
         scores += gains_of(seconds[:, 0])[:, 0] * unit.astype(float) * sums
-        scores += self.of_centres[homes] + code.origin_products()[homes]
+        scores += self.of_centroids[primaries] + code.origin_products()[primaries]
         scores += query.astype(np.float64) @ code.mean
         sizes = lists.sizes(rows)
         return scores / sizes if code.scaled else scores if code.products else scores - sizes

@@ -22,7 +22,7 @@ OVERLOAD_SHARE = 0.25  # of a row's whole error: the most that one value beyond 
 
 
 def gains_of(numbers: np.ndarray) -> np.ndarray:
-    """(n, 1) float32, for n bytes."""
+    """Decode n gain bytes to (n, 1) float32."""
     return ((numbers.astype(np.int32) << GAIN_SHIFT) + LEAST_GAIN_BITS).view(np.float32)[:, None]
 
 
@@ -32,10 +32,14 @@ def nearest_gains(gains: np.ndarray) -> np.ndarray:
 
 
 def checked(
-    name: str, values: Any, dtype: Any, shape: tuple[int, ...], low: float = -MAX_POINT,
+    name: str,
+    values: Any,
+    dtype: Any,
+    shape: tuple[int, ...],
+    low: float = -MAX_POINT,
     high: float = MAX_POINT,
-) -> np.ndarray:  # fmt: skip
-    """A -1 in `shape` stands for any length up to MAX_DIM."""
+) -> np.ndarray:
+    """Check an array of a two-stage code. A -1 in `shape` stands for any length up to MAX_DIM."""
     array = np.asarray(values)
     fits = array.ndim == len(shape) and all(
         own == wanted or (wanted == -1 and 0 < own <= MAX_DIM)
@@ -50,10 +54,11 @@ def checked(
 
 
 class WithKernel:
-    """Its work is done by a class of the extension, or by that class's twin in `reference`."""
+    """A part whose work is done by a class of the extension, or by that class's twin in `reference`."""
 
     _name: str  # of both
     _tables: tuple[Any, ...]  # their arguments
+    stored_keys: tuple[str, ...]  # a file's names for its own arguments, in their order
 
     def __init__(self) -> None:
         self._kernels: dict[bool, Any] = {}
@@ -78,38 +83,39 @@ class _Stage(WithKernel):
         return np.hstack([numbers[:, None], codes])
 
     def shapes(self, codes: np.ndarray) -> np.ndarray:
-        """(n, dim): the points of codes that start with their gain, before that gain."""
+        """Return the points of codes that start with their gain, before that gain, as (n, dim)."""
         rows = np.empty((len(codes), self.dim), np.float32)
         self.kernel().decode(np.ascontiguousarray(codes[:, 1:]), rows, get_threads())
         return rows
 
 
 class FirstStage(_Stage):
-    """Product quantization of the first axes, with 16 words for each half of a byte.
+    """Product quantization of the first axes, with 16 codewords for each half of a byte.
 
     Args:
         size: its bytes.
         nibbles: (axes,): the half byte that each axis belongs to.
-        words: (axes, 16): each axis's value in each word of its half byte.
+        codewords: (axes, 16): each axis's value in each codeword of its half byte.
         importance: (axes,): how much each axis's squared error counts. A row's gain is its length
             by these weights. They change no code's meaning.
     """
 
     _name = "First"
+    stored_keys = "size", "nibbles", "words", "importance"
 
-    def __init__(self, size: int, nibbles: Any, words: Any, importance: Any) -> None:
+    def __init__(self, size: int, nibbles: Any, codewords: Any, importance: Any) -> None:
         super().__init__()
         self.size = whole_number("a first stage's size", size, PLANES_TOGETHER, MOST_PLANES)
         if size % PLANES_TOGETHER:
             raise CatalystError(f"A first stage's size must be a multiple of {PLANES_TOGETHER}.")
         self.nibbles = checked("nibbles", nibbles, np.int32, (-1,), 0, 2 * size - 1)
         self.dim = len(self.nibbles)
-        self.words = checked("words", words, np.float32, (self.dim, ENTRIES))
+        self.codewords = checked("codewords", codewords, np.float32, (self.dim, ENTRIES))
         self.importance = checked("importance", importance, np.float32, (self.dim,), 0)
-        self._tables = self.size, self.nibbles, self.words, self.importance
+        self._tables = self.size, self.nibbles, self.codewords, self.importance
 
     def settings(self) -> dict[str, Any]:
-        return dict(zip(("size", "nibbles", "words", "importance"), self._tables, strict=True))
+        return dict(zip(self.stored_keys, self._tables, strict=True))
 
     def gains(self, rows: np.ndarray) -> np.ndarray:
         own = rows[:, : self.dim]
@@ -119,7 +125,7 @@ class FirstStage(_Stage):
         return self._encoded(rows[:, : self.dim], self.gains(rows))
 
     def points(self, codes: np.ndarray) -> np.ndarray:
-        """On its own axes."""
+        """Return the points of first stages, on this stage's own axes."""
         return self.shapes(codes) * gains_of(codes[:, 0])
 
 
@@ -135,6 +141,7 @@ class SecondStage(_Stage):
     """
 
     _name = "Second"
+    stored_keys = "depths", "scales", "bends", "reaches", "importance"
 
     def __init__(self, depths: Any, scales: Any, bends: Any, reaches: Any, importance: Any) -> None:
         super().__init__()
@@ -157,11 +164,10 @@ class SecondStage(_Stage):
         self._limits = (TOP_LEVEL * (1 + slack)).astype(np.float32)
 
     def settings(self) -> dict[str, Any]:
-        names = "depths", "scales", "bends", "reaches", "importance"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in self.stored_keys}
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
-        """A row's gain suits its usual values, unless a few of them would then be cut off far."""
+        """Encode rows. A row's gain suits its usual values, unless a few of them would then be cut off far."""
         values = (rows.take(self.axes, axis=1) / self.own_scales).clip(-1e15, 1e15)
         usual = np.sqrt(np.einsum("ij,ij->i", values, values * self._shares))
         return self._encoded(values, np.maximum(usual, (abs(values) / self._limits).max(axis=1)))

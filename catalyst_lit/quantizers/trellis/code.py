@@ -26,7 +26,7 @@ from catalyst_lit.runtime import get_threads
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
 ROWS_AT_ONCE = 2048
-# By the largest width that they are for. A point is scaled to length 1, so one of another length
+# By the largest dimension that they are for. A point is scaled to length 1, so one of another length
 # serves as well if it has the right direction. The fewer the dimensions, the more that is worth.
 GAINS = {32: (0.95, 1.1, 1.25), 128: (0.93, 1.05, 1.17), tables.MAX_DIM: (1.0,)}
 EFFORT_WITH_GAINS = 100, 40  # each gain is another chance, so fewer tries do
@@ -46,11 +46,19 @@ class ScoredCode(FixedQuantizer, registered=False):
     lengths: tuple[float, float] | None
 
     def scan_as(
-        self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,
-        products: bool = False, k: int | None = None, radius: float | None = None,
-        labels: np.ndarray | None = None, spans: np.ndarray | None = None,
-    ) -> Matches:  # fmt: skip
-        """As `Trellis.scan_as`, by decoding. An Index has a faster scan in the extension."""
+        self,
+        codes: Any,
+        queries: np.ndarray,
+        offsets: np.ndarray,
+        slopes: np.ndarray,
+        *,
+        products: bool = False,
+        k: int | None = None,
+        radius: float | None = None,
+        labels: np.ndarray | None = None,
+        spans: np.ndarray | None = None,
+    ) -> Matches:
+        """Scan as `Trellis.scan_as` does, by decoding. An Index has a faster scan in the extension."""
         only_products = products or bool(self.lengths)
         limits, scores, _, rows = scan_by_decoding(
             self.reconstruct, codes, queries, k, None, labels, spans, products=only_products
@@ -63,25 +71,25 @@ class ScoredCode(FixedQuantizer, registered=False):
         return Matches(limits, scores, distances, rows).below(radius)
 
     def scan(self, codes: Any, queries: np.ndarray, *, cache: Any = None, **limits: Any) -> Matches:
-        """As `FixedQuantizer.scan`. With `lengths`, every point counts as one of length 1."""
+        """Scan as `FixedQuantizer.scan` does. With `lengths`, every point counts as one of length 1."""
         if limits.get("radius") is not None:
             limits["radius"] = real_number("radius", limits["radius"], 0, float(NO_DISTANCE))
         offsets = np.einsum("ij,ij->i", queries, queries, dtype=np.float64) + bool(self.lengths)
         return self.scan_as(codes, queries, offsets, np.full(len(queries), 2.0), **limits)
 
     def _judged(self, codes: np.ndarray, shape: tuple[int, ...], judge: Judge) -> np.ndarray:
-        """For `best_of`: of the codes of each row's candidates, the one that `judge` picks."""
+        """Return the code that `judge` picks among those of each row's candidates."""
         levels, one = self._as_levels(self.reconstruct(codes))
         return codes[shape[1] * np.arange(shape[0]) + judge(levels.reshape(shape), one)]
 
 
 class Trellis(ScoredCode):
-    """A ring of bits that is read in steps. The last 8 bits at a step pick one of its points.
+    """A trellis code: a ring of bits that is read in steps. The last 8 bits at a step pick one of its points.
 
     `for_bits` makes one for unit vectors. docs/formats.md defines a code's point.
 
     Args:
-        dim: the width.
+        dim: the dimension.
         steps: (n, 2): the bits that each step takes in, and the dimensions that it gives.
         points: (dim, 32): each dimension's value at each of its step's points. Steps of 2 and 3
             bits use the first 16, and a dimension that no step gives has the first.
@@ -99,9 +107,15 @@ class Trellis(ScoredCode):
     max_dim, max_bits = tables.MAX_DIM, tables.MAX_BITS
 
     def __init__(
-        self, dim: int, steps: Any, points: Any, boxes: Any = BOXES, lengths: Any = None,
-        gains: Any = (1.0,), effort: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        dim: int,
+        steps: Any,
+        points: Any,
+        boxes: Any = BOXES,
+        lengths: Any = None,
+        gains: Any = (1.0,),
+        effort: Any = None,
+    ) -> None:
         self.dim = whole_number("dim", dim, 1, self.max_dim)
         self.steps, self.boxes = tables.checked_steps(dim, steps), tables.checked_boxes(boxes)
         self.points = tables.checked_points(dim, points, self.steps)
@@ -117,13 +131,13 @@ class Trellis(ScoredCode):
 
     @classmethod
     def for_bits(cls, dim: int, bits: int) -> Self:
-        """For unit vectors that are spread evenly. It uses every one of the bits."""
+        """Make a trellis for unit vectors that are spread evenly. It uses every one of the bits."""
         dim = whole_number("dim", dim, 1, cls.max_dim)
         return cls.for_variances(np.ones(dim), bits)
 
     @classmethod
     def for_variances(cls, variances: Any, bits: int) -> Self:
-        """For unit vectors whose dimensions have variances in these ratios, the largest first.
+        """Make a trellis for unit vectors whose dimensions have variances in these ratios, the largest first.
 
         The larger ones get finer steps. Dimensions with one kind of step share their mean variance.
         """
@@ -149,13 +163,13 @@ class Trellis(ScoredCode):
 
     @classmethod
     def for_steps(cls, steps: np.ndarray, variances: np.ndarray, mean: Any = 0.0) -> Self:
-        """For Gaussian rows with these variances and this mean. Its points are not scaled."""
+        """Make a trellis for Gaussian rows with these variances and this mean. Its points are not scaled."""
         points = np.zeros((len(variances), ENTRIES))
         points[: steps[:, 1].sum()] = np.vstack([_design_points(*step) for step in steps.tolist()])
         return cls(len(variances), steps, (points.T * np.sqrt(variances) + mean).T)
 
     def refitted(self, rows: np.ndarray, rounds: int = 1) -> Self:
-        """With each point moved to the mean of the rows that pick it, `rounds` times (Lloyd)."""
+        """Return a trellis with each point moved to the mean of the rows that pick it, `rounds` times (Lloyd)."""
         trellis, dims, rows = self, self.steps[:, 1], as_floats(rows, "rows", self.dim)
         coded = rows[:, : dims.sum()]
         for _ in range(rounds):
@@ -171,7 +185,7 @@ class Trellis(ScoredCode):
         return trellis
 
     def with_settings(self, **changes: Any) -> Self:
-        """A copy with other values for some of the constructor's arguments."""
+        """Return a copy with other values for some of the constructor's arguments."""
         return self.from_settings(self.dim, self.settings() | changes)
 
     def settings(self) -> dict[str, Any]:
@@ -183,26 +197,26 @@ class Trellis(ScoredCode):
         }
 
     def facts(self) -> dict[str, Any]:
-        """Such as "16 x 3/1, 8 x 2/1": so many steps of those bits / dimensions."""
+        """Return the facts. `steps` is such as "16 x 3/1, 8 x 2/1": so many steps of those bits / dimensions."""
         runs = itertools.groupby(self.steps.tolist())
         return {"steps": ", ".join(f"{len(list(run))} x {k}/{v}" for (k, v), run in runs)}
 
     def groups(self) -> list[int]:
-        widths = [len(list(run)) * v for (_, v), run in itertools.groupby(self.steps.tolist())]
-        return widths + [self.dim - sum(widths)] * (sum(widths) < self.dim)
+        dims = [len(list(run)) * v for (_, v), run in itertools.groupby(self.steps.tolist())]
+        return [*dims, self.dim - sum(dims)] if sum(dims) < self.dim else dims
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_rings": {}}  # the extension's objects cannot be pickled
 
     def encode(self, y: Any) -> np.ndarray:
-        """(n, code_size) uint8, found by Viterbi's search."""
+        """Return (n, code_size) uint8 codes, found by Viterbi's search."""
         y = as_floats(y, "y", self.dim)
         if self.gains == (1,):
             return self._search(y, self._grid)
         return np.concatenate([self._best_angle(rows) for rows in raw_blocks(y, ROWS_AT_ONCE)])
 
     def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
-        """Each candidate gets one quick search, at one of the gains: `judge` picks among them."""
+        """Give each candidate one quick search, at one of the gains, and return the code that `judge` picks."""
         turns = (np.arange(tried.shape[1]) + len(self.gains) // 2) % len(
             self.gains
         )  # the middle one first
@@ -223,7 +237,7 @@ class Trellis(ScoredCode):
         return codes
 
     def entries(self, codes: Any) -> np.ndarray:
-        """(n, steps) uint8: which of its points each step picks."""
+        """Return which of its points each step picks, as (n, steps) uint8."""
         codes = self._checked_codes(codes)
         entries = np.empty((len(codes), len(self.steps)), np.uint8)
         with self._ring() as (ring, _):
@@ -238,16 +252,24 @@ class Trellis(ScoredCode):
         return points
 
     def pack(self, codes: Any) -> Planes:
-        """The layout that `scan` reads. Give it this to spare it a copy of the codes each time."""
+        """Return the codes in the layout that `scan` reads. Give it this to spare it a copy of the codes each time."""
         packed = isinstance(codes, Planes) and codes.shape[1] == self.code_size
         return codes if packed else Planes.of(self._checked_codes(codes))
 
     def scan_as(
-        self, codes: Any, queries: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, *,
-        products: bool = False, k: int | None = None, radius: float | None = None,
-        labels: np.ndarray | None = None, spans: np.ndarray | None = None,
-    ) -> Matches:  # fmt: skip
-        """`scan`, with a distance of offset - slope * score. Each query has its own two numbers.
+        self,
+        codes: Any,
+        queries: np.ndarray,
+        offsets: np.ndarray,
+        slopes: np.ndarray,
+        *,
+        products: bool = False,
+        k: int | None = None,
+        radius: float | None = None,
+        labels: np.ndarray | None = None,
+        spans: np.ndarray | None = None,
+    ) -> Matches:
+        """Scan with a distance of offset - slope * score. Each query has its own two numbers.
 
         A score is query · point, less |point|² / 2 unless points are scaled or `products` is set.
         Only with `products` can a distance be negative.
@@ -258,10 +280,20 @@ class Trellis(ScoredCode):
             floors = ((offsets - reach) / np.maximum(slopes, 1e-100)).clip(-1e100, 1e100)
         with self._ring() as (ring, kernel):
             limits, scores, rows = ring.scan(
-                planes.blocks, len(planes), planes.allowed, queries, self._whole_lengths,
-                self._unit, 0.0 if products else 0.5, k or len(planes) + 1, floors, labels, spans,
-                kernel, get_threads(),
-            )  # fmt: skip
+                planes.blocks,
+                len(planes),
+                planes.allowed,
+                queries,
+                self._whole_lengths,
+                self._unit,
+                0.0 if products else 0.5,
+                k or len(planes) + 1,
+                floors,
+                labels,
+                spans,
+                kernel,
+                get_threads(),
+            )
         counts = limits[1:] - limits[:-1]
         distances = offsets.repeat(counts) - slopes.repeat(counts) * scores
         distances = (distances if products else np.maximum(distances, 0)).astype(np.float32)
@@ -270,12 +302,12 @@ class Trellis(ScoredCode):
         return Matches(limits, ordered, distances, rows).below(radius)
 
     def native_scanner(self, products: bool) -> Any:
-        """For search/engine.py."""
+        """Return the extension's scanner for these codes."""
         extension: Any = kernels.native()
         return extension.trellis_scanner(*self.native_ring(), self._whole_lengths, products)
 
     def native_ring(self) -> tuple[Any, float]:
-        """The extension's own form of it, and the unit of its points."""
+        """Return the extension's form of the trellis, and the unit of its points."""
         with self._ring() as (ring, _):
             return ring, self._unit
 

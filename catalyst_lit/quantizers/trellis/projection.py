@@ -14,7 +14,7 @@ MAX_LEVEL, MAX_SUM = 2**15 - 1, 2**31 - 1
 
 
 class Projection:
-    """(rows - mean) @ weight.T / scale, with rounding far finer than any step of a trellis.
+    """The map (rows - mean) @ weight.T / scale, with rounding far finer than any step of a trellis.
 
     Each row is scaled so that its largest value is `top`. An axis is scaled to about the same
     length, the most that lets no 32-bit sum overflow.

@@ -30,7 +30,7 @@ def _parts(count: int, values_per_row: int) -> list[slice]:
 
 
 class Ring:
-    """Has the methods of the extension's class; they fill their last arrays."""
+    """The NumPy twin of the extension's Ring. Its methods fill their last arrays."""
 
     def __init__(self, steps: np.ndarray, boxes: np.ndarray, points: np.ndarray) -> None:
         self.bits, self.dims = steps.astype(np.int64).T
@@ -59,9 +59,17 @@ class Ring:
             points[part] = whole * (1 / divisors(squares, lengths) if lengths else unit)
 
     def encode(
-        self, rows: np.ndarray, origin: np.ndarray, top: np.ndarray, levels: np.ndarray,
-        levels_per_unit: float, margin: int, tries: int, codes: np.ndarray, *_: object,
-    ) -> None:  # fmt: skip
+        self,
+        rows: np.ndarray,
+        origin: np.ndarray,
+        top: np.ndarray,
+        levels: np.ndarray,
+        levels_per_unit: float,
+        margin: int,
+        tries: int,
+        codes: np.ndarray,
+        *_: object,
+    ) -> None:
         coded, firsts = self.dims.sum(), self.dims.cumsum() - self.dims
         for part in _parts(len(rows), ENTRIES * coded):
             with np.errstate(over="ignore"):
@@ -82,7 +90,7 @@ class Ring:
     def _forward(
         self, costs: np.ndarray, step: int, metrics: np.ndarray, choices: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The metrics of the next step's states, less the lowest; and that lowest."""
+        """Return the metrics of the next step's states, less the lowest; and that lowest."""
         metrics, oldest = metrics[:, WINDOWS >> self.bits[step]], self._next_bits(step)
         if choices:
             metrics = metrics & ~15 | WINDOWS >> (8 - oldest)
@@ -92,7 +100,7 @@ class Ring:
         return best - low, low[:, 0]
 
     def _ranked_seams(self, costs: np.ndarray, margin: int) -> np.ndarray:
-        """(states, n): the states of step 0, most promising first."""
+        """Return the states of step 0, most promising first, as (states, n)."""
         count = len(self.bits)
         before = after = np.zeros((len(costs), 64), np.int64)
         for step in range(count - margin, count):
@@ -105,7 +113,7 @@ class Ring:
         return np.minimum((before + after) >> 4, WORST // 64).argsort(axis=1, kind="stable").T
 
     def _close_ring(self, costs: np.ndarray, seam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The error of the best path from `seam` back to it, and the bits of each of its steps."""
+        """Return the error of the best path from `seam` back to it, and the bits of each of its steps."""
         each, count = np.arange(len(costs)), len(self.bits)
         metrics = np.where(np.arange(64) == seam[:, None], 0, WORST)
         error, choices = np.zeros(len(costs), np.int64), []
@@ -121,10 +129,20 @@ class Ring:
         return np.minimum(error + (metrics[each, seam] >> 4), WORST), path
 
     def scan(
-        self, planes: np.ndarray, count: int, allowed: np.ndarray | None, queries: np.ndarray,
-        lengths: Lengths, unit: float, penalty: float, k: int, floors: np.ndarray | None,
-        labels: np.ndarray | None, spans: np.ndarray | None, *_: object,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+        self,
+        planes: np.ndarray,
+        count: int,
+        allowed: np.ndarray | None,
+        queries: np.ndarray,
+        lengths: Lengths,
+        unit: float,
+        penalty: float,
+        k: int,
+        floors: np.ndarray | None,
+        labels: np.ndarray | None,
+        spans: np.ndarray | None,
+        *_: object,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if spans is not None and ((np.diff(spans) < 0) | (spans < 0) | (spans > count)).any():
             raise ValueError("a span lies outside the codes")
         scales = np.ldexp(1.0, QUERY_BITS - np.frexp(np.abs(queries).max(axis=1, initial=0))[1])

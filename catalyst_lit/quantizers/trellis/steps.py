@@ -21,7 +21,7 @@ def _trades() -> np.ndarray:
 
 
 def steps_for(variances: np.ndarray, bits: int) -> np.ndarray:
-    """(n, 2): the steps that keep the most of falling `variances`, in exactly `bits`.
+    """Return the steps that keep the most of falling `variances`, in exactly `bits`, as (n, 2).
 
     The finest steps take the first dimensions, and the last dimensions may get none.
     """

@@ -16,14 +16,14 @@ from catalyst_lit.quantizers.base import Judge, NotApplicable
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
-from catalyst_lit.quantizers.trellis.heads import Centres, Words, sums_of
+from catalyst_lit.quantizers.trellis.heads import CoarseHead, CodebookHead, sums_of
 from catalyst_lit.vectors.arrays import as_floats
 
 UNUSUAL = 0.0005  # the share of points that may be shorter than the usual lengths, or longer
 
 
 def usual_lengths(points: np.ndarray) -> list[float]:
-    """The shortest and the longest, as a quantizer's `lengths` takes them."""
+    """Return the shortest and the longest usual length of the points, as a quantizer's `lengths` takes them."""
     usual = np.quantile(np.linalg.norm(points, axis=1), [UNUSUAL, 1 - UNUSUAL]).clip(1e-3)
     return [round(float(length), 4) for length in usual]
 
@@ -31,37 +31,41 @@ def usual_lengths(points: np.ndarray) -> list[float]:
 class SummedCode(ScoredCode, registered=False):
     """A point is the sum of what each head picks and of a point of the trellis. `fit` makes one.
 
-    A code is the trellis's code, then the numbers of its words, then the number of its cell.
+    A code is the trellis's code, then the numbers of its codewords, then the number of its cell.
 
     Args:
-        heads: Centres, Words, or both in that order. Each codes what the one before it leaves.
-        trellis: it does not scale its points. With None, the words stand alone.
+        heads: Centroids, Codewords, or both in that order. Each codes what the one before it leaves.
+        trellis: it does not scale its points. With None, the codewords stand alone.
         lengths: the shortest and the longest usual length of a point. Such points are scaled to
             length 1, and others to less. With None, points are not scaled.
         resolution: the usual distance from a row to its point, if it was measured.
-        bonuses: for each cell, what a search by inner product adds to its centre's product.
+        bonuses: for each cell, what a search by inner product adds to its centroid's product.
     """
 
     kind = Trellis.kind
     refines_rough_outputs = decoder_learns_refined = True
 
     def __init__(
-        self, heads: Sequence[Words], trellis: Trellis | None, lengths: Any = None,
-        resolution: float | None = None, bonuses: Any = None,
-    ) -> None:  # fmt: skip
-        self.heads, self.trellis, self.dim = list(heads), trellis, heads[0].words.shape[2]
+        self,
+        heads: Sequence[CodebookHead],
+        trellis: Trellis | None,
+        lengths: Any = None,
+        resolution: float | None = None,
+        bonuses: Any = None,
+    ) -> None:
+        self.heads, self.trellis, self.dim = list(heads), trellis, heads[0].codewords.shape[2]
         if trellis and (trellis.lengths or trellis.dim != self.dim):
             raise CatalystError("A head's trellis must be as wide as it, and not scale its points.")
         self.lengths = tables.checked_lengths(lengths, 2.0**-20)
         self._learned = {name: value for head in heads for name, value in head.settings().items()}
-        self.centres = self.cell_centres = self._learned.get("centres")
+        self.centroids = self.cell_centres = self._learned.get("centres")
         self.cell_groups = self._learned.get("groups")
-        self.words, self.emphasis = self._learned.get("words"), self._learned.get("emphasis")
-        if resolution is not None or self.centres is not None:
+        self.codewords, self.emphasis = self._learned.get("words"), self._learned.get("emphasis")
+        if resolution is not None or self.centroids is not None:
             self.resolution = real_number("resolution", resolution or 0.1, 1e-9, tables.MAX_POINT)
             self._learned["resolution"] = self.resolution
         if bonuses is not None:
-            count = 0 if self.centres is None else len(self.centres)
+            count = 0 if self.centroids is None else len(self.centroids)
             self.cell_bonuses = tables.checked_bonuses(count, bonuses)
             self._learned["bonuses"] = self.cell_bonuses
         self.bits = (trellis.bits if trellis else 0) + sum(head.bits for head in heads)
@@ -72,7 +76,7 @@ class SummedCode(ScoredCode, registered=False):
         raise NotApplicable('Heads come from data. Use fit(cells=n) or fit(method="lsq+trellis").')
 
     def measured_on(self, rows: np.ndarray, scaled: bool) -> SummedCode:
-        """With the resolution and, if `scaled`, the usual lengths that `rows` have."""
+        """Return this code with the resolution and, if `scaled`, the usual lengths that `rows` have."""
         points = self.quantize(rows)
         error = math.sqrt(np.square(points - rows).sum(axis=1).mean())
         lengths = usual_lengths(points) if scaled else None
@@ -85,28 +89,30 @@ class SummedCode(ScoredCode, registered=False):
     @classmethod
     def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Any:
         rest = dict(settings)
-        heads: list[Words] = []
+        heads: list[CodebookHead] = []
         if "centres" in rest:
-            heads.append(Centres(rest.pop("centres"), dim, rest.pop("groups", None)))
-        heads += [Words(rest.pop("words"), rest.pop("emphasis"))] if "words" in rest else []
+            heads.append(CoarseHead(rest.pop("centres"), dim, rest.pop("groups", None)))
+        heads += [CodebookHead(rest.pop("words"), rest.pop("emphasis"))] if "words" in rest else []
         measured = rest.pop("lengths"), rest.pop("resolution", None), rest.pop("bonuses", None)
         return SummedCode(heads, Trellis.from_settings(dim, rest) if rest else None, *measured)
 
     @property
     def method(self) -> str:
-        names = [head.name for head in self.heads] + [self.kind] * bool(self.trellis)
+        names = [head.name for head in self.heads] + ([self.kind] if self.trellis else [])
         return "+".join(filter(None, names))
 
     def facts(self) -> dict[str, Any]:
-        """A head is such as "8 x 256": so many books of so many words."""
-        head = {} if self.words is None else {"head": "{} x {}".format(*self.words.shape)}
+        """Return the facts. A head is such as "8 x 256": so many codebooks of so many codewords."""
+        head = {} if self.codewords is None else {"head": "{} x {}".format(*self.codewords.shape)}
         return head | (self.trellis.facts() if self.trellis else {})
 
     def encode(self, y: Any) -> np.ndarray:
         return self._encode(as_floats(y, "y", self.dim), self.trellis)
 
     def best_of(self, tried: np.ndarray, judge: Judge) -> np.ndarray:
-        """A row's candidates share the heads of the first. Each gets one quick search."""
+        """Give each candidate one quick search with the heads of a row's first, and return the one that `judge`
+        picks.
+        """
         codes = self._encode(tried.reshape(-1, self.dim), self._quick, tried.shape[1])
         return self._judged(codes, tried.shape, judge)
 
@@ -115,17 +121,17 @@ class SummedCode(ScoredCode, registered=False):
         return self.trellis and self.trellis.with_settings(effort=[self.trellis.effort[0], 1])
 
     def _encode(self, y: np.ndarray, trellis: Trellis | None, sharing: int = 1) -> np.ndarray:
-        """Each run of `sharing` rows gets the heads of its first, and differs in the last part."""
+        """Encode rows. Each run of `sharing` rows gets the heads of its first, and differs in the last part."""
         parts = []
         for head in self.heads:
             step = sharing if trellis or head is not self.heads[-1] else 1
             chosen = head.choose(y[::step]).repeat(step, axis=0)
-            y = y - sums_of(head.words, chosen)
+            y = y - sums_of(head.codewords, chosen)
             parts.append(head.to_bytes(chosen))
         return np.hstack(([trellis.encode(y)] if trellis else []) + parts[::-1])
 
     def _read(self, codes: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The trellis's codes, and what each head has chosen."""
+        """Return the trellis's codes, and what each head has chosen."""
         codes, chosen = self._checked_codes(codes), []
         for head in self.heads:
             chosen.append(head.from_bytes(codes[:, -head.size :]))
@@ -134,34 +140,34 @@ class SummedCode(ScoredCode, registered=False):
 
     def reconstruct(self, codes: Any) -> np.ndarray:
         tails, chosen = self._read(codes)
-        parts = [sums_of(head.words, each) for head, each in zip(self.heads, chosen, strict=True)]
+        parts = [
+            sums_of(head.codewords, each) for head, each in zip(self.heads, chosen, strict=True)
+        ]
         parts += [self.trellis.reconstruct(tails)] if self.trellis else []
         return self._scaled(functools.reduce(np.add, parts))
 
     def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         cells = self._read(codes)[1][0][:, 0].astype(np.int32)
-        return (codes, None) if self.centres is None else (codes[:, : -self.heads[0].size], cells)
+        return (codes, None) if self.centroids is None else (codes[:, : -self.heads[0].size], cells)
 
     def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        if self.centres is None:
+        if self.centroids is None:
             return codes
         return np.hstack([codes, self.heads[0].to_bytes(cells[:, None])])
 
-    def chosen_words(self, codes: np.ndarray) -> np.ndarray:
-        """(n, books): the numbers of each code's words."""
-        return self._read(codes)[1][-1]
-
     def pack(self, codes: np.ndarray) -> Planes:
-        """Takes the first part of `split_cells`."""
+        """Pack the first part of `split_cells` into byte planes."""
         return Planes.of(codes)
 
     def native_scanner(self, products: bool) -> Any:
-        """For search/engine.py."""
+        """Return the extension's scanner for these codes."""
         extension: Any = kernels.native()
         ring, unit = self.trellis.native_ring() if self.trellis else (None, 1.0)
-        if self.words is None:
-            return extension.residual_scanner(ring, unit, self.centres, self.lengths, products)
-        return extension.head_scanner(ring, unit, self.words, self.lengths, products, self.centres)
+        if self.codewords is None:
+            return extension.residual_scanner(ring, unit, self.centroids, self.lengths, products)
+        return extension.head_scanner(
+            ring, unit, self.codewords, self.lengths, products, self.centroids
+        )
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         if self.lengths is None:

@@ -49,11 +49,11 @@ def check_bits(dim: int, bits: int) -> None:
         fix = (
             f"Use {MIN_BITS} bits or more."
             if bits < MIN_BITS
-            else f"Use fewer bits, or a width of at least {math.ceil(bits / MAX_BITS_PER_DIM)}."
+            else f"Use fewer bits, or a dimension of at least {math.ceil(bits / MAX_BITS_PER_DIM)}."
         )
         raise NotApplicable(
             f"A trellis has from {MIN_BITS} bits up to {MAX_BITS_PER_DIM} bits a dimension, so "
-            f"there is none of {bits} bits at width {dim}. {fix}"
+            f"there is none of {bits} bits at dimension {dim}. {fix}"
         )
 
 
@@ -70,7 +70,7 @@ def checked_steps(dim: int, steps: Any) -> np.ndarray:
 
 
 def entry_counts(bits: Any) -> np.ndarray:
-    """How many points steps of those bits choose among."""
+    """Count the points that steps of those bits choose among."""
     return np.where(np.asarray(bits) == 4, ENTRIES, ENTRIES // 2)
 
 
@@ -86,7 +86,7 @@ def checked_boxes(boxes: Any) -> np.ndarray:
 
 
 def checked_points(dim: int, points: Any, steps: np.ndarray) -> np.ndarray:
-    """The half that a step does not use becomes a copy of the other."""
+    """Check a trellis's points. The half that a step does not use becomes a copy of the other."""
     points = _array("points", points, "fiu", dim, ENTRIES)
     if not (np.abs(points) <= MAX_POINT).all():
         raise CatalystError(f"A trellis's points must be finite and within ±{MAX_POINT:g}.")
@@ -96,17 +96,17 @@ def checked_points(dim: int, points: Any, steps: np.ndarray) -> np.ndarray:
     return points
 
 
-def checked_centres(dim: int, centres: Any) -> np.ndarray:
-    centres = _array("centres", centres, "fiu", None, dim)
-    if not (len(centres) and (np.abs(centres) <= MAX_POINT).all()):
-        raise CatalystError(f"There must be centres, finite and within ±{MAX_POINT:g}.")
-    return np.array(centres, np.float32, order="C")
+def checked_centroids(dim: int, centroids: Any) -> np.ndarray:
+    centroids = _array("centroids", centroids, "fiu", None, dim)
+    if not (len(centroids) and (np.abs(centroids) <= MAX_POINT).all()):
+        raise CatalystError(f"There must be centroids, finite and within ±{MAX_POINT:g}.")
+    return np.array(centroids, np.float32, order="C")
 
 
 def checked_bonuses(cells: int, bonuses: Any) -> np.ndarray:
     bonuses = np.asarray(bonuses)
     if bonuses.dtype.kind != "f" or bonuses.shape != (cells,) or not (abs(bonuses) <= 1e30).all():
-        raise CatalystError("There must be one finite bonus for each centre.")
+        raise CatalystError("There must be one finite bonus for each centroid.")
     return np.array(bonuses, np.float32)
 
 
@@ -128,7 +128,7 @@ def checked_gains(gains: Any, lengths: tuple[float, float] | None) -> tuple[floa
 
 
 def effort_for(bits: int, one_try_bits: int = THOROUGH, margin: int = MAX_MARGIN) -> list[int]:
-    """A ring of `one_try_bits` or more is closed at one state. Shorter ones need more tries."""
+    """Return the encoder's effort. A ring of `one_try_bits` or more is closed at one state, and others need more."""
     return [margin, min(MAX_TRIES, math.ceil((one_try_bits / bits) ** 2))]
 
 
@@ -140,7 +140,7 @@ def checked_effort(effort: Any) -> tuple[int, int]:
 
 
 def whole_points(points: np.ndarray) -> tuple[np.ndarray, float]:
-    """int32 points, and their unit: a power of two. No code's point is 2^POINT_BITS units long."""
+    """Return int32 points, and their unit: a power of two. No code's point is 2^POINT_BITS units long."""
     longest = math.sqrt(math.fsum(np.square(np.abs(points).max(axis=1), dtype=np.float64)))
     unit = math.ldexp(1, math.frexp(longest)[1] - POINT_BITS)
     return np.rint(points.astype(np.float64) / unit).astype(np.int32), unit

@@ -11,7 +11,7 @@ from catalyst_lit import migrations
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.files import PathLike, damaged
 from catalyst_lit.quantizers.planes import Planes
-from catalyst_lit.quantizers.staged.lists import Lists
+from catalyst_lit.quantizers.staged.lists import StagedLists
 from catalyst_lit.quantizers.trellis.groups import checked_sizes
 from catalyst_lit.search.cells import NPROBE, Cells
 from catalyst_lit.search.drift import Drift
@@ -31,14 +31,14 @@ Sections = dict[str, bytes | np.ndarray]
 
 
 class Shared(NamedTuple):
-    """What the shards of a folder have in common."""
+    """The model, the cells and the names that the shards of a folder have in common."""
 
     model: Model
     cells: Cells | None
 
 
 def check_serves(model: Model, store: Store, dim: int) -> None:
-    """Refuse a model that cannot read `store`, which holds the codes of vectors `dim` wide."""
+    """Refuse a model that cannot read `store`, which holds the codes of vectors of dimension `dim`."""
     cells, own = store.cells, model.cells
     packed = model.quantizer.pack(np.empty((0, model.code_size), np.uint8))
     if own or (cells and cells.residual):
@@ -46,41 +46,41 @@ def check_serves(model: Model, store: Store, dim: int) -> None:
             own and cells and cells.residual and np.array_equal(own.centroids, cells.centroids)
         )
     else:
-        same_cells = not cells or cells.centroids.shape[1] == _width_of(model, cells.space)
+        same_cells = not cells or cells.centroids.shape[1] == _dim_of(model, cells.space)
     same_codes = _layout_of(packed) == _layout_of(store.codes)
     if not (
         same_cells and same_codes and (model.dim, model.code_size) == (dim, store.codes.shape[1])
     ):
         raise ImpossibleModel(
-            f"This {model.method} model cannot read the index's codes: its width, its kind of code, "
+            f"This {model.method} model cannot read the index's codes: its dimension, its kind of code, "
             "its bits or its cells differ. Make a new Index(model), and add the vectors to that."
         )
 
 
 def _layout_of(codes: Packed) -> object:
-    return codes.layout if isinstance(codes, Lists) else isinstance(codes, Planes)
+    return codes.layout if isinstance(codes, StagedLists) else isinstance(codes, Planes)
 
 
-def _width_of(model: Model, space: str) -> int:
+def _dim_of(model: Model, space: str) -> int:
     return model.catalyzer.din if space == "input" else model.quantizer.dim
 
 
-def describe(now: Snapshot) -> tuple[dict[str, Any], Sections]:
+def describe(snapshot: Snapshot) -> tuple[dict[str, Any], Sections]:
     """Return the keys of a header, and the sections, for all but the model and the rows."""
-    cells, sections = now.cells, Sections()
-    header = {"ids": now.id_kind, "next_id": now.next_id, "in_order": now.in_order}
+    cells, sections = snapshot.cells, Sections()
+    header = {"ids": snapshot.id_kind, "next_id": snapshot.next_id, "in_order": snapshot.in_order}
     header["cell_space"] = cells.space if cells else None
-    if now.id_kind == "str":
-        sections["names"] = "".join(f"{name}\0" for name in now.names.by_label).encode()
+    if snapshot.id_kind == "str":
+        sections["names"] = "".join(f"{name}\0" for name in snapshot.names.by_label).encode()
     if cells and not cells.residual:
         sections["centroids"] = cells.centroids
         sections |= {} if cells.groups is None else {"groups": cells.groups.astype("<i4")}
         header |= {NPROBE: cells.nprobe} if cells.nprobe else {}
-    if outliers := now.long_rows:
+    if outliers := snapshot.long_rows:
         sections["long_labels"] = outliers.labels.astype("<i8")
         sections["long_rows"] = outliers.rows.astype("<f4")
-    if now.drift.added:
-        sections["drift"] = now.drift.to_array()
+    if snapshot.drift.added:
+        sections["drift"] = snapshot.drift.to_array()
     return header, sections
 
 
@@ -101,13 +101,17 @@ def described(header: Any, sections: Any, model: Model, cells: Cells | None) -> 
     )
 
 
-def save_contents(path: PathLike, now: Snapshot, store: Store, whole: bool = True) -> None:
-    """Write `store`, which has the rows of `now`. A file that is not `whole` is a folder's shard."""
-    check_serves(now.model, store, now.long_rows.rows.shape[1] if now.long_rows else now.model.dim)
-    header, sections = describe(now)
+def save_contents(path: PathLike, snapshot: Snapshot, store: Store, whole: bool = True) -> None:
+    """Write `store`, which has the rows of `snapshot`. A file that is not `whole` is a folder's shard."""
+    check_serves(
+        snapshot.model,
+        store,
+        snapshot.long_rows.rows.shape[1] if snapshot.long_rows else snapshot.model.dim,
+    )
+    header, sections = describe(snapshot)
     sections = {"codes": store.data} | sections
     if whole:
-        sections = {"model": now.model.to_bytes()} | sections
+        sections = {"model": snapshot.model.to_bytes()} | sections
     else:
         sections = {name: data for name, data in sections.items() if name not in SHARED_SECTIONS}
     if store.labels is not None:
@@ -133,17 +137,17 @@ def plain_cells_of(
 ) -> Cells | None:
     if not (space := header["cell_space"]):
         return None
-    centres = sections["centroids"].copy().view("<f4").reshape(-1, _width_of(model, space))
+    centroids = sections["centroids"].copy().view("<f4").reshape(-1, _dim_of(model, space))
     groups = sections.get("groups")
-    groups = None if groups is None else checked_sizes(len(centres), groups.view("<i4"))
-    return Cells(centres, space, groups=groups, nprobe=header.get(NPROBE))
+    groups = None if groups is None else checked_sizes(len(centroids), groups.view("<i4"))
+    return Cells(centroids, space, groups=groups, nprobe=header.get(NPROBE))
 
 
 def _store_of(sections: Any, count: int, model: Model, cells: Cells | None) -> Store:
     data, size = sections["codes"], model.code_size
     empty = model.quantizer.pack(np.empty((0, size), np.uint8))
-    if isinstance(empty, Lists):
-        store = Store(Lists.from_bytes(data, count, empty.layout))
+    if isinstance(empty, StagedLists):
+        store = Store(StagedLists.from_bytes(data, count, empty.layout))
     elif isinstance(empty, Planes):
         store = Store(Planes.from_bytes(data, count, size))
     else:
@@ -155,7 +159,7 @@ def _store_of(sections: Any, count: int, model: Model, cells: Cells | None) -> S
         store.cells, offsets = cells, sections["offsets"].view("<i8").reshape(len(cells) + 1)
         own = (
             store.codes.pieces.offsets
-            if isinstance(store.codes, Lists) and cells.residual
+            if isinstance(store.codes, StagedLists) and cells.residual
             else offsets
         )
         rising = len(cells) and not offsets[0] and (np.diff(offsets) >= 0).all()
@@ -175,15 +179,15 @@ def load_contents(
     model = shared.model if shared else Model.from_bytes(sections["model"].tobytes(), path)
     try:
         cells = shared.cells if shared else model.cells or plain_cells_of(header, sections, model)
-        now, count = (
+        snapshot, count = (
             described(header, sections, model, cells),
             whole_number("count", header["count"], 0),
         )
         store = replace(_store_of(sections, count, model, cells), file=file)
-        if now.id_kind == "str":
+        if snapshot.id_kind == "str":
             labels = store.all_labels()
-            if len(now.names.by_label) != count or ((labels < 0) | (labels >= count)).any():
+            if len(snapshot.names.by_label) != count or ((labels < 0) | (labels >= count)).any():
                 raise ValueError("its names do not match its codes")
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error
-    return now.holding(store), header["format_version"]
+    return snapshot.holding(store), header["format_version"]

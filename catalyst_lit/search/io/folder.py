@@ -49,7 +49,7 @@ from catalyst_lit.search.io.index_file import (
 from catalyst_lit.search.model import MODEL_FILE, Model
 from catalyst_lit.search.outliers import NO_ROWS
 from catalyst_lit.search.resharding import joined, regrouped, shards_for
-from catalyst_lit.search.snapshot import Part, Snapshot
+from catalyst_lit.search.snapshot import Segment, Snapshot
 from catalyst_lit.search.store import Store
 from catalyst_lit.spec import COLLECTION_AS_INDEX, refusal
 
@@ -117,12 +117,15 @@ def is_collection(path: PathLike) -> bool:
 
 
 def is_folder(path: PathLike) -> bool:
-    """Whether a path that is to be written means a folder of shards."""
+    """Tell whether a path that is to be written means a folder of shards."""
     return (expanded(path) / MANIFEST).exists() or os.fsdecode(path).endswith(("/", os.sep))
 
 
 def load_folder(folder: PathLike, verify: bool, mmap: bool) -> tuple[Snapshot, int]:
-    """And the manifest's version. If a save replaces the files meanwhile, it starts again."""
+    """Open a folder of shards, and return its manifest's version too.
+
+    If a save replaces the files meanwhile, it starts again.
+    """
     manifest = Manifest.of(folder)
     while True:
         try:
@@ -137,11 +140,11 @@ def load_shard(
     entry: Entry, shared: Shared, verify: bool, mmap: bool = True
 ) -> tuple[Store, Snapshot]:
     """Return the rows of one file, and its snapshot."""
-    now = load_contents(entry.path, verify, mmap, shared)[0]
-    if len(store := now.whole()) != entry.count:
+    snapshot = load_contents(entry.path, verify, mmap, shared)[0]
+    if len(store := snapshot.whole()) != entry.count:
         raise damaged(entry.path, f"{MANIFEST} gives it {entry.count} rows")
     store.path, store.shift, store.sealed = entry.path, entry.shift, entry.sealed
-    return store, now
+    return store, snapshot
 
 
 def _loaded(manifest: Manifest, verify: bool, mmap: bool) -> Snapshot:
@@ -157,7 +160,7 @@ def _loaded(manifest: Manifest, verify: bool, mmap: bool) -> Snapshot:
         raise damaged(manifest.model, error.strerror) from error
     header, sections, _ = open_index_file(manifest.common, True, False)
     try:
-        now = described(
+        snapshot = described(
             header, sections, model, model.cells or plain_cells_of(header, sections, model)
         )
         removed, starts = (
@@ -168,14 +171,14 @@ def _loaded(manifest: Manifest, verify: bool, mmap: bool) -> Snapshot:
             raise ValueError(f"it belongs to other shards than {MANIFEST} lists")
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(manifest.common, error) from error
-    shards = [load_shard(entry, Shared(model, now.cells), verify, mmap) for entry in entries]
+    shards = [load_shard(entry, Shared(model, snapshot.cells), verify, mmap) for entry in entries]
     gone = np.split(removed, removed.searchsorted(starts[1:-1]))
-    parts = (
-        Part.of(store).without(own - start)
+    segments = (
+        Segment.of(store).without(own - start)
         for (store, _), own, start in zip(shards, gone, starts, strict=False)
     )
-    in_order = now.in_order and not len(removed) and all(own.in_order for _, own in shards)
-    return _guarded(replace(now, parts=tuple(parts), in_order=in_order))
+    in_order = snapshot.in_order and not len(removed) and all(own.in_order for _, own in shards)
+    return _guarded(replace(snapshot, segments=tuple(segments), in_order=in_order))
 
 
 def _fingerprint(entries: Iterable[Entry]) -> str:
@@ -183,18 +186,18 @@ def _fingerprint(entries: Iterable[Entry]) -> str:
     return hashlib.sha256(repr(listed).encode()).hexdigest()[:24]
 
 
-def _guarded(now: Snapshot) -> Snapshot:
-    """Each mapped part gets the one object that watches all their files."""
-    stores = [part.store for part in now.parts if part.store.file]
+def _guarded(snapshot: Snapshot) -> Snapshot:
+    """Give each mapped segment the one object that watches all their files."""
+    stores = [segment.store for segment in snapshot.segments if segment.store.file]
     watched = MappedFiles.of((store.file, store.path) for store in stores)
     for store in stores:
         store.file = watched
-    return now
+    return snapshot
 
 
 @contextlib.contextmanager
 def alone_in(folder: PathLike) -> Iterator[Path]:
-    """Makes the folder, and yields its real path. Nobody else writes to it inside the block."""
+    """Make the folder, and yield its real path. Nobody else writes to it inside the block."""
     path = Path(os.path.realpath(expanded(folder)))
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -215,29 +218,37 @@ def check_free(folder: Path) -> None:
 
 
 def save_folder(
-    folder: Path, now: Snapshot, shards: int | None, mmap: bool, built_from: str | None = None,
-    sources: Sequence[str] = (), link: bool = False,
-) -> Snapshot:  # fmt: skip
-    """The same rows, as they now lie in the folder. Call it within `alone_in`.
+    folder: Path,
+    snapshot: Snapshot,
+    shards: int | None,
+    mmap: bool,
+    built_from: str | None = None,
+    sources: Sequence[str] = (),
+    link: bool = False,
+) -> Snapshot:
+    """Write a snapshot, and return it as it now lies in the folder. Call it within `alone_in`.
 
     The rows are cut into `shards` anew if that is given, or if much has changed. With `link`, shards
     that lie in another folder are shared with it, where the file system has hard links.
     """
-    model_bytes, shared = now.model.to_bytes(), Shared(now.model, now.cells)
-    sealed = [part for part in now.parts if part.store.sealed]
-    unchanged = sum(part.live for part in sealed)
-    changed = sum(len(part.store) for part in now.parts) - unchanged
-    allow_open_files(FILES_FOR_A_SHARD * (len(now.parts) + (shards or shards_for(now.count))))
-    parts: Iterable[Part] = now.parts
+    model_bytes, shared = snapshot.model.to_bytes(), Shared(snapshot.model, snapshot.cells)
+    sealed = [segment for segment in snapshot.segments if segment.store.sealed]
+    unchanged = sum(segment.live for segment in sealed)
+    changed = sum(len(segment.store) for segment in snapshot.segments) - unchanged
+    allow_open_files(
+        FILES_FOR_A_SHARD * (len(snapshot.segments) + (shards or shards_for(snapshot.count)))
+    )
+    segments: Iterable[Segment] = snapshot.segments
     if shards or changed > MOST_CHANGED * unchanged:
-        count = shards or max(len(sealed), shards_for(now.count))
-        parts = map(Part.of, regrouped(now, count))
+        count = shards or max(len(sealed), shards_for(snapshot.count))
+        segments = map(Segment.of, regrouped(snapshot, count))
     after = replace(
-        now, parts=tuple(_in_folder(part, folder, shared, mmap, link) for part in parts)
+        snapshot,
+        segments=tuple(_in_folder(segment, folder, shared, mmap, link) for segment in segments),
     )
     entries = [
         Entry(store.path, len(store), store.shift, store.sealed)  # type: ignore[arg-type]
-        for store, *_ in after.parts
+        for store, *_ in after.segments
     ]
     model = folder / f"{hashlib.sha256(model_bytes).hexdigest()[:24]}.model"
     _write_unless_there(model, model_bytes)
@@ -282,11 +293,11 @@ def _write_unless_there(path: Path, data: bytes) -> None:
         file.write(data)
 
 
-def _in_folder(part: Part, folder: Path, shared: Shared, mmap: bool, link: bool) -> Part:
-    """Its rows are written, unless the folder has their file."""
-    store: Store = part.store
+def _in_folder(segment: Segment, folder: Path, shared: Shared, mmap: bool, link: bool) -> Segment:
+    """Write a segment's rows, unless the folder has their file."""
+    store: Store = segment.store
     if store.path and store.path.parent == folder and store.path.exists():
-        return part
+        return segment
     entry = Entry(_new_file(folder, "shard"), len(store), store.shift, store.sealed)
     if link and store.path:
         with contextlib.suppress(OSError):
@@ -295,17 +306,19 @@ def _in_folder(part: Part, folder: Path, shared: Shared, mmap: bool, link: bool)
         save_contents(
             entry.path, Snapshot(shared.model, (), shared.cells, "int"), store, whole=False
         )
-    return part._replace(store=load_shard(entry, shared, False, mmap)[0])
+    return segment._replace(store=load_shard(entry, shared, False, mmap)[0])
 
 
-def _write_common(path: Path, now: Snapshot, entries: list[Entry]) -> None:
-    """All that a single file holds beside its model and its rows, and which rows are removed."""
-    header, sections = describe(now)
+def _write_common(path: Path, snapshot: Snapshot, entries: list[Entry]) -> None:
+    """Write all that a single file holds beside its model and its rows, and which rows are removed."""
+    header, sections = describe(snapshot)
     starts = np.cumsum([0, *(entry.count for entry in entries)])
-    removed = [start + part.gone() for part, start in zip(now.parts, starts, strict=False)]
+    removed = [
+        start + segment.gone() for segment, start in zip(snapshot.segments, starts, strict=False)
+    ]
     sections["removed"] = np.sort(np.concatenate([NO_ROWS, *removed])).astype("<i8")
-    unused = np.ones(len(now.names.by_label) * (now.id_kind == "str"), bool)
-    for part in now.parts if len(unused) else ():
-        unused[part.store.all_labels()[part.left()]] = False
+    unused = np.ones(len(snapshot.names.by_label) * (snapshot.id_kind == "str"), bool)
+    for segment in snapshot.segments if len(unused) else ():
+        unused[segment.store.all_labels()[segment.left()]] = False
     sections["forgotten"] = np.flatnonzero(unused).astype("<i8")
     write_index_file(path, header | {"files": _fingerprint(entries)}, sections)

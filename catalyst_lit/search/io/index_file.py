@@ -63,7 +63,10 @@ def write_index_file(
 
 
 class MappedFile:
-    """Notices that a file has been overwritten in place. To read its mapping could then kill the process."""
+    """A MappedFile notices that a file has been overwritten in place.
+
+    To read its mapping could then kill the process.
+    """
 
     def __init__(self, file: BinaryIO, name: PathLike) -> None:
         self._name, self._descriptor = os.fspath(name), os.dup(file.fileno())
@@ -107,7 +110,7 @@ class MappedFiles:
 
     @classmethod
     def of(cls, known: Iterable[tuple[MappedFile | MappedFiles, Any]]) -> MappedFiles:
-        """From what watches each path so far."""
+        """Collect what watches each path so far."""
         return cls({p: own._files[p] if isinstance(own, MappedFiles) else own for own, p in known})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -121,7 +124,7 @@ class MappedFiles:
 
 
 def signature_of(path: PathLike) -> bytes | None:
-    """The start of an index's file, whose checksum covers all else. None if no index is there."""
+    """Return the start of an index's file, whose checksum covers all else. It is None if no index is there."""
     if os.path.isfile(path):
         with contextlib.suppress(OSError), open(path, "rb") as file:
             return start if (start := file.read(PREFIX.size)).startswith(MAGIC) else None

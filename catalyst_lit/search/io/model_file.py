@@ -51,7 +51,7 @@ def pack_model(transform: str, fields: Fields) -> bytes:
 
 
 def unpack_model(data: bytes, name: PathLike) -> tuple[str, Fields]:
-    """The inverse of `pack_model`."""
+    """Read what `pack_model` has written."""
     try:
         settings = json.loads(safetensors_header(data)[0]["__metadata__"][METADATA_KEY])
         check_version(name, version := settings["format_version"], MODEL_VERSION)

@@ -14,7 +14,7 @@ MODELS_FOLDER, INDEXES_FOLDER, PASS_FOLDER = "models", "indexes", "pass"
 
 
 def model_of_run(folder: PathLike, method: str | Spec | None) -> Model:
-    """That of a row of the run's table or, without `method`, the run's main model."""
+    """Load the model of a row of the run's table or, without `method`, the run's main model."""
     if method is None:
         return Model.load(folder)
     files = (run_folder(existing(folder)) / name for name in (METRICS_FILE, VALIDATION_FILE))

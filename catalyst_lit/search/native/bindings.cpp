@@ -37,24 +37,24 @@ struct View {
       const std::size_t words = (count + 63) / 64;
       const RowSet rows = {sized(wide, count), sized(narrow, count), sized(allowed, words), sized(removed, words),
                            {recent.data(), recent.size()}, shift};
-      parts.push_back({codes.data(), count, rows, sized(offsets, n_cells + 1), sized(decoded, scanner->cache_words(count)),
+      segments.push_back({codes.data(), count, rows, sized(offsets, n_cells + 1), sized(decoded, scanner->cache_words(count)),
                        codes.size()});
-      require(scanner->fits(parts.back()), "the codes have the wrong size");
-      if (offsets) find_cells(parts.back());
+      require(scanner->fits(segments.back()), "the codes have the wrong size");
+      if (offsets) find_cells(segments.back());
     }
   }
 
-  void find_cells(Part& part) const {
-    const std::int64_t *begin = part.offsets, *end = begin + n_cells + 1;
-    part.first_cell = std::upper_bound(begin + 1, end, 0) - (begin + 1);
-    part.end_cell = std::lower_bound(begin + part.first_cell, end - 1, std::int64_t(part.count)) - begin;
+  void find_cells(Segment& segment) const {
+    const std::int64_t *begin = segment.offsets, *end = begin + n_cells + 1;
+    segment.first_cell = std::upper_bound(begin + 1, end, 0) - (begin + 1);
+    segment.end_cell = std::lower_bound(begin + segment.first_cell, end - 1, std::int64_t(segment.count)) - begin;
   }
 
   const Scanner* scanner;
   const Router* router;
   std::size_t n_cells;
   std::vector<Arrays> arrays;
-  std::vector<Part> parts;
+  std::vector<Segment> segments;
 };
 
 FloatLayer layer_of(const Floats& weights, const Optional<float>& bias, std::size_t in) {
@@ -87,7 +87,7 @@ void make_network(Network* self, Values mean, double scale, const std::vector<st
 
 void make_router(Router* self, const Network* network, bool of_inputs, bool unit) { new (self) Router{network, nullptr, of_inputs, unit}; }
 
-void make_grouped_router(Router* self, const trellis::Groups* groups, bool of_inputs, bool unit) {
+void make_grouped_router(Router* self, const trellis::CentroidGroups* groups, bool of_inputs, bool unit) {
   new (self) Router{nullptr, groups, of_inputs, unit};
 }
 
@@ -102,7 +102,7 @@ void make_engine(Engine* self, const Network* catalyzer, const Network* decoder,
 
 void run(const Engine& engine, const View& view, const Floats& queries, const Request& request, int threads) {
   require_shape(queries, request.n_queries, engine.dim());
-  require(request.k && request.width && view.scanner == engine.scanner && (!request.decode || engine.decoder),
+  require(request.k && request.n_candidates && view.scanner == engine.scanner && (!request.decode || engine.decoder),
           "the request does not fit the engine");
   require(!view.n_cells || (request.reach.cells && request.reach.cells <= view.n_cells), "there are not so many cells");
   if (const Router* router = view.router)
@@ -112,7 +112,7 @@ void run(const Engine& engine, const View& view, const Floats& queries, const Re
   engine.search(request, workers);
 }
 
-void search(const Engine& engine, const View& view, std::size_t width, std::size_t n_probes, std::size_t least_rows,
+void search(const Engine& engine, const View& view, std::size_t n_candidates, std::size_t n_probes, std::size_t least_rows,
             std::size_t usual_rows, std::size_t rescored, bool decode, float early_stop, const std::string& kernel,
             Floats queries, Array<float, 2> distances, Array<std::int64_t, 2> labels,
             std::optional<Array<std::int64_t, 2>> places, int threads) {
@@ -120,7 +120,7 @@ void search(const Engine& engine, const View& view, std::size_t width, std::size
   require_shape(labels, n, k);
   if (places) require_shape(*places, n, k);
   run(engine, view, queries,
-      {view.parts, view.router, queries.data(), n, k, width, {n_probes, least_rows, usual_rows}, std::max(width, rescored),
+      {view.segments, view.router, queries.data(), n, k, n_candidates, {n_probes, least_rows, usual_rows}, std::max(n_candidates, rescored),
        decode, early_stop, isa_named(kernel), distances.data(), labels.data(), data_or_null(places)},
       threads);
 }
@@ -130,7 +130,7 @@ nb::tuple route(const Engine& engine, const View& view, std::size_t n_probes, st
                 const std::string& kernel, Floats queries, int threads) {
   std::vector<std::vector<std::int32_t>> routed(queries.shape(0));
   run(engine, view, queries,
-      {view.parts, view.router, queries.data(), routed.size(), 1, 1, {n_probes, least_rows, usual_rows}, 1, false, 0,
+      {view.segments, view.router, queries.data(), routed.size(), 1, 1, {n_probes, least_rows, usual_rows}, 1, false, 0,
        isa_named(kernel), nullptr, nullptr, nullptr, routed.data()},
       threads);
   std::vector<std::int64_t> limits{0};
@@ -160,7 +160,7 @@ void shortlist(const Engine& engine, const View& view, Optional<std::int64_t> li
     for (std::size_t q = 0; q < n; ++q) probed.emplace_back(all + ends[q], all + ends[q + 1]);
   }
   run(engine, view, queries,
-      {view.parts, view.router, queries.data(), n, k, k, {view.n_cells, 0}, k, false, 0, isa_named(kernel), distances.data(),
+      {view.segments, view.router, queries.data(), n, k, k, {view.n_cells, 0}, k, false, 0, isa_named(kernel), distances.data(),
        labels.data(), places.data(), nullptr, cells ? probed.data() : nullptr, scores.data()},
       threads);
 }
@@ -180,18 +180,18 @@ void bind_engine(nb::module_& m) {
     require_scales(unit, lengths);
     return trellis_scanner(ring, unit, lengths, products);
   }, "ring"_a, "unit"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
-  m.def("residual_scanner", [](const trellis::Ring& ring, double unit, Floats centres, Lengths lengths, bool products) {
+  m.def("residual_scanner", [](const trellis::Ring& ring, double unit, Floats centroids, Lengths lengths, bool products) {
     require_scales(unit, lengths);
-    require(centres.shape(0) && centres.shape(1) == std::size_t(ring.dim), "the centres have the wrong shape");
-    return residual_scanner(ring, unit, centres.data(), centres.shape(0), lengths, products);
-  }, "ring"_a, "unit"_a, "centres"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
-  m.def("head_scanner", [](const trellis::Ring* ring, double unit, Array<const float, 3> words, Lengths lengths, bool products,
-                           std::optional<Floats> centres) {
+    require(centroids.shape(0) && centroids.shape(1) == std::size_t(ring.dim), "the centroids have the wrong shape");
+    return residual_scanner(ring, unit, centroids.data(), centroids.shape(0), lengths, products);
+  }, "ring"_a, "unit"_a, "centroids"_a, "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
+  m.def("head_scanner", [](const trellis::Ring* ring, double unit, Array<const float, 3> codewords, Lengths lengths, bool products,
+                           std::optional<Floats> centroids) {
     require_scales(unit, lengths);
-    require(!centres || centres->shape(1) == words.shape(2), "the centres have the wrong shape");
-    const std::span<const float> values(data_or_null(centres), centres ? centres->size() : 0);
-    return head_scanner(ring, unit, words.data(), words.shape(0), words.shape(1), words.shape(2), values, lengths, products);
-  }, "ring"_a.none(), "unit"_a, "words"_a, "lengths"_a.none(), "products"_a, "centres"_a.none(), nb::keep_alive<0, 1>());
+    require(!centroids || centroids->shape(1) == codewords.shape(2), "the centroids have the wrong shape");
+    const std::span<const float> values(data_or_null(centroids), centroids ? centroids->size() : 0);
+    return head_scanner(ring, unit, codewords.data(), codewords.shape(0), codewords.shape(1), codewords.shape(2), values, lengths, products);
+  }, "ring"_a.none(), "unit"_a, "codewords"_a, "lengths"_a.none(), "products"_a, "centroids"_a.none(), nb::keep_alive<0, 1>());
   nb::class_<Network>(m, "Network")
       .def("__init__", make_network, "mean"_a, "scale"_a, "layers"_a, "skip"_a.none(), "integers"_a.none(),
            "projected"_a.none(), nb::keep_alive<1, 6>());
@@ -199,12 +199,12 @@ void bind_engine(nb::module_& m) {
       .def("__init__", make_router, nb::keep_alive<1, 2>())
       .def("__init__", make_grouped_router, nb::keep_alive<1, 2>());
   nb::class_<View>(m, "View")
-      .def(nb::init<const Scanner*, const Router*, std::vector<View::Arrays>>(), "scanner"_a, "router"_a.none(), "parts"_a,
+      .def(nb::init<const Scanner*, const Router*, std::vector<View::Arrays>>(), "scanner"_a, "router"_a.none(), "segments"_a,
            nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>());
   nb::class_<Engine>(m, "Engine")
       .def("__init__", make_engine, "catalyzer"_a, "decoder"_a.none(), "scanner"_a, "metric"_a, "max_norm"_a, "linear"_a,
            "weight"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
-      .def("search", search, "view"_a, "width"_a, "n_probes"_a, "least_rows"_a, "usual_rows"_a, "rescored"_a, "decode"_a,
+      .def("search", search, "view"_a, "n_candidates"_a, "n_probes"_a, "least_rows"_a, "usual_rows"_a, "rescored"_a, "decode"_a,
            "early_stop"_a, "kernel"_a, "queries"_a, "distances"_a.noconvert(), "labels"_a.noconvert(),
            "places"_a.noconvert().none(), "threads"_a)
       .def("route", route, "view"_a, "n_probes"_a, "least_rows"_a, "usual_rows"_a, "kernel"_a, "queries"_a, "threads"_a)

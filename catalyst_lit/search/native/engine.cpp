@@ -58,7 +58,7 @@ class Batch {
   void run(Workers& workers) {
     workers.run_parts(n_, kBatch, [&](std::size_t first, std::size_t last) { prepare(first, last - first); });
     const auto* cells = request_.probed ? request_.probed + first_ : cells_.empty() ? nullptr : cells_.data();
-    const Scan scan = {request_.parts, outputs_.data(), n_, cells, request_.reach, request_.width, request_.rescored, request_.isa};
+    const Scan scan = {request_.segments, outputs_.data(), n_, cells, request_.reach, request_.n_candidates, request_.rescored, request_.isa};
     if (request_.routed) {
       for (std::size_t q = 0; q < n_; ++q) request_.routed[first_ + q] = cells ? cells[q] : scanner_.route(scan, q);
       return;
@@ -95,7 +95,7 @@ class Batch {
     const Reach reach = request_.reach;
     const auto choose = [&](std::size_t r, auto best) {
       // Few queries go on to the usual rows, so no cells are sorted for those at first.
-      probe(request_.parts, n_cells, {reach.cells, reach.rows}, cells_[first + r], best,
+      probe(request_.segments, n_cells, {reach.cells, reach.rows}, cells_[first + r], best,
             [&](std::size_t probed) { return std::max(reach.rows, probed > reach.cells ? reach.usual_rows : 0); });
     };
     if (router.groups) {
@@ -142,7 +142,7 @@ class Batch {
       if (request_.scores) request_.scores[at] = !found ? 0 : scanner_.two_stages ? -double(found->first_key) : found->score;
       if (!request_.places) continue;
       request_.places[at] = found ? found->row : -1;
-      for (int p = 0; found && p < found->part; ++p) request_.places[at] += request_.parts[p].count;
+      for (int p = 0; found && p < found->segment; ++p) request_.places[at] += request_.segments[p].count;
     }
   }
 
@@ -164,7 +164,7 @@ class Batch {
       const std::size_t n = done < sure ? std::min<std::size_t>(kBatch, sure - done) : std::min(kDecodedTogether, ranked.size() - done);
       for (std::size_t r = 0; r < n; ++r) {
         const Found& found = *ranked[done + r].found;
-        scanner_.decode(request_.parts[found.part], found, &points[r * dout_]);
+        scanner_.decode(request_.segments[found.segment], found, &points[r * dout_]);
       }
       decoder.run(request_.isa, points.data(), n, decoded.data());
       for (std::size_t r = 0; r < n; ++r) {
@@ -189,23 +189,23 @@ class Batch {
 }  // namespace
 
 void Network::run(Isa isa, float* rows, std::size_t n, float* outputs) const {
-  const std::size_t width = din();
+  const std::size_t dim = din();
   if (projected) {
     const auto& [panels, top, unit, bias] = *projected;
-    trellis::kernel_for(isa).project({width, dout, mean.data(), panels.data(), top, unit}, rows, n, outputs);
+    trellis::kernel_for(isa).project({dim, dout, mean.data(), panels.data(), top, unit}, rows, n, outputs);
     for (std::size_t r = 0; r < n; ++r)
       for (std::size_t j = 0; j < dout; ++j) outputs[r * dout + j] += bias[j];
     return;
   }
   const auto unit = static_cast<float>(scale);
   for (std::size_t r = 0; r < n; ++r)
-    for (std::size_t j = 0; j < width; ++j) rows[r * width + j] = (rows[r * width + j] - mean[j]) / unit;
+    for (std::size_t j = 0; j < dim; ++j) rows[r * dim + j] = (rows[r * dim + j] - mean[j]) / unit;
   if (!integers) return floats.run(isa, rows, n, outputs);
   run_decoder(isa, *integers, {nullptr, rows, 0, nullptr, 1, 0, n, nullptr, nullptr, outputs});
 }
 
 void Engine::search(const Request& request, Workers& workers) const {
-  const std::size_t each = request.width + (request.router ? request.reach.cells : 0) + catalyzer->din();
+  const std::size_t each = request.n_candidates + (request.router ? request.reach.cells : 0) + catalyzer->din();
   const std::size_t at_once = std::max(kLeastAtOnce, kEntriesAtOnce / each);
   for (std::size_t first = 0; first < request.n_queries; first += at_once)
     Batch(*this, request, first, std::min(at_once, request.n_queries - first)).run(workers);

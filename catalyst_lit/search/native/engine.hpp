@@ -35,28 +35,28 @@ struct Network {
 // Orders the cells for a query, by the network's rising outputs or else through their groups.
 struct Router {
   const Network* network;
-  const trellis::Groups* groups;
+  const trellis::CentroidGroups* groups;
   bool of_inputs;  // it takes the mapped query; otherwise the catalyzer's output
   bool unit;       // which is first scaled to length 1
 
-  std::size_t n_cells() const { return network ? network->dout : groups->n_centres(); }
+  std::size_t n_cells() const { return network ? network->dout : groups->n_centroids(); }
   std::size_t din() const { return network ? network->din() : groups->mean.size(); }
 };
 
 struct Request {
-  std::span<const Part> parts;
+  std::span<const Segment> segments;
   const Router* router;  // null without cells, or if the scanner chooses among them
   const float* queries;
   std::size_t n_queries;
-  std::size_t k, width;  // results for each query, and the length of its shortlist
+  std::size_t k, n_candidates;  // results for each query, and the length of its shortlist
   Reach reach;
-  std::size_t rescored;  // for codes of two stages: at least `width`
+  std::size_t rescored;  // for codes of two stages: at least `n_candidates`
   bool decode;
   float early_stop;
   Isa isa;
   float* distances;      // each of these three is (n_queries, k)
   std::int64_t* labels;
-  std::int64_t* places;  // optional: the rows, counted through all parts
+  std::int64_t* places;  // optional: the rows, counted through all segments
   // A search may be cut in two, so that another machine can scan. All three are optional.
   std::vector<std::int32_t>* routed = nullptr;        // gets each query's cells, and nothing is scanned
   const std::vector<std::int32_t>* probed = nullptr;  // each query's cells, which are then not chosen here

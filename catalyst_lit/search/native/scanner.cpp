@@ -12,24 +12,24 @@
 namespace catalyst {
 namespace {
 
-// Calls scan_part(part, floors, spans, n_spans) for each part, and merges. The earlier parts set the floors.
-template <typename Score, typename ScanPart>
-Shortlists over_parts(const Scan& scan, Score no_floor, ScanPart scan_part) {
+// Calls scan_segment(segment, floors, spans, n_spans) for each segment, and merges. The earlier segments set the floors.
+template <typename Score, typename ScanSegment>
+Shortlists over_parts(const Scan& scan, Score no_floor, ScanSegment scan_segment) {
   Shortlists lists(scan.n_queries);
   std::vector<Score> floors(scan.n_queries, no_floor);
   std::size_t n_spans = 0;  // for each query; those that it has no cell for stay empty
   for (std::size_t q = 0; scan.cells && q < scan.n_queries; ++q) n_spans = std::max(n_spans, scan.cells[q].size());
   std::vector<std::int64_t> spans(2 * scan.n_queries * n_spans);
-  for (std::size_t p = 0; p < scan.parts.size(); ++p) {
-    const Part& part = scan.parts[p];
+  for (std::size_t p = 0; p < scan.segments.size(); ++p) {
+    const Segment& segment = scan.segments[p];
     bool any = !scan.cells;
     for (std::size_t q = 0; scan.cells && q < scan.n_queries; ++q)
       for (std::size_t c = 0, at = 2 * q * n_spans; c < scan.cells[q].size(); ++c, at += 2) {
-        std::tie(spans[at], spans[at + 1]) = rows_of(part, scan.cells[q][c]);
+        std::tie(spans[at], spans[at + 1]) = rows_of(segment, scan.cells[q][c]);
         any |= spans[at] != spans[at + 1];
       }
     if (!any) continue;
-    const auto matches = scan_part(part, floors.data(), scan.cells ? spans.data() : nullptr, n_spans);
+    const auto matches = scan_segment(segment, floors.data(), scan.cells ? spans.data() : nullptr, n_spans);
     for (std::size_t q = 0; q < scan.n_queries; ++q) {
       std::vector<Found>& list = lists[q];
       const std::size_t earlier = list.size();
@@ -53,8 +53,8 @@ class LatticeScanner : public Scanner {
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     const lattice::Kernel& kernel = lattice::kernel_named(name_of(scan.isa));
     constexpr auto kNoFloor = std::numeric_limits<std::int64_t>::min();
-    Shortlists lists = over_parts(scan, kNoFloor, [&](const Part& part, auto floors, auto spans, auto n_spans) {
-      return lattice::scan(codec_, kernel, {part.codes, part.count, part.decoded, part.rows, scan.queries, scan.n_queries,
+    Shortlists lists = over_parts(scan, kNoFloor, [&](const Segment& segment, auto floors, auto spans, auto n_spans) {
+      return lattice::scan(codec_, kernel, {segment.codes, segment.count, segment.decoded, segment.rows, scan.queries, scan.n_queries,
                                             floors, spans, n_spans, scan.k}, workers);
     });
     for (std::size_t q = 0; q < scan.n_queries; ++q) {
@@ -65,16 +65,16 @@ class LatticeScanner : public Scanner {
     return lists;
   }
 
-  void decode(const Part& part, const Found& found, float* point) const override {
+  void decode(const Segment& segment, const Found& found, float* point) const override {
     lattice::Codec::Scratch scratch = codec_.scratch();
     std::vector<std::uint32_t> block(codec_.block_words());
-    codec_.decode(part.codes + found.row * codec_.code_size(), 1, block.data(), scratch);
+    codec_.decode(segment.codes + found.row * codec_.code_size(), 1, block.data(), scratch);
     const auto* bytes = reinterpret_cast<const std::uint8_t*>(block.data());
     for (std::size_t j = 0; j < dim; ++j)
       point[j] = (bytes[j / 4 * 4 * lattice::kBlock + j % 4] - lattice::kBias) / static_cast<float>(radius_);
   }
 
-  bool fits(const Part& part) const override { return part.size == part.count * codec_.code_size(); }
+  bool fits(const Segment& segment) const override { return segment.size == segment.count * codec_.code_size(); }
   std::size_t cache_words(std::size_t count) const override {
     return (count + lattice::kBlock - 1) / lattice::kBlock * codec_.block_words();
   }
@@ -86,18 +86,18 @@ class LatticeScanner : public Scanner {
 
 class PlanesScanner : public Scanner {
  public:
-  PlanesScanner(std::size_t width, std::size_t code_size, bool scaled, bool only_products)
+  PlanesScanner(std::size_t values, std::size_t code_size, bool scaled, bool only_products)
       : size_(code_size), penalty_(only_products ? 0 : 0.5) {
-    dim = width, one_length = scaled, products = only_products;
+    dim = values, one_length = scaled, products = only_products;
   }
 
-  bool fits(const Part& part) const override { return part.size == (part.count + kBlock - 1) / kBlock * kBlock * size_; }
+  bool fits(const Segment& segment) const override { return segment.size == (segment.count + kBlock - 1) / kBlock * kBlock * size_; }
 
  protected:
   static constexpr std::size_t kBlock = trellis::kBlock;
 
-  const std::uint8_t* code_of(const Part& part, const Found& found) const {
-    return part.codes + found.row / kBlock * kBlock * size_ + found.row % kBlock;
+  const std::uint8_t* code_of(const Segment& segment, const Found& found) const {
+    return segment.codes + found.row / kBlock * kBlock * size_ + found.row % kBlock;
   }
 
   const std::size_t size_;
@@ -113,14 +113,14 @@ class TrellisScanner : public PlanesScanner {
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     const trellis::Kernel& kernel = trellis::kernel_for(scan.isa);
-    return over_parts(scan, -std::numeric_limits<double>::infinity(), [&](const Part& part, auto floors, auto spans, auto n_spans) {
-      return trellis::scan(ring_, kernel, {part.codes, part.count, part.rows, scan.queries, scan.n_queries, scoring_, floors,
+    return over_parts(scan, -std::numeric_limits<double>::infinity(), [&](const Segment& segment, auto floors, auto spans, auto n_spans) {
+      return trellis::scan(ring_, kernel, {segment.codes, segment.count, segment.rows, scan.queries, scan.n_queries, scoring_, floors,
                                            spans, n_spans, scan.k}, workers);
     });
   }
 
-  void decode(const Part& part, const Found& found, float* point) const override {
-    ring_.decode(code_of(part, found), kBlock, scoring_.sphere ? &*scoring_.sphere : nullptr, scoring_.unit, point);
+  void decode(const Segment& segment, const Found& found, float* point) const override {
+    ring_.decode(code_of(segment, found), kBlock, scoring_.sphere ? &*scoring_.sphere : nullptr, scoring_.unit, point);
   }
 
  private:
@@ -130,8 +130,8 @@ class TrellisScanner : public PlanesScanner {
 
 class ResidualScanner : public PlanesScanner {
  public:
-  ResidualScanner(const trellis::Ring& ring, double unit, const float* centres, std::size_t n_cells, Lengths lengths, bool products)
-      : PlanesScanner(ring.dim, ring.size, lengths.has_value(), products), codes_(ring, unit, centres, n_cells, lengths) {
+  ResidualScanner(const trellis::Ring& ring, double unit, const float* centroids, std::size_t n_cells, Lengths lengths, bool products)
+      : PlanesScanner(ring.dim, ring.size, lengths.has_value(), products), codes_(ring, unit, centroids, n_cells, lengths) {
     own_cells = n_cells;
   }
 
@@ -140,14 +140,14 @@ class ResidualScanner : public PlanesScanner {
     workers.run_parts(scan.n_queries, kQueriesPerTask, [&](std::size_t first, std::size_t last) {
       trellis::CellScan cells(codes_, scan.isa, penalty_);
       for (std::size_t q = first; q < last && !workers.stopped(); ++q)
-        lists[q] = cells.run(scan.queries + q * dim, scan.cells[q], scan.parts, scan.k);
+        lists[q] = cells.run(scan.queries + q * dim, scan.cells[q], scan.segments, scan.k);
     });
     return lists;
   }
 
-  void decode(const Part& part, const Found& found, float* point) const override {
+  void decode(const Segment& segment, const Found& found, float* point) const override {
     float values[trellis::kMaxDim + trellis::kMaxStepDims];
-    codes_.point(code_of(part, found), found.cell, values);
+    codes_.point(code_of(segment, found), found.cell, values);
     trellis::scale_point(codes_.lengths, values, dim, point);
   }
 
@@ -160,7 +160,7 @@ class HeadScanner : public PlanesScanner {
  public:
   HeadScanner(trellis::HeadCodes codes, bool products)
       : PlanesScanner(codes.dim, codes.size, codes.lengths.has_value(), products), codes_(std::move(codes)) {
-    own_cells = codes_.centres.size() / codes_.width;
+    own_cells = codes_.centroids.size() / codes_.width;
   }
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
@@ -168,20 +168,20 @@ class HeadScanner : public PlanesScanner {
     const std::size_t together = scan.cells ? 1 : std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, kQueriesPerTask);
     workers.run_parts(scan.n_queries, together, [&](std::size_t first, std::size_t last) {
       trellis::HeadScan task(codes_, scan.isa, penalty_, scan.queries + first * dim, last - first, scan.k);
-      for (std::size_t p = 0; p < scan.parts.size(); ++p) {
-        const Part& part = scan.parts[p];
-        if (!scan.cells) task.scan(part, p, 0, {0, part.count}, workers);
+      for (std::size_t p = 0; p < scan.segments.size(); ++p) {
+        const Segment& segment = scan.segments[p];
+        if (!scan.cells) task.scan(segment, p, 0, {0, segment.count}, workers);
         else for (const std::size_t cell : scan.cells[first])
-          if (part.holds(cell)) task.scan(part, p, cell, rows_of(part, cell), workers);
+          if (segment.holds(cell)) task.scan(segment, p, cell, rows_of(segment, cell), workers);
       }
       for (std::size_t q = first; q < last; ++q) lists[q] = task.take(q - first);
     });
     return lists;
   }
 
-  void decode(const Part& part, const Found& found, float* point) const override {
+  void decode(const Segment& segment, const Found& found, float* point) const override {
     float values[trellis::kMaxDim + trellis::kMaxStepDims];
-    codes_.point(code_of(part, found), found.cell, values);
+    codes_.point(code_of(segment, found), found.cell, values);
     trellis::scale_point(codes_.lengths, values, dim, point);
   }
 
@@ -206,7 +206,7 @@ class StagedScanner : public Scanner {
       for (std::size_t q = first; q < last && (q == first || !workers.stopped()); ++q) {
         const auto* cells = scan.cells ? scan.cells + q : nullptr;
         lists[q] = search.run(code_, staged::kernel_for(scan.isa),
-                              {scan.parts, scan.queries + q * dim, cells, scan.reach, scan.rescored, scan.k});
+                              {scan.segments, scan.queries + q * dim, cells, scan.reach, scan.rescored, scan.k});
       }
     });
     return lists;
@@ -214,11 +214,11 @@ class StagedScanner : public Scanner {
 
   std::vector<std::int32_t> route(const Scan& scan, std::size_t q) const override {
     thread_local staged::Search search;
-    return search.cells_for(code_, staged::kernel_for(scan.isa), {scan.parts, scan.queries + q * dim, nullptr, scan.reach, 1, 1});
+    return search.cells_for(code_, staged::kernel_for(scan.isa), {scan.segments, scan.queries + q * dim, nullptr, scan.reach, 1, 1});
   }
 
-  void decode(const Part&, const Found&, float*) const override { throw std::invalid_argument("two stages take no decoder"); }
-  bool fits(const Part& part) const override { return staged::Lists(code_, part).n_guests <= part.count; }
+  void decode(const Segment&, const Found&, float*) const override { throw std::invalid_argument("two stages take no decoder"); }
+  bool fits(const Segment& segment) const override { return staged::Lists(code_, segment).n_spilled <= segment.count; }
 
  private:
   static constexpr std::size_t kQueriesPerTask = 16, kMostKept = 1 << 14;
@@ -230,8 +230,8 @@ class StagedScanner : public Scanner {
 std::unique_ptr<Scanner> staged_scanner(const staged::Code& code) { return std::make_unique<StagedScanner>(code); }
 
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
-                                      std::size_t n_words, std::size_t dim, std::span<const float> centres, Lengths lengths, bool products) {
-  return std::make_unique<HeadScanner>(trellis::HeadCodes(ring, unit, words, n_books, n_words, dim, centres, lengths), products);
+                                      std::size_t n_words, std::size_t dim, std::span<const float> centroids, Lengths lengths, bool products) {
+  return std::make_unique<HeadScanner>(trellis::HeadCodes(ring, unit, words, n_books, n_words, dim, centroids, lengths), products);
 }
 
 std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec) { return std::make_unique<LatticeScanner>(codec); }
@@ -240,9 +240,9 @@ std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit,
   return std::make_unique<TrellisScanner>(ring, unit, lengths, products);
 }
 
-std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centres,
+std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centroids,
                                           std::size_t n_cells, Lengths lengths, bool products) {
-  return std::make_unique<ResidualScanner>(ring, unit, centres, n_cells, lengths, products);
+  return std::make_unique<ResidualScanner>(ring, unit, centroids, n_cells, lengths, products);
 }
 
 }  // namespace catalyst

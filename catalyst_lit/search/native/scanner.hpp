@@ -20,7 +20,7 @@ using Lengths = std::optional<std::pair<double, double>>;  // the shortest and t
 using Shortlists = std::vector<std::vector<Found>>;
 
 struct Scan {
-  std::span<const Part> parts;
+  std::span<const Segment> segments;
   const float* queries;  // the catalyzer's outputs
   std::size_t n_queries;
   const std::vector<std::int32_t>* cells;  // optional: those of each query, the most promising first
@@ -39,9 +39,9 @@ class Scanner {
   virtual Shortlists scan(const Scan& scan, Workers& workers) const = 0;
   // The cells that query q would probe, if it `routes`.
   virtual std::vector<std::int32_t> route(const Scan&, std::size_t) const { return {}; }
-  virtual void decode(const Part& part, const Found& found, float* point) const = 0;
-  // Whether a part's codes have the right size, and the size of its cache for that many rows.
-  virtual bool fits(const Part& part) const = 0;
+  virtual void decode(const Segment& segment, const Found& found, float* point) const = 0;
+  // Whether a segment's codes have the right size, and the size of its cache for that many rows.
+  virtual bool fits(const Segment& segment) const = 0;
   virtual std::size_t cache_words(std::size_t) const { return 0; }
 
   std::size_t dim = 0;
@@ -53,11 +53,11 @@ class Scanner {
 // Each refers to its first argument. A trellis's `lengths` are in units of its points.
 std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec);
 std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products);
-std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centres,
+std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centroids,
                                           std::size_t n_cells, Lengths lengths, bool products);
 std::unique_ptr<Scanner> staged_scanner(const staged::Code& code);
-// `ring` may be null. `words` is (n_books, n_words, dim), and `centres` (cells, dim) or empty.
+// `ring` may be null. `words` is (n_books, n_words, dim), and `centroids` (cells, dim) or empty.
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,
-                                      std::size_t n_words, std::size_t dim, std::span<const float> centres, Lengths lengths, bool products);
+                                      std::size_t n_words, std::size_t dim, std::span<const float> centroids, Lengths lengths, bool products);
 
 }  // namespace catalyst

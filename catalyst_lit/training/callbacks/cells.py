@@ -9,7 +9,7 @@ import pytorch_lightning as pl
 import torch
 
 from catalyst_lit.quantizers.trellis.summed import SummedCode
-from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code
+from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centroids, quick_code
 from catalyst_lit.vectors.arrays import sample
 
 ROWS_PER_CELL, LEAST_ROWS = 8, 2048
@@ -18,7 +18,7 @@ FIRST_ROUNDS, LATER_ROUNDS = TRIAL_ROUNDS, 2
 
 
 class FollowCells(pl.Callback):
-    """Makes the module's quantizer cells and a trellis of `steps`, and fits it again and again."""
+    """FollowCells makes the module's quantizer cells and a trellis of `steps`, and fits it again and again."""
 
     def __init__(self, steps: np.ndarray, count: int) -> None:
         self.steps, self.count = steps, count
@@ -44,8 +44,8 @@ class FollowCells(pl.Callback):
         outputs = pl_module.embed(sample(trainer.datamodule.rows, self._rows, trainer.global_step))
         if not np.isfinite(outputs).all():  # the guard names the cause
             return
-        rounds, start = (LATER_ROUNDS, self._code.centres) if self._code else (FIRST_ROUNDS, None)
-        fitted = fit_centres(outputs, self.count, rounds, start)
+        rounds, start = (LATER_ROUNDS, self._code.centroids) if self._code else (FIRST_ROUNDS, None)
+        fitted = fit_centroids(outputs, self.count, rounds, start)
         pl_module.quantizer = self._code = quick_code(self.steps, *fitted)
 
     def state_dict(self) -> dict[str, Any]:

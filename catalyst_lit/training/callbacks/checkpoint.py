@@ -47,7 +47,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def is_finished(checkpoint: Mapping[str, Any], trainer: Mapping[str, Any]) -> bool:
-    """Whether its run ended, with limits that these Trainer arguments do not raise."""
+    """Tell whether a checkpoint's run ended, with limits that these Trainer arguments do not raise."""
     stamp, asked = checkpoint[STAMP], limits_of(trainer)
     if not stamp["finished_epochs"]:
         return False
@@ -59,7 +59,7 @@ def is_finished(checkpoint: Mapping[str, Any], trainer: Mapping[str, Any]) -> bo
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    """Writes whole files or none. `known` holds checkpoints, by path, that need no reading."""
+    """SafeCheckpointIO writes whole files or none. `known` holds checkpoints, by path, that need no reading."""
 
     def __init__(self, known: dict[Path, dict[str, Any]]) -> None:
         self.known = known
@@ -77,7 +77,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
 
 class SaveLast(Checkpoint):
-    """Saves to `path` after each epoch. On Ctrl-C or SIGTERM it ends the step, saves and stops.
+    """A SaveLast saves to `path` after each epoch. On Ctrl-C or SIGTERM it ends the step, saves and stops.
 
     Lightning's ModelCheckpoint would lose the steps since its last save. `key` identifies the data
     and the recipe, so that nothing else resumes from the file. `limits` are those of `limits_of`.
@@ -105,7 +105,7 @@ class SaveLast(Checkpoint):
         self.signalled = number
 
     def _agreed_signal(self, trainer: pl.Trainer) -> int:
-        """The signal that any rank has had, or 0. All ranks get the same answer."""
+        """Return the signal that any rank has had, or 0. All ranks get the same answer."""
         if not on_any_rank(trainer, bool(self.signalled)):
             return 0
         return next(n for n in STOP_SIGNALS if on_any_rank(trainer, self.signalled == n))

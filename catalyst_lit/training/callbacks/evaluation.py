@@ -23,7 +23,7 @@ TRAINING_ROWS = 4096  # for the quantizers that learn; enough to follow a trend
 
 
 def is_last_epoch(trainer: pl.Trainer) -> bool:
-    """At the end of an epoch: whether the Trainer will stop here."""
+    """Tell, at the end of an epoch, whether the Trainer will stop here."""
     asked_to_stop = (
         trainer.should_stop
         and trainer.current_epoch + 1 >= (trainer.min_epochs or 0)
@@ -37,9 +37,9 @@ def is_last_epoch(trainer: pl.Trainer) -> bool:
 
 
 class ValidateRecall(pl.Callback):
-    """Logs each quantizer's recall, and keeps the best weights in `best`.
+    """A ValidateRecall logs each quantizer's recall, and keeps the best weights in `best`.
 
-    The figures are val/NAME/recall@1, 10 and 100, and val/NAME/overlap@10, the top-10 overlap.
+    The metrics are val/NAME/recall@1, 10 and 100, and val/NAME/overlap@10, the top-10 overlap.
 
     It runs whenever the Trainer validates, and once more if training ends in between.
 
@@ -76,17 +76,17 @@ class ValidateRecall(pl.Callback):
     def _validate(self, trainer: Any, pl_module: Any) -> None:
         """Rank 0 measures, and all ranks log its metrics, so that their callbacks act alike."""
         task = self.task or trainer.datamodule.data.validation
-        self.latest = figures = trainer.strategy.broadcast(
+        self.latest = metrics = trainer.strategy.broadcast(
             self._figures(task, trainer, pl_module) if trainer.is_global_zero else {}
         )
         self.epoch, self._step = trainer.current_epoch, trainer.global_step
         # In float64, a logged recall is exactly the one that is reported.
         dtype = torch.float32 if pl_module.device.type == "mps" else torch.float64
-        for name, value in figures.items():
+        for name, value in metrics.items():
             logged = torch.tensor(value, dtype=dtype, device=pl_module.device)
             shown = name == f"val/{CHOSEN_BY}"
             pl_module.log(name, logged, shown, reduce_fx="max", sync_dist=True, batch_size=1)
-        recall = figures[f"val/{CHOSEN_BY}"]
+        recall = metrics[f"val/{CHOSEN_BY}"]
         if trainer.state.fn == TrainerFn.FITTING and recall >= self.best.get("recall", 0):
             weights = {
                 k: v.detach().cpu().clone() for k, v in pl_module.catalyzer.state_dict().items()
@@ -95,7 +95,7 @@ class ValidateRecall(pl.Callback):
                 "recall": recall,
                 "epoch": trainer.current_epoch,
                 "weights": weights,
-                "figures": figures,
+                "figures": metrics,
             }
 
     def _figures(self, task: RetrievalSet, trainer: Any, pl_module: Any) -> dict[str, float]:
@@ -103,7 +103,7 @@ class ValidateRecall(pl.Callback):
         quantizers = self.quantizers or {pl_module.quantizer.kind: pl_module.quantizer}
         train = pl_module.embed(rows[:: max(1, len(rows) // TRAINING_ROWS)])
         base, queries = map_blocks(pl_module.embed, task.base), pl_module.embed(task.queries)
-        figures: dict[str, float] = {}
+        metrics: dict[str, float] = {}
         for place, (name, quantizer) in enumerate(quantizers.items()):
             try:
                 quantizer.train(train)
@@ -112,12 +112,12 @@ class ValidateRecall(pl.Callback):
                 if not place or not isinstance(quantizer, FaissCodec | SignQuantizer):
                     raise
                 note(
-                    f"  Training goes on without the figures of {name}, for which Faiss failed: {error}"
+                    f"  Training goes on without the metrics of {name}, for which Faiss failed: {error}"
                 )
                 continue
-            figures |= {f"val/{name}/{key}": v for key, v in task.figures(found).items()}
-        return figures | {
-            f"val/{CHOSEN_BY}": figures[f"val/{next(iter(quantizers))}/{CHOSEN_BY}"],
+            metrics |= {f"val/{name}/{key}": v for key, v in task.figures(found).items()}
+        return metrics | {
+            f"val/{CHOSEN_BY}": metrics[f"val/{next(iter(quantizers))}/{CHOSEN_BY}"],
             "val/overlap": overlap(*neighbour_distances(queries, base)),
         }
 

@@ -15,12 +15,12 @@ WATCHED_ROWS = 2048
 
 
 def on_any_rank(trainer: pl.Trainer, condition: bool) -> bool:
-    """Every rank gets the same answer, so that all of them stop together."""
+    """Tell every rank whether the condition holds on any, so that all of them stop together."""
     return trainer.strategy.reduce_boolean_decision(condition, all=False)
 
 
 class Guard(pl.Callback):
-    """Watches for NaN, and for outputs that have collapsed to one point.
+    """A Guard watches for NaN, and for outputs that have collapsed to one point.
 
     It looks at the outputs for some of `rows`, which are the data module's unless given.
     """

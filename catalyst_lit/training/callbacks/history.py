@@ -15,7 +15,7 @@ from catalyst_lit.training.callbacks.evaluation import ValidateRecall
 
 
 class History(pl.Callback):
-    """Shows a bar and a line for each validation, and saves each epoch's metrics in the checkpoint."""
+    """A History shows a bar and a line for each validation, and saves each epoch's metrics in the checkpoint."""
 
     def __init__(self, label: str, validate: ValidateRecall | None = None) -> None:
         self.label, self.validate, self.verbose = label, validate, is_verbose()

@@ -11,7 +11,7 @@ from catalyst_lit.training.datamodule import NeighbourDataModule
 
 
 class MineNegatives(pl.Callback):
-    """Before each epoch, finds each row's k_neg nearest rows in output space.
+    """Before each epoch, MineNegatives finds each row's k_neg nearest rows in output space.
 
     It gives them to `data`, which is the Trainer's data module unless named here.
     """

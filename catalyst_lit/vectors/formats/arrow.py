@@ -37,7 +37,7 @@ def read_parquet(source: Source) -> Rows:
 
 
 def read_arrow(source: Source) -> Rows:
-    """Arrow's file format, which Feather is too, or its stream format, which `datasets` writes."""
+    """Read arrow's file format, which Feather is too, or its stream format, which `datasets` writes."""
     arrow = import_extra("pyarrow", "parquet", f"Reading {source.name}")
     with arrow.memory_map(str(source.path)) as file:
         if (head := file.read(len(FEATHER_1))) == FEATHER_1:
@@ -71,7 +71,7 @@ def read_arrow(source: Source) -> Rows:
 
 
 def _leaves(name: str, array: Any) -> Iterator[tuple[str, Any]]:
-    """A column, or each of its parts under a dotted name."""
+    """Return a column, or each of its parts under a dotted name."""
     from pyarrow import types
 
     if types.is_struct(kind := getattr(array.type, "storage_type", array.type)):
@@ -82,13 +82,13 @@ def _leaves(name: str, array: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _columns(batch: Any) -> list[tuple[str, str, Any]]:
-    """The name of each column in the file, its dotted name, and its values."""
+    """Return the name of each column in the file, its dotted name, and its values."""
     pairs = zip(batch.schema.names, batch.columns, strict=True)
     return [(top, *leaf) for top, array in pairs for leaf in _leaves(top, array)]
 
 
 def _depth_of_numbers(kind: Any) -> int | None:
-    """0 for a number, 1 for a list of them, and so on."""
+    """Return 0 for a number, 1 for a list of them, and so on."""
     from pyarrow import types
 
     kind = getattr(kind, "storage_type", kind)
@@ -127,7 +127,7 @@ def _field(name: str, array: Any) -> Field:
 
 
 def _plain(array: Any) -> list[Any]:
-    """Python's values, with UUIDs as text."""
+    """Convert an array to Python's values, with UUIDs as text."""
     array = getattr(array, "storage", array)
     values = array.to_pylist()
     if str(array.type) == "fixed_size_binary[16]":
@@ -136,7 +136,7 @@ def _plain(array: Any) -> list[Any]:
 
 
 def _cells(array: Any) -> list[Any]:
-    """The values of a payload column."""
+    """Return the values of a payload column."""
     import pyarrow
     from pyarrow import compute, types
 
@@ -161,7 +161,7 @@ def _with_nanoseconds(time: Any, nanoseconds: int) -> str:
 
 
 def _inner(value: Any, kind: Any) -> Any:
-    """A nested value with its maps as dictionaries, and its narrow floats as they were written."""
+    """Return a nested value with its maps as dictionaries, and its narrow floats as they were written."""
     from pyarrow import types
 
     if value is None:
@@ -177,8 +177,8 @@ def _inner(value: Any, kind: Any) -> Any:
     return value
 
 
-def _lists(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:
-    """A column of lists, nested or not, as rows `width` wide. With 0, the first row sets it."""
+def _lists(source: Source, name: str, array: Any, done: int, dim: int) -> np.ndarray:
+    """Return a column of lists, nested or not, as rows of dimension `dim`. With 0, the first row sets it."""
     from pyarrow import compute
 
     def place(row: Any) -> str:
@@ -191,10 +191,10 @@ def _lists(source: Source, name: str, array: Any, done: int, width: int) -> np.n
         lengths = compute.list_value_length(array).fill_null(0).to_numpy()
         if depth and (lengths > 1).any():
             raise several_in_a_cell(source, place((lengths > 1).argmax()))
-        source.check_width(wanted := 1 if depth else width or int(lengths.max()) or 1)
+        source.check_dim(wanted := 1 if depth else dim or int(lengths.max()) or 1)
         if (lengths != wanted).any():
             raise source.error(
-                f"{place((lengths != wanted).argmax())} is missing or not as wide as the others. "
+                f"{place((lengths != wanted).argmax())} is missing or has another dimension than the others. "
                 "Remove or repair it."
             )
         array = array.flatten()
@@ -209,19 +209,21 @@ def _whole(source: Source, name: str, array: Any) -> np.ndarray:
     return _numbers(array)
 
 
-def _texts(source: Source, name: str, array: Any, done: int, width: int) -> np.ndarray:
+def _texts(source: Source, name: str, array: Any, done: int, dim: int) -> np.ndarray:
     rows = []
     for row, cell in enumerate(getattr(array, "storage", array).to_pylist(), done):
         rows.append(read_cell(source, place := f"row {row} of {name!r}", cell))
-        source.check_width(width := width or len(rows[0]))
-        if len(rows[-1]) != width:
-            raise source.error(f"{place} is not {width} wide like the others. Remove or repair it.")
+        source.check_dim(dim := dim or len(rows[0]))
+        if len(rows[-1]) != dim:
+            raise source.error(
+                f"{place} does not have dimension {dim} like the others. Remove or repair it."
+            )
     with np.errstate(over="ignore"):
         return np.array(rows, np.float32)
 
 
 def _pandas_index(schema: Any) -> tuple[str, range | None]:
-    """The column that holds it, or else the range that the metadata gives."""
+    """Return the column that holds a pandas index, or else the range that the metadata gives."""
     with contextlib.suppress(TypeError, KeyError, ValueError):
         (index,) = schema.pandas_metadata["index_columns"]
         if isinstance(index, str):
@@ -238,7 +240,7 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
     fields = [_field(name, array) for _, name, array in columns]
     layout = find_layout(source, fields, "column", index=index)
     with_ids = layout.ids is not None and source.wants_ids
-    wanted = [*layout.vector, *([layout.ids or 0] * with_ids)]
+    wanted = [*layout.vector, layout.ids or 0] if with_ids else [*layout.vector]
     names, ids = [columns[c][1] for c in wanted], list[Any]()
     if len({name for _, name, _ in columns if name in names}) < sum(c[1] in names for c in columns):
         raise source.error("two of its columns have the same name. Rename one.")
@@ -247,13 +249,13 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
     keys, tops = [columns[c][1] for c in others], (columns[c][0] for c in wanted + others)
 
     def parts() -> Iterator[np.ndarray]:
-        done = width = 0
+        done = dim = 0
         for batch in batches(list(dict.fromkeys(tops)), BATCH_ROWS):
             batch = batch.slice(0, source.options.rows and source.options.rows - done)
             own = {name: array for _, name, array in _columns(batch)}
             if layout.in_cell:
                 read = _lists if _depth_of_numbers(own[names[0]].type) else _texts
-                part = read(source, names[0], own[names[0]], done, width)
+                part = read(source, names[0], own[names[0]], done, dim)
             else:
                 vector = names[: len(layout.vector)]
                 part = np.column_stack([_whole(source, name, own[name]) for name in vector])
@@ -261,7 +263,7 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
             cells = [_cells(own[key]) for key in keys]
             source.account.payloads += payloads.from_columns(source, keys, cells)
             yield part
-            done, width = done + len(part), part.shape[1]
+            done, dim = done + len(part), part.shape[1]
             if done == source.options.rows:
                 return
 

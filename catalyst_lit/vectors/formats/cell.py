@@ -34,9 +34,9 @@ SURE_HALVES, LARGEST_HALF = 64, 32
 
 
 class Sketch(NamedTuple):
-    """What a cell looks like. It may be too broken to read."""
+    """The outline of a cell, which may be too broken to read."""
 
-    width: int
+    dim: int
     whole: bool  # it has whole numbers alone, as token ids do
     loose: bool  # no brackets mark it as a list
 
@@ -54,7 +54,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def has_values(cell: Any) -> bool:
-    """Whether it is a list of numbers, broken or not, and not one of vectors, objects or texts."""
+    """Tell whether a cell is a list of numbers, broken or not, and not one of vectors, objects or texts."""
     return isinstance(cell, list) and any(
         type(value) in (int, float) or (isinstance(value, str) and FRACTION.fullmatch(value))
         for value in cell[:4]
@@ -91,7 +91,7 @@ def _from_base64(text: str) -> np.ndarray | None:
 
 
 def vector_in(cell: Any, decimal: str | None = None) -> np.ndarray | None:
-    """The cell's values, or None unless all of it is one vector."""
+    """Return the cell's values, or None unless all of it is one vector."""
     if isinstance(cell, str):
         if BASE64.fullmatch(cell):
             values = _from_base64(cell)
@@ -154,7 +154,7 @@ def several_in_a_cell(source: Source, place: str, other_fix: str = "") -> Except
 
 
 def sketch(cell: Any, expected: bool = False) -> Sketch | None:
-    """None unless the cell looks like a vector. Short base64 does only if one is `expected`."""
+    """Sketch a cell, or return None unless it looks like a vector. Short base64 does only if one is `expected`."""
     if isinstance(cell, str):
         if looks_numeric(cell) or THOUSANDS.fullmatch(cell):
             return None

@@ -30,7 +30,7 @@ Payload = dict[str, Any]
 
 
 def parse_types(text: str | None) -> dict[str, str]:
-    """From "zip=text,price=number"."""
+    """Parse a text such as "zip=text,price=number"."""
     pairs = (item.rpartition("=") for item in text.split(",")) if text else ()
     return {key: one_of("A column's type", kind, TYPES) for key, _, kind in pairs}
 
@@ -65,7 +65,7 @@ def settle_types(
 
 
 def _read(cells: Sequence[str]) -> tuple[str, dict[str, Any]]:
-    """The type that pyarrow infers for all these cells, and the value that it gives each."""
+    """Return the type that pyarrow infers for all these cells, and the value that it gives each."""
     distinct = list(dict.fromkeys(map(_spelling, cells)))
     if any(len(cell) > LONGEST or "\n" in cell or "\r" in cell for cell in distinct):
         return TEXT, {}
@@ -117,7 +117,7 @@ def _as_asked(key: str, values: list[Any], kind: str) -> list[Any]:
 
 
 def _first_other(cells: Sequence[str], kind: str) -> str:
-    """A cell that keeps these from being of that type. It halves them, since pyarrow names none."""
+    """Return a cell that keeps these from being of that type. It halves them, since pyarrow names none."""
     while len(cells) > 1:
         first = cells[: len(cells) // 2]
         cells = cells[len(first) :] if _read(first)[0] in (kind, MISSING) else first
@@ -125,7 +125,7 @@ def _first_other(cells: Sequence[str], kind: str) -> str:
 
 
 def _agreed(key: str, files: list[list[Any]], stored: set[str]) -> list[Any]:
-    """The values of one column in all files, if they leave no doubt of its type."""
+    """Return the values of one column in all files, if they leave no doubt of its type."""
     values = [value for own in files for value in own]
     numbers = (value for value in values if KINDS.get(type(value)) == NUMBER)
     if stored != {NUMBER} and any(as_number(number) is None for number in numbers):
@@ -157,7 +157,7 @@ def _whole(key: str, value: Any) -> Any:
 
 
 def _cells(key: str, cells: list[Cell], known: set[str]) -> dict[str, Any]:
-    """The values of those that do not stay text, by their spelling. `known` are the column's types."""
+    """Return the values of the cells that do not stay text, by their spelling. `known` are the column's types."""
     kind, read = _read(cells) if cells else (MISSING, {})
     numbers = {cell: own for cell, own in read.items() if kind == NUMBER and own is not None}
     name = next((c for c, n in numbers.items() if CODE.fullmatch(c) or as_number(n) is None), None)

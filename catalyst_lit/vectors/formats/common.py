@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
-from catalyst_lit.vectors.arrays import MAX_WIDTH, collect
+from catalyst_lit.vectors.arrays import MAX_INPUT_DIM, collect
 
 FREE_EXPANSION = 1 << 28  # bytes that any compressed file may unpack to,
 MAX_RATIO = 200  # and this many more for each of its own
@@ -66,7 +66,7 @@ class ReadOptions:
             )
 
     def demands(self) -> set[str]:
-        """Those that are given, less those that any file can meet."""
+        """Return the options that are given, less those that any file can meet."""
         given = {name for name, value in vars(self).items() if value is not None}
         nothing = {name for name in ("id_column", "skip_columns") if getattr(self, name) == "none"}
         return given - nothing - {"format", "rows"}
@@ -79,7 +79,7 @@ class Rows(NamedTuple):
 
 @dataclass
 class Account:
-    """What a reader made of a file, in words for the user."""
+    """A reader's account of a file, in words for the user."""
 
     vectors: str = ""  # such as "the column 'embedding'"; empty if the file holds nothing else
     ids: str = ""
@@ -117,9 +117,11 @@ class Source:
                 "If you trust it, store it uncompressed."
             )
 
-    def check_width(self, width: int) -> None:
-        if not 0 < width <= MAX_WIDTH:
-            raise self.error(f"its vectors are {width} wide. Give widths from 1 to {MAX_WIDTH}.")
+    def check_dim(self, dim: int) -> None:
+        if not 0 < dim <= MAX_INPUT_DIM:
+            raise self.error(
+                f"its vectors have dimension {dim}. Give dimensions from 1 to {MAX_INPUT_DIM}."
+            )
 
     def settle(
         self, uses: Collection[str] = (), vectors: str = "", ids: str = "", guessed: bool = False
@@ -141,24 +143,27 @@ def unused_option(files: str, name: str, options: ReadOptions, read: str = "") -
 
 
 def option(name: str) -> str:
-    """An option as Python, the index command and train.py spell it."""
+    """Return an option as Python, the index command and train.py spell it."""
     return f"the option {name} (--{name.replace('_', '-')}, dataset.read.{name})"
 
 
 def gather(source: Source, records: Iterable[tuple[str | int, Any, Any]]) -> Rows:
-    """Rows from (a line's number or another place; values; id or None). Values are numbers or their text."""
+    """Gather rows from records of (a line's number or another place; values; id or None).
+
+    Values are numbers or their text.
+    """
     ids: list[Any] = []
 
     def parts() -> Iterator[np.ndarray]:
         block: list[np.ndarray] = []
-        width = 0
+        dim = 0
         for count, (at, values, row_id) in enumerate(records, 1):
             place = f"line {at}" if isinstance(at, int) else at
-            if not width:
-                source.check_width(width := len(values))
-            if len(values) != width:
+            if not dim:
+                source.check_dim(dim := len(values))
+            if len(values) != dim:
                 raise source.error(
-                    f"{place} has {len(values)} values where earlier ones have {width}. "
+                    f"{place} has {len(values)} values where earlier ones have {dim}. "
                     "Repair it; if it is the last, the file is cut off."
                 )
             block.append(_numbers(source, place, values))
@@ -171,7 +176,7 @@ def gather(source: Source, records: Iterable[tuple[str | int, Any, Any]]) -> Row
                 )
             if count == source.options.rows:
                 break
-            if len(block) * width > 1 << 20:
+            if len(block) * dim > 1 << 20:
                 yield np.stack(block)
                 block.clear()
         if block:

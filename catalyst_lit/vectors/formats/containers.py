@@ -32,9 +32,20 @@ from catalyst_lit.vectors.formats.fields import (
 )
 
 SAFETENSORS_TYPES = {
-    "F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "I64": "<i8", "I32": "<i4",
-    "I16": "<i2", "I8": "i1", "U64": "<u8", "U32": "<u4", "U16": "<u2", "U8": "u1", "BOOL": "?",
-}  # fmt: skip
+    "F64": "<f8",
+    "F32": "<f4",
+    "F16": "<f2",
+    "BF16": "<u2",
+    "I64": "<i8",
+    "I32": "<i4",
+    "I16": "<i2",
+    "I8": "i1",
+    "U64": "<u8",
+    "U32": "<u4",
+    "U16": "<u2",
+    "U8": "u1",
+    "BOOL": "?",
+}
 
 
 class Stored(NamedTuple):
@@ -49,15 +60,18 @@ class Stored(NamedTuple):
 
 
 def _chosen(
-    source: Source, arrays: dict[str, Stored], what: str, load: Callable[[str], Any],
+    source: Source,
+    arrays: dict[str, Stored],
+    what: str,
+    load: Callable[[str], Any],
     usual: str | None = None,
-) -> Rows:  # fmt: skip
-    """The vectors and the ids among a file's arrays."""
+) -> Rows:
+    """Return the vectors and the ids among a file's arrays."""
     matrices = [name for name, array in arrays.items() if array.is_matrix]
     if not matrices:
         shapes = ", ".join(f"{name!r} {array.shape}" for name, array in list(arrays.items())[:20])
         raise source.error(
-            f"it has no {what} of vectors{f', only {shapes}' * bool(shapes)}. "
+            f"it has no {what} of vectors{f', only {shapes}' if shapes else ''}. "
             "Give a file with one vector a row."
         )
     if (key := source.options.key) is None:
@@ -135,7 +149,7 @@ def _npz_member(source: Source, archive: zipfile.ZipFile, name: str) -> np.ndarr
 
 
 def safetensors_header(data: Any) -> tuple[dict[str, Any], int]:
-    """The JSON header of safetensors bytes, and where the tensors start."""
+    """Return the JSON header of safetensors bytes, and where the tensors start."""
     start = 8 + int.from_bytes(bytes(data[:8]), "little")
     if start > min(len(data), 100_000_000):
         raise ValueError("its header is incomplete")
@@ -235,9 +249,9 @@ def read_hdf5(source: Source) -> Rows:
             count = min(len(data), source.options.rows or len(data))
             if len(shape := data.shape + data.dtype.shape) == 1 or data.dtype.kind in "OS":
                 return data[:count]
-            source.check_width(width := shape[-1])
-            starts = range(0, count, step := BLOCK_VALUES // width)
-            return collect(data[i : min(i + step, count)].reshape(-1, width) for i in starts)
+            source.check_dim(dim := shape[-1])
+            starts = range(0, count, step := BLOCK_VALUES // dim)
+            return collect(data[i : min(i + step, count)].reshape(-1, dim) for i in starts)
 
         file.visititems(note)  # it follows no links, so nothing outside this file is opened
         published = all(name in arrays and arrays[name].is_matrix for name in ("train", "test"))

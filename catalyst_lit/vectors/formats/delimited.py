@@ -31,16 +31,16 @@ class SwallowedRows(CatalystError):
 def _fields(source: Source, names: list[str], sample: list[Record]) -> list[Field]:
     if not sample:
         raise source.error("it has a header and no rows. Give a file with vectors.")
-    width = Counter(len(cells) for _, cells, _ in sample).most_common(1)[0][0]
-    rows = [cells for _, cells, _ in sample if len(cells) == width]
-    if names and len(names) == width - 1 and any(row[-1] for row in rows):
+    dim = Counter(len(cells) for _, cells, _ in sample).most_common(1)[0][0]
+    rows = [cells for _, cells, _ in sample if len(cells) == dim]
+    if names and len(names) == dim - 1 and any(row[-1] for row in rows):
         names = ["", *names]  # R leaves out the name of the row names
-    if any(names[width:]):
-        raise source.error(f"its header has {len(names)} cells, its rows {width}. Repair it.")
-    names = ([name.removeprefix("# ") for name in names] + [""] * width)[:width]
-    while not any(row[width - 1] for row in rows) and not names[width - 1]:
-        width -= 1
-    return [Field.of(names[c], [row[c] for row in rows], as_text=True) for c in range(width)]
+    if any(names[dim:]):
+        raise source.error(f"its header has {len(names)} cells, its rows {dim}. Repair it.")
+    names = ([name.removeprefix("# ") for name in names] + [""] * dim)[:dim]
+    while not any(row[dim - 1] for row in rows) and not names[dim - 1]:
+        dim -= 1
+    return [Field.of(names[c], [row[c] for row in rows], as_text=True) for c in range(dim)]
 
 
 def _decimal(source: Source, cells: list[str], delimiter: str) -> str:
@@ -59,7 +59,7 @@ def _decimal(source: Source, cells: list[str], delimiter: str) -> str:
 
 
 def _refuse_columns_in_cell(source: Source, fields: list[Field], column: int) -> None:
-    """A vector without brackets may be several columns, which a wrong delimiter left together."""
+    """Refuse a vector without brackets that may be several columns, which a wrong delimiter left together."""
     own, before = fields[column], fields[column - 1].cells if column else []
     unsplit = len(fields) == 1 and source.options.delimiter and not own.name
     for mark in (mark for mark in ",;|\t" if mark in own.cells[0]):
@@ -76,7 +76,7 @@ class Table:
         self.source, self.dialect = source, dialect
         names, sample = split_header(source, dialect, first or dialect.sample(source))
         fields = _fields(source, names, sample)
-        self.first_line, self.width = sample[0].line, len(fields)
+        self.first_line, self.dim = sample[0].line, len(fields)
         self.layout = layout = find_layout(source, fields, "column", OWN_OPTIONS)
         if layout.in_cell and fields[layout.vector[0]].loose and not source.options.key:
             _refuse_columns_in_cell(source, fields, layout.vector[0])
@@ -98,7 +98,7 @@ class Table:
         return rows
 
     def _mark_of(self, cells: list[str]) -> str:
-        """The decimal mark of a payload column. Among commas, 1,5 is rather a list than a number."""
+        """Return the decimal mark of a payload column. Among commas, 1,5 is rather a list than a number."""
         numbers = [cell.strip() for cell in cells if not is_missing(cell.strip())]
         if not all(map(looks_numeric, numbers)) or self.source.options.decimal:
             return self.source.options.decimal or "."
@@ -107,7 +107,7 @@ class Table:
         return _decimal(self.source, numbers, self.dialect.delimiter)
 
     def _as_written(self, cells: list[str], lines: list[str]) -> list[str]:
-        """The cells with their own spaces. In a file that pads its cells, only quotes keep those."""
+        """Return the cells with their own spaces. In a file that pads its cells, only quotes keep those."""
         text, (delimiter, quoted) = "".join(lines), self.dialect
         if not self.others or delimiter == " ":
             return cells
@@ -141,9 +141,9 @@ class Table:
             yield place, vector, None if ids is None else cells[ids]
 
     def _vector(self, place: str, cells: list[str]) -> Any:
-        if len(cells) < self.width or any(cells[self.width :]):
+        if len(cells) < self.dim or any(cells[self.dim :]):
             raise self.source.error(
-                f"{place} has {filled(cells)} cells where the others have {self.width}. "
+                f"{place} has {filled(cells)} cells where the others have {self.dim}. "
                 "Repair the line; if it is the last, the file is cut off."
             )
         values = [cells[column] for column in self.layout.vector]
@@ -154,8 +154,8 @@ class Table:
         return values if "".join(values).isascii() else [v.replace("−", "-") for v in values]
 
     def _is_row(self, line: str) -> bool:
-        """Whether the line would be a row by itself, if quotes meant nothing."""
-        if line.count(self.dialect.delimiter) >= max(1, self.width - 1):
+        """Tell whether the line would be a row by itself, if quotes meant nothing."""
+        if line.count(self.dialect.delimiter) >= max(1, self.dim - 1):
             for _, cells, _ in self.dialect._replace(quoted=False).records([line]):
                 with contextlib.suppress(CatalystError):
                     return all(map(is_number, self._vector("", cells)))

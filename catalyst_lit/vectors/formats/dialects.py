@@ -26,7 +26,7 @@ class Dialect(NamedTuple):
     quoted: bool = True
 
     def records(self, lines: Iterable[str]) -> Iterator[Record]:
-        """The rows that are not empty. Spaces around cells mean nothing."""
+        """Return the rows that are not empty. Spaces around cells mean nothing."""
         taken: list[str] = []
 
         def taking() -> Iterator[str]:
@@ -45,7 +45,7 @@ class Dialect(NamedTuple):
                 yield Record(reader.line_num, self._joined(cells, "".join(own)), own)
 
     def _joined(self, cells: list[str], text: str) -> list[str]:
-        """With each list that was written without quotes as one cell."""
+        """Return the cells with each list that was written without quotes as one cell."""
         if "[" not in text:
             return cells
         joined, opened = [], None
@@ -70,7 +70,7 @@ class Dialect(NamedTuple):
         return sample
 
     def values_in(self, cells: list[str], whole_row: bool = True) -> float:
-        """How wide a vector the row seems to hold.
+        """Count the values of the vector that the row seems to hold.
 
         A vector without brackets counts a little less than columns do. Unless it may be the
         `whole_row`, it must be in quotes or beside other cells.
@@ -82,7 +82,7 @@ class Dialect(NamedTuple):
             elif found := sketch(cell, expected=True):
                 if not found.loose:
                     whole = "..." in cell or vector_in(cell) is not None
-                    widest = max(widest, found.width if whole else 0.25)
+                    widest = max(widest, found.dim if whole else 0.25)
                 elif whole_row or self.delimiter in cell or sum(map(bool, cells)) > 1:
                     widest = max(widest, self._loose_values(cell) - 0.5)
         return max(numbers, widest)
@@ -102,7 +102,7 @@ DIALECTS = (Dialect("\t"), UNQUOTED_TABS, *map(Dialect, ";|, "))
 
 
 def choose_dialect(source: Source) -> Dialect:
-    """One whose header fits the rows, or else the first that shows the widest vectors."""
+    """Choose a dialect whose header fits the rows, or else the first that shows the longest vectors."""
     first = next((line for line in read_lines(source) if line.strip()), "")
     hint = re.fullmatch(r'sep=([^"\n])\n', first)
     if delimiter := source.options.delimiter or (hint and hint[1]):
@@ -112,9 +112,9 @@ def choose_dialect(source: Source) -> Dialect:
 
     def fit(dialect: Dialect) -> tuple[bool, float]:
         rows = [cells for _, cells, _ in dialect.sample(source, TRIAL_ROWS)] or [[]]
-        width = sum(dialect.values_in(cells, whole_row=False) for cells in rows) / len(rows)
+        dim = sum(dialect.values_in(cells, whole_row=False) for cells in rows) / len(rows)
         regular = len(set(map(len, rows))) == 1 < len(rows[0]) and dialect.delimiter != " "
         named = all(map(NAME.fullmatch, rows[0]))
-        return regular and named and width > 0, width
+        return regular and named and dim > 0, dim
 
     return max(DIALECTS, key=fit)

@@ -43,22 +43,22 @@ def named_as_id(name: str) -> bool:
 class Field:
     name: str  # with dots if it is nested; empty if it has none
     kind: str
-    width: int = 0  # of its vectors
+    dim: int = 0  # of its vectors
     whole: bool = False  # its numbers are all whole
     loose: bool = False  # nothing but its numbers says that it is a vector
     cells: Sequence[Any] = ()  # the first few
 
     @classmethod
     def of(cls, name: str, cells: Sequence[Any], *, as_text: bool = False) -> Field:
-        """It is of the kind of most of its cells. In a table, all cells come `as_text`."""
+        """Describe a field by the kind of most of its cells. In a table, all cells come `as_text`."""
         present = [cell for cell in cells if not is_missing(cell)]
         varied = len({cell for cell in present if isinstance(cell, str)}) >= LEAST_ROWS
         expected = varied or named_as_vector(name)
         sketches = [found for cell in present if (found := sketch(cell, expected))]
         if 2 * len(sketches) > len(present):
-            widths, wholes, loose = zip(*sketches, strict=True)
-            width = Counter(widths).most_common(1)[0][0]
-            return cls(name, VECTOR, width, all(wholes), all(loose), cells)
+            dims, wholes, loose = zip(*sketches, strict=True)
+            dim = Counter(dims).most_common(1)[0][0]
+            return cls(name, VECTOR, dim, all(wholes), all(loose), cells)
         numbers = [c for c in present if (looks_numeric(c) if as_text else type(c) in (int, float))]
         if 2 * len(numbers) < len(present) or not (present or as_text):
             return cls(name, TEXT, cells=cells)
@@ -66,31 +66,31 @@ class Field:
 
     @classmethod
     def of_blobs(cls, name: str, cells: Sequence[bytes | None]) -> Field:
-        """A hash or a UUID is bytes too, so short ones need the name of a vector."""
+        """Describe a field of bytes. A hash or a UUID is bytes too, so short ones need the name of a vector."""
         present, least = list(filter(None, cells)), 1 if named_as_vector(name) else SURE_FLOATS
-        widths = [
+        dims = [
             len(row)
             for cell in present
             if (row := vector_in(cell)) is not None and len(row) >= least
         ]
-        if 2 * len(widths) <= len(present):
+        if 2 * len(dims) <= len(present):
             return cls(name, TEXT)
-        return cls(name, VECTOR, Counter(widths).most_common(1)[0][0], cells=cells)
+        return cls(name, VECTOR, Counter(dims).most_common(1)[0][0], cells=cells)
 
     def beats(self, other: Field) -> bool:
-        """Whether the other can be left unread without asking."""
+        """Tell whether the other can be left unread without asking."""
         if named_as_vector(other.name):
             return False
         if named_as_vector(self.name):
-            return other.whole or other.width < self.width
-        return other.loose and other.width < self.width and (other.whole or not self.whole)
+            return other.whole or other.dim < self.dim
+        return other.loose and other.dim < self.dim and (other.whole or not self.whole)
 
     def shown(self, position: int) -> str:
         return repr(self.name) if self.name else str(position)
 
 
 def as_whole(cell: Any) -> int | None:
-    """The whole number that a cell holds, also if it is written as 3.0 or 3e+00."""
+    """Return the whole number that a cell holds, also if it is written as 3.0 or 3e+00."""
     try:
         value = float(cell.replace(",", ".") if isinstance(cell, str) else cell)
     except (ValueError, TypeError, OverflowError):
@@ -99,7 +99,7 @@ def as_whole(cell: Any) -> int | None:
 
 
 def position_of(asked: str, names: Sequence[str]) -> int | None:
-    """By name, or else by position from 0."""
+    """Find a field by its name, or else by its position from 0."""
     if names.count(asked) == 1:
         return names.index(asked)
     return int(asked) if asked.isdecimal() and int(asked) < len(names) else None
@@ -110,7 +110,7 @@ def listed(names: Sequence[str]) -> str:
 
 
 def positions(source: Source, setting: str, names: Sequence[str], what: str) -> list[int]:
-    """The fields that `id_column` or `skip_columns` lists."""
+    """Return the fields that `id_column` or `skip_columns` lists."""
     asked, found = getattr(source.options, setting), []
     for item in [] if asked in (None, "none") else [asked] if asked in names else asked.split(","):
         if (position := position_of(item, names)) is None:
@@ -123,7 +123,7 @@ def positions(source: Source, setting: str, names: Sequence[str], what: str) -> 
 
 
 def choose_vectors(source: Source, candidates: dict[int, Field], what: str, fix: str = "") -> int:
-    """The position of the one that beats all others. `fix` is another way to settle it."""
+    """Return the position of the candidate that beats all others. `fix` is another way to settle it."""
     left = {c: f for c, f in candidates.items() if not (f.whole and TOKENS_NAME.search(f.name))}
     left = {c: f for c, f in left.items() if not named_as_id(f.name)} or left
     best = [c for c, f in left.items() if all(c == d or f.beats(g) for d, g in left.items())]
@@ -131,7 +131,7 @@ def choose_vectors(source: Source, candidates: dict[int, Field], what: str, fix:
         return best[0]
     shown = list(candidates.items())[:20]
     found = ", ".join(f.shown(c) for c, f in shown)
-    found += f" ({', '.join(str(f.width) for _, f in shown)} wide)"
+    found += f" (of dimensions {', '.join(str(f.dim) for _, f in shown)})"
     problem = f"more than one {what} holds vectors" if left else "its lists look like token ids"
     raise source.error(f"{problem}: {found}. Choose with {option('key')}{fix}.")
 
@@ -144,7 +144,7 @@ def no_such_key(source: Source, names: Sequence[str], what: str) -> Exception:
 
 
 def choose_ids(fields: dict[int, Field], beside: str, index: str = "") -> tuple[int | None, bool]:
-    """The position of the ids, and whether that is only a guess.
+    """Return the position of the ids, and whether that is only a guess.
 
     They stand `beside` that field, or in an object around it. `index` names pandas's, if it is known.
     """
@@ -174,7 +174,7 @@ def choose_ids(fields: dict[int, Field], beside: str, index: str = "") -> tuple[
 
 
 def numbers_rows(cells: Sequence[Any]) -> bool:
-    """Whether they count in either direction, from any start. Over many rows they may skip numbers."""
+    """Tell whether the cells count in either direction, from any start. Over many rows they may skip numbers."""
     values: list[Any] = list(map(as_whole, cells))
     if None in values or len(values) <= LEAST_ROWS:
         return False

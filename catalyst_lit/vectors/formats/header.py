@@ -15,14 +15,14 @@ INTEGER = re.compile(r"[-+]?\d{1,30}")
 
 
 def filled(cells: list[str]) -> int:
-    """The length of a row without its empty cells at the end."""
+    """Return the length of a row without its empty cells at the end."""
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
 def split_header(
     source: Source, dialect: Dialect, sample: list[Record]
 ) -> tuple[list[str], list[Record]]:
-    """The names, if there are any, and the rows. Lines above them are a title."""
+    """Return the names, if there are any, and the rows. Lines above them are a title."""
     values = [0 if _is_comment(r) else dialect.values_in(r.cells) for r in sample]
     if not any(values):  # broken vectors still show where the rows start
         values = [any(map(sketch, cells)) for _, cells, _ in sample]
@@ -63,20 +63,23 @@ def _is_comment(record: Record) -> bool:
 
 
 def _names_too_few(names: list[str]) -> bool:
-    """As id,score,embedding does above vectors without quotes: the score would join them."""
+    """Tell whether a header has too few names, as id,score,embedding has above vectors without quotes."""
     return len(names) > 2 and any(map(named_as_vector, names)) and all(map(str.isidentifier, names))
 
 
 def _spans(names: list[str], row: list[str]) -> bool:
-    width = filled(row)
-    return sum(map(bool, names)) >= max(width - 1, min(width, 2)) or (
-        len(names) >= width > 1 and bool(names[width - 1])
+    dim = filled(row)
+    return sum(map(bool, names)) >= max(dim - 1, min(dim, 2)) or (
+        len(names) >= dim > 1 and bool(names[dim - 1])
     )
 
 
 def _first_row(source: Source, sample: list[Record], first: int) -> int:
-    """Where the rows start. `first` is the first line with a vector; rows that lack theirs may
-    stand above it. So this walks upwards until a line is a header or a title."""
+    """Find where the rows start.
+
+    `first` is the first line with a vector; rows that lack theirs may stand above it. So this walks
+    upwards until a line is a header or a title.
+    """
     row, above = sample[first].cells, [cells for _, cells, _ in sample[:first]]
     vector_columns = [c for c, cell in enumerate(row) if sketch(cell, expected=True)]
     vector_columns = vector_columns or [c for c, cell in enumerate(row) if looks_numeric(cell)][-1:]

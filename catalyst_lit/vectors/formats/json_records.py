@@ -60,7 +60,7 @@ def _documents(source: Source) -> Iterator[Document]:
 
 
 def _items(value: Any) -> list[Any] | None:
-    """The records of a whole document that is an array, or some form of a table."""
+    """Return the records of a whole document that is an array, or some form of a table."""
     if _holds_cells(value):
         return value
     if not isinstance(value, dict) or not value:
@@ -92,12 +92,12 @@ def _is_column_of_vectors(cells: list[Any]) -> bool:
 
 
 def _holds_cells(value: Any) -> bool:
-    """A list of objects, vectors or texts, and not one vector."""
+    """Tell whether a value is a list of objects, vectors or texts, and not one vector."""
     return isinstance(value, list) and bool(value) and not has_values(value)
 
 
 def _at(value: Any, path: KeyPath) -> list[Any]:
-    """The values at a path: one for each object of a list on the way. None where one lacks it."""
+    """Return the values at a path: one for each object of a list on the way. It is None where one lacks it."""
     if not path:
         return [value]
     if _holds_cells(value):
@@ -106,7 +106,7 @@ def _at(value: Any, path: KeyPath) -> list[Any]:
 
 
 def _sample(source: Source, documents: list[Document]) -> dict[KeyPath, list[Any]]:
-    """The first cells of every field."""
+    """Return the first cells of every field."""
     cells: dict[KeyPath, list[Any]] = {}
 
     def walk(value: Any, path: KeyPath) -> None:
@@ -140,7 +140,7 @@ def _first(documents: Iterator[Document]) -> list[Document]:
 
 
 def _entries(documents: Iterable[Document], path: KeyPath) -> Iterator[Document]:
-    """For a key that ends in *: each entry of an object is a row, and its name is the id."""
+    """Yield rows for a key that ends in *: each entry of an object is a row, and its name is the id."""
     for place, value in documents:
         for found in _at(value, path):
             entries = found.items() if isinstance(found, dict) else [(None, found)]
@@ -176,7 +176,7 @@ def read_json(source: Source) -> Rows:
 
 
 def _beside(value: Any, path: KeyPath, name: str = "") -> list[dict[str, Any]]:
-    """For each value of `_at`, the other fields of the objects that it lies in."""
+    """Return, for each value of `_at`, the other fields of the objects that it lies in."""
     if path and _holds_cells(value):
         return [found for item in value for found in _beside(item, path, name)]
     if not (path and isinstance(value, dict)):
@@ -187,7 +187,7 @@ def _beside(value: Any, path: KeyPath, name: str = "") -> list[dict[str, Any]]:
 
 
 class _Rows:
-    """`matrices` says that a list of vectors is a list of rows, and not one text's tokens."""
+    """The rows of a JSON file. `matrices` says that a list of vectors is rows, and not one text's tokens."""
 
     def __init__(
         self, source: Source, paths: list[KeyPath], layout: Layout, matrices: bool

@@ -45,7 +45,7 @@ def stem_of(name: str) -> str:
 def find_layout(
     source: Source, fields: Sequence[Field], what: str, uses: Collection[str] = (), index: str = ""
 ) -> Layout:
-    """It also settles the source's account. `uses` are the options that the format itself took."""
+    """Find the vectors and the ids, and settle the source's account. The format itself took the options `uses`."""
     names, key = [field.name for field in fields], source.options.key
     asked_id = positions(source, "id_column", names, what)[:1]
     skipped = positions(source, "skip_columns", names, what)
@@ -76,7 +76,7 @@ def find_layout(
 
 
 def _keyed(key: str, fields: Sequence[Field]) -> int | None:
-    """The field of that name or position, or the only one with vectors inside it."""
+    """Return the field of that name or position, or the only one with vectors inside it."""
     if (position := position_of(key, [field.name for field in fields])) is not None:
         return position
     inside = [c for c, f in enumerate(fields) if f.kind == VECTOR and f.name.startswith(f"{key}.")]
@@ -86,17 +86,17 @@ def _keyed(key: str, fields: Sequence[Field]) -> int | None:
 def _cell_column(
     source: Source, free: dict[int, Field], numbers: _Numbers, what: str
 ) -> int | None:
-    """None if the vector is in the columns of numbers."""
+    """Return the column whose cells hold the vectors, or None if they are in the columns of numbers."""
     candidates = {c: field for c, field in free.items() if field.kind == VECTOR}
     if not candidates:  # one that has the name of a vector is read, and its first bad cell is named
         named = [c for c, f in free.items() if f.kind == TEXT and named_as_vector(f.name)]
         return named[0] if named and not numbers.series else None
     if not (rival := numbers.as_rival(candidates.values())):
-        many = len(candidates) > 2 and len({field.width for field in candidates.values()}) == 1
-        each = ", or set it to * if each is a row" * (many and what == "field")
+        many = len(candidates) > 2 and len({field.dim for field in candidates.values()}) == 1
+        each = ", or set it to * if each is a row" if many and what == "field" else ""
         return choose_vectors(source, candidates, what, each)
     others = ",".join(field.name or str(c) for c, field in candidates.items())
-    fix = f", or read the {rival.width} {what}s with {option('skip_columns')} set to {others}"
+    fix = f", or read the {rival.dim} {what}s with {option('skip_columns')} set to {others}"
     chosen = choose_vectors(source, candidates | {-1: rival}, what, fix)
     return None if chosen == -1 else chosen
 
@@ -136,7 +136,7 @@ class _Numbers:
         self.series = [c for c in self.free if stem_of(fields[c].name) == stem]
 
     def as_rival(self, cells: Collection[Field]) -> Field | None:
-        """As a vector that could be meant instead of one in a cell."""
+        """Describe these columns as a vector that could be meant instead of one in a cell."""
         columns = [self.fields[c] for c in self.series or self.numeric]
         whole = all(column.whole for column in columns)
         marked = any(named_as_vector(f.name) or (whole and not f.loose) for f in cells)
@@ -173,7 +173,7 @@ class _Numbers:
         return all(self.fields[c].whole for c in columns)
 
     def _odd(self) -> list[int]:
-        """Those that do not look like part of the vector."""
+        """Return the columns that do not look like part of the vector."""
         fields, numeric = self.fields, self.numeric
         counting = [c for c in numeric if fields[c].whole and numbers_rows(fields[c].cells)]
         counting *= 2 * len(counting) < len(numeric)  # if most count, they are the vectors
@@ -210,7 +210,7 @@ class _Numbers:
 
 
 def holds_values(texts: Sequence[object], values: Sequence[object], at_end: bool = True) -> bool:
-    """Whether most of the `texts` beside a vector end, or start, with a value like its own."""
+    """Tell whether most of the `texts` beside a vector end, or start, with a value like its own."""
     sizes = [abs(float(value)) for value in values if is_number(value)]  # type: ignore[arg-type]
     largest, joined = LIKE_THE_VALUES * max(sizes, default=0), 0
     for text in (text.strip("[](){}\"';,| ") for text in map(str, texts)):

@@ -30,11 +30,11 @@ class Cell(str):
 
 
 class CommaCell(Cell):
-    """One whose decimal mark is a comma."""
+    """A cell whose decimal mark is a comma."""
 
 
 def other_columns(source: Source, fields: Sequence[Field], layout: Layout) -> list[int]:
-    """All but the vectors, other embeddings and the ids. Ids that were only guessed stay."""
+    """Return all columns but the vectors, other embeddings and the ids. Ids that were only guessed stay."""
     has_names = any(field.name for field in fields)
     ids = layout.ids if source.wants_ids and not source.account.ids_guessed else None
     return [
@@ -48,7 +48,7 @@ def other_columns(source: Source, fields: Sequence[Field], layout: Layout) -> li
 
 
 def as_number(value: int | float | decimal.Decimal) -> int | float | None:
-    """As a float or an integer of 64 bits, or None if neither has all its digits."""
+    """Convert a value to a float or an integer of 64 bits, or return None if neither has all its digits."""
     if isinstance(value, float):
         return value
     if isinstance(value, decimal.Decimal) and "." in f"{value:f}":
@@ -60,7 +60,7 @@ def as_number(value: int | float | decimal.Decimal) -> int | float | None:
 
 
 def as_json(value: Any, nested: bool = False) -> Any:
-    """A typed value in the types of JSON. A number of a column of its own waits for column_types.py."""
+    """Return a typed value in the types of JSON. A number of a column of its own waits for column_types.py."""
     if isinstance(value, int | decimal.Decimal) and nested:
         return str(value) if (number := as_number(value)) is None else number
     if isinstance(value, float) and not math.isfinite(value):
@@ -81,7 +81,7 @@ def as_json(value: Any, nested: bool = False) -> Any:
 def from_columns(
     source: Source, names: Sequence[str], columns: Sequence[Sequence[Any]]
 ) -> list[dict[str, Any]]:
-    """An empty cell leaves its key out."""
+    """Make payloads from columns. An empty cell leaves its key out."""
     if len(set(names)) < len(names):
         raise source.error("two of its columns have the same name. Rename one.")
     return [
@@ -112,7 +112,7 @@ def payload_of(fields: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def partition_values(path: Path) -> dict[str, Cell]:
-    """The columns that a file has from its folders, such as year=2024."""
+    """Return the columns that a file has from its folders, such as year=2024."""
     folders = itertools.takewhile(
         PARTITION.fullmatch, (own.name for own in path.absolute().parents)
     )
@@ -121,11 +121,11 @@ def partition_values(path: Path) -> dict[str, Cell]:
 
 
 def summary(payloads: Sequence[dict[str, Any]]) -> str:
-    """Each key with the kind of its first value, so that the user knows what to filter by."""
+    """Return each key with the kind of its first value, so that the user knows what to filter by."""
     kinds = {str: "text", int: "numbers", float: "numbers", bool: "true or false", list: "lists"}
     first: dict[str, str] = {}
     for payload in payloads:
         for key in (key for key in payload if key not in first and payload[key] is not None):
             first[key] = kinds.get(type(payload[key]), "objects")
     shown = [f"{key!r} ({kind})" for key, kind in first.items()]
-    return f"Payloads: {', '.join(shown[:20]) or 'none'}{' and more' * bool(shown[20:])}."
+    return f"Payloads: {', '.join(shown[:20]) or 'none'}{' and more' if shown[20:] else ''}."

@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 
-from catalyst_lit.vectors.arrays import MAX_WIDTH, raw_blocks
+from catalyst_lit.vectors.arrays import MAX_INPUT_DIM, raw_blocks
 from catalyst_lit.vectors.formats.common import Rows, Source, option
 
 VECS: dict[str, np.dtype] = {
@@ -29,7 +29,7 @@ def _words(source: Source, offset: int) -> tuple[int, int]:
 
 
 def matching_formats(source: Source) -> list[str]:
-    """The formats whose layout explains the file's size exactly."""
+    """Return the formats whose layout explains the file's size exactly."""
     first, second = _words(source, 0)
     found = [
         f
@@ -52,39 +52,39 @@ def refuse_if_misnamed(source: Source) -> None:
 
 
 def read_vecs(source: Source) -> Rows:
-    """Each row: int32 width, then the values."""
+    """Read a file in which each row is an int32 dimension and then the values."""
     refuse_if_misnamed(source)
-    dtype, width = VECS[source.format], _words(source, 0)[0]
-    if not 0 < width <= MAX_WIDTH:
+    dtype, dim = VECS[source.format], _words(source, 0)[0]
+    if not 0 < dim <= MAX_INPUT_DIM:
         raise source.error(
-            f"it is not .{source.format}: it claims rows {width} wide. Check its format."
+            f"it is not .{source.format}: it claims rows of dimension {dim}. Check its format."
         )
-    row_bytes = 4 + width * dtype.itemsize
+    row_bytes = 4 + dim * dtype.itemsize
     count, rest = divmod(source.size, row_bytes)
     wanted = source.options.rows or count + 1
     if rest and count < wanted:
         raise source.cut_off(f"it ends {rest} bytes into row {count}")
     rows = np.memmap(source.path, np.uint8, "r", shape=(min(count, wanted), row_bytes))
     for block in raw_blocks(rows):
-        if (block[:, :4].view("<u4") != width).any():
+        if (block[:, :4].view("<u4") != dim).any():
             raise source.error(
-                f"not all rows are {width} wide, so it is damaged or not .{source.format}. "
-                "Write it again with one width."
+                f"not all rows have dimension {dim}, so it is damaged or not .{source.format}. "
+                "Write it again with one dimension."
             )
     return Rows(rows[:, 4:].view(dtype))
 
 
 def read_bin(source: Source) -> Rows:
-    """uint32 count, uint32 width, then the rows."""
+    """Read a file of a uint32 count, a uint32 dimension, and then the rows."""
     refuse_if_misnamed(source)
-    dtype, (count, width) = BINS[source.format], _words(source, 0)
+    dtype, (count, dim) = BINS[source.format], _words(source, 0)
     if source.size < 8:
         raise source.cut_off("not even its header is whole")
-    if not 0 < width <= MAX_WIDTH:
+    if not 0 < dim <= MAX_INPUT_DIM:
         raise source.error(
-            f"it is not .{source.format}: it claims rows {width} wide. Check its format."
+            f"it is not .{source.format}: it claims rows of dimension {dim}. Check its format."
         )
-    row_bytes, wanted = width * dtype.itemsize, min(count, source.options.rows or count)
+    row_bytes, wanted = dim * dtype.itemsize, min(count, source.options.rows or count)
     if source.size < 8 + wanted * row_bytes:
         raise source.cut_off(f"it holds {(source.size - 8) // row_bytes} of its {count} rows")
     has_distances = source.format == "ibin" and source.size == 8 + 2 * count * row_bytes
@@ -93,4 +93,4 @@ def read_bin(source: Source) -> Rows:
             f"it is longer than the {count} rows of its header, so it is damaged or not "
             f".{source.format}. Write it again, or set {option('format')}."
         )
-    return Rows(np.memmap(source.path, dtype, "r", 8, (wanted, width)))
+    return Rows(np.memmap(source.path, dtype, "r", 8, (wanted, dim)))

@@ -11,7 +11,7 @@ MAX_LINE, SAMPLE_CHARACTERS = 1 << 24, 1 << 19
 
 
 def read_lines(source: Source, longest: int = MAX_LINE) -> Iterator[str]:
-    """Every line, ending in \\n. Bytes outside the encoding survive as lone surrogates: they do no
+    """Yield every line, ending in \\n. Bytes outside the encoding survive as lone surrogates: they do no
     harm in a column that is not read, and they are refused in ids."""
     with source.path.open("rb") as raw:
         encoding = source.options.encoding or json.detect_encoding(raw.read(4))
@@ -29,7 +29,7 @@ def read_lines(source: Source, longest: int = MAX_LINE) -> Iterator[str]:
 
 
 def take_sample(lines: Iterable[str]) -> list[str]:
-    """The first lines, which the layout is worked out from."""
+    """Return the first lines, which the layout is worked out from."""
     sample, size = [], 0
     for line in lines:
         if line.strip():

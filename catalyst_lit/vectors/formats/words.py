@@ -31,30 +31,31 @@ def _trailing_numbers(tokens: list[str]) -> int:
 
 
 def _settle(source: Source) -> bool:
-    """Whether the words are wanted as ids."""
+    """Tell whether the words are wanted as ids."""
     asked = source.options.id_column
     source.settle(
-        ["encoding", *["id_column"] * (asked == "0")], ids="its words" * (asked != "none")
+        ["encoding", "id_column"] if asked == "0" else ["encoding"],
+        ids="" if asked == "none" else "its words",
     )
     return asked != "none"
 
 
-def _is_mixed(body: list[list[str]], width: int) -> bool:
-    """Whether the words hold a value, or a column of counts stands before the vectors."""
-    rows = [tokens for tokens in body if len(tokens) > width]
-    values = [value for tokens in rows for value in tokens[-width:]]
-    counts = {as_whole(tokens[-width]) for tokens in rows}
+def _is_mixed(body: list[list[str]], dim: int) -> bool:
+    """Tell whether the words hold a value, or a column of counts stands before the vectors."""
+    rows = [tokens for tokens in body if len(tokens) > dim]
+    values = [value for tokens in rows for value in tokens[-dim:]]
+    counts = {as_whole(tokens[-dim]) for tokens in rows}
     has_counts = len(counts) >= LEAST_ROWS and None not in counts and None in map(as_whole, values)
-    return has_counts or holds_values([tokens[-width - 1] for tokens in rows], values)
+    return has_counts or holds_values([tokens[-dim - 1] for tokens in rows], values)
 
 
 def read_words(source: Source) -> Rows:
-    """A .txt file that turns out to hold no words is read as a table."""
+    """Read a text file of words and their vectors. A .txt file that holds no words is read as a table."""
     source.account.typed_ids = False
     sample = [tokens for tokens in map(_tokens, take_sample(read_lines(source))) if tokens]
     counts = Counter(filter(None, map(_trailing_numbers, sample[1:] or sample)))
-    usual = min(counts, key=lambda width: (-counts[width], width), default=0)
-    # Lines above the first vector: a title, and word2vec's "count width".
+    usual = min(counts, key=lambda dim: (-counts[dim], dim), default=0)
+    # Lines above the first vector: a title, and word2vec's "count dimension".
     top = list(itertools.takewhile(lambda t: _trailing_numbers(t) <= min(usual - 1, 1), sample))
     body = sample[len(top) :]
     declared = top[-1] if top and len(top[-1]) == 2 and "".join(top[-1]).isdecimal() else None
@@ -65,10 +66,10 @@ def read_words(source: Source) -> Rows:
     as_table = not usual or tabular or not (declared or (worded and not _is_mixed(body, usual)))
     if source.format == "txt" and as_table:
         return read_table(source)
-    width = int(declared[1]) if declared else usual
-    if not usual or width != usual:
+    dim = int(declared[1]) if declared else usual
+    if not usual or dim != usual:
         raise source.error(
-            f"its lines end in {usual} numbers{f', its header says {width}' if declared else ''}. "
+            f"its lines end in {usual} numbers{f', its header says {dim}' if declared else ''}. "
             "Each line should be a word and then its vector."
         )
 
@@ -78,12 +79,12 @@ def read_words(source: Source) -> Rows:
         lines = ((n, line, _tokens(line)) for n, line in enumerate(read_lines(source), 1))
         filled = (entry for entry in lines if entry[2])
         for number, line, tokens in itertools.islice(filled, len(top), None):
-            word = tokens[:-width]
+            word = tokens[:-dim]
             if not word or (word[1:] and STRAY_VALUE.fullmatch(word[-1])):
                 if not line.endswith("\n") and not word:
                     raise source.cut_off(f"line {number} is incomplete")
-                raise source.error(f"line {number} is not a word and {width} numbers. Repair it.")
-            yield f"line {number}", tokens[-width:], " ".join(word) if with_ids else None
+                raise source.error(f"line {number} is not a word and {dim} numbers. Repair it.")
+            yield f"line {number}", tokens[-dim:], " ".join(word) if with_ids else None
 
     rows = gather(source, records())
     if declared and len(rows.vectors) != min(
@@ -97,7 +98,7 @@ def read_words(source: Source) -> Rows:
 
 
 def read_binary_words(source: Source) -> Rows:
-    """word2vec's .bin: a line with the count and the width, then each word, a space and float32s."""
+    """Read word2vec's .bin: a line with the count and the dimension, then each word, a space and float32s."""
     source.account.typed_ids = False
     with source.path.open("rb") as file:
         data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -107,9 +108,9 @@ def read_binary_words(source: Source) -> Rows:
             "it is not word2vec's binary format, and other .bin files do not say what they hold. "
             f"Save the vectors as .npy, or set {option('format')}."
         )
-    count, width = int(header[1]), int(header[2])
-    source.check_width(width)
-    if re.match(rb"[^ ]+( [-+.\deE]+){%d} ?\r?\n" % width, data[header.end() : 1 << 22]):
+    count, dim = int(header[1]), int(header[2])
+    source.check_dim(dim)
+    if re.match(rb"[^ ]+( [-+.\deE]+){%d} ?\r?\n" % dim, data[header.end() : 1 << 22]):
         return read_words(source)
     with_ids, encoding = _settle(source), source.options.encoding or "utf-8"
 
@@ -117,12 +118,12 @@ def read_binary_words(source: Source) -> Rows:
         at = header.end()
         for number in range(1, count + 1):
             start = data.find(b" ", at, at + LONGEST_WORD) + 1
-            if not start or start + 4 * width > len(data):
+            if not start or start + 4 * dim > len(data):
                 raise source.cut_off(f"it holds {number - 1} of its {count} words")
             word = data[at : start - 1].removeprefix(b"\n").decode(encoding, "surrogateescape")
             if "\0" in word:
                 raise ValueError(f"word {number} is not text")
-            at = start + 4 * width
+            at = start + 4 * dim
             yield f"word {number}", np.frombuffer(data[start:at], "<f4"), word if with_ids else None
         if data[at : at + 2] not in (b"", b"\n"):
             raise ValueError(f"more data follows its {count} words")

@@ -19,7 +19,7 @@ namespace staged {
 // A term is a float, whose lowest byte is also the first stage's gain.
 constexpr std::size_t kBlock = 16;
 constexpr std::size_t kCellsPerPanel = 64;
-constexpr int kDigit = 64;  // a query meets the centres as two digits of this base
+constexpr int kDigit = 64;  // a query meets the centroids as two digits of this base
 constexpr int kTableZero = 63;  // a table's bytes lie within so much of it, so two of them fit a byte
 constexpr std::int32_t kNever = std::numeric_limits<std::int32_t>::max();  // the key of what cannot be found
 
@@ -41,9 +41,9 @@ struct Kernel {
   float (*set_levels)(const float* values, std::size_t n, float top, std::uint16_t* levels);
   // A panel's signed bytes go by four axes, cell, and axis of the four. `digits` has the high ones, then the
   // low ones, all below 128. The sums may wrap.
-  void (*centre_products)(const std::uint8_t* panels, std::size_t n_panels, const std::uint8_t* digits, std::size_t width,
+  void (*centroid_products)(const std::uint8_t* panels, std::size_t n_panels, const std::uint8_t* digits, std::size_t width,
                           std::int32_t* sums);
-  // Writes the query's product with each word, as floats and as bytes. Returns the bytes' unit.
+  // Writes the query's product with each codeword, as floats and as bytes. Returns the bytes' unit.
   float (*fill_tables)(const First& first, const float* query, float* products, std::uint8_t* bytes);
   // Writes a key for each listing of n blocks: the better its score, the smaller. Meanwhile it fetches as
   // many blocks from `ahead`, up to `ahead_end`.

@@ -19,7 +19,7 @@ float set_levels(const float* __restrict values, std::size_t n, float top, std::
   return largest / top;
 }
 
-void centre_products(const std::uint8_t* panels, std::size_t n_panels, const std::uint8_t* digits, std::size_t width,
+void centroid_products(const std::uint8_t* panels, std::size_t n_panels, const std::uint8_t* digits, std::size_t width,
                      std::int32_t* __restrict sums) {
   constexpr int kLanes = kBytes / 4, kVectors = std::min<int>(4, kCellsPerPanel / kLanes);
   for (std::size_t panel = 0; panel < n_panels; ++panel, panels += kCellsPerPanel * width)
@@ -47,10 +47,10 @@ float fill_tables(const First& first, const float* query, float* __restrict prod
   std::fill_n(products, n, 0.f);
   for (std::size_t axis = 0; axis < first.dim; ++axis) {
     float* __restrict own = products + first.nibbles[axis] * kEntries;
-    const float* __restrict words = &first.words[axis * kEntries];
+    const float* __restrict codewords = &first.codewords[axis * kEntries];
     const float value = query[axis];
 #pragma GCC unroll 1
-    for (std::size_t e = 0; e < kEntries; ++e) own[e] += value * words[e];
+    for (std::size_t e = 0; e < kEntries; ++e) own[e] += value * codewords[e];
   }
   const float largest = largest_of(products, n), scale = kTableZero / largest;
   for (std::size_t i = 0; i < n; ++i) bytes[i] = static_cast<std::uint8_t>(rounded(products[i] * scale) + kTableZero);
@@ -219,4 +219,4 @@ std::int64_t second_product(const Second& second, const std::uint16_t* weights, 
   return total + total_of(sums);
 }
 
-constexpr Kernel kLoops = {set_levels, centre_products, fill_tables, scan, smallest, second_product};
+constexpr Kernel kLoops = {set_levels, centroid_products, fill_tables, scan, smallest, second_product};

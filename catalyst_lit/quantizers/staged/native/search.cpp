@@ -37,31 +37,31 @@ void keep_only(std::int32_t* keys, std::int32_t begin, std::int32_t end) {
   for (std::int32_t i = 0; i < std::int32_t{kBlock}; ++i) keys[i] = (i >= begin) & (i < end) ? keys[i] : kNever;
 }
 
-std::int32_t cell_of(const Part& part, std::size_t n_cells, std::int64_t row) {
+std::int32_t cell_of(const Segment& segment, std::size_t n_cells, std::int64_t row) {
   std::size_t cell = 0;
-  for (std::size_t left = n_cells; left > 1; left -= left / 2) cell += part.offsets[cell + left / 2] <= row ? left / 2 : 0;
+  for (std::size_t left = n_cells; left > 1; left -= left / 2) cell += segment.offsets[cell + left / 2] <= row ? left / 2 : 0;
   return std::int32_t(cell);
 }
 
 }  // namespace
 
-Lists::Lists(const Code& code, const Part& part) {
+Lists::Lists(const Code& code, const Segment& segment) {
   const std::size_t n_lists = std::max<std::size_t>(code.n_cells, 1), head = rounded_up(2 * (n_lists + 1) * sizeof(std::int64_t), 64);
-  check(part.size >= head && reinterpret_cast<std::uintptr_t>(part.codes) % alignof(std::int64_t) == 0);
-  guest_starts = reinterpret_cast<const std::int64_t*>(part.codes);
-  n_guests = guest_starts[n_lists];
-  check(n_guests <= part.count);
-  const std::size_t listed = rounded_up(part.count + n_guests, kBlock) / kBlock * block_bytes(code.first->size);
-  check(part.size == head + listed + n_guests * sizeof(std::uint32_t) + part.count * code.rest_bytes() + sizeof(std::uint64_t));
-  blocks = part.codes + head;
-  guests = reinterpret_cast<const std::uint32_t*>(blocks + listed);
-  rests = blocks + listed + n_guests * sizeof(std::uint32_t);
+  check(segment.size >= head && reinterpret_cast<std::uintptr_t>(segment.codes) % alignof(std::int64_t) == 0);
+  spill_starts = reinterpret_cast<const std::int64_t*>(segment.codes);
+  n_spilled = spill_starts[n_lists];
+  check(n_spilled <= segment.count);
+  const std::size_t listed = rounded_up(segment.count + n_spilled, kBlock) / kBlock * block_bytes(code.first->size);
+  check(segment.size == head + listed + n_spilled * sizeof(std::uint32_t) + segment.count * code.rest_bytes() + sizeof(std::uint64_t));
+  blocks = segment.codes + head;
+  spilled = reinterpret_cast<const std::uint32_t*>(blocks + listed);
+  rests = blocks + listed + n_spilled * sizeof(std::uint32_t);
 }
 
 std::vector<Found> Search::run(const Code& code, const Kernel& kernel, const Request& request) {
   code_ = &code, kernel_ = &kernel, request_ = &request;
   lists_.clear(), stretches_.clear(), candidates_.clear();
-  for (const Part& part : request.parts) lists_.emplace_back(code, part);
+  for (const Segment& segment : request.segments) lists_.emplace_back(code, segment);
   prepare();
   if (code.n_cells) route();
   list_stretches();
@@ -85,44 +85,44 @@ void Search::prepare() {
 }
 
 void Search::route() {
-  const Centres& centres = *code_->centres;
+  const Centroids& centroids = *code_->centroids;
   const Reach reach = request_->reach;
-  const std::size_t n = centres.size;
-  float* products = at_least(centre_products_, n);
-  centres.products(*kernel_, shifted_.data(), products, for_centres_);
+  const std::size_t n = centroids.size;
+  float* products = at_least(centroid_products_, n);
+  centroids.products(*kernel_, shifted_.data(), products, for_centroids_);
   if (request_->cells) return void(cells_ = *request_->cells);
   if (reach.cells < n) {
-    const float* offsets = centres.offsets.data();
-    std::int32_t* __restrict keys = at_least(keys_, centres.padded_size);
+    const float* offsets = centroids.offsets.data();
+    std::int32_t* __restrict keys = at_least(keys_, centroids.padded_size);
     for (std::size_t c = 0; c < n; ++c) keys[c] = ~ordered(products[c] + offsets[c]);
-    std::fill(keys + n, keys + centres.padded_size, kNever);
+    std::fill(keys + n, keys + centroids.padded_size, kNever);
     const auto best = [&](std::size_t count, std::int32_t* places) {
-      kernel_->smallest(keys, centres.padded_size, count, places, selection_);
+      kernel_->smallest(keys, centroids.padded_size, count, places, selection_);
     };
     const auto score = [&](std::size_t rank) { return products[cells_[rank]] + offsets[cells_[rank]]; };
-    probe(request_->parts, n, reach, cells_, best, [&](std::size_t probed) {
-      return std::max(reach.rows, centres.rows_wanted(reach.usual_rows, probed, score(0) - score(probed - 1)));
+    probe(request_->segments, n, reach, cells_, best, [&](std::size_t probed) {
+      return std::max(reach.rows, centroids.rows_wanted(reach.usual_rows, probed, score(0) - score(probed - 1)));
     });
   }
   if (reach.cells >= n || cells_.size() == n) cells_.resize(n), std::iota(cells_.begin(), cells_.end(), 0);
 }
 
-// Where every cell is probed, the guests would only repeat rows.
+// Where every cell is probed, the spilled vectors would only repeat rows.
 void Search::list_stretches() {
   const std::vector<std::int32_t>* cells = code_->n_cells ? &cells_ : request_->cells;
-  for (std::int32_t part = 0; std::size_t(part) < lists_.size(); ++part) {
-    if (!cells) add_stretches(part, -1, false);
-    else for (const std::int32_t cell : *cells) add_stretches(part, cell, cells->size() < code_->n_cells);
+  for (std::int32_t segment = 0; std::size_t(segment) < lists_.size(); ++segment) {
+    if (!cells) add_stretches(segment, -1, false);
+    else for (const std::int32_t cell : *cells) add_stretches(segment, cell, cells->size() < code_->n_cells);
   }
 }
 
-void Search::add_stretches(std::int32_t p, std::int32_t cell, bool with_guests) {
-  const Part& part = request_->parts[p];
-  const auto [first_row, last_row] = cell < 0 ? std::pair<std::size_t, std::size_t>(0, part.count) : rows_of(part, cell);
-  const std::size_t before = code_->n_cells ? lists_[p].guest_starts[cell] : 0;
-  const std::size_t after = with_guests ? lists_[p].guest_starts[cell + 1] : before;
-  check(before <= after && after <= lists_[p].n_guests);
-  const std::size_t left = part.rows.allowed ? rows_left(part.rows, first_row, last_row) : last_row - first_row;
+void Search::add_stretches(std::int32_t p, std::int32_t cell, bool with_spilled) {
+  const Segment& segment = request_->segments[p];
+  const auto [first_row, last_row] = cell < 0 ? std::pair<std::size_t, std::size_t>(0, segment.count) : rows_of(segment, cell);
+  const std::size_t before = code_->n_cells ? lists_[p].spill_starts[cell] : 0;
+  const std::size_t after = with_spilled ? lists_[p].spill_starts[cell + 1] : before;
+  check(before <= after && after <= lists_[p].n_spilled);
+  const std::size_t left = segment.rows.allowed ? rows_left(segment.rows, first_row, last_row) : last_row - first_row;
   if (!left && before == after) return;
   const bool thin = kThinShare * left < last_row - first_row;
   if (thin && before == after) return add_wanted_rows(p, cell, first_row, last_row, before);
@@ -132,7 +132,7 @@ void Search::add_stretches(std::int32_t p, std::int32_t cell, bool with_guests) 
 
 // A stretch for each block that has a wanted row, so that the other blocks are never read.
 void Search::add_wanted_rows(std::int32_t p, std::int32_t cell, std::size_t first_row, std::size_t last_row, std::size_t before) {
-  const RowSet& rows = request_->parts[p].rows;
+  const RowSet& rows = request_->segments[p].rows;
   const std::size_t earlier = stretches_.size();
   for (std::size_t word = first_row / 64; word * 64 < last_row; ++word)
     for (std::uint64_t bits = rows.wanted(word) & rows_within(word, first_row, last_row); bits; bits &= bits - 1) {
@@ -143,29 +143,29 @@ void Search::add_wanted_rows(std::int32_t p, std::int32_t cell, std::size_t firs
 }
 
 std::size_t Search::row_of(const Stretch& stretch, std::size_t listing) const {
-  if (listing < stretch.guests) return listing - stretch.earlier_guests;
-  const std::size_t row = lists_[stretch.part].guests[stretch.earlier_guests + listing - stretch.guests];
-  check(row < request_->parts[stretch.part].count);
+  if (listing < stretch.spilled) return listing - stretch.earlier_spilled;
+  const std::size_t row = lists_[stretch.segment].spilled[stretch.earlier_spilled + listing - stretch.spilled];
+  check(row < request_->segments[stretch.segment].count);
   return row;
 }
 
 void Search::scan() {
   const Tables tables = {code_->first->size, tables_.data(), table_unit_};
   const std::size_t stride = block_bytes(tables.planes), most_keys = std::max(kKeysAtOnce, 4 * request_->shortlist);
-  const auto blocks_of = [&](const Stretch& stretch) { return lists_[stretch.part].blocks + stretch.first_block() * stride; };
+  const auto blocks_of = [&](const Stretch& stretch) { return lists_[stretch.segment].blocks + stretch.first_block() * stride; };
   std::size_t n_keys = 0;
   for (std::size_t s = 0; s < stretches_.size(); ++s) {
     Stretch& own = stretches_[s];
     const Stretch& next = stretches_[std::min(s + 1, stretches_.size() - 1)];
     const std::size_t n = own.n_blocks() * kBlock, skipped = own.begin % kBlock, count = own.end - own.begin;
     std::int32_t* keys = at_least(keys_, n_keys + n) + n_keys;
-    kernel_->scan(tables, blocks_of(own), own.n_blocks(), code_->n_cells ? centre_products_[own.cell] : 0, keys, blocks_of(next),
+    kernel_->scan(tables, blocks_of(own), own.n_blocks(), code_->n_cells ? centroid_products_[own.cell] : 0, keys, blocks_of(next),
                   blocks_of(next) + next.n_blocks() * stride);
     keep_only(keys, skipped, kBlock);
     keep_only(keys + n - kBlock, 0, skipped + count + kBlock - n);
     for (std::size_t i = 0; own.thin && i < count; ++i) {
       const std::size_t row = row_of(own, own.begin + i);
-      keys[skipped + i] = request_->parts[own.part].rows.wanted(row / 64) >> row % 64 & 1 ? keys[skipped + i] : kNever;
+      keys[skipped + i] = request_->segments[own.segment].rows.wanted(row / 64) >> row % 64 & 1 ? keys[skipped + i] : kNever;
     }
     std::int32_t* owners = at_least(owners_, (n_keys + n) / kBlock + kBlock) + n_keys / kBlock;
     for (std::size_t b = 0; b < own.n_blocks(); b += kBlock) std::fill_n(owners + b, kBlock, std::int32_t(s));
@@ -188,7 +188,7 @@ void Search::harvest(std::size_t n_keys) {
     for (std::size_t i = 0; i < count && keys_[places[i]] != kNever; ++i) {
       const Stretch& stretch = stretches_[owners_[places[i] / kBlock]];
       const std::size_t listing = stretch.first_block() * kBlock + places[i] - stretch.place;
-      candidates_.push_back({keys_[places[i]], stretch.part, listing < stretch.guests ? stretch.cell : -1, row_of(stretch, listing)});
+      candidates_.push_back({keys_[places[i]], stretch.segment, listing < stretch.spilled ? stretch.cell : -1, row_of(stretch, listing)});
     }
     std::inplace_merge(candidates_.begin(), candidates_.begin() + earlier, candidates_.end(),
                        [](const Candidate& a, const Candidate& b) { return a.key < b.key; });
@@ -205,11 +205,11 @@ void Search::keep_distinct() {
   std::size_t kept = 0;
   for (std::size_t i = 0; i < candidates_.size() && kept < request_->shortlist; ++i) {
     const Candidate own = candidates_[i];
-    const std::uint64_t name = own.row * lists_.size() + own.part + 1;
+    const std::uint64_t name = own.row * lists_.size() + own.segment + 1;
     std::size_t slot = name * 0x9e3779b97f4a7c15 >> (64 - bits);
     while (seen_[slot] && seen_[slot] != name) slot = (slot + 1) & (seen_.size() - 1);
     candidates_[kept] = own;
-    kept += !std::exchange(seen_[slot], name) & request_->parts[own.part].rows.has(own.row);
+    kept += !std::exchange(seen_[slot], name) & request_->segments[own.segment].rows.has(own.row);
   }
   candidates_.resize(kept);
 }
@@ -218,20 +218,20 @@ std::vector<Found> Search::rescore() {
   const Code& code = *code_;
   const std::size_t planes = code.first->size, stride = block_bytes(planes), rest_bytes = code.rest_bytes();
   const auto listing_of = [&](const Candidate& own) {
-    const std::size_t before = code.n_cells ? lists_[own.part].guest_starts[own.cell] : 0;
-    check(before <= lists_[own.part].n_guests);
+    const std::size_t before = code.n_cells ? lists_[own.segment].spill_starts[own.cell] : 0;
+    check(before <= lists_[own.segment].n_spilled);
     return own.row + before;
   };
   for (Candidate& own : candidates_)
-    if (own.cell < 0 && code.n_cells) own.cell = cell_of(request_->parts[own.part], code.n_cells, own.row);
+    if (own.cell < 0 && code.n_cells) own.cell = cell_of(request_->segments[own.segment], code.n_cells, own.row);
   const auto fetch = [&](std::size_t i) {
     if (i >= candidates_.size()) return;
     const Candidate& own = candidates_[i];
-    const std::uint8_t* rest = lists_[own.part].rests + own.row * rest_bytes;
+    const std::uint8_t* rest = lists_[own.segment].rests + own.row * rest_bytes;
     for (std::size_t at = 0; at < rest_bytes + 63; at += 64) prefetch(rest + std::min(at, rest_bytes));
-    const RowSet& rows = request_->parts[own.part].rows;
+    const RowSet& rows = request_->segments[own.segment].rows;
     if (i < 2 * request_->k && rows.narrow_labels) prefetch(rows.narrow_labels + own.row);
-    const std::uint8_t* block = lists_[own.part].blocks + listing_of(own) / kBlock * stride;
+    const std::uint8_t* block = lists_[own.segment].blocks + listing_of(own) / kBlock * stride;
     for (std::size_t at = 0; at < stride; at += 64) prefetch(block + at);
   };
   for (std::size_t i = 0; i < kFetchedAhead; ++i) fetch(i);
@@ -251,8 +251,8 @@ std::vector<Found> Search::rescore() {
     fetch(i + kFetchedAhead);
     const Candidate& own = candidates_[i];
     const std::size_t listing = listing_of(own);
-    const std::uint8_t* block = lists_[own.part].blocks + listing / kBlock * stride;
-    const std::uint8_t* rest = lists_[own.part].rests + own.row * rest_bytes;
+    const std::uint8_t* block = lists_[own.segment].blocks + listing / kBlock * stride;
+    const std::uint8_t* rest = lists_[own.segment].rests + own.row * rest_bytes;
     float sums[4] = {};
     for (std::size_t j = 0; j < planes; j += 4)
       for (std::size_t l = 0; l < 4; ++l) {
@@ -262,14 +262,14 @@ std::vector<Found> Search::rescore() {
     const double first = gain_of(block[planes * kBlock + listing % kBlock * sizeof(float)]) * (sums[0] + sums[1] + (sums[2] + sums[3]));
     const std::int64_t levels = kernel_->second_product(*code.second, weights_.data(), rest + sizeof(float) + 1);
     const double second = gain_of(rest[sizeof(float)]) * unit * levels;
-    const double centre = code.n_cells ? centre_products_[own.cell] + code.origin_products[own.cell] : 0;
+    const double centroid = code.n_cells ? centroid_products_[own.cell] + code.origin_products[own.cell] : 0;
     float size;  // what the point is divided by, or else half its square
     std::memcpy(&size, rest, sizeof size);
-    const double product = of_mean + centre + first + second;
+    const double product = of_mean + centroid + first + second;
     const double score = code.scaled ? product / size : code.products ? product : product - size;
     check(score == score);
     if (found.size() == request_->k && score < found[0].score) continue;
-    keep(found, request_->k, Found{score, request_->parts[own.part].rows.label(own.row), std::int64_t(own.row), own.part, own.cell, own.key});
+    keep(found, request_->k, Found{score, request_->segments[own.segment].rows.label(own.row), std::int64_t(own.row), own.segment, own.cell, own.key});
   }
   std::sort(found.begin(), found.end(), better);
   return found;

@@ -1,7 +1,7 @@
 // One query's search among codes of two stages. ../searching.py is its twin.
 #pragma once
 
-#include "centres.hpp"
+#include "centroids.hpp"
 
 namespace staged {
 
@@ -13,28 +13,28 @@ struct Code {
   std::vector<float> mean, origin;
   std::vector<std::int32_t> axes;  // of the second stage
   std::vector<float> scales;       // of its levels
-  const Centres* centres;          // or null
+  const Centroids* centroids;          // or null
   std::size_t n_cells;
-  std::vector<double> origin_products;  // with each centre
-  Aligned<float> origin_tables;         // its product with each word
+  std::vector<double> origin_products;  // with each centroid
+  Aligned<float> origin_tables;         // its product with each codeword
   bool scaled, products;
 
   std::size_t rest_bytes() const { return sizeof(float) + 1 + second->size; }
 };
 
-// Where the pieces of a part's bytes are (../lists.py).
+// Where the pieces of a segment's bytes are (../lists.py).
 struct Lists {
-  // Throws std::runtime_error unless the part has as many bytes as it says.
-  Lists(const Code& code, const Part& part);
+  // Throws std::runtime_error unless the segment has as many bytes as it says.
+  Lists(const Code& code, const Segment& segment);
 
-  const std::int64_t* guest_starts;
-  std::size_t n_guests;
+  const std::int64_t* spill_starts;
+  std::size_t n_spilled;
   const std::uint8_t *blocks, *rests;
-  const std::uint32_t* guests;
+  const std::uint32_t* spilled;
 };
 
 struct Request {
-  std::span<const Part> parts;
+  std::span<const Segment> segments;
   const float* query;
   const std::vector<std::int32_t>* cells;  // optional: those to probe
   Reach reach;                             // without those, for a code with cells of its own
@@ -50,11 +50,11 @@ class Search {
   std::vector<std::int32_t> cells_for(const Code& code, const Kernel& kernel, const Request& request);
 
  private:
-  // Consecutive listings of one cell. Those before `guests` are of its own rows.
+  // Consecutive listings of one cell. Those before `spilled` are of its own rows.
   struct Stretch {
-    std::int32_t part, cell;
-    std::size_t begin, guests, end;
-    std::size_t earlier_guests;  // in the cells before it
+    std::int32_t segment, cell;
+    std::size_t begin, spilled, end;
+    std::size_t earlier_spilled;  // in the cells before it
     std::size_t place;           // among the keys, of the first listing in its first block
     bool thin;                   // few of its rows may be found
 
@@ -62,15 +62,15 @@ class Search {
     std::size_t n_blocks() const { return (end + kBlock - 1) / kBlock - first_block(); }
   };
   struct Candidate {
-    std::int32_t key, part, cell;  // a guest's own cell is not known yet, and is -1
+    std::int32_t key, segment, cell;  // a spilled vector's own cell is not known yet, and is -1
     std::size_t row;
   };
 
   void prepare();
   void route();
   void list_stretches();
-  void add_stretches(std::int32_t part, std::int32_t cell, bool with_guests);
-  void add_wanted_rows(std::int32_t part, std::int32_t cell, std::size_t first_row, std::size_t last_row, std::size_t before);
+  void add_stretches(std::int32_t segment, std::int32_t cell, bool with_spilled);
+  void add_wanted_rows(std::int32_t segment, std::int32_t cell, std::size_t first_row, std::size_t last_row, std::size_t before);
   void scan();
   void harvest(std::size_t n_keys);
   std::size_t row_of(const Stretch& stretch, std::size_t listing) const;
@@ -81,7 +81,7 @@ class Search {
   const Kernel* kernel_;
   const Request* request_;
   std::vector<Lists> lists_;
-  Aligned<float> shifted_, products_, centre_products_, values_;
+  Aligned<float> shifted_, products_, centroid_products_, values_;
   Aligned<std::uint8_t> tables_;
   Aligned<std::uint16_t> weights_;
   Aligned<std::int32_t> keys_;
@@ -89,7 +89,7 @@ class Search {
   std::vector<std::uint64_t> seen_;
   std::vector<Stretch> stretches_;
   std::vector<Candidate> candidates_;
-  Centres::Scratch for_centres_;
+  Centroids::Scratch for_centroids_;
   Selection selection_;
   float table_unit_;
 };

@@ -51,10 +51,10 @@ void advance(const float* __restrict before, const float* __restrict errors, flo
 
 }  // namespace
 
-First::First(std::size_t size, std::span<const std::int32_t> nibbles, std::span<const float> words, std::span<const float> importance)
-    : size(size), dim(nibbles.size()), nibbles(nibbles.begin(), nibbles.end()), words(words.begin(), words.end()),
+First::First(std::size_t size, std::span<const std::int32_t> nibbles, std::span<const float> codewords, std::span<const float> importance)
+    : size(size), dim(nibbles.size()), nibbles(nibbles.begin(), nibbles.end()), codewords(codewords.begin(), codewords.end()),
       importance(importance.begin(), importance.end()) {
-  check(size && size % 4 == 0 && size <= kMostPlanes && words.size() == dim * kEntries && importance.size() == dim);
+  check(size && size % 4 == 0 && size <= kMostPlanes && codewords.size() == dim * kEntries && importance.size() == dim);
   for (const std::int32_t nibble : nibbles) check(nibble >= 0 && std::size_t(nibble) < 2 * size);
 }
 
@@ -63,7 +63,7 @@ void First::encode(const float* row, std::uint8_t* code) const {
   std::fill_n(errors, 2 * size * kEntries, 0.f);
   for (std::size_t axis = 0; axis < dim; ++axis) {
     float* __restrict own = errors + nibbles[axis] * kEntries;
-    const float* __restrict values = &words[axis * kEntries];
+    const float* __restrict values = &codewords[axis * kEntries];
     const float value = row[axis], weight = importance[axis];
 #pragma GCC unroll 1
     for (std::size_t e = 0; e < kEntries; ++e) own[e] += (value - values[e]) * (value - values[e]) * weight;
@@ -80,7 +80,7 @@ void First::encode(const float* row, std::uint8_t* code) const {
 void First::decode(const std::uint8_t* code, float* row) const {
   std::uint8_t entries[2 * kMostPlanes];
   for (std::size_t byte = 0; byte < size; ++byte) entries[byte] = code[byte] & 15, entries[size + byte] = code[byte] >> 4;
-  for (std::size_t axis = 0; axis < dim; ++axis) row[axis] = words[axis * kEntries + entries[nibbles[axis]]];
+  for (std::size_t axis = 0; axis < dim; ++axis) row[axis] = codewords[axis * kEntries + entries[nibbles[axis]]];
 }
 
 Second::Second(std::span<const std::uint8_t> own_depths, std::span<const std::int32_t> by_depth, std::span<const float> weights)

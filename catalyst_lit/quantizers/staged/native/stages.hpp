@@ -13,7 +13,7 @@ namespace staged {
 
 using namespace catalyst;
 
-constexpr std::size_t kEntries = 16;      // words that a nibble chooses among
+constexpr std::size_t kEntries = 16;      // codewords that a nibble chooses among
 constexpr std::size_t kMostPlanes = 256;  // bytes of a first stage; its sums then fit 16 bits
 constexpr std::size_t kRun = 32;          // axes of the second stage that are read at once
 constexpr int kMaxDepth = 8, kFullSlope = 4096;
@@ -21,17 +21,17 @@ constexpr int kMaxDepth = 8, kFullSlope = 4096;
 // What a byte stands for: 8 steps for each doubling, from 2^-16 on.
 inline float gain_of(std::uint32_t byte) { return std::bit_cast<float>((byte << 20) + (111u << 23)); }
 
-// Each of the first axes belongs to one nibble, which picks one of 16 words for all of its axes.
+// Each of the first axes belongs to one nibble, which picks one of 16 codewords for all of its axes.
 // Nibble n is the low half of byte n or, from n = size on, the high half of byte n - size.
 struct First {
-  First(std::size_t size, std::span<const std::int32_t> nibbles, std::span<const float> words, std::span<const float> importance);
+  First(std::size_t size, std::span<const std::int32_t> nibbles, std::span<const float> codewords, std::span<const float> importance);
 
   void encode(const float* row, std::uint8_t* code) const;
   void decode(const std::uint8_t* code, float* row) const;
 
   std::size_t size, dim;
   std::vector<std::int32_t> nibbles;
-  Aligned<float> words;  // by axis and entry
+  Aligned<float> codewords;  // by axis and entry
   std::vector<float> importance;
 };
 

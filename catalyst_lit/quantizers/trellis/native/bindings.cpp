@@ -43,11 +43,11 @@ void project(Floats rows, Array<const float, 1> mean, Array<const std::int16_t, 
   });
 }
 
-void make_groups(Groups* self, Array<const float, 1> mean, Array<const std::int16_t, 4> weights, float top, float unit,
+void make_groups(CentroidGroups* self, Array<const float, 1> mean, Array<const std::int16_t, 4> weights, float top, float unit,
                  Array<const float, 1> biases, Array<const std::int32_t, 1> panels, Array<const std::int32_t, 1> firsts,
                  std::size_t least_opened, double groups_for_each) {
   const auto copy = [](const auto& array) { return std::vector(array.data(), array.data() + array.size()); };
-  Groups groups = {copy(mean), {weights.data(), weights.data() + weights.size()}, top, unit, copy(biases), copy(panels),
+  CentroidGroups groups = {copy(mean), {weights.data(), weights.data() + weights.size()}, top, unit, copy(biases), copy(panels),
                    copy(firsts), least_opened, groups_for_each};
   require(mean.size() && firsts.size() > 1 && panels.size() == firsts.size() + 1 && !groups.panels[0] && !groups.firsts[0] &&
               least_opened && groups_for_each >= 0 && groups_for_each < 1e6, "the groups have the wrong shape");
@@ -64,14 +64,14 @@ void make_groups(Groups* self, Array<const float, 1> mean, Array<const std::int1
       require(at < size ? std::abs(bias) < 1e38f : bias > std::numeric_limits<float>::max(), "a bias is out of range");
     }
   }
-  new (self) Groups(std::move(groups));
+  new (self) CentroidGroups(std::move(groups));
 }
 
-void nearest_centres(const Groups& groups, Floats rows, std::size_t first, Array<std::int32_t, 2> found,
+void nearest_centroids(const CentroidGroups& groups, Floats rows, std::size_t first, Array<std::int32_t, 2> found,
                      const std::string& name, int threads) {
   const std::size_t din = groups.mean.size(), count = found.shape(1);
   require_shape(rows, found.shape(0), din);
-  require(count <= groups.n_centres(), "there are not so many centres");
+  require(count <= groups.n_centroids(), "there are not so many centroids");
   const Isa isa = isa_named(name);
   for_parts(rows.shape(0), 8 * kBlock, threads, [&](std::size_t begin, std::size_t end) {
     GroupSearch search;
@@ -145,17 +145,17 @@ nb::tuple scan_planes(const Ring& ring, Array<const std::uint8_t, 3> planes, std
   return scan_to_numpy(threads, [&](Workers& workers) { return scan(ring, kernel, search, workers); });
 }
 
-void search_words(Array<const std::int32_t, 3> costs, Array<const std::int16_t, 2> pairs, Array<const std::uint8_t, 3> shakes,
+void search_codewords(Array<const std::int32_t, 3> costs, Array<const std::int16_t, 2> pairs, Array<const std::uint8_t, 3> shakes,
                   Array<std::uint8_t, 2> codes, const std::string& name, int threads) {
-  const std::size_t n = costs.shape(0), n_books = costs.shape(1), all = n_books * kWords;
-  require(n_books && n_books <= kMaxBooks && costs.shape(2) == kWords && shakes.shape(2) == 2, "the books have the wrong shape");
+  const std::size_t n = costs.shape(0), n_codebooks = costs.shape(1), all = n_codebooks * kCodewords;
+  require(n_codebooks && n_codebooks <= kMaxCodebooks && costs.shape(2) == kCodewords && shakes.shape(2) == 2, "the codebooks have the wrong shape");
   require_shape(pairs, all, all);
-  require_shape(codes, n, n_books);
-  for (std::size_t i = 0; i < shakes.size(); i += 2) require(shakes.data()[i] < n_books, "a shake names no book");
-  const WordSearch search = {n_books, pairs.data(), shakes.data(), shakes.shape(0), shakes.shape(1)};
+  require_shape(codes, n, n_codebooks);
+  for (std::size_t i = 0; i < shakes.size(); i += 2) require(shakes.data()[i] < n_codebooks, "a shake names no codebook");
+  const CodewordSearch search = {n_codebooks, pairs.data(), shakes.data(), shakes.shape(0), shakes.shape(1)};
   const Isa isa = isa_named(name);
   for_parts(n, 64, threads, [&](std::size_t first, std::size_t last) {
-    for (std::size_t i = first; i < last; ++i) search.run(isa, costs.data() + i * all, codes.data() + i * n_books);
+    for (std::size_t i = first; i < last; ++i) search.run(isa, costs.data() + i * all, codes.data() + i * n_codebooks);
   });
 }
 
@@ -164,10 +164,10 @@ void search_words(Array<const std::int32_t, 3> costs, Array<const std::int16_t, 
 void catalyst::bind_trellis(nb::module_& m) {
   m.def("project", project, "rows"_a, "mean"_a, "panels"_a, "top"_a, "unit"_a, "outputs"_a.noconvert(), "kernel"_a,
         "threads"_a);
-  m.def("search_words", search_words, "costs"_a, "pairs"_a, "shakes"_a, "codes"_a.noconvert(), "kernel"_a, "threads"_a);
-  nb::class_<Groups>(m, "Groups")
+  m.def("search_codewords", search_codewords, "costs"_a, "pairs"_a, "shakes"_a, "codes"_a.noconvert(), "kernel"_a, "threads"_a);
+  nb::class_<CentroidGroups>(m, "CentroidGroups")
       .def("__init__", make_groups)
-      .def("nearest", nearest_centres, "rows"_a, "first"_a, "found"_a.noconvert(), "kernel"_a, "threads"_a);
+      .def("nearest", nearest_centroids, "rows"_a, "first"_a, "found"_a.noconvert(), "kernel"_a, "threads"_a);
   nb::class_<Ring>(m, "Ring")
       .def("__init__", make_ring, "steps"_a, "boxes"_a, "points"_a)
       .def("encode", encode, "rows"_a, "origin"_a, "top"_a, "levels"_a, "levels_per_unit"_a, "margin"_a, "tries"_a,

@@ -17,22 +17,22 @@ class CellScan {
   CellScan(const Residuals& codes, Isa isa, double penalty);
 
   // The best k, best first. It is fastest if the most promising cells come first.
-  std::vector<Found> run(const float* query, std::span<const std::int32_t> cells, std::span<const Part> parts,
+  std::vector<Found> run(const float* query, std::span<const std::int32_t> cells, std::span<const Segment> segments,
                          std::size_t k);
 
  private:
   static constexpr int kTile = 16;  // blocks that are filtered together
 
-  struct Run {  // one part's rows of one cell
-    std::int32_t cell, part;
+  struct Run {  // one segment's rows of one cell
+    std::int32_t cell, segment;
     std::size_t begin, end;
   };
 
-  void scan_tile(const Part& part, std::size_t begin, std::size_t end);
+  void scan_tile(const Segment& segment, std::size_t begin, std::size_t end);
   void aim();
   double ceiling() const;
   int limit() const;
-  void offer(const Part& part, std::size_t row);
+  void offer(const Segment& segment, std::size_t row);
 
   const Residuals& codes_;
   const Isa isa_;
@@ -47,7 +47,7 @@ class CellScan {
   std::size_t k_ = 0;
   double length_ = 0, rounding_ = 0;  // of the query
   double cheapest_ = 0;               // in the cell
-  std::int32_t cell_ = 0, part_ = 0;
+  std::int32_t cell_ = 0, segment_ = 0;
   bool aimed_ = false, filled_ = false;
 };
 

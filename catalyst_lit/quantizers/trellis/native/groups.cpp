@@ -10,9 +10,9 @@ constexpr std::size_t kWidening = 3;
 
 }  // namespace
 
-void GroupSearch::start(const Groups& groups, Isa isa, const float* row, std::size_t first) {
+void GroupSearch::start(const CentroidGroups& groups, Isa isa, const float* row, std::size_t first) {
   groups_ = &groups, isa_ = isa, row_ = row;
-  wanted_ = std::clamp<std::size_t>(first, 1, groups.n_centres());
+  wanted_ = std::clamp<std::size_t>(first, 1, groups.n_centroids());
   found_.clear();
   found_places_.clear();
   panels_.resize(groups.panels[1]);
@@ -20,21 +20,21 @@ void GroupSearch::start(const Groups& groups, Isa isa, const float* row, std::si
   score(panels_, leader_keys_);
 }
 
-void GroupSearch::best(std::size_t count, std::int32_t* centres) {
+void GroupSearch::best(std::size_t count, std::int32_t* centroids) {
   while (found_.size() < count) find_more();
-  std::copy_n(found_.begin(), count, centres);
+  std::copy_n(found_.begin(), count, centroids);
 }
 
 void GroupSearch::score(const std::vector<std::int32_t>& panels, Aligned<std::int32_t>& keys) const {
-  const Groups& own = *groups_;
+  const CentroidGroups& own = *groups_;
   const Projection axes = {own.mean.size(), own.biases.size(), own.mean.data(), own.weights.data(), own.top, own.unit};
   keys.resize(panels.size() * kAxesPerPanel);
   kernel_for(isa_).panel_keys(axes, own.biases.data(), row_, panels.data(), panels.size(), keys.data());
 }
 
-// The best groups, of which there are enough to hold the centres that are wanted.
+// The best groups, of which there are enough to hold the centroids that are wanted.
 void GroupSearch::open_groups() {
-  const Groups& own = *groups_;
+  const CentroidGroups& own = *groups_;
   std::size_t count = own.least_opened + static_cast<std::size_t>(std::ceil(wanted_ * own.groups_for_each));
   for (std::size_t held = 0; held < wanted_; count *= 2) {
     opened_.resize(std::min(count, own.n_groups()));
@@ -44,9 +44,9 @@ void GroupSearch::open_groups() {
   }
 }
 
-// Groups that were open before come first again, so the centres that were found keep their places.
+// Groups that were open before come first again, so the centroids that were found keep their places.
 void GroupSearch::find_more() {
-  const Groups& own = *groups_;
+  const CentroidGroups& own = *groups_;
   open_groups();
   panels_.clear();
   panel_firsts_.clear();
@@ -63,7 +63,7 @@ void GroupSearch::find_more() {
     found_places_.push_back(place);
     found_.push_back(panel_firsts_[place / kAxesPerPanel] + place % kAxesPerPanel);
   }
-  wanted_ = std::min(kWidening * wanted_, own.n_centres());
+  wanted_ = std::min(kWidening * wanted_, own.n_centroids());
 }
 
 }  // namespace trellis

@@ -23,17 +23,17 @@ double append_rows(std::vector<float>& padded, const float* rows, std::size_t co
 
 }  // namespace
 
-HeadCodes::HeadCodes(const Ring* ring, double unit, const float* given, std::size_t n_books, std::size_t n_words,
-                     std::size_t dim, std::span<const float> given_centres, UsualLengths lengths)
-    : dim(dim), width((dim + Residuals::kLanes - 1) / Residuals::kLanes * Residuals::kLanes), n_books(n_books),
-      n_words(n_words), tail_size(ring ? ring->size : 0), size(tail_size + n_books + (n_words > kWords)), lengths(lengths) {
-  const bool of_bytes = n_words == kWords && n_books && n_books <= kMaxBooks;
-  const bool one_large = n_books == 1 && n_words > kWords && n_words <= 1 << 16 && std::has_single_bit(n_words);
+HeadCodes::HeadCodes(const Ring* ring, double unit, const float* given, std::size_t n_codebooks, std::size_t n_codewords,
+                     std::size_t dim, std::span<const float> given_centroids, UsualLengths lengths)
+    : dim(dim), width((dim + Residuals::kLanes - 1) / Residuals::kLanes * Residuals::kLanes), n_codebooks(n_codebooks),
+      n_codewords(n_codewords), tail_size(ring ? ring->size : 0), size(tail_size + n_codebooks + (n_codewords > kCodewords)), lengths(lengths) {
+  const bool of_bytes = n_codewords == kCodewords && n_codebooks && n_codebooks <= kMaxCodebooks;
+  const bool one_large = n_codebooks == 1 && n_codewords > kCodewords && n_codewords <= 1 << 16 && std::has_single_bit(n_codewords);
   if (!(of_bytes || one_large) || !dim || dim > std::size_t{kMaxDim} || (ring && std::size_t(ring->dim) != dim))
-    throw std::invalid_argument("the words have the wrong shape");
+    throw std::invalid_argument("the codewords have the wrong shape");
   if (ring) reach = tail.emplace(*ring, unit, std::vector<float>(dim).data(), 1, std::nullopt).reach;
-  for (std::size_t book = 0; book < n_books; ++book) reach += append_rows(words, given + book * n_words * dim, n_words, dim, width);
-  reach += append_rows(centres, given_centres.data(), given_centres.size() / dim, dim, width);
+  for (std::size_t codebook = 0; codebook < n_codebooks; ++codebook) reach += append_rows(codewords, given + codebook * n_codewords * dim, n_codewords, dim, width);
+  reach += append_rows(centroids, given_centroids.data(), given_centroids.size() / dim, dim, width);
 }
 
 void HeadCodes::point(const std::uint8_t* code, std::size_t cell, float* __restrict values) const {
@@ -42,8 +42,8 @@ void HeadCodes::point(const std::uint8_t* code, std::size_t cell, float* __restr
   };
   if (tail) tail->point(code, 0, values);
   else std::fill_n(values, width, 0.f);
-  for (std::size_t book = 0; book < n_books; ++book) add(&words[word(code, book) * width]);
-  if (!centres.empty()) add(&centres[cell * width]);
+  for (std::size_t codebook = 0; codebook < n_codebooks; ++codebook) add(&codewords[codeword(code, codebook) * width]);
+  if (!centroids.empty()) add(&centroids[cell * width]);
 }
 
 HeadScan::HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float* queries, std::size_t n_queries, std::size_t k)
@@ -52,7 +52,7 @@ HeadScan::HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float*
   for (Seeker& seeker : seekers_) {
     seeker.query.assign(queries, queries + codes.dim), queries += codes.dim;
     seeker.query.resize(codes.width);
-    seeker.products.resize(codes.n_books * codes.n_words);
+    seeker.products.resize(codes.n_codebooks * codes.n_codewords);
     seeker.square = products_of(seeker.query.data(), seeker.query.data(), codes.width).square;
     seeker.rounding = kRounding * (std::sqrt(seeker.square) + codes.reach) * codes.reach + 1e-25;
     seeker.floor = seeker.least_product = kNoFloor;
@@ -62,22 +62,22 @@ HeadScan::HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float*
     costs.choose_scales(seeker.rounding);
     costs.fill(isa);
   }
-  for (std::size_t w = 0; w < codes.n_books * codes.n_words; ++w)
+  for (std::size_t w = 0; w < codes.n_codebooks * codes.n_codewords; ++w)
     for (Seeker& seeker : seekers_)
-      seeker.products[w] = static_cast<float>(products_of(seeker.query.data(), &codes.words[w * codes.width], codes.width).product);
+      seeker.products[w] = static_cast<float>(products_of(seeker.query.data(), &codes.codewords[w * codes.width], codes.width).product);
 }
 
-void HeadScan::scan(const Part& part, std::size_t number, std::size_t cell, std::pair<std::size_t, std::size_t> rows,
+void HeadScan::scan(const Segment& segment, std::size_t number, std::size_t cell, std::pair<std::size_t, std::size_t> rows,
                     Workers& workers) {
-  part_ = static_cast<std::int32_t>(number);
+  segment_ = static_cast<std::int32_t>(number);
   cell_ = static_cast<std::int32_t>(cell);
-  if (!codes_.centres.empty())
+  if (!codes_.centroids.empty())
     for (Seeker& seeker : seekers_)
-      seeker.with_centre = products_of(seeker.query.data(), &codes_.centres[cell * codes_.width], codes_.width).product;
+      seeker.with_centroid = products_of(seeker.query.data(), &codes_.centroids[cell * codes_.width], codes_.width).product;
   for (auto [begin, end] = rows; begin < end && !workers.stopped();) {
     const std::size_t stop = std::min(end, (begin / kBlock + kTile) * kBlock);
     std::fill(squares_.begin(), squares_.end(), -1.0);
-    for (Seeker& seeker : seekers_) scan_tile(seeker, part, begin, stop);
+    for (Seeker& seeker : seekers_) scan_tile(seeker, segment, begin, stop);
     begin = stop;
   }
 }
@@ -88,13 +88,13 @@ std::vector<Found> HeadScan::take(std::size_t query) {
   return found;
 }
 
-void HeadScan::scan_tile(Seeker& seeker, const Part& part, std::size_t begin, std::size_t end) {
+void HeadScan::scan_tile(Seeker& seeker, const Segment& segment, std::size_t begin, std::size_t end) {
   const std::size_t first = begin / kBlock, block_bytes = codes_.size * kBlock;
-  const std::uint8_t* blocks = part.codes + first * block_bytes;
+  const std::uint8_t* blocks = segment.codes + first * block_bytes;
   std::uint64_t wanted[kTile], masks[kTile];
   int numbers[kTile], n = 0;
   for (int b = 0; (first + b) * kBlock < end; ++b) {
-    wanted[b] = part.rows.wanted(first + b) & rows_within(first + b, begin, end);
+    wanted[b] = segment.rows.wanted(first + b) & rows_within(first + b, begin, end);
     numbers[n] = b, n += wanted[b] != 0;
   }
   std::uint16_t totals[kTile * kBlock] = {};
@@ -104,7 +104,7 @@ void HeadScan::scan_tile(Seeker& seeker, const Part& part, std::size_t begin, st
     n = kernel_.filter(codes_.tail->ring, probe, codes_.tail->ring.size, {blocks, block_bytes, false}, numbers, n, masks);
     unit = static_cast<float>(costs->unit);
   }
-  const double spare = seeker.most + seeker.with_centre + seeker.rounding;
+  const double spare = seeker.most + seeker.with_centroid + seeker.rounding;
   for (int i = 0; i < n; ++i) {
     const int b = numbers[i];
     float sums[kBlock];
@@ -118,7 +118,7 @@ void HeadScan::scan_tile(Seeker& seeker, const Part& part, std::size_t begin, st
       if (most < seeker.least_product) continue;
       double& square = squares_[b * kBlock + lane];
       if (square < 0 || score_of(most, square) >= seeker.floor)
-        offer(seeker, part, (first + b) * kBlock + lane, blocks + b * block_bytes + lane, square);
+        offer(seeker, segment, (first + b) * kBlock + lane, blocks + b * block_bytes + lane, square);
     }
   }
 }
@@ -126,15 +126,15 @@ void HeadScan::scan_tile(Seeker& seeker, const Part& part, std::size_t begin, st
 void HeadScan::head_products(const Seeker& seeker, const std::uint8_t* block, float* __restrict sums) const {
   constexpr int kAbreast = 8;
   const float* products = seeker.products.data();
-  if (codes_.n_words > kWords) {
-    for (int l = 0; l < kBlock; ++l) sums[l] = products[codes_.word(block + l, 0)];
+  if (codes_.n_codewords > kCodewords) {
+    for (int l = 0; l < kBlock; ++l) sums[l] = products[codes_.codeword(block + l, 0)];
     return;
   }
   const std::uint8_t* head = block + codes_.tail_size * kBlock;
   for (int at = 0; at < kBlock; at += kAbreast) {
     float own[kAbreast] = {};
-    for (std::size_t book = 0; book < codes_.n_books; ++book)
-      for (int l = 0; l < kAbreast; ++l) own[l] += products[book * kWords + head[book * kBlock + at + l]];
+    for (std::size_t codebook = 0; codebook < codes_.n_codebooks; ++codebook)
+      for (int l = 0; l < kAbreast; ++l) own[l] += products[codebook * kCodewords + head[codebook * kBlock + at + l]];
     std::copy_n(own, kAbreast, sums + at);
   }
 }
@@ -143,12 +143,12 @@ double HeadScan::score_of(double product, double square) const {
   return codes_.lengths ? product / divisor_of(codes_.lengths, square) : product - penalty_ * square;
 }
 
-void HeadScan::offer(Seeker& seeker, const Part& part, std::size_t row, const std::uint8_t* code, double& square) {
+void HeadScan::offer(Seeker& seeker, const Segment& segment, std::size_t row, const std::uint8_t* code, double& square) {
   codes_.point(code, cell_, point_.data());
   const Products exact = products_of(seeker.query.data(), point_.data(), codes_.width);
   const double score = score_of(exact.product, square = exact.square);
-  if (score < seeker.floor || !part.rows.has(row)) return;
-  keep(seeker.found, k_, Found{score, part.rows.label(row), std::int64_t(row), part_, cell_});
+  if (score < seeker.floor || !segment.rows.has(row)) return;
+  keep(seeker.found, k_, Found{score, segment.rows.label(row), std::int64_t(row), segment_, cell_});
   if (seeker.found.size() < k_) return;
   const double floor = seeker.floor = seeker.found[0].score, own = seeker.square;
   if (codes_.lengths)  // no divisor is below the shortest usual length

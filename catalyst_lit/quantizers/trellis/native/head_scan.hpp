@@ -10,27 +10,27 @@
 
 namespace trellis {
 
-// A point is one word of each book, plus the ring's point and the cell's centre where there are any.
+// A point is one codeword of each codebook, plus the ring's point and the cell's centroid where there are any.
 // The ring's bytes come first.
 struct HeadCodes {
-  // `words` is (n_books, n_words, dim), and `centres` (cells, dim) or empty. Throws
+  // `codewords` is (n_codebooks, n_codewords, dim), and `centroids` (cells, dim) or empty. Throws
   // std::invalid_argument unless they make a head.
-  HeadCodes(const Ring* ring, double unit, const float* words, std::size_t n_books, std::size_t n_words, std::size_t dim,
-            std::span<const float> centres, UsualLengths lengths);
+  HeadCodes(const Ring* ring, double unit, const float* codewords, std::size_t n_codebooks, std::size_t n_codewords, std::size_t dim,
+            std::span<const float> centroids, UsualLengths lengths);
 
-  // Counted through all books. Byte j of the code is code[j * kBlock].
-  std::size_t word(const std::uint8_t* code, std::size_t book) const {
-    const std::uint8_t* own = code + (tail_size + book) * kBlock;
-    return n_words > 256 ? (own[0] | own[kBlock] << 8) & (n_words - 1) : book * 256 + own[0];
+  // Counted through all codebooks. Byte j of the code is code[j * kBlock].
+  std::size_t codeword(const std::uint8_t* code, std::size_t codebook) const {
+    const std::uint8_t* own = code + (tail_size + codebook) * kBlock;
+    return n_codewords > 256 ? (own[0] | own[kBlock] << 8) & (n_codewords - 1) : codebook * 256 + own[0];
   }
   // As Residuals::point.
   void point(const std::uint8_t* code, std::size_t cell, float* values) const;
 
-  std::optional<Residuals> tail;  // with one centre, at 0
-  std::size_t dim, width, n_books, n_words, tail_size, size;
+  std::optional<Residuals> tail;  // with one centroid, at 0
+  std::size_t dim, width, n_codebooks, n_codewords, tail_size, size;
   UsualLengths lengths;
-  std::vector<float> words;  // by word and dimension
-  std::vector<float> centres;  // by cell and dimension; empty without cells
+  std::vector<float> codewords;  // by codeword and dimension
+  std::vector<float> centroids;  // by cell and dimension; empty without cells
   double reach = 0;          // no point is longer
 };
 
@@ -40,8 +40,8 @@ class HeadScan {
  public:
   HeadScan(const HeadCodes& codes, Isa isa, double penalty, const float* queries, std::size_t n_queries, std::size_t k);
 
-  // If the codes have centres, `rows` are those of `cell`.
-  void scan(const Part& part, std::size_t number, std::size_t cell, std::pair<std::size_t, std::size_t> rows, Workers& workers);
+  // If the codes have centroids, `rows` are those of `cell`.
+  void scan(const Segment& segment, std::size_t number, std::size_t cell, std::pair<std::size_t, std::size_t> rows, Workers& workers);
   // That query's best k, best first.
   std::vector<Found> take(std::size_t query);
 
@@ -49,18 +49,18 @@ class HeadScan {
   static constexpr int kTile = 16;  // blocks
 
   struct Seeker {
-    std::vector<float> query, products;  // the second are with each word
+    std::vector<float> query, products;  // the second are with each codeword
     std::optional<CellCosts> costs;      // of the tail
     double square, rounding, most = 0;   // the last is the largest product with a point of the tail
-    double with_centre = 0;              // the product with the cell's centre
+    double with_centroid = 0;              // the product with the cell's centroid
     std::vector<Found> found;            // once there are k, a heap with the worst on top
     double floor, least_product;         // that a match has
   };
 
-  void scan_tile(Seeker& seeker, const Part& part, std::size_t begin, std::size_t end);
+  void scan_tile(Seeker& seeker, const Segment& segment, std::size_t begin, std::size_t end);
   void head_products(const Seeker& seeker, const std::uint8_t* block, float* sums) const;
   double score_of(double product, double square) const;
-  void offer(Seeker& seeker, const Part& part, std::size_t row, const std::uint8_t* code, double& square);
+  void offer(Seeker& seeker, const Segment& segment, std::size_t row, const std::uint8_t* code, double& square);
 
   const HeadCodes& codes_;
   const Kernel& kernel_;
@@ -69,7 +69,7 @@ class HeadScan {
   std::vector<Seeker> seekers_;
   std::vector<float> point_;
   std::vector<double> squares_;  // of the tile's points; negative until it is known
-  std::int32_t part_ = 0, cell_ = 0;
+  std::int32_t segment_ = 0, cell_ = 0;
 };
 
 }  // namespace trellis

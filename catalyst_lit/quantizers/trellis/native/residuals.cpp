@@ -10,13 +10,13 @@ namespace {
 constexpr int kLanes = Residuals::kLanes, kMaxWeight = 127;
 constexpr double kOfRandom = 1.75;  // a plane's byte holds this many times the mean cost of random codes
 
-float aim_at(CellCosts& costs, const float* __restrict query, const float* __restrict centre) {
+float aim_at(CellCosts& costs, const float* __restrict query, const float* __restrict centroid) {
   const float *__restrict lowest = costs.codes.lowest.data(), *__restrict highest = costs.codes.highest.data();
   float *__restrict pulls = costs.pulls.data(), *__restrict lows = costs.lows.data();
   const float slope = costs.slope, to_best = 0.5f / std::max(slope, 1e-30f);
   const std::size_t width = costs.codes.width;
   for (std::size_t j = 0; j < width; ++j) {
-    const float pull = query[j] - 2 * slope * centre[j], free = pull * to_best;
+    const float pull = query[j] - 2 * slope * centroid[j], free = pull * to_best;
     const float above = free > lowest[j] ? free : lowest[j], best = above < highest[j] ? above : highest[j];
     pulls[j] = pull, lows[j] = (slope * best - pull) * best;
   }
@@ -24,7 +24,7 @@ float aim_at(CellCosts& costs, const float* __restrict query, const float* __res
   for (std::size_t at = 0; at < width; at += kLanes)
 #pragma GCC unroll 1  // or it would not become one vector
     for (std::size_t l = 0; l < kLanes; ++l)
-      sums[l] += lows[at + l] + (slope * centre[at + l] - query[at + l]) * centre[at + l];
+      sums[l] += lows[at + l] + (slope * centroid[at + l] - query[at + l]) * centroid[at + l];
   for (const float sum : sums) total += sum;
   return total;
 }
@@ -47,7 +47,7 @@ void fill_portable(CellCosts& costs) {
 }
 
 #ifdef CATALYST_X86
-AVX2 float aim_avx2(CellCosts& costs, const float* query, const float* centre) { return aim_at(costs, query, centre); }
+AVX2 float aim_avx2(CellCosts& costs, const float* query, const float* centroid) { return aim_at(costs, query, centroid); }
 
 AVX2 void fill_avx2(CellCosts& costs) {
   const float *points = costs.codes.points.data(), *squares = costs.codes.squares.data();
@@ -82,7 +82,7 @@ AVX2 void fill_avx2(CellCosts& costs) {
 
 Residuals::Residuals(const Ring& ring, double unit, const float* given, std::size_t n_cells, UsualLengths lengths)
     : ring(ring), width((ring.dim + kLanes - 1) / kLanes * kLanes), n_cells(n_cells), lengths(lengths),
-      centres(n_cells * width), lowest(width), highest(width), mean(width), mean_square(width) {
+      centroids(n_cells * width), lowest(width), highest(width), mean(width), mean_square(width) {
   for (const float value : ring.points) points.push_back(static_cast<float>(value * unit));
   for (const double square : ring.squares) squares.push_back(static_cast<float>(square * unit * unit));
   std::vector<int> entries(ring.dim, 1);
@@ -92,7 +92,7 @@ Residuals::Residuals(const Ring& ring, double unit, const float* given, std::siz
     for (int e = 0; e < step.entries(); ++e)
       for (int j = 0; j < step.dims; ++j) by_entry[step.table + e][j] = points[(step.first + j) * kMaxEntries + e];
   }
-  double longest_point = 0, longest_centre = 0;
+  double longest_point = 0, longest_centroid = 0;
   for (int j = 0; j < ring.dim; ++j) {
     const float *first = &points[j * kMaxEntries], *last = first + entries[j];
     lowest[j] = *std::min_element(first, last), highest[j] = *std::max_element(first, last);
@@ -100,17 +100,17 @@ Residuals::Residuals(const Ring& ring, double unit, const float* given, std::siz
     longest_point += std::pow(double{std::max(-lowest[j], highest[j])}, 2);
   }
   for (std::size_t cell = 0; cell < n_cells; ++cell, given += ring.dim) {
-    std::copy_n(given, ring.dim, &centres[cell * width]);
+    std::copy_n(given, ring.dim, &centroids[cell * width]);
     double square = 0;
     for (int j = 0; j < ring.dim; ++j) square += double{given[j]} * given[j];
-    longest_centre = std::max(longest_centre, square);
+    longest_centroid = std::max(longest_centroid, square);
   }
-  reach = std::sqrt(longest_point) + std::sqrt(longest_centre);
+  reach = std::sqrt(longest_point) + std::sqrt(longest_centroid);
 }
 
 void Residuals::point(const std::uint8_t* code, std::size_t cell, float* __restrict values) const {
   const auto* own = by_entry.data();
-  const float* offset = centre(cell);
+  const float* offset = centroid(cell);
   ring.read(code, kBlock, [&](const Step& step, int entry) {  // the next step writes over what is too much
     std::memcpy(values + step.first, own + step.table + entry, sizeof *own);
   });
@@ -142,9 +142,9 @@ void CellCosts::choose_scales(double least_range) {
 float CellCosts::aim([[maybe_unused]] Isa isa, const float* query, std::size_t cell, float new_slope) {
   slope = new_slope;
 #ifdef CATALYST_X86
-  if (isa != Isa::portable) return aim_avx2(*this, query, codes.centre(cell));
+  if (isa != Isa::portable) return aim_avx2(*this, query, codes.centroid(cell));
 #endif
-  return aim_at(*this, query, codes.centre(cell));
+  return aim_at(*this, query, codes.centroid(cell));
 }
 
 void CellCosts::fill([[maybe_unused]] Isa isa) {

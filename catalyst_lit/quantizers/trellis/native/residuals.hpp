@@ -1,4 +1,4 @@
-// Codes whose point is the centre of a cell plus a point of a ring. ../summed.py is its twin.
+// Codes whose point is the centroid of a cell plus a point of a ring. ../summed.py is its twin.
 #pragma once
 
 #include <array>
@@ -22,19 +22,19 @@ inline double divisor_of(const UsualLengths& lengths, double square) {
 struct Residuals {
   static constexpr int kLanes = 8;  // arrays by dimension are padded with zeros to a multiple of it
 
-  // `centres` is (n_cells, ring.dim), and `unit` that of the ring's points.
-  Residuals(const Ring& ring, double unit, const float* centres, std::size_t n_cells, UsualLengths lengths);
+  // `centroids` is (n_cells, ring.dim), and `unit` that of the ring's points.
+  Residuals(const Ring& ring, double unit, const float* centroids, std::size_t n_cells, UsualLengths lengths);
 
   // Writes `width` values, the point before it is scaled, and needs room for kMaxStepDims more. Byte j
   // of the code is code[j * kBlock].
   void point(const std::uint8_t* code, std::size_t cell, float* values) const;
   double divisor(double square) const { return divisor_of(lengths, square); }
-  const float* centre(std::size_t cell) const { return &centres[cell * width]; }
+  const float* centroid(std::size_t cell) const { return &centroids[cell * width]; }
 
   const Ring& ring;
   std::size_t width, n_cells;
   UsualLengths lengths;
-  std::vector<float> centres;                        // by cell and dimension
+  std::vector<float> centroids;                        // by cell and dimension
   std::vector<float> points, squares;                // as the ring's, but not in whole numbers
   std::vector<std::array<float, kMaxStepDims>> by_entry;  // `points` again, in the order of `squares`
   std::vector<float> lowest, highest, mean, mean_square;  // by dimension, over its entries

@@ -19,7 +19,7 @@ SCAN_GROWTH_WITH_K = 0.5  # the same for the rows that are scanned for n times a
 LISTINGS_PER_ROW = 2  # at most; so from half of the rows on, it is quicker to scan them all once
 
 
-class Rung(NamedTuple):
+class CalibrationEntry(NamedTuple):
     recall: float
     scanned: int  # rows that the probed cells hold
     shortlist: int
@@ -34,34 +34,40 @@ def checked_recall(recall: Any) -> float:
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """`rungs` rise, and hold for the top 10 among so many `rows`. `recall` is a search's default."""
+class CalibrationTable:
+    """The effort for each recall, for the top 10 among so many `rows`. `recall` is a search's default."""
 
     rows: int
     recall: float
-    rungs: Sequence[Rung]
+    entries: Sequence[CalibrationEntry]
 
     def __post_init__(self) -> None:
-        whole_number("a ladder's rows", self.rows, 1)
-        vars(self)["rungs"] = rungs = [
-            Rung(real_number("a rung", recall, 0, 1), *(whole_number("a rung", n, 1) for n in rest))
-            for recall, *rest in self.rungs
+        whole_number("a calibration table's rows", self.rows, 1)
+        vars(self)["entries"] = entries = [
+            CalibrationEntry(
+                real_number("a entry", recall, 0, 1), *(whole_number("a entry", n, 1) for n in rest)
+            )
+            for recall, *rest in self.entries
         ]
-        if not rungs or (np.diff(rungs, axis=0) < 0).any():
-            raise CatalystError("A ladder needs rungs, and they must rise.")
-        real_number("a ladder's recall", self.recall, 0, self.highest)
+        if not entries or (np.diff(entries, axis=0) < 0).any():
+            raise CatalystError("A calibration table needs entries, and they must rise.")
+        real_number("a calibration table's recall", self.recall, 0, self.highest)
 
     @property
     def highest(self) -> float:
-        return self.rungs[-1].recall
+        return self.entries[-1].recall
 
     def settings(self) -> dict[str, Any]:
-        return vars(self) | {"rungs": [list(rung) for rung in self.rungs]}
+        return {
+            "rows": self.rows,
+            "recall": self.recall,
+            "rungs": [list(entry) for entry in self.entries],
+        }
 
-    def rung_for(self, recall: float, k: int, count: int) -> Rung:
-        """For the best k among `count` rows. Between two rungs, it follows the share of misses."""
-        low = high = self.rungs[0]
-        for high in self.rungs:
+    def entry_for(self, recall: float, k: int, count: int) -> CalibrationEntry:
+        """Return the effort for the best k among `count` rows. Between two entries, it follows the share of misses."""
+        low = high = self.entries[0]
+        for high in self.entries:
             if high.recall >= recall:
                 break
             low = high
@@ -81,4 +87,4 @@ class Ladder:
             * max(1, more_rows / EVEN_GROWTH) ** LATER_GROWTH
             * more_results
         )
-        return Rung(recall, math.ceil(scanned), round(shortlist))
+        return CalibrationEntry(recall, math.ceil(scanned), round(shortlist))

@@ -19,7 +19,7 @@ from catalyst_lit.files import atomic_write
 from catalyst_lit.forking import cached_property
 from catalyst_lit.neighbours.kmeans import grouped_kmeans
 from catalyst_lit.quantizers.faiss_codecs import _by_matrix_products
-from catalyst_lit.quantizers.trellis.groups import Groups
+from catalyst_lit.quantizers.trellis.groups import CentroidGroups
 from catalyst_lit.vectors.arrays import as_floats, blocks, sample
 
 CODES = {"PQ16x4fsr": (16, 4), "PQ8": (8, 8)}  # parts, and the bits of each
@@ -44,7 +44,7 @@ def rotation_for(rows: np.ndarray, parts: int, bits: int) -> Any:
     return min(tried, key=lambda pair: pair[0])[1]
 
 
-class Peers:
+class Baselines:
     def __init__(self, learn: np.ndarray, base: np.ndarray, cells: int, folder: Path) -> None:
         self.learn, self.base, self.cells, self.folder = learn, base, cells, folder
         self.half_bits = max(2, round(math.log2(cells) / 2) + 3)  # 10 for 16,384 cells
@@ -80,36 +80,38 @@ class Peers:
                 ]
             )
 
-    def _graph(self, centres: np.ndarray) -> Any:
-        graph = faiss.IndexHNSWFlat(centres.shape[1], 32)
-        graph.add(centres)
+    def _graph(self, centroids: np.ndarray) -> Any:
+        graph = faiss.IndexHNSWFlat(centroids.shape[1], 32)
+        graph.add(centroids)
         return graph
 
     @cached_property
     def _lists(self) -> tuple[np.ndarray, np.ndarray]:
-        """The centres, and each row's cell. Our groups do the bulk, to spare Faiss most of an hour."""
+        """The centroids, and each row's cell. Our groups do the bulk, to spare Faiss most of an hour."""
         learn = as_floats(self.learn, "learn")
-        start, sizes, _ = grouped_kmeans(learn, self.cells, Groups)
+        start, sizes, _ = grouped_kmeans(learn, self.cells, CentroidGroups)
         k_means = faiss.Kmeans(learn.shape[1], self.cells, niter=EXACT_ROUNDS)
         k_means.train(learn, init_centroids=start)
-        centres, groups = k_means.centroids, Groups(k_means.centroids, sizes)
+        centroids, groups = k_means.centroids, CentroidGroups(k_means.centroids, sizes)
         cells = np.concatenate([groups.nearest(b, 1, THOROUGH)[:, 0] for b in blocks(self.base)])
         some = as_floats(self.base[:CHECKED_ROWS], "base")
-        true, own = faiss.knn(some, centres, 1)[1], self._graph(centres).search(some, 1)[1]
+        true, own = faiss.knn(some, centroids, 1)[1], self._graph(centroids).search(some, 1)[1]
         print(
             f"{np.mean(cells[: len(some)] == true[:, 0]):.1%} of Faiss's rows are in their nearest "
             f"cell. Its own graph would put {np.mean(own == true):.1%} there."
         )
-        return centres, cells.astype(np.int64)
+        return centroids, cells.astype(np.int64)
 
     def _graph_index(self, name: str) -> Any:
-        (centres, cells), (parts, bits) = self._lists, CODES[name.rpartition(",")[2]]
+        (centroids, cells), (parts, bits) = self._lists, CODES[name.rpartition(",")[2]]
         rows, rotation = as_floats(sample(self.learn, CODEBOOK_ROWS), "learn"), None
         if name.startswith("OPQ"):
-            homes = self._graph(centres).search(rows, 1)[1][:, 0]
-            rotation = rotation_for(rows - centres[homes], parts, bits)
+            homes = self._graph(centroids).search(rows, 1)[1][:, 0]
+            rotation = rotation_for(rows - centroids[homes], parts, bits)
         turn = rotation.apply if rotation else np.asarray
-        index = faiss.IndexIVFPQ(self._graph(turn(centres)), rows.shape[1], self.cells, parts, bits)
+        index = faiss.IndexIVFPQ(
+            self._graph(turn(centroids)), rows.shape[1], self.cells, parts, bits
+        )
         index.pq.cp.max_points_per_centroid = len(rows)
         index.train(turn(rows))
         for block in blocks(self.base):

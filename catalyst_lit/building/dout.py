@@ -1,4 +1,4 @@
-"""Choosing a catalyzer's code, and so the width of its output, from the bits and the data."""
+"""Choosing a catalyzer's code, and so the dimension of its output, from the bits and the data."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
-from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centres, quick_code, trained_through
+from catalyst_lit.search.cells import TRIAL_ROUNDS, fit_centroids, quick_code, trained_through
 from catalyst_lit.spec import SIGN, TRELLIS, Spec
 from catalyst_lit.training.recipe import Recipe
 from catalyst_lit.training.run import Run
@@ -25,32 +25,32 @@ from catalyst_lit.vectors.arrays import map_blocks, sample
 from catalyst_lit.vectors.spanning import basis_for
 
 FINE_DIMS_PER_BIT = 0.625  # above it, a coordinate has too few bits to be called fine
-CLOSE_TO_BEST, TRELLIS_CLOSE_TO_BEST = 0.955, 0.97  # of the best width's score
-QUERIES, TRELLIS_QUERIES = 4000, 10_000  # enough to order the widths, in seconds
+CLOSE_TO_BEST, TRELLIS_CLOSE_TO_BEST = 0.955, 0.97  # of the best dimension's score
+QUERIES, TRELLIS_QUERIES = 4000, 10_000  # enough to order the dimensions, in seconds
 TRELLIS_DIMS_PER_BIT = (0.27, 0.31, 0.34, 0.375, 0.41, 0.45, 0.5, 0.625, 0.75, 1.0)
 # A catalyzer evens out the variances, but not wholly: its outputs have about those of the inputs'
 # principal axes, raised to such a power.
 TILTS, SMALLEST_VARIANCE = (0.3, 0.5), 1e-4
-ROWS_PER_CELL = 16  # for centres that only compare widths
+ROWS_PER_CELL = 16  # for centroids that only compare dimensions
 
-ForBits = Callable[[int, int], FixedQuantizer]  # called with the width and the bits
+ForBits = Callable[[int, int], FixedQuantizer]  # called with the dimension and the bits
 
 
 def usable_douts(
     bits: int, din: int, make: ForBits = SphereLattice.for_bits, most: int = MAX_DIM
 ) -> list[int]:
-    """The output widths worth trying: from 4 bits a dimension down to 1."""
+    """Return the output dimensions worth trying: from 4 bits a dimension down to 1."""
     shares, usable = (4, 5, 6, 7, 8, 10, 12, 16), []
     reason = "Use 8 bits or more, or set model.dout."
-    for width in sorted({min(most, max(4, round(bits * share / 16))) for share in shares}):
+    for dim in sorted({min(most, max(4, round(bits * share / 16))) for share in shares}):
         try:
-            make(width, bits)
-            usable.append(width)
+            make(dim, bits)
+            usable.append(dim)
         except CatalystError as error:
             reason = str(error) if isinstance(error, NotApplicable) else reason
     if not usable:
-        raise NotApplicable(f"No output width fits quantizer.bits={bits}. {reason}")
-    return [width for width in usable if width <= din] or usable[:1]
+        raise NotApplicable(f"No output dimension fits quantizer.bits={bits}. {reason}")
+    return [dim for dim in usable if dim <= din] or usable[:1]
 
 
 def _score(project: PCA, quantizer: FixedQuantizer, task: RetrievalSet) -> float:
@@ -59,31 +59,32 @@ def _score(project: PCA, quantizer: FixedQuantizer, task: RetrievalSet) -> float
 
 
 def choose_dout(data: TrainingData, bits: int, make: ForBits = SphereLattice.for_bits) -> int:
-    """The smallest width at which PCA with the quantizer is close to its best on validation.
+    """Return the smallest dimension at which PCA with the quantizer is close to its best on validation.
 
-    That takes seconds, and the trained catalyzer's best width lies there or a little below. On wide
+    That takes seconds, and the trained catalyzer's best dimension lies there or a little below. On wide
     inputs PCA keeps gaining from more outputs where the catalyzer, which folds the other inputs
-    into few, only loses precision. So a coarse width is tried only if it keeps half of the inputs.
+    into few, only loses precision. So a coarse dimension is tried only if it keeps half of the inputs.
     """
     task, scores, din = data.validation.smaller(QUERIES), {}, data.rows.shape[1]
     usable = usable_douts(bits, din, make)
-    widths = [w for w in usable if w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din] or usable[:1]
-    pca = PCA.train(data.rows, widths[-1])
-    for width in widths:
-        scores[width] = _score(pca.narrowed(width), make(width, bits), task)
-    return next(width for width in widths if scores[width] >= CLOSE_TO_BEST * max(scores.values()))
+    dims = [w for w in usable if w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din] or usable[:1]
+    pca = PCA.train(data.rows, dims[-1])
+    for dim in dims:
+        scores[dim] = _score(pca.narrowed(dim), make(dim, bits), task)
+    return next(dim for dim in dims if scores[dim] >= CLOSE_TO_BEST * max(scores.values()))
 
 
 def _trellises(variances: np.ndarray, bits: int, dout: int | None) -> list[Trellis]:
-    """Those worth trying, the narrowest first. `variances` are of the inputs' principal axes."""
+    """Return the trellises that are worth trying, by rising dimension.
+
+    `variances` are of the inputs' principal axes.
+    """
     din, least = len(variances), math.ceil(bits / MAX_BITS_PER_DIM)
-    widths = sorted(
-        {min(Trellis.max_dim, max(least, round(bits * s))) for s in TRELLIS_DIMS_PER_BIT}
-    )
-    widths = [w for w in widths if w <= din and (w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din)]
+    dims = sorted({min(Trellis.max_dim, max(least, round(bits * s))) for s in TRELLIS_DIMS_PER_BIT})
+    dims = [w for w in dims if w <= din and (w <= FINE_DIMS_PER_BIT * bits or 2 * w >= din)]
     found = []
-    for width in [dout] if dout else widths or [max(least, min(din, Trellis.max_dim))]:
-        own = np.pad(variances[:width], (0, max(0, width - din)), mode="edge") / variances[0]
+    for dim in [dout] if dout else dims or [max(least, min(din, Trellis.max_dim))]:
+        own = np.pad(variances[:dim], (0, max(0, dim - din)), mode="edge") / variances[0]
         for tilt in TILTS:  # rounded, so that a run finds the same one when it resumes elsewhere
             found.append(
                 Trellis.for_variances((own.clip(SMALLEST_VARIANCE) ** tilt).round(3), bits)
@@ -94,9 +95,9 @@ def _trellises(variances: np.ndarray, bits: int, dout: int | None) -> list[Trell
 def choose_trellis(
     data: TrainingData, bits: int, dout: int | None = None, cells: int | None = None
 ) -> Trellis:
-    """The width, unless it is given, and the kinds of step, chosen as `choose_dout` chooses.
+    """Choose a trellis's steps and, unless it is given, its dimension, in the way of `choose_dout`.
 
-    With `cells`, each is judged as the code of the residuals from so many centres.
+    With `cells`, each is judged as the code of the residuals from so many centroids.
     """
     task, scores = data.validation.smaller(TRELLIS_QUERIES), []
     rows, random = sample(data.rows, AXES_ROWS), np.random.default_rng(0)
@@ -111,7 +112,7 @@ def choose_trellis(
         judged: FixedQuantizer = trellis
         if cells := cells and trained_through(cells, len(data.rows)):
             outputs = pca(sample(data.rows, ROWS_PER_CELL * cells))
-            judged = quick_code(trellis.steps, *fit_centres(outputs, cells, TRIAL_ROUNDS))
+            judged = quick_code(trellis.steps, *fit_centroids(outputs, cells, TRIAL_ROUNDS))
         scores.append(_score(pca, judged, task))
     enough = TRELLIS_CLOSE_TO_BEST * max(scores)
     close = [t for t, s in zip(trellises, scores, strict=True) if s >= enough]
@@ -124,7 +125,7 @@ def maker_of(spec: Spec, recipe: Recipe) -> ForBits:
 
 
 def code_of(spec: Spec, data: TrainingData, recipe: Recipe, run: Run) -> FixedQuantizer:
-    """The fixed quantizer that a catalyzer is trained for, at the recipe's width if it has one."""
+    """Return the fixed quantizer that a catalyzer is trained for, at the recipe's dimension if it has one."""
     make, bits = maker_of(spec, recipe), spec.bits
     dout = bits if spec.code == SIGN else recipe.model.dout  # the sign has one bit a coordinate
 

@@ -27,10 +27,10 @@ class Turned:
     def _train_rotation(self: Any, faiss: Any, x: np.ndarray) -> None:
         opq = OPQ(self.dim, self.bits, 16_384, dims_per_byte=self.dim, rounds=2, iterations=8)
         opq.train(x)
-        self.rotation, self.width = opq.rotation, opq.width
+        self.rotation, self.padded_dim = opq.rotation, opq.padded_dim
 
     def build(self: Any, faiss: Any) -> Any:
-        self.width = -(-self.dim // self.bytes) * self.bytes  # OPQ's own
+        self.padded_dim = -(-self.dim // self.bytes) * self.bytes  # OPQ's own
         return super().build(faiss)  # type: ignore[misc]
 
 
@@ -65,7 +65,7 @@ def candidates(method: str, dim: int, size: int) -> Iterator[Candidate]:
         }[method]()
 
 
-def best_peer(method: str, size: int, rows: np.ndarray, validation: RetrievalSet) -> Candidate:
+def best_baseline(method: str, size: int, rows: np.ndarray, validation: RetrievalSet) -> Candidate:
     """Trained. Each candidate is tried with its own search, and with its decoded rows scaled."""
     tried = []
     for codec, settings in candidates(method, rows.shape[1], size):

@@ -1,4 +1,4 @@
-"""The cells of a code of two stages: their centres in bytes, and the two cells of each row."""
+"""The cells of a code of two stages: their centroids in bytes, and the two cells of each row."""
 
 from __future__ import annotations
 
@@ -21,58 +21,64 @@ SAME_MISS = 2.5
 MOST_DOUBLINGS = 2
 
 
-class Centres(WithKernel):
-    """Centre c is scales[c] * levels[c], on the first axes and from the code's mean.
+class ByteCentroids(WithKernel):
+    """Centroids in bytes. Centroid c is scales[c] * levels[c], on the first axes and from the code's mean.
 
     Args:
-        offsets: a query probes the cells by their *score*: its product with the centre, plus this.
-        fade, rates: see `rows_wanted`.
-        most_loss: a row gets no second cell if the best one's `hosts` loss is above this.
+        offsets: a query probes the cells by their *score*: its product with the centroid, plus this.
+        probe_decay, rates: see `rows_wanted`.
+        most_loss: a row gets no second cell if the best one's `secondaries` loss is above this.
     """
 
-    _name = "Centres"
+    _name = "Centroids"
+    stored_keys = "levels", "scales", "offsets", "rates", "fade", "most_loss"
 
     def __init__(
-        self, levels: Any, scales: Any, offsets: Any, rates: Any, fade: float, most_loss: float
+        self,
+        levels: Any,
+        scales: Any,
+        offsets: Any,
+        rates: Any,
+        probe_decay: float,
+        most_loss: float,
     ) -> None:
         super().__init__()
         shape = (max(1, np.size(scales)),)
-        self.levels = checked("centres", levels, np.int8, (*shape, -1), -TOP_BYTE, TOP_BYTE)
-        self.scales = checked("the centres' scales", scales, np.float32, shape, 0)
+        self.levels = checked("centroids", levels, np.int8, (*shape, -1), -TOP_BYTE, TOP_BYTE)
+        self.scales = checked("the centroids' scales", scales, np.float32, shape, 0)
         self.offsets = checked("offsets", offsets, np.float32, shape, -1e15, 1e15)
         self.rates = checked("rates", rates, np.float32, shape, 0, 1e15)
-        self.fade = real_number("fade", fade, 0, 100)
-        self.most_loss, self.width = real_number("most_loss", most_loss), self.levels.shape[1]
-        self._tables = self.levels, self.scales, self.offsets, self.rates, self.fade
+        self.probe_decay = real_number("probe_decay", probe_decay, 0, 100)
+        self.most_loss, self.dim = real_number("most_loss", most_loss), self.levels.shape[1]
+        self._tables = self.levels, self.scales, self.offsets, self.rates, self.probe_decay
 
     @classmethod
-    def fitted(cls, rows: np.ndarray, count: int, truncate: bool = True) -> Centres:
+    def fitted(cls, rows: np.ndarray, count: int, truncate: bool = True) -> ByteCentroids:
         """Run balanced k-means on the centroids' own bytes, which is faster than Faiss in floats."""
         return cls.near(
-            balanced_kmeans(rows, count, lambda own, x: cls.near(own).homes(x), truncate)
+            balanced_kmeans(rows, count, lambda own, x: cls.near(own).primaries(x), truncate)
         )
 
     @classmethod
-    def near(cls, centres: np.ndarray) -> Centres:
-        """They are probed by distance."""
-        scales = np.abs(centres).max(axis=1, initial=1e-20) / TOP_BYTE
-        levels = np.rint(centres / scales[:, None]).astype(np.int8)
-        return cls(levels, scales, -np.square(centres).sum(axis=1) / 2, 0 * scales, 0, 0)
+    def near(cls, centroids: np.ndarray) -> ByteCentroids:
+        """Round centroids to bytes, to be probed by distance."""
+        scales = np.abs(centroids).max(axis=1, initial=1e-20) / TOP_BYTE
+        levels = np.rint(centroids / scales[:, None]).astype(np.int8)
+        return cls(levels, scales, -np.square(centroids).sum(axis=1) / 2, 0 * scales, 0, 0)
 
     def __len__(self) -> int:
         return len(self.levels)
 
     def settings(self) -> dict[str, Any]:
-        names = "levels", "scales", "offsets", "rates", "fade", "most_loss"
-        return {name: getattr(self, name) for name in names}
+        return dict(zip(self.stored_keys, (*self._tables, self.most_loss), strict=True))
 
     def rows_wanted(self, scores: np.ndarray, usual: int) -> np.ndarray:
-        """How many rows are enough, after each of the cells that have these falling scores.
+        """Count the rows that are enough, after each of the cells that have these falling scores.
 
         Where the scores fall faster than is usual, the neighbours lie in the first few cells. So
-        `usual` is doubled `fade` times, and halved as often as the fall so far times its rate.
+        `usual` is doubled `probe_decay` times, and halved as often as the fall so far times its rate.
         """
-        doublings = np.float32(self.fade) - (scores[..., :1] - scores) * self.rates
+        doublings = np.float32(self.probe_decay) - (scores[..., :1] - scores) * self.rates
         bits = doublings.clip(-MOST_DOUBLINGS, MOST_DOUBLINGS) * np.float32(2**23)
         factors = (bits.astype(np.int32) + (127 << 23)).view(np.float32)  # about 2 ** doublings
         return (factors.astype(np.float64) * usual).astype(np.int64)
@@ -81,7 +87,7 @@ class Centres(WithKernel):
         return self.levels[cells] * self.scales[cells, None]
 
     def products(self, rows: np.ndarray) -> np.ndarray:
-        """(n, cells). The rows are rounded to 13 bits, so no batch or kernel changes a result."""
+        """Return (n, cells) products. The rows are rounded to 13 bits, so no batch or kernel changes a result."""
         products = np.empty((len(rows), len(self)), np.float32)
         self.kernel().products(np.ascontiguousarray(rows), products, get_kernel(), get_threads())
         return products
@@ -94,8 +100,8 @@ class Centres(WithKernel):
         squares = np.einsum("ij,ij->i", self.levels, self.levels, dtype=np.int64)
         return (squares * np.square(self.scales, dtype=float) / 2).astype(np.float32)
 
-    def homes(self, rows: np.ndarray) -> np.ndarray:
-        """Each row's nearest centre."""
+    def primaries(self, rows: np.ndarray) -> np.ndarray:
+        """Return each row's nearest centroid."""
         return np.concatenate(
             [
                 np.subtract(own, self._halves, out=own).argmax(axis=1)
@@ -103,27 +109,27 @@ class Centres(WithKernel):
             ]
         )
 
-    def hosts(self, rows: np.ndarray, homes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's best second cell, and its loss as a multiple of the first one's squared distance.
+    def secondaries(self, rows: np.ndarray, primaries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's best second cell, and its loss as a multiple of the first one's squared distance.
 
         A query that misses the first cell points along the row's residual. So the second residual
         should be short, and lie across that one
         ("SOAR: improved indexing for approximate nearest neighbor search", Sun et al., 2023).
         """
         residuals = rows.copy()
-        residuals[:, : self.width] -= self.points(homes)
+        residuals[:, : self.dim] -= self.points(primaries)
         missed = unit_rows(residuals) * np.float32(np.sqrt(SAME_MISS / 2))
-        along, hosts, losses, done = np.einsum("ij,ij->i", missed, rows)[:, None], [], [], 0
+        along, secondaries, losses, done = np.einsum("ij,ij->i", missed, rows)[:, None], [], [], 0
         for near, loss in zip(self._in_blocks(rows), self._in_blocks(missed), strict=True):
             own = slice(done, done := done + len(near))
             loss -= along[own]
             loss *= loss
             loss -= near
             loss += self._halves
-            loss[np.arange(len(loss)), homes[own]] = np.inf
-            hosts.append(loss.argmin(axis=1))
-            losses.append(loss[np.arange(len(loss)), hosts[-1]])
+            loss[np.arange(len(loss)), primaries[own]] = np.inf
+            secondaries.append(loss.argmin(axis=1))
+            losses.append(loss[np.arange(len(loss)), secondaries[-1]])
         squares, first = (np.einsum("ij,ij->i", each, each) for each in (rows, residuals))
-        return np.concatenate(hosts), (2 * np.concatenate(losses) + squares) / (
+        return np.concatenate(secondaries), (2 * np.concatenate(losses) + squares) / (
             first + np.float64(1e-30)
         )

@@ -66,7 +66,7 @@ def epochs_logged(run: Path) -> int:
         for path in run.glob("csv/*/metrics.csv")
         for row in csv.DictReader(path.read_text().splitlines())
     ]
-    return 1 + max((int(row["epoch"]) for row in rows if row.get("epoch")), default=-1)
+    return 1 + max((int(row["epoch"]) for row in rows if row.get("train/loss")), default=-1)
 
 
 def kill_training(folder: Path, kills: int, seed: int) -> tuple[int, bool]:

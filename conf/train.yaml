@@ -20,7 +20,7 @@ seed: 0
 resume: null # a run's folder
 cache: null # for downloads and neighbour lists; null: $CATALYST_CACHE, else ~/.cache/catalyst-lit
 
-# The rows of the results table: any method of fit, or a name from quantizer/codecs/ (docs/training.md).
+# The rows of the results table: any method of fit, or a name from quantizer.codecs (docs/training.md).
 methods: [catalyst+lattice, catalyst+lattice+rerank, pca+lattice, pca+trellis, pq, opq]
 cells: null # inverted lists for the methods with a trellis, which then code residuals
 recall: null # such as 0.95: auto and pca+trellis then choose their own bits and cells for it

@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 from dataclasses import replace
@@ -17,6 +18,10 @@ import pytest
 from catalyst_lit import Index, fit
 from catalyst_lit.search.model import Shortcuts
 from catalyst_lit.vectors.splits import SAMPLE
+
+
+def pytest_configure():
+    gc.set_threshold(100_000)  # each collection walks all of torch and Lightning
 
 
 @pytest.fixture(scope="session", autouse=True)

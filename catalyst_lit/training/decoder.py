@@ -70,7 +70,7 @@ def train_decoder(
         module = DecoderModule(Perceptron(*sizes, bfloat16=recipe.model.bfloat16))
         if not job.is_finished:
             datamodule = _pairs(module.decoder, model, data, recipe.seed)
-            callbacks = [Guard(), History(label), *job.checkpoint_callbacks()]
+            callbacks = [Guard(), History(label), *job.last_callbacks()]
             arguments: dict[str, Any] = {"logger": job.loggers} | job.trainer_arguments(callbacks)
             with job.fitting(trainer := pl.Trainer(**arguments, callbacks=callbacks)):
                 trainer.fit(module, datamodule=datamodule, ckpt_path=job.resume_from)

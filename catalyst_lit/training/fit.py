@@ -71,7 +71,7 @@ def train_catalyzer(setup: CatalyzerSetup, data: TrainingData, run: Run) -> Trai
                 followed = trained_through(cells, len(data.rows))
                 callbacks.append(FollowCells(quantizer.steps, followed))
             callbacks += [validate, *job.users_callbacks({quantizer.kind, *validated})]
-            callbacks += [History(label, validate), *job.checkpoint_callbacks()]
+            callbacks += [History(label, validate), *job.last_callbacks()]
 
             every = (
                 1 if "val_check_interval" in recipe.trainer else recipe.evaluation.every_n_epochs

@@ -7,12 +7,13 @@ import os
 import re
 import tempfile
 from collections.abc import Collection, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
+from pytorch_lightning.callbacks import Checkpoint, LambdaCallback, ModelCheckpoint, ProgressBar
 
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError
@@ -27,7 +28,7 @@ from catalyst_lit.training.callbacks.checkpoint import (
 )
 from catalyst_lit.training.keys import digest
 from catalyst_lit.training.loggers import Prefixed
-from catalyst_lit.training.process_state import contained, seeded
+from catalyst_lit.training.process_state import contained, is_plugged_in, seeded, silence
 from catalyst_lit.training.run import Run
 from catalyst_lit.training.settings import Factory, check_package, limits_of
 
@@ -143,9 +144,14 @@ class Job:
             callbacks.append(callback)
         return callbacks
 
-    def checkpoint_callbacks(self) -> list[pl.Callback]:
-        limits = limits_of(self.settings)
-        return [SaveLast(self._last, self.key, limits, self._spawns)] if self._last else []
+    def last_callbacks(self) -> list[pl.Callback]:
+        """Return the callbacks that keep spawned ranks quiet and that write the checkpoint."""
+        callbacks: list[pl.Callback] = []
+        if self._spawns:
+            callbacks.append(LambdaCallback(setup=partial(silence, is_plugged_in(self.settings))))
+        if self._last:
+            callbacks.append(SaveLast(self._last, self.key, limits_of(self.settings), self._spawns))
+        return callbacks
 
     def trainer_arguments(self, callbacks: list[pl.Callback]) -> dict[str, Any]:
         """Return the arguments of a Trainer that adds no bar or checkpoint to `callbacks`."""

@@ -71,20 +71,28 @@ def seeded(device: torch.device, seed: int) -> Iterator[None]:
         set_random_state(device, before)
 
 
+def is_plugged_in(settings: Mapping[str, Any]) -> bool:
+    return any(settings.get(name) for name in PLUGGED_IN.split())
+
+
+def silence(plugged_in: bool, *_: Any, **__: Any) -> None:
+    """Turn off Lightning's messages. A spawned rank calls this as a callback's hook."""
+    warnings.filterwarnings("ignore", IDLE_WARNINGS)
+    if not plugged_in:
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        for name in LIGHTNINGS_LOGGERS:
+            logging.getLogger(name).setLevel(logging.ERROR)
+
+
 @contextlib.contextmanager
 def contained(settings: Mapping[str, Any]) -> Iterator[None]:
     """Undo what Lightning and we do to the process, and turn its refusals into our errors."""
-    quiet = not any(settings.get(name) for name in PLUGGED_IN.split())
     loggers = [logging.getLogger(name) for name in LIGHTNINGS_LOGGERS]
     levels, variables = [logger.level for logger in loggers], dict(os.environ)
     handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
     try:
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), usual_modes():
-            warnings.filterwarnings("ignore", IDLE_WARNINGS)
-            if quiet:
-                warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-                for logger in loggers:
-                    logger.setLevel(logging.ERROR)
+            silence(is_plugged_in(settings))
             yield
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):  # Lightning exits on Ctrl-C

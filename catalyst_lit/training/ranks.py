@@ -12,8 +12,10 @@ import csv
 import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -137,12 +139,23 @@ def from_rank_0(probe: pl.Trainer, value: Any) -> Any:
     return probe.strategy.broadcast(value)
 
 
+def _check_main_guard() -> None:
+    """Refuse a script that each spawned rank would run again. multiprocessing would then hang."""
+    script = Path(getattr(sys.modules["__main__"], "__file__", ""))
+    if script.is_file() and script.stem != "__main__" and b"__main__" not in script.read_bytes():
+        raise CatalystError(
+            f"Several devices start processes that import {script.name} again. "
+            'Put its code under `if __name__ == "__main__":`.'
+        )
+
+
 @contextlib.contextmanager
 def spawned(trainer: Any, loggers: Sequence[Any]) -> Iterator[None]:
     """Pass signals on to the ranks that `trainer.fit` spawns, and turn their ends into errors.
 
     On Ctrl-C, Lightning would kill them before they have saved.
     """
+    _check_main_guard()
     received: list[int] = []
 
     def pass_on(number: int, frame: Any) -> None:

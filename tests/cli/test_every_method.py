@@ -269,5 +269,5 @@ def test_a_recall_in_place_of_a_length_gives_an_index_that_reaches_it(sift):
     found = index.search(queries, 10)[1]
     assert np.mean([len({*a} & {*b}) for a, b in zip(found, truth, strict=True)]) >= 9.3
     assert metrics("run")["results"][0]["bits"] == index.bits
-    spec = Spec(recall=0.95)
+    spec = Spec("auto", recall=0.95)
     assert Spec.parse(str(spec)) == spec

@@ -21,7 +21,8 @@ def passes(payload, where):
 def values_at(payload, key):
     """It walks down the key, where the product files every value beforehand."""
     found = []
-    for name, value in payload.items():
+    for name in filter(key.startswith, payload):
+        value = payload[name]
         items = value if isinstance(value, list) else [value]
         if name == key:
             found += items
@@ -42,7 +43,7 @@ def _passes(payload, key, wanted):
     ]
     for name in wanted.keys() - ORDERS.keys():
         listed = wanted[name] if name in ("$in", "$nin") else [wanted[name]]
-        has = any(kind(v) == kind(w) and v == w for v in own for w in listed)
+        has = any(kind(v) == kind(w) for v in own if v in listed for w in listed if v == w)
         results.append(has == (name in ("$eq", "$in")))
     return all(results)
 
@@ -89,7 +90,7 @@ def distances(metric, query, rows):
 
 def checked_overlap(hits, expected, metric, query, k, where=None):
     """`expected` maps ids to (vector, payload). Every hit must be right; some may be missing."""
-    ids = [row_id for row_id, (_, payload) in expected.items() if passes(payload, where)]
+    ids = [i for i, (_, payload) in expected.items() if not where or passes(payload, where)]
     true = dict(zip(ids, distances(metric, query, [expected[i][0] for i in ids]), strict=True))
     assert len(hits) == len({hit.id for hit in hits}) == min(k, len(ids)), where
     assert [repr(hit.payload) for hit in hits] == [repr(expected[hit.id][1]) for hit in hits]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from catalyst_lit import CatalystError, Index, set_kernel, workers
+from catalyst_lit import CatalystError, Index, ShardedIndex, set_kernel, workers
 from catalyst_lit.cli.index import main
 from catalyst_lit.runtime import LOCAL_RAY, environment
 from catalyst_lit.search import shards
@@ -44,7 +44,7 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
     for rows in parts:
         single.add(rows)
     assert shards.build_shards(model, "parts", "out") == 1520
-    with shards.ShardedIndex("out") as sharded:
+    with ShardedIndex("out") as sharded:
         for _ in range(2):
             for settings in ({"k": 10}, {"k": 10, "decoder": False}, {"k": 1600}):
                 assert_alike(
@@ -61,7 +61,7 @@ def test_sharded_search_equals_one_index_also_after_a_kill(model, sift, parts):
 def test_actors_give_the_results_of_one_index_also_after_changes(name, kind, sift):
     single, rows, ids = filled(name, kind, sift)
     copy.deepcopy(single).save("out", shards=2)
-    with shards.ShardedIndex("out") as sharded:
+    with ShardedIndex("out") as sharded:
         assert_equal_indexes(sharded, single, rows, ids)
         left, _ = (changed(index, rows, ids) for index in (single, sharded))
         assert_equal_indexes(sharded, single, *left)
@@ -80,7 +80,7 @@ def test_actors_give_the_results_of_one_index_also_after_changes(name, kind, sif
 def test_it_is_the_actors_that_scan(sift):
     single, rows, _ = filled("residuals", "auto", sift)
     single.save("out", shards=2)
-    with shards.ShardedIndex("out") as sharded:
+    with ShardedIndex("out") as sharded:
         next(Path("out").glob("*.shard")).unlink()  # this process still has it mapped
         with pytest.raises(CatalystError, match="A node cannot see"):
             sharded.search(rows[0])
@@ -95,7 +95,7 @@ def test_very_long_rows_are_found_in_shards(sift):
         np.save(f"{number}.npy", part)
     shards.build_shards(single.model, "*.npy", "out")
     single.add(rows)
-    with shards.ShardedIndex("out") as sharded:
+    with ShardedIndex("out") as sharded:
         assert_alike(found := sharded.search(rows[:30]), single.search(rows[:30]))
         assert_alike(sharded.search(-rows[:30], 200), single.search(-rows[:30], 200), atol=0.01)
     assert (found[1][:, 0] == 150).mean() > 0.9

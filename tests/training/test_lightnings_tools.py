@@ -1,6 +1,8 @@
 """Lightning's Tuner, validate and predict; a caller's modes; the other Lightning package; dead ranks."""
 
 import contextlib
+import sys
+from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
@@ -162,3 +164,10 @@ def test_ctrl_c_stops_two_ranks_and_they_resume_exactly(monkeypatch, capsys):
     first, second = (Index.from_run(name).model.catalyzer.layers for name in ("whole", "run"))
     for one, other in zip(first, second, strict=True):
         assert_same(one, other)
+
+
+def test_a_script_that_the_ranks_would_run_again_is_refused(monkeypatch):
+    Path("mine.py").write_text("from catalyst_lit import fit\n")
+    monkeypatch.setattr(sys.modules["__main__"], "__file__", "mine.py", raising=False)
+    with pytest.raises(CatalystError, match=r"import mine\.py again.*__name__"):
+        brief(devices=2, accelerator="cpu")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import math
 import os
@@ -73,7 +74,9 @@ class SafeCheckpointIO(TorchCheckpointIO):
             file.write(buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return self.known.pop(Path(path), None) or torch.load(path, "cpu", weights_only=True)
+        # Spawned ranks get its tensors in shared memory, and their optimisers update them in place.
+        known = copy.deepcopy(self.known.pop(Path(path), None))
+        return known or torch.load(path, "cpu", weights_only=True)
 
 
 class SaveLast(Checkpoint):

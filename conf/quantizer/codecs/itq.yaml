@@ -1,2 +1,0 @@
-itq:
-  _target_: catalyst_lit.quantizers.faiss_codecs.ITQ

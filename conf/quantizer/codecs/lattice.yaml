@@ -1,2 +1,0 @@
-lattice:
-  _target_: catalyst_lit.SphereLattice.of

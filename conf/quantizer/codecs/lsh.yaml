@@ -1,2 +1,0 @@
-lsh:
-  _target_: catalyst_lit.quantizers.faiss_codecs.LSH

@@ -1,2 +1,0 @@
-sign:
-  _target_: catalyst_lit.SignQuantizer

@@ -1,2 +1,0 @@
-trellis:
-  _target_: catalyst_lit.Trellis

@@ -1,3 +1,0 @@
-turboquant:
-  _target_: catalyst_lit.quantizers.faiss_rotated.TurboQuant
-  bits_per_dim: null # null: from quantizer.bits

@@ -17,7 +17,7 @@ train: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
 
-# Then the tests that start fresh interpreters, Ray or launchers, or that train for longer.
+# Then the tests that start fresh interpreters, Ray or launchers, or that fit many models.
 test-all: test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 

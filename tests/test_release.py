@@ -73,6 +73,7 @@ def test_a_finished_run_is_scored_again_without_training(another_cpu, monkeypatc
     assert_recalls("run", EXPECTED["stopped"]["recalls"])
 
 
+@pytest.mark.slow
 def test_a_sweep_folder_is_not_run_again(capsys):
     expected = EXPECTED["sweep"]
     folder = shutil.copytree(RELEASE / "sweep", Path("outputs", expected["folder"]))

@@ -63,6 +63,7 @@ def test_tight_clusters_get_a_head_and_beat_pq(short_trials, capsys):
     assert "times pca+trellis's" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_head_alone_is_named_as_faisss_lsq(sift, short_trials, monkeypatch, capsys):
     monkeypatch.setattr(heads, "ROWS_PER_CODEBOOK", 1000)
     index = fit(sift[:, :32], 32, method="auto")
@@ -70,6 +71,7 @@ def test_a_head_alone_is_named_as_faisss_lsq(sift, short_trials, monkeypatch, ca
     assert index.model.method == "lsq" and "Faiss's LSQ" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_catalyzer_that_promises_but_gains_nothing_is_not_kept(monkeypatch):
     monkeypatch.setattr(auto, "LATER_GAIN", 1.0)
     monkeypatch.setattr(auto, "FEW_ROWS", 0)

@@ -43,6 +43,7 @@ def spoilt(rows, random):
     return rows, np.append(long, gaps), places[: counts.sum()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("method", [*METHODS, "recall"])
 def test_faulty_rows_leave_the_others_alone_and_drift_is_told(method, metric):
@@ -172,6 +173,7 @@ def test_the_scale_of_the_rows_does_not_matter(metric, scale):
     assert overlap(index.search(QUERIES * factor)[1], rows, QUERIES, metric) > 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -30,6 +30,7 @@ def test_bits_alone_mean_auto_and_a_networks_settings_the_lattice():
     assert fit(ROWS, epochs=1, hidden=16, verbose=False).model.method == "catalyst+lattice"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("searched", [100_000, 3000])
 @pytest.mark.parametrize("cells", [None, 50])
 def test_the_printed_overlap_and_size_are_those_of_the_index(cells, searched, monkeypatch, capsys):

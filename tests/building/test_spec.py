@@ -133,6 +133,7 @@ def test_a_bad_name_is_refused(name, sizes, words):
         Spec.parse(name, **sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spec", "metric"), drawn(), ids=str)
 def test_an_allowed_spec_builds_saves_loads_and_gives_identical_results(spec, metric, sift):
     rows, queries = sift[:750, :24], sift[5000:5020, :24]

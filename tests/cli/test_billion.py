@@ -102,6 +102,7 @@ def assert_same_figures(first, second):
         assert figures(first)[method] == pytest.approx(expected, abs=0.02), method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
 def test_a_streamed_base_gives_the_figures_of_one_in_memory(server, metric, capsys):
     methods = "catalyst+lattice,opq,pca+trellis@16cells" if metric == "l2" else "pca+trellis,pq"
@@ -205,6 +206,7 @@ def test_ray_gives_the_same_figures(server):
     assert figures("spread") == figures("here")
 
 
+@pytest.mark.slow
 def test_any_data_set_takes_a_ground_truth(capsys):
     for name, rows in (("learn", LEARN), ("base", BASE[:500]), ("query", QUERIES)):
         np.save(f"{name}.npy", rows)

@@ -69,6 +69,7 @@ def served(index, rows):
     return task.figures(index.search(rows["query"], 100)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "cells"), [("l2", "null"), ("ip", 9), ("cosine", 9)])
 def test_each_method_is_a_row_and_is_served_with_its_recall(metric, cells, rows):
     ours = [
@@ -239,6 +240,7 @@ def test_training_through_cells_resumes_exactly():
     assert len({Path(f, "model.safetensors").read_bytes() for f in ("whole", "run")}) == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_ranks_cells_under_a_head():
     sweep.main([*TINY, "sweep=dout", "model.dout=null", "cells=2,30", "methods=[lsq+trellis]"])
     (winner,) = Path("outputs").glob("sweep-*/winner")

@@ -104,6 +104,7 @@ def test_a_run_of_so_many_steps_goes_on_for_more():
     assert read_checkpoint(LAST)["global_step"] == 15
 
 
+@pytest.mark.slow
 def test_a_finished_default_run_goes_on_for_more_epochs(capsys):
     small = ["model.hidden=32", "quantizer.codecs.opq.rounds=1", "evaluation.quantizers=[]"]
     main([*SIZES, *small, "figures=[]", "trainer.max_epochs=1", "hydra.run.dir=run"])

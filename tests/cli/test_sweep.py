@@ -75,6 +75,7 @@ def test_a_two_trial_sweep(capsys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("end_to_end", "networks"), [("false", 1), ("true", 3)])
 def test_radii_share_a_network_and_a_failure_loses_nothing(end_to_end, networks):
     sweep.main(["sweep=radius", "quantizer.r2=10,0,79,200", f"loss.end_to_end={end_to_end}", *TINY])

@@ -3,6 +3,8 @@
 import csv
 from pathlib import Path
 
+import pytest
+
 from catalyst_lit.cli import sweep
 from catalyst_lit.evaluation.sweep_plots import (
     best_lambda_table,
@@ -47,6 +49,7 @@ def test_a_random_search_and_odd_names_are_drawn():
     assert list(sweep_figures(trials)) == ["by_loss.lambda_koleo", "by_a_b"]
 
 
+@pytest.mark.slow
 def test_table_3(capsys):
     grid = ["loss.lambda_koleo=0.005,0.05", "model.dout=16,40"]
     sweep.main(["sweep=table3", *grid, *SIZES, *BRIEF, "evaluation.quantizers=[sign]"])

@@ -82,6 +82,7 @@ def test_the_papers_recipe():
     assert paper["trainer"]["max_epochs"] == 300
 
 
+@pytest.mark.slow
 def test_a_run_of_every_kind_of_code_fills_its_folder(capsys):
     main(
         [
@@ -161,6 +162,7 @@ def test_table_2(capsys):
     assert rows["itq"].endswith("none")
 
 
+@pytest.mark.slow
 def test_all_the_figures(monkeypatch):
     monkeypatch.setattr(figures, "spread_moons", partial(figures.spread_moons, steps=25))
     main(["experiment=figures", *[o for o in TINY if o != "figures=[]"], "hydra.run.dir=run"])

@@ -61,6 +61,7 @@ def test_bad_settings(overrides, message, capsys):
     assert message in refused(train.main, [*TINY, *overrides], capsys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["catalyst+trellis", "pca+trellis"])
 def test_a_sweep_ranks_its_widths(method):
     sweep.main(

@@ -148,6 +148,7 @@ def test_keys_and_values_stay_data(small):
         assert small.find({f" {text}": text}) == [f"'{n}"] and not small.find({"n": text})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 def test_k_rows_are_found_however_few_pass_and_wherever_they_lie(metric):
     vectors, queries = clusters(6000), clusters(12, seed=1)
@@ -181,6 +182,7 @@ def test_rows_behind_many_removed_ones_are_found():
     assert rows.info()["codes"] is None and not list(rows.path.glob("codes-*"))
 
 
+@pytest.mark.slow
 def test_it_refits_when_it_has_grown_or_new_rows_fit_badly():
     rows, fits = Collection("rows", background=False), []
     odd = clusters(2100, centroids=1)[:, ::-1]

@@ -49,6 +49,7 @@ def test_a_reader_that_never_ends_holds_up_only_one_write(monkeypatch):
     reader.close()
 
 
+@pytest.mark.slow
 def test_many_collections_share_a_few_jobs_and_each_gets_its_codes():
     each, vectors = [Collection(str(n)) for n in range(background.MOST_JOBS + 2)], clusters(4000, 4)
     for rows in each:

@@ -24,6 +24,7 @@ def some_group(chance, step):
     return np.split(copies_of(clusters(1, 16, step)[0], 360, chance.choice([1e-3, 0.05])), [320])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The codes of")  # a backup names codes that are gone
 @pytest.mark.parametrize(("seed", "metric"), [(0, "l2"), (1, "cosine"), (2, "ip")])
 def test_two_handles_follow_a_dictionary(seed, metric, monkeypatch):

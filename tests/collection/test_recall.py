@@ -28,6 +28,7 @@ def served(rows, vectors, queries, **settings):
     return overlap(found, vectors, queries.astype(float), rows.metric)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("group", GROUPS)
 def test_a_group_is_found_before_the_refit_and_after_it(group, metric, monkeypatch):
@@ -59,6 +60,7 @@ def test_the_quick_probes_of_a_large_collection_find_a_group_too(group, monkeypa
     assert rows.info()["float_rows"] < 10 and served(rows, np.vstack([OLD, new]), queries) >= ENOUGH
 
 
+@pytest.mark.slow
 def test_near_duplicates_that_trickle_in_are_found_under_a_filter_too():
     rows, (new, queries) = (
         Collection("rows", background=False),
@@ -92,6 +94,7 @@ def test_a_new_topic_is_found_at_every_step_of_a_refit(monkeypatch):
     assert (rows.info()["fitted_rows"], rows.info()["float_rows"]) == (5500, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 def test_queries_that_lie_off_the_data(metric):
     vectors, random = unit_rows(clusters(6000, 96)), np.random.default_rng(1)

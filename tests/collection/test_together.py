@@ -16,6 +16,7 @@ from catalyst_lit.files import locked
 from tests.helpers import clusters, python
 
 
+@pytest.mark.slow
 def test_a_row_that_is_replaced_during_refits_is_always_found():
     vectors, rows = clusters(900, 16), Collection("rows", background=False)
     rows.add(vectors)
@@ -60,6 +61,7 @@ def test_forked_children_write_at_once_and_outlive_their_parents_handle(inherite
         assert [len(rows.search([0, 0], 99, where={"by": name})) for name in "abc"] == [15] * 3
 
 
+@pytest.mark.slow
 def test_it_fits_by_itself_while_it_serves():
     vectors = clusters(5200, 16)
     with Collection("rows") as rows:

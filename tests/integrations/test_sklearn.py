@@ -10,6 +10,7 @@ from catalyst_lit.integrations.sklearn import CatalystEncoder
 from tests.helpers import clusters
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("output", ["decoded", "codes", "vectors"])
 def test_scikit_learns_own_checks(output):

@@ -119,6 +119,7 @@ def test_ties_go_by_label_and_nothing_gives_nothing(quantizer):
     assert quantizer.scan(codes, QUERIES[:0], k=2).limits.tolist() == [0]
 
 
+@pytest.mark.slow
 def test_an_index_refines_partitions_saves_and_loads(quantizer, model, sift):
     own, rows = replace(model, quantizer=quantizer), sift[:600]
     errors = [

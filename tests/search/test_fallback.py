@@ -36,6 +36,7 @@ def filled(metric):
     return index
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*as floats")
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("step", [2000, 25])

@@ -66,6 +66,7 @@ def test_any_row_gets_real_centroids(grouped, value):
     assert_array_equal(np.sort(found[0]), np.arange(5000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metric", "method"),
     [("l2", "pca+trellis"), ("cosine", "pca+trellis"), ("ip", "pca+trellis"), ("l2", "plain"),

@@ -221,6 +221,7 @@ def run_machine(machine, model, sift, monkeypatch, examples):
     )  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("machine", "examples"), [(Machine, 30), (InShards, 16)])
 def test_any_sequence_of_calls_agrees_with_a_dictionary_and_an_exact_scan(
     each, sift, monkeypatch, machine, examples
@@ -240,6 +241,7 @@ def test_any_sequence_of_calls_agrees_on_ray_too(models, sift, monkeypatch):
         served.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["int", "str"])
 def test_two_threads_see_each_update_of_a_third_whole_or_not_at_all(each, sift, kind):
     """Ten rows are replaced by ten copies of another, and groups of five come and go."""

@@ -67,6 +67,7 @@ def test_the_rate_that_is_found_is_trained_with(as_callback, optimizer):
     )
 
 
+@pytest.mark.slow
 def test_the_batch_size_that_is_found_is_trained_with():
     (module, data), own = parts(), trainer()
     size = Tuner(own).scale_batch_size(

@@ -170,6 +170,7 @@ def test_fit_reports_and_leaves_nothing_behind(sift, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metric", "width", "bits"),
     [("cosine", 384, 128), ("ip", 64, 64), ("l2", 3072, 256), ("l2", 5, 64)],

@@ -54,7 +54,10 @@ $(VENV)/.installed: $(BUILD_INPUTS) | python-checked
 	$(PIP) -e .
 	touch $@
 
-# pip finds the package installed, so it adds the extra's dependencies and compiles nothing.
+# The requirements of every extra. Asking pip for ".[dev]" would compile the package again.
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(PIP) "catalyst-lit[dev]"
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+	wanted = sum(project['optional-dependencies'].values(), project['dependencies']); \
+	print(*(each for each in wanted if not each.startswith(project['name'])), sep='\n')" >$(VENV)/dev.txt
+	$(PIP) -r $(VENV)/dev.txt
 	touch $@

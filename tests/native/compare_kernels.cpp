@@ -81,8 +81,8 @@ Record run_trellis(Isa isa, const trellis::Kernel& kernel) {
     std::optional<std::pair<double, double>> lengths;
     if (round % 2) lengths.emplace(1.1 * std::sqrt(dim), 1.8 * std::sqrt(dim));
     const Residuals residuals(ring, 1.0 / 4096, rows.data() + dim, std::size(cells), lengths);
-    const Part part = {planes.data(), n_codes, {}, offsets, nullptr};
-    append(record, std::vector<std::vector<Found>>{CellScan(residuals, isa, 0.5).run(rows.data(), cells, {&part, 1}, 10)});
+    const Segment segment = {planes.data(), n_codes, {}, offsets, nullptr};
+    append(record, std::vector<std::vector<Found>>{CellScan(residuals, isa, 0.5).run(rows.data(), cells, {&segment, 1}, 10)});
   }
   return record;
 }

@@ -17,7 +17,9 @@ from packaging.version import Version
 from catalyst_lit import fit
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.search.io import model_file
+from catalyst_lit.vectors.formats.common import Rows
 from catalyst_lit.vectors.formats.containers import safetensors_header
+from catalyst_lit.vectors.reading import Reader
 from catalyst_lit.vectors.splits import SAMPLE
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -31,6 +33,10 @@ BRIEF = [
     "evaluation.quantizers=[lattice]", "quantizer.codecs.opq.rounds=1",
 ]  # fmt: skip
 TINY = [*SIZES, *BRIEF, "logger=csv"]
+
+
+def read_vectors_and_ids(path, **options):
+    return Rows(*Reader(options).read(path, ids=True)[:2])
 
 
 def metrics(folder):

@@ -70,7 +70,6 @@ class Model:
     """
 
     transform_kind: ClassVar[type[Transform]] = Transform
-    transform_name: ClassVar[str] = Transform.name
     # Counts changes to its attributes, of which a search keeps copies. A slot stays out of `vars`.
     revision: ClassVar[int]
     __slots__ = ("__dict__", "__weakref__", "_front", "revision")
@@ -325,13 +324,13 @@ class Model:
 class UnitPcaModel(Model):
     """A model with principal axes in a catalyzer's place, such as pca+lattice."""
 
-    transform_kind, transform_name = UnitPca, UnitPca.name
+    transform_kind = UnitPca
 
 
 class LinearModel(Model):
     """A trellis, with or without heads, on principal axes."""
 
-    transform_kind, transform_name = Pca, Pca.name
+    transform_kind = Pca
 
     def encode(self, rows: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """Encode mapped rows. It projects in integers, which is faster, and so has no use for `outputs`."""

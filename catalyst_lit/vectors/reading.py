@@ -75,11 +75,6 @@ def read_vectors(path: PathLike, **options: Any) -> np.ndarray:
     return Reader(options).read(path).vectors
 
 
-def read_vectors_and_ids(path: PathLike, **options: Any) -> Rows:
-    """Read as `read_vectors` does, with the ids or words of the rows if the file has them."""
-    return Rows(*Reader(options).read(path, ids=True)[:2])
-
-
 def read_ids(path: PathLike, encoding: str | None = None) -> list[str]:
     """Read the lines of a text file that are not empty."""
     source = Source(expanded(path), os.fspath(path), "txt", ReadOptions(encoding=encoding))

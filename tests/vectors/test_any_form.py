@@ -1,7 +1,7 @@
 from numpy.testing import assert_allclose
 
 from catalyst_lit import CatalystError
-from catalyst_lit.vectors.reading import read_vectors_and_ids
+from tests.helpers import read_vectors_and_ids
 from tests.vectors.forms import random_file
 
 FILES = 600

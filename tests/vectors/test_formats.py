@@ -14,8 +14,7 @@ from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, read_vectors
 from catalyst_lit.vectors import arrays
-from catalyst_lit.vectors.reading import read_vectors_and_ids
-from tests.helpers import mutations
+from tests.helpers import mutations, read_vectors_and_ids
 
 X = (np.random.default_rng(0).integers(-60, 60, (12, 5)) / 16).astype(np.float32)
 BYTES = (X * 16 + 60).astype(np.uint8)

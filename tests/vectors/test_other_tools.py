@@ -19,8 +19,7 @@ from deltalake import DeltaTable, write_deltalake
 from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, read_vectors
-from catalyst_lit.vectors.reading import read_vectors_and_ids
-from tests.helpers import clusters, python
+from tests.helpers import clusters, python, read_vectors_and_ids
 
 ROWS = clusters(60, 8)
 WHOLE = np.random.default_rng(0).integers(200, size=(60, 8))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, read_vectors
-from catalyst_lit.vectors.reading import read_vectors_and_ids
+from tests.helpers import read_vectors_and_ids
 
 X = np.random.default_rng(0).normal(size=(9, 4)).astype(np.float32)
 NAMES = [f"doc é{i}" for i in range(9)]

@@ -16,9 +16,8 @@ import torch
 from numpy.testing import assert_array_equal
 
 from catalyst_lit import CatalystError, read_vectors
-from catalyst_lit.vectors.reading import read_vectors_and_ids
 from catalyst_lit.vectors.splits import from_files
-from tests.helpers import mutations
+from tests.helpers import mutations, read_vectors_and_ids
 
 X = np.random.default_rng(0).normal(size=(12, 8)).round(4).astype(np.float32)
 LISTS = X.astype(float).round(4).tolist()

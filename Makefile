@@ -25,7 +25,7 @@ test-all: test
 test-lowest: LOWEST ?= $(VENV)-lowest
 test-lowest:
 	@sh scripts/make_venv.sh "$(PYTHON)" "$(LOWEST)" "$(origin PYTHON)"
-	$(LOWEST)/bin/python scripts/lowest_versions.py >$(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python scripts/requirements.py --lowest >$(LOWEST)/lowest.txt
 	$(LOWEST)/bin/python -m pip install --prefer-binary -c $(LOWEST)/lowest.txt $(TORCH_$(TORCH)) torch
 	$(LOWEST)/bin/python -m pip install --prefer-binary -c $(LOWEST)/lowest.txt -e ".[test]"
 	$(LOWEST)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
@@ -56,8 +56,6 @@ $(VENV)/.installed: $(BUILD_INPUTS) | python-checked
 
 # The requirements of every extra. Asking pip for ".[dev]" would compile the package again.
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
-	wanted = sum(project['optional-dependencies'].values(), project['dependencies']); \
-	print(*(each for each in wanted if not each.startswith(project['name'])), sep='\n')" >$(VENV)/dev.txt
+	$(BIN)/python scripts/requirements.py >$(VENV)/dev.txt
 	$(PIP) -r $(VENV)/dev.txt
 	touch $@

@@ -15,7 +15,7 @@ import torch
 from catalyst_lit import CatalystError, files, runtime
 from catalyst_lit.cli import sweep, train
 from catalyst_lit.neighbours import devices, knn
-from scripts.lowest_versions import constraints
+from scripts.requirements import constraints
 from tests.helpers import ROOT, TINY, free_port, metrics, python, refused
 
 

@@ -5,6 +5,8 @@ from .collection.collection import Collection as Collection
 from .collection.collection import Row as Row
 from .collection.searching import Hit as Hit
 from .errors import CatalystError as CatalystError
+from .evaluation.metrics import SearchResults as SearchResults
+from .evaluation.metrics import mse as mse
 from .evaluation.recall import RetrievalSet as RetrievalSet
 from .model.catalyzer import Catalyzer as Catalyzer
 from .model.frozen import Layer as Layer
@@ -14,12 +16,15 @@ from .model.rank_losses import Groups as Groups
 from .model.rank_losses import ListwiseLoss as ListwiseLoss
 from .model.rank_losses import RankLoss as RankLoss
 from .model.rank_losses import TripletLoss as TripletLoss
+from .model.regularizers import KoLeo as KoLeo
+from .model.regularizers import Uniformity as Uniformity
 from .quantizers.base import FixedQuantizer as FixedQuantizer
 from .quantizers.base import Quantizer as Quantizer
 from .quantizers.kernels import available_kernels as available_kernels
 from .quantizers.kernels import get_kernel as get_kernel
 from .quantizers.kernels import set_kernel as set_kernel
 from .quantizers.lattice import SphereLattice as SphereLattice
+from .quantizers.learned import LearnedQuantizer as LearnedQuantizer
 from .quantizers.sign import SignQuantizer as SignQuantizer
 from .quantizers.trellis import Trellis as Trellis
 from .runtime import get_threads as get_threads

@@ -18,6 +18,8 @@ TRAINING = {
     "omegaconf": "omegaconf",
     "yaml": "pyyaml",
     "wandb": "wandb",
+    "wandb_workspaces": "wandb-workspaces",
+    "ir_measures": "ir-measures",
     "matplotlib": "matplotlib",
     "pyarrow": "pyarrow",
     "platformdirs": "platformdirs",

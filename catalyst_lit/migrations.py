@@ -14,6 +14,7 @@ from typing import Any
 Stored = dict[str, Any]
 
 CSV_LOGGER = {"_target_": "pytorch_lightning.loggers.CSVLogger", "name": "csv"}
+MSE = {"_target_": "catalyst_lit.mse"}
 # A stored config names classes by their paths, so a class that moves needs a row here.
 MOVED_TARGETS = {
     "catalyst_lit.quantizers.fixed.LatticeQuantizer": {"_target_": "catalyst_lit.SphereLattice.of"},
@@ -44,7 +45,7 @@ def index_header(header: Stored, sections: Stored) -> Stored:
 
 
 def checkpoint(stored: Stored, stamp: Stored) -> None:
-    """Update a checkpoint of version 1 in place. `stamp` is our own entry in it."""
+    """Update a checkpoint of any version in place. `stamp` is our own entry in it."""
     weights, callbacks = stored["state_dict"], stored.get("callbacks", {})
     if "log_sharpness" in weights:
         weights["rank_loss.log_sharpness"] = weights.pop("log_sharpness")
@@ -54,6 +55,9 @@ def checkpoint(stored: Stored, stamp: Stored) -> None:
     if (best := callbacks.get("ValidateRecall")) and "figures" not in best:
         record = next(r for r in callbacks["History"]["records"] if r["epoch"] == best["epoch"])
         best["figures"] = {name: record[name] for name in record if name.startswith("val/")}
+    if best and "quantizer" not in best:  # a learned quantizer's weights were the last epoch's
+        own = (name for name in weights if name.startswith("quantizer."))
+        best["quantizer"] = {name.removeprefix("quantizer."): weights[name] for name in own}
 
 
 def current_targets(node: Any) -> Any:
@@ -76,6 +80,11 @@ def run_config(config: Stored, version: int) -> Stored:
     if version < 3:
         config["trainer"]["enable_checkpointing"] = None
         config["decoder"]["tried_for"] = []
+    if version < 4:  # the sign's network followed the rank loss, and not loss.end_to_end
+        through = config["loss"].get("rank") == "listwise" or "_target_" in config["loss"]
+        config["sign"]["end_to_end"] = None if through == config["loss"]["end_to_end"] else through
+        config["loss"]["regularizer"] = {}
+        config |= {"nprobe": None, "metrics": {"mse": MSE}}
     return config
 
 
@@ -90,7 +99,11 @@ def same_run(stored: Stored, config: Stored) -> bool:
     def compared(each: Stored) -> Stored:
         tried = [c for c in each["decoder"]["tried_for"] if f"catalyst+{c}" in each["methods"]]
         codecs = {name: each["quantizer"]["codecs"][name] for name in shared}
-        dataset = {"train_queries": None, "ground_truth": None, "metric": "l2"} | each["dataset"]
+        dataset = {"train_queries": None, "ground_truth": None, "metric": "l2"}
+        dataset |= {"qrels": None, "train_pairs": None} | each["dataset"]
+        own, sign = each["loss"].get("lambda_koleo"), each["sign"].get("lambda_koleo")
+        loss = each["loss"] | {"lambda_koleo": 0.02 if own is None else own}
+        sign = sign if sign is not None else 1.0 if own in (None, "auto") else own
         return {
             "cells": None,
             "recall": None,
@@ -99,6 +112,8 @@ def same_run(stored: Stored, config: Stored) -> bool:
             "quantizer": each["quantizer"] | {"codecs": codecs},
             "decoder": each["decoder"] | {"tried_for": tried},
             "dataset": dataset,
+            "loss": loss,
+            "sign": each["sign"] | {"lambda_koleo": sign} if "sign" in named else None,
             "trainer": {"enable_checkpointing": None} | each["trainer"],
         }
 

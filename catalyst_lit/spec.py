@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from catalyst_lit.errors import CatalystError, check_flags, one_of, whole_number
-from catalyst_lit.quantizers.base import NotApplicable, find_kind, kinds
+from catalyst_lit.quantizers.base import NotApplicable, find_kind, is_learned, kinds
 from catalyst_lit.quantizers.staged.calibration import checked_recall
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM, check_bits
 
@@ -31,7 +31,23 @@ RECALL_WITH_ONE_STAGE = "recall with a code of one stage"
 TWO_STAGES_ELSEWHERE = "two stages with a method other than pca+trellis"
 COLLECTION_WITH_CODE = "a collection with a method, bits, cells, shards or a search's own settings"
 COLLECTION_AS_INDEX = "a collection in the place of an index"
+LEARNED_WITHOUT_CATALYZER = "a learned quantizer without a catalyzer"
+LEARNED_AT_OTHER_BITS = "a learned quantizer with evaluation.bits"
+PAIRS_WITH_AUTO = "labelled pairs with auto"
+LABELS_WITHOUT_ROWS = "labels with a base that is streamed, or drawn from a larger file"
 REFUSED = {
+    LEARNED_WITHOUT_CATALYZER: (
+        "It trains only together with one. Start the method with catalyst+."
+    ),
+    LEARNED_AT_OTHER_BITS: "Only its own length is trained. Leave out evaluation.bits.",
+    PAIRS_WITH_AUTO: (
+        "auto chooses by the vectors' own neighbours, which such training gives up. Name a method, "
+        "such as catalyst+trellis."
+    ),
+    LABELS_WITHOUT_ROWS: (
+        "Labels name rows of a base that is held whole and in its order. Use dataset=files, with "
+        "dataset.learn, dataset.base and dataset.query."
+    ),
     "cells with a code other than the trellis": (
         "Only a trellis can follow a centroid, so the other codes cannot code residuals. "
         "Use catalyst+trellis, or plain lists from partition() or --ivf."
@@ -141,6 +157,7 @@ class Spec:
             "cells with a code other than the trellis": self.cells and other_code,
             "a head with a code other than the trellis": self.head and other_code,
             "+rerank or +e2e without a catalyzer": no_network and (decoder or self.end_to_end),
+            LEARNED_WITHOUT_CATALYZER: no_network and is_learned(kind),
             RECALL_WITH_ONE_STAGE: self.recall and self.stages == 1,
             TWO_STAGES_ELSEWHERE: (self.stages == 2 or self.recall)
             and (other_code or self.head or not no_network),
@@ -184,6 +201,10 @@ class Spec:
                     f"{size}={given!r} contradicts {name}, which has {parts[size]}. Give only one."
                 )
         return cls(**parts)
+
+    @property
+    def may_have_network(self) -> bool:
+        return self.transform != PCA and not self.recall
 
     @property
     def method(self) -> str:

@@ -2,6 +2,7 @@ defaults:
   - _self_
   - model: default
   - loss: listwise
+  - loss/regularizer: koleo
   - mining: default
   - optim: adamw
   - quantizer: default
@@ -24,15 +25,22 @@ cache: null # for downloads and neighbour lists; null: $CATALYST_CACHE, else ~/.
 methods: [catalyst+lattice, catalyst+lattice+rerank, pca+lattice, pca+trellis, pq, opq]
 cells: null # inverted lists for the methods with a trellis, which then code residuals
 recall: null # such as 0.95: auto and pca+trellis then choose their own bits and cells for it
+nprobe: null # how many cells a search looks into; null: as many as the model has chosen
+
+# Further columns of the results, by name. To add one: +metrics.mine._target_=my.function
+metrics:
+  mse:
+    _target_: catalyst_lit.mse
 
 # catalyst+sign trains a second network, with one output a bit.
 sign:
-  lambda_koleo: 1.0
+  lambda_koleo: null # null: loss.lambda_koleo or, where that is null or auto, 1.0
+  end_to_end: null # null: loss.end_to_end
   epochs_ratio: 0.35 # of trainer.max_epochs
 
 repeat:
   bits: null # a list: score every method at each of these lengths
-  seeds: 1 # seed, seed + 1, ...
+  seeds: 1 # seed, seed + 1, ..., or a list of seeds. The data is split by seed alone
 
 figures: [curves, distances, angles, lattice, range] # experiment=figures draws all there are
 

@@ -30,9 +30,11 @@ SECTIONS = {
     "CatalyzerModule": "embed to_index",
     "NeighbourDataModule": "",
     "FixedQuantizer": "for_bits encode reconstruct settings search",
+    "SearchResults": "",
 }
 # Every other name gets one line, and so do these methods.
 METHODS = {
+    "LearnedQuantizer": "assign points loss",
     "Model": "load transform",
     "Quantizer": "encode search",
     "RankLoss": "forward",
@@ -50,6 +52,8 @@ WITHOUT_PARAMETERS = (
     "Quantizer",
     "FixedQuantizer",
     "TrainingData",
+    "SearchResults",
+    "KoLeo",
 )
 
 

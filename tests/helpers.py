@@ -1,6 +1,8 @@
 import contextlib
 import csv
+import importlib
 import json
+import shutil
 import socket
 import sqlite3
 import subprocess
@@ -55,6 +57,14 @@ def logged_epochs(folder, prefix=""):
     paths = sorted(Path(folder).glob("**/metrics.csv"))
     rows = [row for path in paths for row in csv.DictReader(path.read_text().splitlines())]
     return [float(row[f"{prefix}epoch"]) for row in rows if row.get(f"{prefix}train/loss")]
+
+
+def write_module(name, text):
+    """A user's module in the current folder, from which the commands import it anew."""
+    Path(f"{name}.py").write_text(text)
+    shutil.rmtree("__pycache__", ignore_errors=True)
+    sys.modules.pop(name, None)
+    importlib.invalidate_caches()
 
 
 def free_port():
@@ -124,7 +134,7 @@ def wandb_runs(folder):
             kind = record.WhichOneof("record_type")
             if kind == "run":
                 run |= {"id": record.run.run_id, "group": record.run.run_group}
-                run["project"] = record.run.project
+                run |= {"project": record.run.project, "name": record.run.display_name}
                 run["config"] |= _items(record.run.config.update)
             elif kind == "history":
                 run["history"].append(_items(record.history.item))
@@ -180,6 +190,24 @@ def clusters(count, width=32, seed=0, centroids=0):
     means = np.random.default_rng([centroids, width]).normal(size=(40, width))
     rows = means[random.integers(40, size=count)] + 0.6 * random.normal(size=(count, width))
     return (rows * scales).astype(np.float32)
+
+
+def labelled_files(documents=1500, asked=200):
+    """The overrides of a data set with labels, and the one for its pairs. It writes their files.
+
+    A query shares only half of its document's values, and the other half misleads, which labels can teach.
+    """
+    random = np.random.default_rng(0)
+    learn, base = (random.normal(size=(count, 32)).astype("f4") for count in (1300, documents))
+    queries = np.hstack([base[:, :16], 1.5 * random.normal(size=(documents, 16))]).astype("f4")
+    files = {"learn": learn, "base": base, "query": queries[:asked]}
+    for name, rows in (files | {"train_queries": queries[asked:]}).items():
+        np.save(f"{name}.npy", rows)
+    Path("qrels.txt").write_text("".join(f"{n} 0 {n} 1\n" for n in range(asked)))
+    pairs = (f"{n} 0 {n + asked} 1\n" for n in range(documents - asked))
+    Path("pairs.txt").write_text("".join(pairs))
+    own = [f"dataset.{name}={name}.npy" for name in (*files, "train_queries")]
+    return ["dataset=files", *own, "dataset.qrels=qrels.txt"], "dataset.train_pairs=pairs.txt"
 
 
 def linear(rows, metric="l2", bits=64, **settings):

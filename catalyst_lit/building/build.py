@@ -17,14 +17,16 @@ from catalyst_lit.building.staged.fit import Goal, StagedFit
 from catalyst_lit.console import progress
 from catalyst_lit.errors import CatalystError, check_type
 from catalyst_lit.evaluation.methods import PCA
-from catalyst_lit.quantizers.base import kinds
+from catalyst_lit.quantizers.base import is_learned, kinds
 from catalyst_lit.search.cells import LEAST_ROWS_PER_CELL
 from catalyst_lit.search.model import Model, UnitPcaModel
 from catalyst_lit.spec import (
     AUTO,
     CATALYST,
     GIVEN_DOUT,
+    LEARNED_AT_OTHER_BITS,
     OWN_QUANTIZER,
+    PAIRS_WITH_AUTO,
     SIGN,
     TRELLIS,
     TWO_STAGES_ELSEWHERE,
@@ -69,6 +71,8 @@ def check(spec: Spec, recipe: Recipe, dim: int, rows: int, spare: int = 0) -> No
         raise refusal(TWO_STAGES_ELSEWHERE, spec)
     if recipe.quantizer and fits_trellis:
         raise refusal(OWN_QUANTIZER, spec)
+    if recipe.evaluation.bits and is_learned(kinds()[spec.code]):
+        raise refusal(LEARNED_AT_OTHER_BITS, spec)
     if dout is not None and chooses_dout:
         raise refusal(GIVEN_DOUT, spec)
     for_cells = rows if has_two_stages(spec, recipe, dim) else rows + spare
@@ -129,6 +133,8 @@ def build(
         model = fit_for_recall(spec, data, recipe.model.dout, run).model
         return TrainedModel(model, TrainingResult(model.catalyzer, [], time.perf_counter() - start))
     if spec.transform == AUTO:
+        if data.pairs:
+            raise refusal(PAIRS_WITH_AUTO, spec)
         return auto.MethodSearch(spec, data, recipe, run, build).best()
     if spec.transform == CATALYST:
         from catalyst_lit.building.networks import with_catalyzer
@@ -136,14 +142,18 @@ def build(
         built = with_catalyzer(spec, data, recipe, run)
         return built._replace(model=with_limits(built.model, data))
 
+    seed = 0 if is_linear(spec, recipe) else recipe.seed  # of the rotation
+
     def on_principal_axes() -> TrainedModel:
         with progress(f"Fitting {spec.method}"):
             if is_linear(spec, recipe):
                 model = _linear(spec, data, recipe.model.dout, run)
             else:
                 code = code_of(spec, data, recipe, run)
-                model = UnitPcaModel(PCA.train(data.rows, code.dim).network(), code, data.space)
+                model = UnitPcaModel(
+                    PCA.train(data.rows, code.dim, seed).network(), code, data.space
+                )
         model = with_limits(model, data)
         return TrainedModel(model, TrainingResult(model.catalyzer, [], time.perf_counter() - start))
 
-    return run.once(on_principal_axes, data, spec, recipe.model.dout, recipe.quantizer)
+    return run.once(on_principal_axes, data, spec, recipe.model.dout, recipe.quantizer, seed)

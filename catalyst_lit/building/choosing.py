@@ -38,7 +38,7 @@ class CloseSet(RetrievalSet):
         numbers = np.arange(len(found))[:, None]
         found, true = (
             np.take_along_axis(x, ((x == numbers) & (x < self.own_rows)).argsort(1, "stable"), 1)
-            for x in (found, self._nearest)
+            for x in (found, self.true_rows)
         )
         return close_overlaps(found, true, results)
 
@@ -67,7 +67,7 @@ class Scored(NamedTuple):
     def of(cls, model: Model, task: RetrievalSet) -> Scored:
         every_cell = len(model.cells or ()) or None
         found = index_of(model, task).search(task.queries[:, : model.dim], TOP, nprobe=every_cell)
-        return cls(model, task.overlaps(found[1]))
+        return cls(model, task.scores(found[1]))
 
     @property
     def overlap(self) -> float:

@@ -10,8 +10,8 @@ import numpy as np
 from catalyst_lit.building.axes import AXES_ROWS, Axes, rotation_within
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import PCA
-from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
-from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, kinds
+from catalyst_lit.evaluation.recall import RetrievalSet
+from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, is_learned, kinds
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM
 from catalyst_lit.quantizers.trellis import Trellis
@@ -55,7 +55,7 @@ def usable_douts(
 
 def _score(project: PCA, quantizer: FixedQuantizer, task: RetrievalSet) -> float:
     codes = map_blocks(lambda x: quantizer.encode(project(x)), task.base)
-    return tuning_score(quantizer.search(codes, project(task.queries), 10)[1], task.truth)
+    return task.tuning_score(quantizer.search(codes, project(task.queries), 10)[1])
 
 
 def choose_dout(data: TrainingData, bits: int, make: ForBits = SphereLattice.for_bits) -> int:
@@ -134,4 +134,9 @@ def code_of(spec: Spec, data: TrainingData, recipe: Recipe, run: Run) -> FixedQu
             return choose_trellis(data, bits, dout, spec.cells)
         return make(dout or choose_dout(data, bits, make), bits)
 
+    if is_learned(kinds()[spec.code]):  # all seeds share its dimension, but not its first weights
+        from catalyst_lit.quantizers.learned import seeded
+
+        make, make_own = seeded(make, 0), seeded(make, recipe.seed)
+        return make_own(run.once(choose, data, spec.code, bits, dout, recipe.quantizer).dim, bits)
     return run.once(choose, data, spec.code, bits, dout, spec.cells, recipe.quantizer)

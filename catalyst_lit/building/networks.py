@@ -16,7 +16,7 @@ from catalyst_lit.building.choosing import best_model, shortlists
 from catalyst_lit.building.dout import code_of
 from catalyst_lit.building.heads import fit_cells, fit_codebooks
 from catalyst_lit.building.shortcuts import with_shortcuts
-from catalyst_lit.evaluation.recall import RetrievalSet, tuning_score
+from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
@@ -51,12 +51,11 @@ def setup_for(
 ) -> CatalyzerSetup:
     """Choose the code and the settings that the catalyzer of `spec` is trained with."""
     code, recipe = code_of(spec, data, recipe, run), recipe.for_rows(*data.rows.shape)
-    loss = recipe.loss.for_dout(code.dim)
-    loss = replace(loss, end_to_end=loss.end_to_end or spec.end_to_end)
+    loss = recipe.loss
     if spec.code == SIGN:
-        through = loss.rank == "listwise" or spec.end_to_end  # the paper's loss ignores the sign
-        loss = replace(loss, lambda_koleo=recipe.sign.lambda_koleo, end_to_end=through)
+        loss = recipe.sign.loss(loss)
         recipe = replace(recipe, trainer=recipe.trainer_for(recipe.sign.epochs_ratio))
+    loss = replace(loss.for_dout(code.dim), end_to_end=loss.end_to_end or spec.end_to_end)
     name = _network_name(spec, recipe, "e2e" if loss.end_to_end else "", "-trial" if trial else "")
     return CatalyzerSetup(name, replace(recipe, loss=loss), code, spec.cells, trial)
 
@@ -69,7 +68,7 @@ def with_catalyzer(
     setup = setup_for(spec, data, recipe, run, trial)
     trained, recipe = train_catalyzer(setup, data, run), setup.recipe
     report, start = {"lambda_koleo": recipe.loss.lambda_koleo}, time.perf_counter()
-    model = Model(trained.network, setup.quantizer, data.space, report=report)
+    model = Model(trained.network, trained.quantizer or setup.quantizer, data.space, report=report)
     if spec.cells or spec.head:
         model = run.once(functools.partial(_with_heads, model, spec, data), trained, spec.head)
     built = TrainedModel(model, trained).after(time.perf_counter() - start)
@@ -134,5 +133,5 @@ def _tuned(model: Model, task: RetrievalSet, reaches: Sequence[float]) -> Model:
         for weight in DECODER_WEIGHTS if reach else (0.0, *DECODER_WEIGHTS):
             trial = replace(refining, decoder_weight=weight)
             order = trial.blend(*distances).argsort(axis=1, kind="stable")
-            scored.append((tuning_score(np.take_along_axis(ids, order, axis=1), task.truth), trial))
+            scored.append((task.tuning_score(np.take_along_axis(ids, order, axis=1)), trial))
     return max(scored, key=lambda pair: pair[0])[1]

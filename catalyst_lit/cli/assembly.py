@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +15,20 @@ from pytorch_lightning.loggers.logger import DummyLogger
 from catalyst_lit.cli import targets
 from catalyst_lit.cli.environment import concealed
 from catalyst_lit.cli.hydra_app import Config
+from catalyst_lit.cli.invocation import Invocation
 from catalyst_lit.cli.keys import refuse_unread
+from catalyst_lit.cli.unreached import refuse_unreached
 from catalyst_lit.console import masked, note
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.errors import CatalystError, check_type
+from catalyst_lit.evaluation.metrics import Metric
+from catalyst_lit.evaluation.tables import BY_LABELS, FACTS, MEASURES, TIMES
 from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.experiments.figures import check_figures
 from catalyst_lit.experiments.plan import Plan, fixed_class
+from catalyst_lit.experiments.recipes import PAPER, nearest_recipe
 from catalyst_lit.files import cache_folder
-from catalyst_lit.quantizers.base import QuantizerFactory
-from catalyst_lit.spec import LATTICE, parts_of
+from catalyst_lit.quantizers.base import QuantizerFactory, is_learned
+from catalyst_lit.spec import CATALYST, LABELS_WITHOUT_ROWS, LATTICE, parts_of, refusal
 from catalyst_lit.training.job import check_callback
 from catalyst_lit.training.loggers import import_wandb, is_wandb, opened_loggers
 from catalyst_lit.training.process_state import contained
@@ -39,6 +44,8 @@ from catalyst_lit.training.run import Run
 from catalyst_lit.training.settings import Factory, LossSettings, MiningSettings, OptimSettings
 from catalyst_lit.vectors.arrays import as_matrix, check_finite
 from catalyst_lit.vectors.formats.common import ReadOptions
+from catalyst_lit.vectors.labelling import with_labels
+from catalyst_lit.vectors.published import ann_benchmarks, big_ann_streamed
 from catalyst_lit.vectors.reading import Reader
 from catalyst_lit.vectors.splits import Sizes, Splits, from_files
 
@@ -130,7 +137,10 @@ def _trainer(config: Config) -> dict[str, Any]:
 
 def recipe_of(config: Config) -> Recipe:
     model, network = _replaceable("model", ModelSettings, config, din=1, dout=1)
-    loss, rank_loss = _replaceable("loss", LossSettings, config)
+    of_loss = dict(_group("loss", config))
+    if regularizer := of_loss.pop("regularizer", None):
+        regularizer = targets.factory("loss.regularizer", regularizer, config)
+    loss, rank_loss = _replaceable("loss", LossSettings, config | {"loss": of_loss})
     optim, optimizer = _replaceable("optim", OptimSettings, config, [])
     return Recipe(
         model,
@@ -144,6 +154,7 @@ def recipe_of(config: Config) -> Recipe:
         network,
         rank_loss,
         optimizer,
+        regularizer=regularizer or None,
     )
 
 
@@ -171,6 +182,26 @@ def _own_codec(config: Config) -> dict[str, functools.partial[Any]]:
     return {fixed.kind: codec}
 
 
+def _metrics(config: Config) -> dict[str, Metric]:
+    """Return the config's metrics by name. Each is a function, or a class whose objects can be called."""
+    metrics = {}
+    for name, node in _group("metrics", config).items():
+        if node is None:
+            continue
+        if name in [*MEASURES, *BY_LABELS, *TIMES, *FACTS.split(), "seeds"]:
+            raise CatalystError(
+                f"Every result has its own {name}. Give metrics.{name} another name."
+            )
+        key = f"metrics.{name}"
+        if isinstance(targets.target_of(key, node), type):
+            metrics[name] = targets.factory(key, node, config)()
+        else:
+            targets.factory(key, node, config, "results")  # it checks the arguments
+            metrics[name] = targets.bound(key, node)
+        check_type(key, metrics[name], Callable, "Give it a __call__ that takes SearchResults.")
+    return metrics
+
+
 def plan_of(config: Config) -> Plan:
     quantizer, repeat, methods = _group("quantizer", config), config["repeat"], config["methods"]
     refuse_unread("repeat", _group("repeat", config), ("bits", "seeds"), config)
@@ -185,7 +216,9 @@ def plan_of(config: Config) -> Plan:
     if isinstance(methods, list) and all(
         (parts_of(m) or {}).get("code") != default for m in methods
     ):
-        methods = [str(m).replace(f"+{LATTICE}", f"+{default}") for m in methods]
+        # A learned quantizer needs a catalyzer, so pca+lattice then stays as it is.
+        before = CATALYST if own and is_learned(fixed_class(own[default])) else ""
+        methods = [str(m).replace(f"{before}+{LATTICE}", f"{before}+{default}") for m in methods]
     return Plan(
         recipe_of(config),
         methods,
@@ -198,12 +231,15 @@ def plan_of(config: Config) -> Plan:
         default,
         config.get("cells"),
         config.get("recall"),
+        config["nprobe"],
+        _metrics(config),
     )
 
 
 def _splits(config: Config) -> Any:
     node = dict(config["dataset"])
-    queries = node.pop("train_queries", None)  # any data set may have them, so no loader reads them
+    # Any data set may have these, so no loader reads them.
+    queries, *labels = (node.pop(key, None) for key in ("train_queries", "qrels", "train_pairs"))
     load, further = targets.target_of("dataset", node), None
     takes_truth = "ground_truth" in targets.arguments_of(load)[0]  # a user's own loader may
     truth = None if takes_truth else node.pop("ground_truth", None)
@@ -212,18 +248,26 @@ def _splits(config: Config) -> Any:
         further += targets.arguments_of(from_files)[0] if load.__name__ == "from_folder" else []
         refuse_unread("dataset.read", node.get("read") or {}, _field_names(ReadOptions), config)
     targets.check_keys("dataset", node, config, further)
+    unordered = node.get("path") or load is ann_benchmarks or load is big_ann_streamed
+    if any(labels) and unordered and further is not None:
+        raise refusal(LABELS_WITHOUT_ROWS, "dataset.qrels" if labels[0] else "dataset.train_pairs")
     splits = load(**{key: value for key, value in node.items() if key != "_target_"})
     splits = splits.with_truth(truth) if isinstance(splits, Splits) or truth else splits
-    if queries is None:
+    if queries is not None:
+        rows = Reader(node.get("read") or {}, several=True).read(queries).vectors
+        check_finite(as_matrix(rows, queries, splits.dim), queries)
+        splits = dataclasses.replace(splits, train_queries=rows)
+    if not any(labels):
         return splits
-    rows = Reader(node.get("read") or {}, several=True).read(queries).vectors
-    check_finite(as_matrix(rows, queries, splits.dim), queries)
-    return dataclasses.replace(splits, train_queries=rows)
+    cut = [part for part in ("query", "base") if node.get(f"n_{part}") == splits.sizes()[part]]
+    return with_labels(splits, labels[0], labels[1], cut)
 
 
-def experiment_of(config: Config, run: Run) -> Experiment:
+def experiment_of(config: Config, run: Run, asked: Invocation | None = None) -> Experiment:
     """Check the settings, and then read and check the data. Nothing is trained yet."""
     plan = plan_of(config)
+    if asked:
+        refuse_unreached(plan, asked.keys, asked.swept)
     with contained({}):
         probe_trainer(plan.recipe.for_rows(1, 1).trainer, run.cluster)
     splits = _splits(config)
@@ -252,20 +296,34 @@ def loggers_of(config: Config) -> list[functools.partial[Any]]:
     return [targets.bound(name, node) for name, node in nodes.items()]
 
 
+def _named_recipe(experiment: Experiment, asked: Invocation) -> Config:
+    """Return the recipe's name, what the run has changed in it and, unless it is the paper's, the command for that."""
+    name, changes = nearest_recipe(experiment.plan.recipe)
+    changes += ["dataset.train_pairs"] if experiment.splits.pairs else []
+    recipe = {"name": name, "changes": list(map(masked, changes))}
+    return recipe | ({"papers_command": asked.papers_command()} if changes or name != PAPER else {})
+
+
 @contextlib.contextmanager
 def logging_to(
-    experiment: Experiment, config: Config, folder: Path, run_id: str
+    experiment: Experiment, config: Config, folder: Path, run_id: str, asked: Invocation
 ) -> Iterator[Config]:
     """Give `experiment` the config's loggers inside the block. It yields the config as they show it."""
     experiment.data  # noqa: B018  its checks come before a logger starts
     if dout := experiment.main_dout():
         config = config | {"model": config["model"] | {"dout": dout}}  # not null, for dashboards
+    if len(weights := {own.recipe.loss.lambda_koleo for own in experiment.catalyzers()}) == 1:
+        config = config | {"loss": config["loss"] | {"lambda_koleo": weights.pop()}}
     if not (makers := loggers_of(config)):
         note("This run has no logger.")
     shown = concealed(config)
+    specs = (experiment.plan.row(*case).spec for case in experiment.with_models())
+    if any(spec and spec.may_have_network for spec in specs):
+        shown["recipe"] = _named_recipe(experiment, asked)
     if not experiment.run.writes:  # Lightning expects as many loggers on every rank
         experiment.run.loggers = [DummyLogger() for _ in makers]
         yield shown
         return
-    with opened_loggers(makers, folder, run_id, shown) as experiment.run.loggers:
+    names = asked.wandb_names()
+    with opened_loggers(makers, folder, run_id, shown, names) as experiment.run.loggers:
         yield shown

@@ -8,7 +8,7 @@ import hashlib
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -95,9 +95,11 @@ def _help_as_text() -> contextlib.AbstractContextManager[Any]:
 
 
 @contextlib.contextmanager
-def command_line(arguments: Sequence[str]) -> Iterator[None]:
-    """Let Hydra read `arguments` inside the block, and turn its errors into ours."""
-    argv, sys.argv = sys.argv, [sys.argv[0], *arguments]
+def command_line(
+    arguments: Sequence[str], completed: Callable[[Sequence[str]], list[str]] = list
+) -> Iterator[None]:
+    """Let Hydra read `arguments`, with what `completed` adds, inside the block. Its errors become ours."""
+    argv = sys.argv
     # With HYDRA_FULL_ERROR, Hydra raises and leaves the message to us.
     try:
         with (
@@ -105,6 +107,7 @@ def command_line(arguments: Sequence[str]) -> Iterator[None]:
             _help_as_text(),
             config_errors(),
         ):
+            sys.argv = [argv[0], *completed(arguments)]
             yield
     finally:
         lift_guard()

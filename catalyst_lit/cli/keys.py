@@ -16,6 +16,11 @@ def dotted_keys(node: Any, prefix: str = "") -> Iterator[str]:
         yield from dotted_keys(value, f"{prefix}{key}.")
 
 
+def is_within(key: str, groups: Iterable[str]) -> bool:
+    """Tell whether a dotted key is one of the `groups`, or lies below one."""
+    return any(f"{key}.".startswith(f"{group}.") for group in groups)
+
+
 def nearest(key: str, known: Iterable[str]) -> str:
     """Find the known key nearest to `key`. The last part counts most, so a setting in the wrong group is found."""
 

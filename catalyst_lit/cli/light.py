@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import importlib
+
 from catalyst_lit import light
 from catalyst_lit.cli.errors import command
 
 
-def train() -> None:
+def _run(name: str) -> None:
     with command():
-        light.require("catalyst-train", *light.TRAINING)
-    from catalyst_lit.cli.train import main
+        light.require(f"catalyst-{name}", *light.TRAINING)
+    importlib.import_module(f"catalyst_lit.cli.{name}").main()
 
-    main()
+
+def train() -> None:
+    _run("train")
 
 
 def sweep() -> None:
-    with command():
-        light.require("catalyst-sweep", *light.TRAINING)
-    from catalyst_lit.cli.sweep import main
+    _run("sweep")
 
-    main()
+
+def dashboard() -> None:
+    _run("dashboard")

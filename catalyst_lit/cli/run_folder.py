@@ -16,10 +16,12 @@ from omegaconf import DictConfig, OmegaConf
 from catalyst_lit import migrations
 from catalyst_lit.cli.environment import concealed, resolved
 from catalyst_lit.cli.hydra_app import Config, config_errors, plain
+from catalyst_lit.cli.invocation import Invocation, key_of
+from catalyst_lit.console import masked
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import versioned_json, write_json, write_text
 
-CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 3
+CONFIG_FILE, RUN_FILE, RUN_VERSION = "config.yaml", "run.json", 4
 PRODUCTS = (
     RUN_FILE,
     CONFIG_FILE,
@@ -36,7 +38,18 @@ PRODUCTS = (
     "wandb",
     "tensorboard",
 )
-DATA_PATHS = ("path", "learn", "base", "query", "folder", "cache", "train_queries", "ground_truth")
+DATA_PATHS = (
+    "path",
+    "learn",
+    "base",
+    "query",
+    "folder",
+    "cache",
+    "train_queries",
+    "ground_truth",
+    "qrels",
+    "train_pairs",
+)
 
 
 def anchored(config: Config) -> Config:
@@ -56,25 +69,29 @@ def anchored(config: Config) -> Config:
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    """Return the run's `id` and the `config` that it started with; `stored` is that config as written."""
+    """Return the run's `id`, what it was `asked`, and its `config`; `stored` is that config as written."""
     try:
         with versioned_json(folder / RUN_FILE, RUN_VERSION) as run:
             stored = dict(run["config"])
             config = migrations.run_config(stored, run["format_version"])
-            return {"id": str(run["id"]), "config": config, "stored": stored}
+            asked = Invocation(run.get("overrides", []), run.get("swept", []))
+            return {"id": str(run["id"]), "asked": asked, "config": config, "stored": stored}
     except OSError as error:
         raise CatalystError(
             f"{folder} is not a run's folder: it has no {RUN_FILE}. Give a folder under outputs/."
         ) from error
 
 
-def record_run(folder: Path, config: Config, run_id: str) -> None:
+def record_run(folder: Path, config: Config, run_id: str, asked: Invocation) -> None:
     config = concealed(config)
-    write_json(folder / RUN_FILE, {"format_version": RUN_VERSION, "id": run_id, "config": config})
+    typed = {"overrides": list(map(masked, asked.overrides)), "swept": asked.swept}
+    write_json(
+        folder / RUN_FILE, {"format_version": RUN_VERSION, "id": run_id, **typed, "config": config}
+    )
     write_text(folder / CONFIG_FILE, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
 
-def start_run(folder: Path, config: Config) -> str:
+def start_run(folder: Path, config: Config, asked: Invocation) -> str:
     """Record a new run of `config` in `folder`, and return its id.
 
     An unfinished run of the same config goes on, as a requeued job needs. Any other run that is
@@ -99,7 +116,7 @@ def start_run(folder: Path, config: Config) -> str:
             f"{folder} holds a {CONFIG_FILE} that is not a run's. Set hydra.run.dir to another folder."
         )
     try:
-        record_run(folder, config, run_id := secrets.token_hex(6))
+        record_run(folder, config, run_id := secrets.token_hex(6), asked)
     except ValueError as error:  # JSON has no such numbers
         raise CatalystError("A setting is nan or inf. Give a finite number.") from error
     return run_id
@@ -113,13 +130,18 @@ def discard_run(folder: Path) -> None:
         folder.rmdir()
 
 
-def resumed(folder: Path, overrides: Sequence[str], composed: DictConfig) -> tuple[Config, str]:
-    """Return a stored run's config and id. The keys that `overrides` name come from `composed`."""
+def resumed(
+    folder: Path, overrides: Sequence[str], composed: DictConfig
+) -> tuple[Config, str, Invocation]:
+    """Return a stored run's config, its id and what it was first asked.
+
+    The keys that `overrides` name come from `composed`.
+    """
     run = read_run(folder)
     stored = OmegaConf.create(run["config"])
     with config_errors():
         for override in overrides:
-            key = override.partition("=")[0].lstrip("+").replace("/", ".")
+            key = key_of(override)
             if key == "experiment" or key.startswith("~"):
                 raise CatalystError(
                     f"{override} cannot be changed on resume. Leave it out: the run has its config."
@@ -135,4 +157,4 @@ def resumed(folder: Path, overrides: Sequence[str], composed: DictConfig) -> tup
         raise CatalystError(
             "With trainer.enable_checkpointing=false there is nothing to resume. Start a new run."
         )
-    return config, run["id"]
+    return config, run["id"], run["asked"]

@@ -6,7 +6,6 @@ import contextlib
 import hashlib
 import json
 import secrets
-import shlex
 import sys
 import traceback
 from collections.abc import Sequence
@@ -16,33 +15,38 @@ from typing import TYPE_CHECKING, Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from catalyst_lit.cli import run_folder
-from catalyst_lit.cli.environment import concealed, resolved, typed_overrides
+from catalyst_lit.cli.environment import concealed, resolved
 from catalyst_lit.cli.errors import command
 from catalyst_lit.cli.hydra_app import (
     CONF,
     Config,
     command_line,
+    config_errors,
     launcher_cluster,
-    program,
     refuse_unread_top_keys,
 )
+from catalyst_lit.cli.invocation import Invocation, is_swept, key_of, noting_keys, with_overrides
 from catalyst_lit.cli.ray_guard import users_proxy
+from catalyst_lit.cli.reproducing import overrides_for_train, train_command
 from catalyst_lit.cli.train import print_tables
 from catalyst_lit.console import masked, note, print_table, verbosity
 from catalyst_lit.errors import CatalystError, Stopped
 from catalyst_lit.files import write_json, write_text
 from catalyst_lit.migrations import CSV_LOGGER, same_run
 from catalyst_lit.vectors.arrays import fingerprint
+from catalyst_lit.vectors.qrels import triples
 
 if TYPE_CHECKING:
-    from catalyst_lit.evaluation.tables import Table
     from catalyst_lit.evaluation.trials import Trial
+    from catalyst_lit.experiments.plan import Plan
 
 TRIAL_FILE, TRIAL_VERSION = "trial.json", 1
+SEEDS_ARE_REPEATS = "A sweep ranks means over seeds. Give only repeat.seeds, as a count or a list."
 
 
 class FindFolder(Callback):
@@ -81,10 +85,12 @@ def _run_once(
     config: Config,
     folder: Path,
     sweep: Path,
+    asked: Invocation,
     lengths: Sequence[int] = (),
 ) -> dict[str, Any]:
     """Validate `config`, unless that is done. With the sweep's code `lengths`, test it instead."""
     from catalyst_lit.cli.assembly import experiment_of, logging_to
+    from catalyst_lit.cli.own_code import code_digest
     from catalyst_lit.experiments.figures import baseline_curves
     from catalyst_lit.experiments.run import score_and_report
     from catalyst_lit.training.run import Run
@@ -92,48 +98,70 @@ def _run_once(
     run = Run(sweep / "networks")
     run.shared, run.cluster = True, launcher_cluster()
     experiment = experiment_of(config, run)
-    splits = experiment.splits
-    data = fingerprint(
-        *splits.arrays().values(), *([] if splits.train_queries is None else [splits.train_queries])
-    )
+    splits, code = experiment.splits, code_digest(config | {"logger": None})
+    run.code = code_digest(config | {"logger": None, "metrics": None})
+    real = [] if splits.train_queries is None else [splits.train_queries]
+    pairs, qrels = ([triples(labels)] if labels else [] for labels in (splits.pairs, splits.qrels))
+    data = fingerprint(*splits.arrays().values(), *real, *pairs, *qrels)
+    queries = real or [splits.val_query[: experiment.plan.recipe.evaluation.max_queries]]
+    judged_on = {
+        "validation": _digest([fingerprint(splits.val_base, *queries, *pairs), splits.metric])
+    }
 
-    def key_of(settings: Config) -> str:
-        return _digest([settings | {"logger": None}, data, lengths])
+    def key_for(settings: Config) -> str:
+        return _digest([settings | {"logger": None}, data, lengths, *filter(None, [code])])
 
-    keys, earlier = [key_of(config)], _read_trial(folder)
+    keys, earlier = [key_for(config)], _read_trial(folder)
     with contextlib.suppress(CatalystError):  # an earlier release spelled the same config otherwise
         before = run_folder.read_run(folder)
-        keys += [key_of(before["stored"])] if same_run(before["config"], config) else []
+        keys += [key_for(before["stored"])] if same_run(before["config"], config) else []
     # A cluster's other ranks would wait for this one. Its finished checkpoints spare the training.
     if earlier.get("key") in keys and not (run.cluster and run.cluster.world_size() > 1):
         note(f"Skipping {folder}: it is finished.")
-        return {name: earlier[name] for name in ("key", "metrics", "peers")}
-    run_id = run_folder.start_run(folder, config) if run.writes else ""
-    with logging_to(experiment, config, folder, run_id) as shown:
+        return {name: earlier[name] for name in ("key", "metrics", "peers")} | judged_on
+    run_id = run_folder.start_run(folder, config, asked) if run.writes else ""
+    with logging_to(experiment, config, folder, run_id, asked) as shown:
         metrics = score_and_report(experiment, folder, shown, test=bool(lengths))
         baselines = baseline_curves(experiment, lengths) if lengths else {}
     if metrics:
         print_tables(metrics)
-    return {"key": keys[0], "metrics": metrics, "peers": baselines}
+    return {"key": keys[0], "metrics": metrics, "peers": baselines} | judged_on
 
 
-def _validate(cfg: DictConfig, config: Config, folder: Path, sweep: Path) -> dict[str, Any]:
-    """Train and validate the one method that a trial scores, which is its run's main one."""
+def _ranked_alone(config: Config, plan: Plan, asked: Invocation) -> Config:
+    """Return the config of a trial, which scores only the ranked method, as the whole table would."""
     from catalyst_lit.cli.assembly import plan_of
+    from catalyst_lit.cli.unreached import Unreached, refuse_unreached
 
-    refuse_unread_top_keys(cfg)
-    methods = [plan_of(config).main_method]
-    return _run_once(
-        config | {"methods": methods, "repeat": {"bits": None, "seeds": 1}}, folder, sweep
-    )
+    if "seed" in asked.swept:
+        raise Unreached(f"The sweep's config varies seed. {SEEDS_ARE_REPEATS}")
+    if plan.repeat_bits and plan.bits not in plan.repeat_bits:
+        raise Unreached(f"Trials are ranked at quantizer.bits={plan.bits}. Add it to repeat.bits.")
+    refuse_unreached(plan, asked.keys, asked.swept)
+    spec, _, baseline = plan.row(method := plan.ranked_method, plan.bits)
+    methods = [method]
+    if (
+        spec and baseline and plan.main_codec != plan.default_codec
+    ):  # it follows that code's network
+        methods.append(f"catalyst+{plan.main_codec}+plain")
+    own = config | {"methods": methods, "repeat": config["repeat"] | {"bits": None}}
+    if spec and spec.decoder is False and spec.code in plan.recipe.decoder.tried_for:
+        own["decoder"] = config["decoder"] | {"tried_for": []}
+    if spec and spec.end_to_end and spec.decoder:
+        own["methods"] = [method.replace("+e2e", "").replace("+rerank", "+e2e+rerank")]
+    refuse_unreached(plan_of(own), asked.swept, asked.swept)
+    return own
 
 
 def _log_sweep(
-    folder: Path, trials: Sequence[Trial], table: Table, images: dict[str, Path]
+    folder: Path, trials: Sequence[Trial], tested: dict[str, Any], images: dict[str, Path]
 ) -> None:
-    """Log one W&B run for the whole sweep, in its trials' group. The same trials are logged only once."""
+    """Log the trials' table and the winner's test as one W&B run in the trials' group, unless that is done."""
     from catalyst_lit.cli.assembly import loggers_of
     from catalyst_lit.evaluation.sweep_plots import swept_values
+    from catalyst_lit.evaluation.tables import over_seeds
+    from catalyst_lit.evaluation.trials import trial_rows
+    from catalyst_lit.experiments.summary import dashboard_summary
     from catalyst_lit.training.loggers import is_wandb, opened_loggers, publish
 
     run_id = _digest([str(folder), [[t.config, t.recalls] for t in trials]])
@@ -143,15 +171,20 @@ def _log_sweep(
     named = {"name": folder.name, "job_type": "sweep"}
     config = resolved(OmegaConf.create(trials[0].config))
     makers = [partial(m.func, **m.keywords | named) for m in loggers_of(config) if is_wandb(m.func)]
-    with opened_loggers(makers, folder, run_id, shown) as dashboards:
-        publish(dashboards, {"best_val_recall": trials[0].recalls[1]}, table, images)
+    with opened_loggers(makers, folder, run_id, shown, {}) as dashboards:
+        tables = {"trials": trial_rows(trials), "results": over_seeds(tested["results"])}
+        publish(dashboards, dashboard_summary(tested), tables, images)
 
 
 def trial(cfg: DictConfig) -> float:
-    """Run one point of the sweep, and return its validation recall@10, or 0 if it fails."""
+    """Run one point of the sweep, and return its mean validation score, or 0 if it fails."""
+    from catalyst_lit.cli.assembly import plan_of
+    from catalyst_lit.cli.unreached import Unreached, is_mistake
+    from catalyst_lit.evaluation.trials import ranked
+
     job, config = HydraConfig.get(), run_folder.anchored(resolved(cfg))
     folder, sweep = Path(job.runtime.output_dir), config.pop("sweep")
-    overrides = [o for o in typed_overrides() if not o.lstrip("+").startswith(("sweep=", "sweep."))]
+    overrides = (asked := Invocation.of_job()).overrides
     record = {
         "format_version": TRIAL_VERSION,
         "stamp": sweep["stamp"],
@@ -159,13 +192,19 @@ def trial(cfg: DictConfig) -> float:
     }
     if "group" in (logger := config.get("logger") or {}):
         logger["group"] = logger["group"] or f"sweep-{sweep['name']}-{sweep['id']}"
-        logger["name"] = logger.get("name") or f"{sweep['name']}-{job.job.num}"
     cluster = launcher_cluster()  # Hydra's launcher for Slurm may start several ranks of a trial
     writes = cluster is None or cluster.global_rank() == 0
     with verbosity(writes), users_proxy():
         note(f"\nTrial {job.job.num}: {' '.join(overrides)}")
         try:
-            record |= _validate(cfg, config, folder, Path(job.runtime.cwd, job.sweep.dir))
+            refuse_unread_top_keys(cfg)
+            plan, shared = plan_of(config), Path(job.runtime.cwd, job.sweep.dir)
+            own = _ranked_alone(config, plan, asked)
+            record |= _run_once(own, folder, shared, asked)
+            again = overrides_for_train(cfg, overrides)
+            record["train_overrides"] = [o for o in again if not is_mistake(plan, key_of(o))]
+        except Unreached:  # the sweep as a whole is a mistake
+            raise
         except Exception as error:  # one trial must not lose the others
             if type(error).__module__.startswith("submitit"):  # a score of 0 would mislead a search
                 raise CatalystError(
@@ -180,12 +219,13 @@ def trial(cfg: DictConfig) -> float:
                 else f"{error!r}; see {folder / 'error.txt'}"
             )
             note(f"Trial {job.job.num} failed: {record['error']}")
+    record["config"] = concealed(config)
     if writes:
-        write_json(folder / TRIAL_FILE, record | {"config": concealed(config)})
-    return record["metrics"]["results"][0]["recall@10"] if record.get("metrics") else 0.0
+        write_json(folder / TRIAL_FILE, record)
+    return ranked({folder.name: record})[0].score if record.get("metrics") else 0.0
 
 
-def conclude(folder: Path, stamp: str) -> None:
+def conclude(folder: Path, stamp: str, arguments: Sequence[str]) -> None:
     """Rank this sweep's trials, test the best, and write the tables, the plots and the report."""
     from catalyst_lit.evaluation import plots
     from catalyst_lit.evaluation import trials as ranking
@@ -195,10 +235,13 @@ def conclude(folder: Path, stamp: str) -> None:
     from catalyst_lit.experiments.run import tables_of
     from catalyst_lit.search.model import WINNER_FOLDER
 
-    trials = _trials(folder, stamp)
-    table = ranking.trials_table(trials)
-    write_text(folder / "trials.csv", csv_text(ranking.trial_rows(trials)))
-    if not trials or trials[0].status != "ok":
+    if not (trials := _trials(folder, stamp)):
+        raise CatalystError(
+            f"No trial has left its results in {folder}. All must share that folder."
+        )
+    table, rows = ranking.trials_table(trials), ranking.trial_rows(trials)
+    write_text(folder / "trials.csv", csv_text([list(rows[0]), *(list(r.values()) for r in rows)]))
+    if trials[0].status != ranking.OK:
         print_table(*table)
         raise CatalystError(
             f"No trial finished within quantizer.bits. Mend the causes above, and run again. See {folder}."
@@ -210,10 +253,11 @@ def conclude(folder: Path, stamp: str) -> None:
         resolved(OmegaConf.create(winner.config)) | {"logger": CSV_LOGGER},
         folder / WINNER_FOLDER,
         folder,
+        Invocation(winner.overrides, []),
         [lengths[0], winner.bits, lengths[-1]],
     )
     write_json(folder / WINNER_FOLDER / TRIAL_FILE, {"format_version": TRIAL_VERSION, **tested})
-    again = f"{program('catalyst-train', 'train.py')} {shlex.join(winner.overrides)}"
+    again = train_command(_read_trial(folder / winner.name)["train_overrides"], arguments)
     write_text(folder / "winner.sh", again + "\n")
     figures = sweep_figures(trials)
     figures |= {"bits": plots.recall_against_bits(ranking.recall_curves(trials) | tested["peers"])}
@@ -238,12 +282,26 @@ def conclude(folder: Path, stamp: str) -> None:
         figures,
         facts,
     )
-    _log_sweep(folder, trials, table, images)
+    _log_sweep(folder, trials, tested["metrics"], images)
     if doubt:
         print(f"\n{doubt}")
     for each in of_sweep:
         print_table(*each)
     print(f"Reproduce the winner:\n  {again}\nSweep folder: {folder}")
+
+
+def _seeds_as_repeats(arguments: Sequence[str]) -> list[str]:
+    """Turn seed=0,1 into repeats of each trial. As trials of their own, the luckiest would win."""
+    with config_errors():
+        swept = [a for a in arguments if "=" in a and key_of(a) == "seed" and is_swept(a)]
+    if not swept:
+        return list(arguments)
+    parsed = OverridesParser.create().parse_override(swept[-1])
+    if not parsed.is_discrete_sweep() or "repeat.seeds" in map(key_of, arguments):
+        raise CatalystError(f"{swept[-1]} is not possible here. {SEEDS_ARE_REPEATS}")
+    seeds = list(parsed.sweep_string_iterator())
+    repeats = [f"seed={seeds[0]}", f"repeat.seeds=[{','.join(seeds)}]"]
+    return [own for a in arguments for own in (repeats if a == swept[-1] else [a])]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -260,17 +318,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 "hydra/launcher=submitit_slurm, with that launcher's nodes and tasks_per_node."
             )
         try:
-            flags_from = next(
-                (i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-")), 0
-            )
-            arguments[flags_from:flags_from] = [
-                f"sweep.id='{_digest(settings)}'",
-                f"sweep.stamp={stamp}",
-            ]
-            with command_line(arguments):
+            marks = [f"sweep.id='{_digest(settings)}'", f"sweep.stamp={stamp}"]
+            with command_line(with_overrides(_seeds_as_repeats(arguments), marks), noting_keys):
                 hydra.main(str(CONF), "sweep", version_base="1.3")(trial)()
             if FindFolder.folder is not None:  # not after --help or --cfg
-                conclude(FindFolder.folder, stamp)
+                conclude(FindFolder.folder, stamp, arguments)
         except (KeyboardInterrupt, Stopped):
             print("\nStopped. The same command goes on from here.", file=sys.stderr)
             raise

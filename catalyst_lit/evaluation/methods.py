@@ -12,7 +12,7 @@ import numpy as np
 from catalyst_lit.console import progress
 from catalyst_lit.evaluation.recall import RANKS, TOP, RetrievalSet
 from catalyst_lit.model.frozen import Layer, Network
-from catalyst_lit.quantizers.base import Quantizer
+from catalyst_lit.quantizers.base import Quantizer, train_codec
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.kinds import kind_of
@@ -22,6 +22,7 @@ from catalyst_lit.vectors.spanning import basis_for
 
 Transform = Callable[[np.ndarray], np.ndarray]
 Result = dict[str, Any]  # one entry of metrics.json's "results"
+Measure = Callable[[np.ndarray], Result]  # further metrics, from each query's 100 results
 
 
 def identity(x: np.ndarray) -> np.ndarray:
@@ -40,7 +41,7 @@ class PCA:
     rotation: np.ndarray
 
     @classmethod
-    def train(cls, rows: np.ndarray, dout: int) -> PCA:
+    def train(cls, rows: np.ndarray, dout: int, seed: int = 0) -> PCA:
         rows = sample(rows, 100_000)
         mean = rows.mean(axis=0)
         centred = rows - mean
@@ -49,11 +50,11 @@ class PCA:
         centred = centred if basis is None else centred @ basis.T
         axes = np.linalg.eigh((centred.T @ centred).astype(np.float64))[1][:, ::-1]
         axes = axes if basis is None else basis.T @ axes[:, :dout].astype(np.float32)
-        return cls(mean, axes.astype(np.float32), np.empty(0)).narrowed(dout)
+        return cls(mean, axes.astype(np.float32), np.empty(0)).narrowed(dout, seed)
 
-    def narrowed(self, dout: int) -> PCA:
+    def narrowed(self, dout: int, seed: int = 0) -> PCA:
         axes = np.ascontiguousarray(self.axes[:, :dout])
-        rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((dout, dout)))[0]
+        rotation = np.linalg.qr(np.random.default_rng(seed).standard_normal((dout, dout)))[0]
         return PCA(self.mean, axes, rotation[: axes.shape[1]].astype(np.float32))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -71,6 +72,7 @@ def score(
     train: np.ndarray,
     task: RetrievalSet,
     train_s: float = 0.0,
+    measure: Measure | None = None,
 ) -> Result:
     """Train the quantizer, encode the base, search it. `train_s` is what the transform took.
 
@@ -78,20 +80,22 @@ def score(
     """
     with progress(f"Scoring {method} at {quantizer.bits} bits", len(task.base)) as advance:
         start = time.perf_counter()
-        quantizer.train(map_blocks(transform, train))
+        train_codec(quantizer, map_blocks(transform, train))
         trained, parts = time.perf_counter(), []
         for block in blocks(task.base):
             parts.append(quantizer.encode(transform(block)))
             advance(len(block))
         codes, encoded = np.concatenate(parts), time.perf_counter()
         found = quantizer.search(codes, transform(task.queries), max(RANKS))[1]
+        searched = time.perf_counter()
     return {
         "method": method,
         "bits": quantizer.bits,
         **task.figures(found),
+        **(measure(found) if measure else {}),
         "train_s": train_s + trained - start,
         "encode_s": encoded - trained,
-        "search_s": time.perf_counter() - encoded,
+        "search_s": searched - encoded,
     } | too_few_rows(quantizer, len(train))
 
 
@@ -112,17 +116,23 @@ def undertrained(results: Sequence[Result]) -> str:
 
 
 def score_model(
-    method: str, model: Model, base: np.ndarray, task: RetrievalSet, train_s: float = 0.0
+    method: str,
+    model: Model,
+    base: np.ndarray,
+    task: RetrievalSet,
+    train_s: float = 0.0,
+    measure: Measure | None = None,
+    nprobe: int | None = None,
 ) -> Result:
-    """Measure what an Index of `base` finds with its default settings. `task` has those rows mapped."""
-    index = Index(model)
+    """Measure what an Index of `base` finds, with `nprobe` if it has cells. `task` has those rows mapped."""
+    index, nprobe = Index(model), nprobe if model.cells else None
     with progress(f"Scoring {method} at {index.bits} bits"):
         start = time.perf_counter()
         index.add(base)
         encoded = time.perf_counter()
-        found = index.search(queries := task.queries[:, : index.dim], max(RANKS))[1]
+        found = index.search(queries := task.queries[:, : index.dim], max(RANKS), nprobe=nprobe)[1]
         searched = time.perf_counter()
-        first = found if kind_of(model).is_exact else index.search(queries, TOP)[1]
+        first = found if kind_of(model).is_exact else index.search(queries, TOP, nprobe=nprobe)[1]
     return {
         "method": method,
         "bits": index.bits,
@@ -130,10 +140,13 @@ def score_model(
         "encode_s": encoded - start,
         "search_s": searched - encoded,
         **task.figures(first, found),
-    } | search_facts(index)
+        **(measure(found) if measure else {}),
+    } | search_facts(index, nprobe)
 
 
-def search_facts(index: Index) -> Result:
+def search_facts(index: Index, nprobe: int | None = None) -> Result:
     """Return those of its lists, its nprobe and its promised recall that the index has."""
     facts = index.info() | {"recall": kind_of(index.model).promised_recall}
+    if nprobe and facts["cells"]:
+        facts["nprobe"] = min(nprobe, facts["cells"])
     return {name: facts[name] for name in ("cells", "nprobe", "recall") if facts[name]}

@@ -10,11 +10,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from catalyst_lit.evaluation.plots import png
-from catalyst_lit.evaluation.tables import Table
+from catalyst_lit.evaluation.tables import PAPER_TABLE_3, Table
 from catalyst_lit.evaluation.trials import Trial
 
-# Sablayrolles et al., ICLR 2019, Table 3: the best λ for each dout, on Deep1M at r² = 100.
-PAPER_TABLE_3 = {16: 0.05, 24: 0.02, 32: 0.01, 40: 0.005}
 LAMBDA, DOUT = "loss.lambda_koleo", "model.dout"
 MAX_GRID = 10  # more values or lines than this come from a random search, and are drawn as dots
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import csv
 import io
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from catalyst_lit.evaluation.labels import MRR, NDCG
 from catalyst_lit.evaluation.methods import Result, undertrained
-from catalyst_lit.evaluation.recall import OVERLAP, RANKS
+from catalyst_lit.evaluation.recall import OVERLAP, RANKS, RECALL
 
 # Sablayrolles et al., ICLR 2019. Table 1: recall@1 / 10 / 100 in % at 64 bits.
 PAPER_TABLE_1 = {
@@ -31,8 +32,13 @@ PAPER_TABLE_2: dict[str, dict[str, tuple[float | None, ...]]] = {
     "itq": {"deep1m": (1.0, 7.3, 21.0, None), "bigann1m": (1.5, 8.5, 22.8, 41.8)},
     "catalyst+sign": {"deep1m": (2.7, 11.4, 25.5, 46.8), "bigann1m": (2.6, 11.1, 28.3, 52.2)},
 }
+# Table 3: the best λ for each dout, on Deep1M at r² = 100.
+PAPER_TABLE_3 = {16: 0.05, 24: 0.02, 32: 0.01, 40: 0.005}
 MEASURES = {f"recall@{k}": f"recall@{k}" for k in RANKS} | {OVERLAP: "top-10 overlap"}
+BY_LABELS = {NDCG: "nDCG@10", MRR: "MRR@10"}
 TIMES = {"train_s": "train s", "encode_s": "encode s", "search_s": "search s"}
+# A result's other keys, which are not averaged over seeds.
+FACTS = "method bits seed model model_bytes index cells nprobe recall train_rows rows_wanted"
 
 
 class Table(NamedTuple):
@@ -41,12 +47,33 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def _percent(results: Sequence[Result], key: str) -> str:
+def statistics_of(each_seed: Sequence[Mapping[str, Any]]) -> dict[str, float]:
+    """Return each number's mean over the seeds and, if there are several, its standard deviation as NAME_std."""
+    found = {}
+    for name in dict.fromkeys(name for own in each_seed for name in own):
+        values = [own[name] for own in each_seed if own.get(name) is not None]
+        if values and name not in FACTS.split():
+            found[name] = statistics.mean(values)
+            found |= {f"{name}_std": statistics.stdev(values)} if len(values) > 1 else {}
+    return found
+
+
+def over_seeds(results: Sequence[Result]) -> list[dict[str, Any]]:
+    """Return a row of `statistics_of` for each method and code length."""
+    return [
+        {"method": method, "bits": bits, "seeds": len(group), **statistics_of(group)}
+        for (method, bits), group in _grouped(results).items()
+    ]
+
+
+def _cell(results: Sequence[Result], key: str, scale: float, style: str) -> str:
     """Return the mean over seeds, with the standard deviation if there are several."""
-    values = [100 * result[key] for result in results if key in result]
-    if len(values) < 2:
-        return f"{values[0]:.1f}" if values else "none"
-    return f"{statistics.mean(values):.1f} ± {statistics.stdev(values):.1f}"
+    found = statistics_of([{key: result.get(key)} for result in results])
+    return " ± ".join(f"{scale * value:{style}}" for value in found.values()) or "none"
+
+
+def _percent(results: Sequence[Result], key: str) -> str:
+    return _cell(results, key, 100, ".1f")
 
 
 def _grouped(results: Sequence[Result]) -> dict[tuple[str, int], list[Result]]:
@@ -56,16 +83,22 @@ def _grouped(results: Sequence[Result]) -> dict[tuple[str, int], list[Result]]:
     return groups
 
 
-def results_table(results: Sequence[Result], title: str, dataset: str = "") -> Table:
-    """Make the results' table, with one row for each method and code length."""
-    header = ["method", "bits", *MEASURES.values(), *TIMES.values()]
+def results_table(
+    results: Sequence[Result], title: str, dataset: str = "", metrics: Sequence[str] = ()
+) -> Table:
+    """Make the results' table, with one row for each method and code length. `metrics` are further columns."""
+    shares = MEASURES | (BY_LABELS if any(NDCG in result for result in results) else {})
+    header = ["method", "bits", *shares.values(), *metrics, *TIMES.values()]
     rows, papers = [], []
     for (method, bits), group in _grouped(results).items():
         times = [
             f"{statistics.mean(r[key] for r in group):.2f}" if key in group[0] else ""
             for key in TIMES
         ]
-        rows.append([method, str(bits), *(_percent(group, key) for key in MEASURES), *times])
+        further = (_cell(group, key, 1, ".5g") for key in metrics)
+        rows.append(
+            [method, str(bits), *(_percent(group, key) for key in shares), *further, *times]
+        )
         paper = PAPER_TABLE_1.get(method, {}) | PAPER_BILLION.get(method, {})
         papers.append(paper.get(dataset, "") if bits == 64 else "")
     if any("cells" in result for result in results):
@@ -79,14 +112,16 @@ def results_table(results: Sequence[Result], title: str, dataset: str = "") -> T
 
 
 def bits_table(
-    results: Sequence[Result], lengths: Sequence[int], title: str, dataset: str = ""
+    results: Sequence[Result],
+    lengths: Sequence[int],
+    title: str,
+    dataset: str = "",
+    key: str = RECALL,
 ) -> Table:
-    """Make a table of recall@10, with a column for each code length."""
+    """Make a table of recall@10 or of another share, with a column for each code length."""
     groups, rows = _grouped(results), []
-    for method in dict.fromkeys(method for method, _ in groups):
-        rows.append(
-            [method, *(_percent(groups.get((method, bits), []), "recall@10") for bits in lengths)]
-        )
+    for method in dict.fromkeys(method for method, bits in groups if bits in lengths):
+        rows.append([method, *(_percent(groups.get((method, bits), []), key) for bits in lengths)])
         if paper := dict(
             zip((16, 32, 64, 128), PAPER_TABLE_2.get(method, {}).get(dataset, ()), strict=False)
         ):

@@ -19,17 +19,29 @@ from catalyst_lit.building.networks import setup_for
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.comparison import baseline_for
+from catalyst_lit.evaluation.decoding import Reconstruct, through_codec, through_model
 from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees
-from catalyst_lit.evaluation.methods import PCA, Result, Transform, identity, score, score_model
-from catalyst_lit.evaluation.recall import TOP, RetrievalSet
+from catalyst_lit.evaluation.methods import (
+    PCA,
+    Measure,
+    Result,
+    Transform,
+    identity,
+    score,
+    score_model,
+)
+from catalyst_lit.evaluation.metrics import SearchResults, measured
+from catalyst_lit.evaluation.recall import RANKS, TOP, RetrievalSet
+from catalyst_lit.experiments.labelled import with_pairs
 from catalyst_lit.experiments.plan import Plan
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
 from catalyst_lit.model.unusual import Usual
+from catalyst_lit.neighbours.cache import true_neighbours
 from catalyst_lit.neighbours.devices import device_for
 from catalyst_lit.quantizers.base import NotApplicable, Quantizer
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, FaissCodec
-from catalyst_lit.spec import AUTO, CATALYST
+from catalyst_lit.spec import AUTO, CATALYST, PAIRS_WITH_AUTO, refusal
 from catalyst_lit.training.fit import CatalyzerSetup
 from catalyst_lit.training.run import Run, TrainedModel
 from catalyst_lit.training.training_data import LEAST_TRAINING_ROWS, TrainingData
@@ -37,6 +49,8 @@ from catalyst_lit.vectors.arrays import as_floats, fingerprint, map_blocks, samp
 from catalyst_lit.vectors.splits import Splits
 
 QUANTIZER_ROWS = 100_000  # to train a quantizer that learns, unless it has its own `train_rows`
+SAMPLED_ROWS = 10_000  # of the base, for the metrics of reconstruction
+FLOATS = "floats"  # the row of an exact search of the uncompressed vectors
 
 Case = tuple[str, int, int]  # a method, its bits and its seed
 
@@ -67,8 +81,21 @@ class Experiment:
                             f"{self.splits.name} leaves {rows} training rows, and {method} needs "
                             f"{CENTROIDS}. Give more rows, or set 'methods=[catalyst+lattice]'."
                         )
+        if self.splits.pairs:
+            self._check_pairs_are_used()
         if self.splits.truth and not self.splits.stream:
             self.test  # noqa: B018  a wrong file is refused before any training
+
+    def _check_pairs_are_used(self) -> None:
+        specs = [spec for case in self.with_models() if (spec := self.plan.row(*case).spec)]
+        for spec in specs:
+            if spec.transform == AUTO and not spec.recall:
+                raise refusal(PAIRS_WITH_AUTO, spec)
+        if all(spec.transform != CATALYST for spec in specs):
+            raise CatalystError(
+                "dataset.train_pairs reaches no model, since only a catalyzer trains on pairs. "
+                "Add a method such as catalyst+trellis, or leave the pairs out."
+            )
 
     @property
     def device(self) -> str:
@@ -103,7 +130,7 @@ class Experiment:
             )
         validation = self._with_truth("validation", base, asked, space)
         rows = as_floats(self._lifted(rows, space), splits.name)
-        return TrainingData(
+        data = TrainingData(
             rows,
             validation,
             self.cache,
@@ -113,6 +140,8 @@ class Experiment:
             whole,
             index_rows=splits.sizes()["base"],
         )
+        most = self.plan.recipe.evaluation.max_queries
+        return with_pairs(data, splits, self.plan.seed, most) if splits.pairs else data
 
     @cached_property
     def test(self) -> RetrievalSet:
@@ -131,6 +160,7 @@ class Experiment:
             queries = space.query(queries) if space.extra_dims else queries
             nearest = given.rows[:, : TOP + 1] if given.rows.shape[1] >= TOP else None
             task = RetrievalSet(task.base, queries, given.rows[:, 0], nearest)
+        task = replace(task, labels=splits.qrels)
         return task if whole is space else replace(task, base=self._lifted(splits.base, space))
 
     @staticmethod
@@ -191,6 +221,12 @@ class Experiment:
         main = [case for case in cases if body(case[0]) == body(plan.main_method)]
         return main or [case for case in cases if not plan.row(*case).baseline]
 
+    def kept_over_seeds(self) -> list[TrainedModel]:
+        """Return the models of the main model's row, one for each seed."""
+        cases, kept = self._main_cases(), self.kept()
+        row = next((case[:2] for case in cases if self.built(*case) is kept), None)
+        return [self.built(*case) for case in cases if case[:2] == row]
+
     def kept(self) -> TrainedModel | None:
         """Return the run's main model: the main method's first, with a decoder if any row has one."""
         models = [self.built(*case) for case in self._main_cases()]
@@ -214,7 +250,7 @@ class Experiment:
             return identity, rows.shape[1], 0.0
         if baseline and spec.transform != CATALYST:
             dim, start = code_of(spec, self.data, recipe, self.run).dim, time.perf_counter()
-            return PCA.train(rows, dim), dim, time.perf_counter() - start
+            return PCA.train(rows, dim, seed), dim, time.perf_counter() - start
         model, trained = self.built(method, bits, seed)
         return model.embed, model.quantizer.dim, trained.seconds
 
@@ -229,15 +265,50 @@ class Experiment:
             note(f"Left out {method}: {reason}")
             return None
         model, trained = self.built(method, bits, seed)
+        further = trained.seconds, self._measure_on(task, through_model(model, self.data.rows))
         if model.quantizer.quantizes_queries and not model.decoder:  # as binary codes are searched
-            result = score(
-                method, model.embed, model.quantizer, task.queries, task, trained.seconds
-            )
+            result = score(method, model.embed, model.quantizer, task.queries, task, *further)
         else:
-            is_test = task is vars(self).get("test")
-            base = self.splits.base if is_test else model.space.original(task.base)
-            result = score_model(method, model, base, task, trained.seconds)
+            base = self._originals(task)
+            result = score_model(method, model, base, task, *further, self.plan.nprobe)
         return result | {"bits": self.shown_bits((method, bits, seed)), "seed": seed}
+
+    def score_floats(self) -> Result:
+        """Score an exact search of the test's uncompressed vectors."""
+        base, task, backend = self.splits.base, self.test, self.plan.recipe.mining.backend
+        whole = max(
+            self.data.space, Space.around(base, self.splits.metric), key=lambda s: s.max_norm
+        )
+        rows, most = self._lifted(base, whole), max(RANKS)
+        found = true_neighbours(task.queries, rows, most, self.cache, backend, self.device)
+        found = np.pad(found, [(0, 0), (0, most - found.shape[1])], constant_values=-1)
+        result = {"method": FLOATS, "bits": 32 * self.splits.dim, "seed": self.plan.seed}
+        return result | task.figures(found) | self._measure_on(task, identity)(found)
+
+    def _originals(self, task: RetrievalSet) -> np.ndarray:
+        is_test = task is vars(self).get("test")
+        return self.splits.base if is_test else self.data.space.original(task.base)
+
+    def _measure_on(self, task: RetrievalSet, reconstruct: Reconstruct) -> Measure:
+        return lambda found: self.measure(
+            found, task.true_rows, task.queries, self._originals(task), reconstruct
+        )
+
+    def measure(
+        self,
+        found: np.ndarray,
+        nearest: np.ndarray,
+        queries: np.ndarray,
+        base: np.ndarray | None,
+        reconstruct: Reconstruct,
+    ) -> Result:
+        """Return the plan's metrics of a search for mapped queries. A streamed base is None."""
+        rows = as_floats(
+            sample(self.splits.val_base if base is None else base, SAMPLED_ROWS), "base"
+        )
+        queries = queries[:, : self.splits.dim]
+        results = SearchResults(found, nearest[:, :TOP], queries, base, rows, reconstruct)
+        return measured(self.plan.metrics, results)
 
     def shown_bits(self, case: Case) -> int:
         """Return the length that a case is listed under. A radius or a recall gives a model its own."""
@@ -265,7 +336,10 @@ class Experiment:
 
     def _score_baseline(self, codec: str, case: Case, task: RetrievalSet) -> Result:
         transform, make, rows = self.baseline(codec, case)
-        result = score(case[0], transform, quantizer := make(), rows, task, self.prepare(*case)[2])
+        quantizer, seconds = make(), self.prepare(*case)[2]
+        reconstruct = through_codec(transform, quantizer, self.data.space, self.data.rows)
+        measure = self._measure_on(task, reconstruct)
+        result = score(case[0], transform, quantizer, rows, task, seconds, measure)
         if self.plan.row(*case).spec is None and isinstance(quantizer, FaissCodec):
             result["model_bytes"] = quantizer.model_bytes()
         return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +20,7 @@ from catalyst_lit.experiments.experiment import Experiment
 from catalyst_lit.model.catalyzer import Perceptron
 from catalyst_lit.model.losses import koleo_loss, rank_loss
 from catalyst_lit.neighbours.knn import other_rows
-from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.quantizers.base import FixedQuantizer, is_learned
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.training.fit import CatalyzerSetup, train_catalyzer
@@ -99,14 +100,13 @@ def angles_by_lambda(experiment: Experiment) -> bytes:
 
 
 def baseline_curves(experiment: Experiment, lengths: Sequence[int]) -> dict[str, plots.Curve]:
-    """Validation recall@10 of PQ and OPQ, at the whole bytes nearest to `lengths`."""
+    """Return the mean validation recall@10 of PQ and OPQ over the seeds, at the whole bytes nearest to `lengths`."""
     rows, task = experiment.data.rows, experiment.data.validation
     sizes = sorted({8 * max(1, round(bits / 8)) for bits in lengths})
 
     def recall(codec: str, bits: int) -> float:
-        return score(
-            codec, identity, experiment.quantizer(codec, rows.shape[1], bits, 0), rows, task
-        )["recall@10"]
+        made = (experiment.quantizer(codec, rows.shape[1], bits, s) for s in experiment.plan.seeds)
+        return statistics.mean(score(codec, identity, own, rows, task)["recall@10"] for own in made)
 
     return {
         codec: [(bits, recall(codec, bits)) for bits in sizes]
@@ -119,10 +119,10 @@ def _length_curve(
     outputs: RetrievalSet, like: FixedQuantizer, lengths: Sequence[int]
 ) -> plots.Curve:
     """Measure recall@10 of quantizers of one kind and dimension, at those of `lengths` that it has."""
-    curve = []
-    for bits in lengths:
+    curve, learned = [], is_learned(like)  # a learned one has only the length that was trained
+    for bits in [like.bits] if learned else lengths:
         with contextlib.suppress(CatalystError):
-            quantizer = like.for_bits(like.dim, bits)
+            quantizer = like if learned else like.for_bits(like.dim, bits)
             curve.append(
                 (bits, score(like.kind, identity, quantizer, outputs.queries, outputs)["recall@10"])
             )

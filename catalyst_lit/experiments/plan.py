@@ -7,14 +7,16 @@ import inspect
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from catalyst_lit.building.build import check, is_linear
 from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.evaluation.metrics import Metric, mse
 from catalyst_lit.forking import cached_property
 from catalyst_lit.neighbours.knn import choose_backend
 from catalyst_lit.quantizers.base import FixedQuantizer, NotApplicable, QuantizerFactory
+from catalyst_lit.quantizers.faiss_codecs import FaissCodec
 from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.lattice.counting import MAX_DIM, MAX_R2
 from catalyst_lit.quantizers.trellis import Trellis
@@ -65,14 +67,19 @@ class Plan:
     r2: int | None = None
     seed: int = 0
     repeat_bits: Sequence[int] | None = None
-    repeat_seeds: int = 1
+    repeat_seeds: int | Sequence[int] = 1  # how many from `seed` on, or the seeds themselves
     default_codec: str = LATTICE  # the main one, if no method names a fixed quantizer
     cells: int | None = None  # for the methods with a trellis
     recall: float | None = None  # for auto and pca+trellis, in the place of the bits
+    nprobe: int | None = None  # for the methods with cells, in the place of their own
+    metrics: Mapping[str, Metric] = field(default_factory=lambda: {"mse": mse})
 
     def __post_init__(self) -> None:
         whole_number("seed", self.seed, 0, 2**31 - 1024)
-        whole_number("repeat.seeds", self.repeat_seeds, 1, 1000)
+        listed = self.repeat_seeds if isinstance(self.repeat_seeds, list) else []
+        whole_number("repeat.seeds", len(listed) or self.repeat_seeds, 1, 1000)
+        for seed in listed:
+            whole_number("repeat.seeds", seed, 0, 2**31 - 1024)
         if not isinstance(self.methods, list | tuple) or not self.methods:
             raise CatalystError("methods must be a list, such as 'methods=[catalyst+lattice,pq]'.")
         if self.repeat_bits is not None and (
@@ -100,6 +107,14 @@ class Plan:
             raise refusal(TWO_STAGES_ELSEWHERE, f"recall={self.recall} with these methods")
         for method, bits, _ in self.cases():
             self.why_left_out(method, bits)
+        if self.nprobe is not None:
+            whole_number("nprobe", self.nprobe, 1, MAX_CELLS)
+            specs = (self.row(*c).spec for c in self.cases() if not self.why_left_out(*c[:2]))
+            if not any(spec and (spec.cells or spec.recall) for spec in specs):
+                raise CatalystError(
+                    f"nprobe={self.nprobe} is not possible: no method has cells. Give cells=, "
+                    "with a method such as pca+trellis."
+                )
         choose_backend(self.recipe.mining.backend)
         get_kernel()
 
@@ -122,10 +137,22 @@ class Plan:
         cases = []
         for bits, method in itertools.product(self.lengths, self.methods):
             parts = self.parts(method)
-            seeded = parts.get("transform") in (CATALYST, AUTO) or self.takes(parts["code"], "seed")
-            seeds = range(self.seed, self.seed + (self.repeat_seeds if seeded else 1))
+            seeds = self.seeds if self._uses_seed(parts) else self.seeds[:1]
             cases += [(method, parts.get("bits", bits), seed) for seed in seeds]
         return list(dict.fromkeys(cases))
+
+    @property
+    def seeds(self) -> Sequence[int]:
+        given = self.repeat_seeds
+        return range(self.seed, self.seed + given) if isinstance(given, int) else given
+
+    def _uses_seed(self, parts: Mapping[str, Any]) -> bool:
+        """Tell whether a method draws at random. Principal axes are rotated at random, except for a trellis."""
+        if "transform" in parts:
+            return parts["transform"] != PCA or parts["code"] != TRELLIS
+        kind = getattr(factory := self.codecs[parts["code"]], "func", factory)
+        of_faiss = isinstance(kind, type) and issubclass(kind, FaissCodec)
+        return of_faiss or self.takes(parts["code"], "seed")
 
     def row(self, method: str, bits: int, seed: int = 0) -> Row:
         parts, recipe = self.parts(method), replace(self.recipe, seed=seed)
@@ -204,7 +231,7 @@ class Plan:
     def main_method(self) -> str:
         """Return the first method with a catalyzer and a trainable codec, or else the first with such a codec.
 
-        The run keeps its model, and a sweep ranks it. It states no decoder and no end-to-end training.
+        The run keeps its model. It states no decoder and no end-to-end training.
         """
         named = [m for m in self.methods if self.parts(m)["code"] in self.trainable]
         named.sort(key=lambda method: self.parts(method)["transform"] != CATALYST)
@@ -212,6 +239,16 @@ class Plan:
         if self.parts(first)["transform"] == PCA and self.parts(first)["code"] != TRELLIS:
             return f"{CATALYST}+{self.parts(first)['code']}"
         return first.replace("+rerank", "").replace("+e2e", "")
+
+    @property
+    def ranked_method(self) -> str:
+        """Return the method that a sweep ranks: the main one as it is written, or else the nearest to that."""
+
+        def order(method: str) -> tuple[bool, bool]:
+            parts = self.parts(method)
+            return parts.get("transform") != CATALYST, parts["code"] not in self.trainable
+
+        return min(self.methods, key=order)
 
     @property
     def main_codec(self) -> str:
@@ -244,6 +281,8 @@ class Plan:
             raise CatalystError(f"quantizer.codecs.{codec} has a wrong setting: {error}") from error
         if fixed_class(factory) and arguments.get("r2") is None and quantizer.bits > bits:
             raise CatalystError(f"{quantizer} needs more than {bits} bits. Raise quantizer.bits.")
+        if isinstance(quantizer, FaissCodec):
+            quantizer.seed = seed % 2**30  # Faiss adds it to a seed of its own, in 32 bits
         return quantizer
 
     def set_quantizer(self, codec: str, bits: int) -> FixedQuantizer | None:

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from catalyst_lit.console import note
-from catalyst_lit.evaluation.methods import Result, score_model
+from catalyst_lit.evaluation.labels import NDCG
+from catalyst_lit.evaluation.methods import Result
 from catalyst_lit.evaluation.report import write_report
-from catalyst_lit.evaluation.tables import MEASURES, Table, bits_table, results_table
+from catalyst_lit.evaluation.tables import Table, bits_table, over_seeds, results_table
 from catalyst_lit.experiments import figures
 from catalyst_lit.experiments.experiment import Experiment
+from catalyst_lit.experiments.recipes import describe_recipe
 from catalyst_lit.experiments.streaming.scoring import Pass
+from catalyst_lit.experiments.summary import best_epoch_figures, dashboard_summary, summary_of
 from catalyst_lit.files import write_json
 from catalyst_lit.model.freezing import Unfrozen
 from catalyst_lit.quantizers.kernels import get_kernel
@@ -29,7 +32,8 @@ from catalyst_lit.training.loggers import publish
 
 SHOWN_EPOCHS = 8  # the last
 OUR_FIGURES = re.compile(
-    r"epoch|train/(lr|(rank_|koleo_)?loss|active_triplets)|val/(overlap|(.+/)?(recall|overlap)@\d+)"
+    r"epoch|train/(lr|(rank_|koleo_|regularizer_)?loss|active_triplets)"
+    r"|val/(overlap|(.+/)?(recall|overlap|ndcg|mrr)@\d+)"
 )
 
 
@@ -41,15 +45,14 @@ def tables_of(metrics: dict[str, Any]) -> list[Table]:
         if metrics["split"] == "test"
         else (dataset["val_query"], dataset["val_base"])
     )
-    tables = [
-        results_table(
-            results,
-            f"Recall in % on {where}: {sizes[0]:,} queries among {sizes[1]:,} rows",
-            dataset["name"],
-        )
-    ]
+    title = f"Recall in % on {where}: {sizes[0]:,} queries among {sizes[1]:,} rows"
+    if recipe := metrics.get("recipe"):
+        title += f". {describe_recipe(recipe)}"
+    tables = [results_table(results, title, dataset["name"], metrics.get("metrics", ()))]
     if len(lengths) > 1:
         tables.append(bits_table(results, lengths, f"Recall@10 in % on {where}", dataset["name"]))
+        if any(NDCG in result for result in results):
+            tables.append(bits_table(results, lengths, f"nDCG@10 in % on {where}", key=NDCG))
     if logged := metrics.get("logged_figures"):
         epochs = sorted({int(epoch) for values in logged.values() for epoch in values})
         epochs = epochs[-SHOWN_EPOCHS:]
@@ -92,19 +95,25 @@ def score_and_report(
         task = experiment.test if test else experiment.data.validation
         scored = {case: experiment.score(*case, task) for case in experiment.cases()}
     results = [result | files.get(case, {}) for case, result in scored.items() if result]
+    if test and experiment.splits.qrels:
+        results.append(experiment.score_floats())
     metrics = _metrics(experiment, "test" if test else "validation", results, measured)
+    if recipe := config.get("recipe"):
+        metrics["recipe"] = recipe
 
     tables = tables_of(metrics)
     facts = {
+        **({"Recipe": recipe} if recipe else {}),
         "Model": metrics["summary"],
         "Data": metrics["dataset"],
         "Machine": metrics["machine"],
-        "Config": config,
+        "Config": {key: value for key, value in config.items() if key != "recipe"},
     }
     title = f"catalyst-lit on {experiment.splits.name}"
     paths = write_report(folder, title, tables, images, facts)
     write_json(folder / (METRICS_FILE if test else VALIDATION_FILE), metrics)
-    publish(experiment.run.loggers, _flat(metrics), tables[0], paths, model_file)
+    rows = {"results": over_seeds(results)}
+    publish(experiment.run.loggers, dashboard_summary(metrics), rows, paths, model_file)
     return metrics
 
 
@@ -121,28 +130,16 @@ def _save_main_model(experiment: Experiment, folder: Path) -> Path | None:
 def _metrics(
     experiment: Experiment, split: str, results: list[Result], measured: dict[str, float]
 ) -> dict[str, Any]:
-    summary: dict[str, Any] = {}
-    if kept := experiment.kept():
-        quantizer = kept.model.quantizer
-        summary = {"dout": quantizer.dim, **quantizer.facts()}
-        summary |= {
-            "method": kept.model.method,
-            "quantizer": quantizer.kind,
-            f"{quantizer.kind}_bits": quantizer.bits,
-        }
-        trained, task = kept.trained, experiment.data.validation
-        summary |= {"best_val_recall": trained.best_recall, "best_epoch": trained.best_epoch}
-        if not trained.records:  # no training has validated it
-            base = kept.model.space.original(task.base)
-            found = score_model("the model", kept.model, base, task)
-            summary["best_val_recall"] = found["recall@10"]
+    kept = experiment.kept()
     return {
         "format_version": METRICS_VERSION,
         "split": split,
         "results": results,
         "lengths": experiment.plan.lengths,
-        "summary": summary | measured,
-        "best_epoch_figures": dict(kept.trained.best_metrics) if kept else {},
+        "main_method": experiment.plan.ranked_method,
+        "metrics": list(experiment.plan.metrics),
+        "summary": summary_of(experiment) | measured,
+        "best_epoch_figures": best_epoch_figures(experiment),
         **(
             {"logged_figures": logged}
             if (logged := _users_figures(kept.trained.records if kept else []))
@@ -151,6 +148,7 @@ def _metrics(
         "dataset": {
             "name": experiment.splits.name,
             **experiment.splits.sizes(),
+            "val_base": len(experiment.data.validation.base),
             "val_query": len(experiment.data.validation.queries),
         },
         "machine": describe_machine() | {"kernel": get_kernel()},
@@ -165,15 +163,3 @@ def _users_figures(records: list[dict[str, float]]) -> dict[str, dict[str, float
             if not OUR_FIGURES.fullmatch(name) and math.isfinite(value):
                 figures.setdefault(name, {})[str(int(record["epoch"]) + 1)] = value
     return figures
-
-
-def _flat(metrics: dict[str, Any]) -> dict[str, Any]:
-    """Return the metrics that a dashboard compares runs by."""
-    best = {f"best/{name}": value for name, value in metrics["best_epoch_figures"].items()}
-    recalls = {
-        f"{metrics['split']}/{result['method']}/{key}": result[key]
-        for result in reversed(metrics["results"])
-        for key in result
-        if key in MEASURES
-    }
-    return metrics["summary"] | best | recalls

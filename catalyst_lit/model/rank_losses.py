@@ -1,4 +1,4 @@
-"""Rank losses: the part of the objective that keeps neighbours close. KoLeo is added to any."""
+"""Rank losses: the part of the objective that keeps neighbours close. The regularizer is added to any."""
 
 from __future__ import annotations
 
@@ -17,12 +17,18 @@ Figures = dict[str, Tensor]
 
 
 class Groups(NamedTuple):
-    """A training batch, with a group for each anchor: the anchor, then its positives, then its negatives."""
+    """A training batch, with a group for each anchor: the anchor, then its positives, then its negatives.
+
+    With labelled pairs, an anchor is a query, and its positives are documents that are relevant to it.
+    """
 
     ids: Tensor  # (anchors, group)
     rows: Tensor  # (anchors, group, din)
     queries: Tensor | None  # the same rows in the form of queries, where that differs
     n_positives: int
+    relevance: Tensor | None = (
+        None  # with pairs: of each row to each anchor, (anchors, anchors, group)
+    )
 
 
 class RankLoss(nn.Module):
@@ -86,6 +92,8 @@ class ListwiseLoss(RankLoss):
 
     def forward(self, batch: Groups, queries: Tensor, keys: Tensor) -> tuple[Tensor, Figures]:
         _, figures = _first_triplets(batch, queries, keys)
+        if batch.relevance is not None:
+            return self._by_labels(batch.relevance, batch.ids, queries[:, 0], keys), figures
         anchors = len(batch.ids)
         lists = next(
             n for n in range(max(1, anchors // self.anchors_per_list), 0, -1) if anchors % n == 0
@@ -103,3 +111,13 @@ class ListwiseLoss(RankLoss):
         sharpness = self.log_sharpness.exp()
         loss = losses.listwise_loss(listed(queries), listed(keys), targets, same, sharpness)
         return loss, figures
+
+    def _by_labels(self, relevance: Tensor, ids: Tensor, queries: Tensor, keys: Tensor) -> Tensor:
+        """Let each query rank all the documents of the batch, with the relevant ones as its target."""
+        relevance, ids, keys = relevance[:, :, 1:].flatten(1), ids[:, 1:].flatten(), keys[:, 1:]
+        repeated = (ids[:, None] == ids).tril(-1).any(dim=1).expand_as(relevance)
+        targets = nn.functional.normalize(relevance.masked_fill(repeated, 0), p=1, dim=1)
+        documents, sharpness = keys.flatten(end_dim=1)[None], self.log_sharpness.exp()
+        return losses.listwise_loss(
+            queries[None], documents, targets[None], repeated[None], sharpness
+        )

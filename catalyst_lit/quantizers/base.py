@@ -229,6 +229,18 @@ class FixedQuantizer(ABC):
         return rounded.astype(np.int8), scale
 
 
+def is_learned(quantizer: object) -> bool:
+    """Tell, without importing torch, whether a FixedQuantizer or its class is a torch module."""
+    kind = quantizer if isinstance(quantizer, type) else type(quantizer)
+    return issubclass(kind, FixedQuantizer) and hasattr(kind, "state_dict")
+
+
+def train_codec(quantizer: Quantizer, rows: np.ndarray) -> None:
+    """Train a codec on rows. A learned quantizer trains with its catalyzer, and its `train` is torch's."""
+    if not is_learned(quantizer):
+        quantizer.train(rows)
+
+
 def register(quantizer: type[FixedQuantizer]) -> None:
     """Let files that name `quantizer.kind` be read. A subclass that sets `kind` calls it itself."""
     if not quantizer._registered:

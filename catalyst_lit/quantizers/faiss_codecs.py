@@ -30,6 +30,10 @@ def _padded(x: np.ndarray, padded_dim: int) -> np.ndarray:
     return padded
 
 
+def _unpadded(x: np.ndarray, dim: int) -> np.ndarray:
+    return np.ascontiguousarray(x[:, np.arange(dim) * x.shape[1] // dim])
+
+
 @contextlib.contextmanager
 def _by_matrix_products(faiss: Any) -> Iterator[None]:
     """Make Faiss's k-means use matrix products. It compares short rows one by one, ten times as slowly."""
@@ -46,8 +50,10 @@ class FaissCodec:
 
     With `scaled`, a search decodes the rows and gives each the training rows' mean length. That
     costs no bytes and finds more where all rows have one length, and there it is the default.
+    `seed` is added to Faiss's own seeds, and draws the training rows.
     """
 
+    seed = 0
     decodes_to_search = False  # even when it does not scale
     centroids = CENTROIDS  # that it learns for each part of a code
 
@@ -86,7 +92,7 @@ class FaissCodec:
                 f"Faiss's codecs need {CENTROIDS} training rows; there are {len(x)}. "
                 "Give more, or leave those codecs out."
             )
-        x, self.index, self._held = sample(x, self.train_rows), self.build(faiss), None
+        x, self.index, self._held = sample(x, self.train_rows, self.seed), self.build(faiss), None
         self.length, self._one_length = np.linalg.norm(x, axis=1).mean(), bool(common_length(x))
         with _by_matrix_products(faiss):
             self._train_rotation(faiss, x)
@@ -95,6 +101,14 @@ class FaissCodec:
     @uses_faiss
     def encode(self, x: np.ndarray) -> np.ndarray:
         return self.index.sa_encode(self._prepared(x))
+
+    @uses_faiss
+    def reconstruct(self, codes: np.ndarray) -> np.ndarray:
+        """Return the vectors that the codes stand for, as Faiss decodes them."""
+        x = self.index.sa_decode(codes)
+        if self.rotation is not None:
+            x = self.rotation.reverse_transform(_unpadded(x, self.rotation.d_out))
+        return _unpadded(_unpadded(x, self.padded_dim), self.dim)
 
     @uses_faiss
     def search(
@@ -177,6 +191,7 @@ class PQ(FaissCodec):
         index.pq.cp.min_points_per_centroid = 1  # or Faiss warns once for every sub-vector
         index.pq.cp.max_points_per_centroid = math.ceil(self.train_rows / CENTROIDS)
         index.pq.cp.niter = self.iterations
+        index.pq.cp.seed += self.seed
         return index
 
 
@@ -234,6 +249,7 @@ class OPQ(PQ):
         rotation = faiss.OPQMatrix(self.padded_dim, self.bytes, self.coded_dim)
         trainer = faiss.ProductQuantizer(self.coded_dim, self.bytes, 8)
         trainer.cp.min_points_per_centroid = 1
+        trainer.cp.seed += self.seed
         rotation.pq, rotation.niter, rotation.niter_pq_0 = trainer, rounds, first_iterations
         rotation.max_train_points = self.rotation_rows or rotation.max_train_points
         if start != "random":
@@ -260,7 +276,9 @@ class FastScanPQ(FaissCodec):
         self.padded_dim = math.ceil(dim / (2 * self.bytes)) * 2 * self.bytes
 
     def build(self, faiss: Any) -> Any:
-        return faiss.IndexPQ(self.padded_dim, 2 * self.bytes, 4)
+        index = faiss.IndexPQ(self.padded_dim, 2 * self.bytes, 4)
+        index.pq.cp.seed += self.seed
+        return index
 
     def _hold(self, codes: np.ndarray) -> None:
         import faiss
@@ -341,6 +359,7 @@ class RQ(AdditiveCodec):
         for rq in self._quantizers():
             rq.cp.min_points_per_centroid, rq.max_mem_distances = 1, 1 << 28
             rq.max_beam_size = self.train_beam
+            rq.cp.seed += self.seed
         return self.index
 
     def _new_index(self, faiss: Any) -> Any:
@@ -391,6 +410,7 @@ class LSQ(AdditiveCodec):
         for lsq in self._quantizers():
             lsq.train_iters, lsq.train_ils_iters = self.rounds, self.searches or lsq.train_ils_iters
             lsq.nperts = min(lsq.nperts, lsq.M)
+            lsq.random_seed += self.seed
         return self.index
 
     def _new_index(self, faiss: Any) -> Any:

@@ -69,9 +69,13 @@ class RotatedCodec(FaissCodec):
         return _code_size(cls.__name__, dim, cls._key_for(bits_per_dim))
 
     def build(self, faiss: Any) -> Any:
-        turn = "RR" if self.kept == self.dim else f"PCAR{self.kept}"
+        reduced = f"PCA{self.kept},RR" if self.seed else f"PCAR{self.kept}"  # PCAR takes no seed
+        turn = "RR" if self.kept == self.dim else reduced
         metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
-        return faiss.index_factory(self.dim, f"{turn},{self._key_for(self.bits_per_dim)}", metric)
+        index = faiss.index_factory(self.dim, f"{turn},{self._key_for(self.bits_per_dim)}", metric)
+        if self.seed:
+            faiss.downcast_VectorTransform(index.chain.at(turn.count(","))).init(self.seed)
+        return index
 
     def _hold(self, codes: np.ndarray) -> None:
         self.index.index.add_sa_codes(codes)

@@ -131,10 +131,18 @@ class NeighbourDataModule(ShuffledRows):
             self.count * self.rank // self.ranks, self.count * (self.rank + 1) // self.ranks
         )
 
+    @property
+    def device(self) -> str:
+        return str(self.trainer.strategy.root_device) if self.trainer else "cpu"
+
+    def share_buffers(self, module: Any) -> None:
+        """Give all ranks the first one's BatchNorm statistics, which drift apart after the last step."""
+        for buffer in module.buffers() if self.ranks > 1 else ():
+            torch.distributed.broadcast(buffer, 0)
+
     def mine(
         self, rows: np.ndarray, queries: np.ndarray | None, k: int, probes: int | None
     ) -> np.ndarray:
-        device = str(self.trainer.strategy.root_device) if self.trainer else "cpu"
         return other_rows(
             rows,
             k,
@@ -142,14 +150,12 @@ class NeighbourDataModule(ShuffledRows):
             part=self.share,
             probes=probes,
             backend=self.mining.backend,
-            device=device,
+            device=self.device,
         )
 
     def mine_negatives(self, module: Any) -> None:
         """Find each row's k_neg nearest rows among the module's outputs."""
-        if self.ranks > 1:  # BatchNorm's statistics drift apart after the last step
-            for buffer in module.buffers():
-                torch.distributed.broadcast(buffer, 0)
+        self.share_buffers(module)
 
         def outputs(rows: np.ndarray) -> np.ndarray:
             return self.joined(module.embed(rows[self.share]))

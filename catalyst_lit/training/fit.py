@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
@@ -12,8 +13,9 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.catalyzer import Catalyzer
 from catalyst_lit.model.freezing import NotFreezable, Unfrozen, freeze
 from catalyst_lit.model.frozen import differ_by_rounding
-from catalyst_lit.quantizers.base import FixedQuantizer, Quantizer, kinds
+from catalyst_lit.quantizers.base import FixedQuantizer, Quantizer, is_learned, kinds
 from catalyst_lit.quantizers.faiss_codecs import CENTROIDS, OPQ
+from catalyst_lit.quantizers.learned import served_copy
 from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.search.cells import trained_through
 from catalyst_lit.search.model import Model
@@ -26,6 +28,7 @@ from catalyst_lit.training.datamodule import NeighbourDataModule
 from catalyst_lit.training.job import Job
 from catalyst_lit.training.keys import catalyzer_key
 from catalyst_lit.training.module import STATISTICS_ROWS, CatalyzerModule
+from catalyst_lit.training.pairs import LabelledDataModule
 from catalyst_lit.training.recipe import Recipe
 from catalyst_lit.training.run import Run, TrainingResult
 from catalyst_lit.training.training_data import TrainingData
@@ -52,7 +55,9 @@ def train_catalyzer(setup: CatalyzerSetup, data: TrainingData, run: Run) -> Trai
 
     with job.started(recipe.seed):
         if not job.is_finished:
-            datamodule = NeighbourDataModule(data, mining=recipe.mining, seed=recipe.seed)
+            quantizer = copy.deepcopy(quantizer) if is_learned(quantizer) else quantizer
+            batches = LabelledDataModule if data.pairs else NeighbourDataModule
+            datamodule = batches(data, mining=recipe.mining, seed=recipe.seed)
             module = CatalyzerModule(
                 _new_network(data, setup),
                 loss=recipe.rank_loss() if recipe.rank_loss else recipe.loss,
@@ -60,6 +65,7 @@ def train_catalyzer(setup: CatalyzerSetup, data: TrainingData, run: Run) -> Trai
                 quantizer=quantizer,
                 lambda_koleo=recipe.loss.lambda_koleo,
                 end_to_end=recipe.loss.end_to_end,
+                regularizer=recipe.regularizer() if recipe.regularizer else None,
                 optimizer=recipe.optimizer,
                 standardize=recipe.model.standardize,
             )
@@ -82,7 +88,7 @@ def train_catalyzer(setup: CatalyzerSetup, data: TrainingData, run: Run) -> Trai
             )
             with job.fitting(trainer):
                 trainer.fit(module, datamodule=datamodule, ckpt_path=job.resume_from)
-        run.made[job.id] = _best_epoch(job, _new_network(data, setup), data)
+        run.made[job.id] = _best_epoch(job, setup, data)
     return run.made[job.id]
 
 
@@ -105,17 +111,17 @@ def _validated_quantizers(recipe: Recipe, own: FixedQuantizer, rows: int) -> dic
     for name in recipe.evaluation.quantizers:
         if name == "opq" and rows >= CENTROIDS:
             quantizers[name] = OPQ(dout, bits or own.bits, rounds=3, iterations=6, start="random")
-        elif name not in ("opq", own.kind):
+        elif name not in ("opq", own.kind) and not is_learned(kinds()[name]):
             length = dout if name == SignQuantizer.kind else bits or own.bits
             with contextlib.suppress(CatalystError):  # there is none of this dimension and length
                 quantizers[name] = kinds()[name].for_bits(dout, length)
     return quantizers
 
 
-def _best_epoch(job: Job, catalyzer: nn.Module, data: TrainingData) -> TrainingResult:
+def _best_epoch(job: Job, setup: CatalyzerSetup, data: TrainingData) -> TrainingResult:
     """Freeze the weights of the best epoch. A network that cannot be frozen stays in torch."""
     best, history = (job.state["callbacks"][name] for name in ("ValidateRecall", "History"))
-    catalyzer.load_state_dict(best["weights"])
+    (catalyzer := _new_network(data, setup)).load_state_dict(best["weights"])
     try:
         network = freeze(catalyzer)
     except NotFreezable as reason:
@@ -126,5 +132,8 @@ def _best_epoch(job: Job, catalyzer: nn.Module, data: TrainingData) -> TrainingR
         with contextlib.suppress(CatalystError):  # a damaged model is written again
             saved = Model.load(path).catalyzer
             network = saved if differ_by_rounding(network, saved) else network
-    records, seconds = history["records"], history["seconds"]
-    return TrainingResult(network, records, seconds, best["epoch"], best["recall"], best["figures"])
+    records, seconds, quantizer = history["records"], history["seconds"], setup.quantizer
+    learned = served_copy(quantizer, best["quantizer"]) if is_learned(quantizer) else None
+    return TrainingResult(
+        network, records, seconds, best["epoch"], best["recall"], best["figures"], learned
+    )

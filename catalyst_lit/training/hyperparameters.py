@@ -10,10 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import nn
 
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.errors import CatalystError, check_type
 from catalyst_lit.model.catalyzer import Catalyzer
+from catalyst_lit.model.regularizers import KoLeo
 from catalyst_lit.quantizers.base import FixedQuantizer
-from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
+from catalyst_lit.quantizers.stored import (
+    describe_quantizer,
+    restore_quantizer,
+    stored_kind,
+    without_weights,
+)
 from catalyst_lit.training import settings
 
 OWN = "own"  # the key of a user's own part. Its name is shown, and never imported.
@@ -63,8 +69,17 @@ def as_network(value: nn.Module | Plain | None) -> nn.Module:
     return Catalyzer(**value)
 
 
+def as_regularizer(value: nn.Module | Plain | None) -> nn.Module:
+    if isinstance(value, Mapping):
+        raise missing_part("regularizer", value)
+    fix = "Give a torch.nn.Module from a batch of outputs to a scalar."
+    check_type("loss.regularizer", value, nn.Module | None, fix)
+    return KoLeo() if value is None else value
+
+
 def plain_quantizer(quantizer: FixedQuantizer) -> Plain:
     plain, arrays = describe_quantizer(quantizer)
+    arrays = without_weights(arrays)  # those are in the state_dict
     listed = {name: {"dtype": a.dtype.name, "values": a.tolist()} for name, a in arrays.items()}
     return plain | {"dim": quantizer.dim} | ({"arrays": listed} if listed else {})
 

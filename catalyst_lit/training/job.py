@@ -59,7 +59,9 @@ class Job:
             not settings.get("fast_dev_run") and settings.get("enable_checkpointing") is not False
         )
         if run.checkpoints is not None and saves:
-            below = digest(key, settings) if run.shared else "" if self.is_first else name
+            below = "" if self.is_first else name
+            if run.shared:
+                below = digest(key, settings, *filter(None, [run.code]))
             self.checkpoint = expanded(run.checkpoints).absolute() / below / "last.ckpt"
         self.state: dict[str, Any] = {}  # the checkpoint to go on from, and later the final one
 

@@ -11,7 +11,7 @@ import json
 from typing import Any
 
 from catalyst_lit.quantizers.base import FixedQuantizer
-from catalyst_lit.quantizers.stored import describe_quantizer
+from catalyst_lit.quantizers.stored import describe_quantizer, without_weights
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.recipe import Recipe
 from catalyst_lit.training.training_data import TrainingData
@@ -53,7 +53,7 @@ def quantizer_key(quantizer: FixedQuantizer, exact: bool = True) -> Any:
         return None
     if quantizer.kind == "lattice":
         return plain["settings"]["r2"] if exact else 0
-    rows = [array.reshape(1, -1) for _, array in sorted(arrays.items())]
+    rows = [array.reshape(1, -1) for _, array in sorted(without_weights(arrays).items())]
     return [plain, fingerprint(*rows)] if exact else quantizer.kind
 
 
@@ -64,7 +64,8 @@ def catalyzer_key(
     shaping = quantizer_key(quantizer, recipe.loss.end_to_end or not recipe.evaluation.bits)
     model = dataclasses.replace(recipe.model, dout=quantizer.dim)
     groups = map(keyed, (model, recipe.loss, recipe.mining, recipe.optim))
-    added = filter(None, (recipe.network, recipe.rank_loss, recipe.optimizer, cells))
+    parts = recipe.network, recipe.rank_loss, recipe.optimizer, cells, recipe.regularizer
+    added = filter(None, parts)
     return digest(data.fingerprint, recipe.seed, shaping, recipe.evaluation.bits, *groups, *added)
 
 

@@ -15,7 +15,6 @@ from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from catalyst_lit.console import note
 from catalyst_lit.errors import CatalystError, one_of, real_number
-from catalyst_lit.evaluation.tables import Table
 from catalyst_lit.training.settings import check_package
 
 PROJECT = "catalyst-lit"  # unless the config or wandb's settings name one
@@ -70,7 +69,9 @@ def import_wandb() -> Any:
     return wandb
 
 
-def _start_wandb(make: partial[Any], folder: Path, run_id: str, config: dict[str, Any]) -> Logger:
+def _start_wandb(
+    make: partial[Any], folder: Path, run_id: str, config: dict[str, Any], names: Mapping[str, str]
+) -> Logger:
     """Start a WandbLogger. It goes on offline if there is no key, or the server does not answer."""
     wandb = import_wandb()
     given = {name: value for name, value in make.keywords.items() if value not in (None, [])}
@@ -87,11 +88,14 @@ def _start_wandb(make: partial[Any], folder: Path, run_id: str, config: dict[str
     except (wandb.Error, ValueError) as error:
         raise CatalystError(f"Mend W&B's settings, or set logger=csv: {error}") from error
     quiet = {"silent": True, "console": "off", "finish_timeout": 4 * timeout}
+    own = {"name": users.run_name, "group": users.run_group, "job_type": users.run_job_type}
     arguments = {
         "save_dir": given.pop("dir", folder.absolute()),
         "id": given.pop("version", run_id),
         "project": users.project or PROJECT,
-        "name": users.run_name or folder.name,
+        "name": folder.name,
+        **names,
+        **{key: name for key, name in own.items() if name},
         "allow_val_change": True,
         **given,
         "config": config | given.get("config", {}),
@@ -137,14 +141,21 @@ def _start(make: partial[Any], folder: Path, config: dict[str, Any]) -> Logger:
 
 @contextlib.contextmanager
 def opened_loggers(
-    makers: Sequence[partial[Any]], folder: Path, run_id: str, config: dict[str, Any]
+    makers: Sequence[partial[Any]],
+    folder: Path,
+    run_id: str,
+    config: dict[str, Any],
+    names: Mapping[str, str],
 ) -> Iterator[list[Logger]]:
-    """Start each logger class with its settings, and close it after the block."""
+    """Start each logger class with its settings, and close it after the block.
+
+    `names` are a W&B run's name, group and job type, unless the user has given others.
+    """
     loggers, status = [], "failed"
     try:
         for make in makers:
             if is_wandb(make.func):
-                loggers.append(_start_wandb(make, folder, run_id, config))
+                loggers.append(_start_wandb(make, folder, run_id, config, names))
             else:
                 loggers.append(_start(make, folder, config))
         yield loggers
@@ -159,7 +170,7 @@ def opened_loggers(
 def publish(
     loggers: Sequence[Logger],
     summary: Mapping[str, Any],
-    table: Table,
+    tables: Mapping[str, Sequence[Mapping[str, Any]]],
     images: Mapping[str, Path],
     model: Path | None = None,
 ) -> None:
@@ -170,7 +181,9 @@ def publish(
             run.summary.update(dict(summary))
             for name, path in images.items():
                 run.log({f"figures/{name}": import_wandb().Image(str(path))})
-            logger.log_table("results", list(table.header), [list(row) for row in table.rows])
+            for name, rows in tables.items():
+                columns = list(dict.fromkeys(column for row in rows for column in row))
+                logger.log_table(name, columns, [list(map(row.get, columns)) for row in rows])
             if model:
                 run.log_artifact(str(model), f"model-{run.id}", "model")
         elif not isinstance(logger, CSVLogger):  # its rows are epochs; metrics.json lies beside it

@@ -16,10 +16,11 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import check_version
 from catalyst_lit.model import freezing
 from catalyst_lit.model.catalyzer import Catalyzer
-from catalyst_lit.model.losses import koleo_loss
 from catalyst_lit.model.rank_losses import Groups, RankLoss
+from catalyst_lit.model.regularizers import KoLeo
 from catalyst_lit.model.space import METRICS, Space
-from catalyst_lit.quantizers.base import FixedQuantizer
+from catalyst_lit.quantizers.base import FixedQuantizer, is_learned
+from catalyst_lit.quantizers.learned import served_copy
 from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.model import Model
@@ -38,6 +39,14 @@ STATISTICS_ROWS = 50_000  # enough to estimate a mean, a scale and principal axe
 UNIT_TOLERANCE = 0.05  # on an output's length; it leaves room for bfloat16
 
 
+def _check_scalars(terms: Mapping[str, Any]) -> None:
+    for name, term in terms.items():
+        if not isinstance(term, Tensor) or term.numel() != 1:
+            raise CatalystError(
+                f"The {name.replace('_', ' ')} must be a tensor of one value. Return a mean."
+            )
+
+
 class CatalyzerModule(ScheduledModule):
     """A CatalyzerModule trains a network on rank loss + λ · KoLeo, with any Trainer and a NeighbourDataModule.
 
@@ -49,7 +58,9 @@ class CatalyzerModule(ScheduledModule):
         loss: a RankLoss, or LossSettings or a dict of its fields. The default is ListwiseLoss.
         optim: OptimSettings or a dict of its fields, such as {"lr": 0.01}.
         quantizer: what the network is trained through and validated with. The default is the sign.
-        lambda_koleo: the weight of KoLeo, in place of the one in `loss` (0.02).
+            One that is a torch module trains with the network, and may add a loss of its own.
+        regularizer: a module from a batch of outputs to a scalar. The default is KoLeo.
+        lambda_koleo: the regularizer's weight, in place of the one in `loss` (0.02).
         end_to_end: whether the loss sees quantized vectors, in place of the one in `loss` (true).
         optimizer: builds an optimiser from parameter groups; `optim` still gives the schedule.
         standardize: adapt a fresh Catalyzer to the training rows before the first step.
@@ -63,15 +74,20 @@ class CatalyzerModule(ScheduledModule):
         outputs = self.catalyzer(inputs.flatten(end_dim=2)).unflatten(0, inputs.shape[:3])
         keys, queries = outputs[0], outputs[-1]
 
-        koleo = koleo_loss(keys[:, 0])  # among the anchors
+        # The anchors are spread or, where they are labelled queries, their documents.
+        spread = self.regularizer(keys[:, 0 if batch.relevance is None else 1])
+        terms = {"koleo_loss" if type(self.regularizer) is KoLeo else "regularizer_loss": spread}
+        if is_learned(self.quantizer) and (own_loss := getattr(self.quantizer, "loss", None)):
+            terms["quantizer_loss"] = own_loss(keys.flatten(end_dim=1))
+        _check_scalars(terms)
         if self.loss.end_to_end:
             keys = self.quantizer.straight_through(keys)
             if self.quantizer.quantizes_queries:
                 queries = keys if len(forms) == 1 else self.quantizer.straight_through(queries)
         rank, metrics = self.rank_loss(batch, queries, keys)
-        loss = rank + self.loss.lambda_koleo * koleo
+        loss = rank + self.loss.lambda_koleo * spread + terms.get("quantizer_loss", 0)
 
-        metrics = {"loss": loss, "rank_loss": rank, "koleo_loss": koleo, **metrics}
+        metrics = {"loss": loss, "rank_loss": rank, **terms, **metrics}
         for name, value in (metrics | {"lr": self.current_lr}).items():
             shown = name == "loss"
             self.log(f"train/{name}", value, shown, **MEAN_OVER_EPOCH)
@@ -84,6 +100,7 @@ class CatalyzerModule(ScheduledModule):
         optim: OptimSettings | Plain | None = None,
         quantizer: FixedQuantizer | Plain | None = None,
         *,
+        regularizer: nn.Module | Plain | None = None,
         lambda_koleo: float | None = None,
         end_to_end: bool | None = None,
         optimizer: OptimizerFactory | Plain | None = None,
@@ -95,6 +112,9 @@ class CatalyzerModule(ScheduledModule):
         )
         self.catalyzer, self.standardize = plain.as_network(catalyzer), standardize
         self.quantizer = self._chosen_quantizer(quantizer)
+        if isinstance(self.quantizer, nn.Module):  # one from a file is in eval mode
+            nn.Module.train(self.quantizer)
+        self.regularizer = plain.as_regularizer(regularizer)
         self.space = Space()  # the data's, once there is any
         if isinstance(loss, nn.Module) and not isinstance(loss, RankLoss):
             raise CatalystError(f"{type(loss).__name__} must inherit from catalyst_lit.RankLoss.")
@@ -123,6 +143,11 @@ class CatalyzerModule(ScheduledModule):
                 "standardize": standardize,
             }
             | ({} if settings else {k: objective[k] for k in given})
+            | (
+                {}
+                if type(self.regularizer) is KoLeo
+                else {"regularizer": plain.own_part(regularizer)}
+            )
         )
 
     def _chosen_quantizer(self, given: FixedQuantizer | Plain | None) -> FixedQuantizer:
@@ -141,7 +166,18 @@ class CatalyzerModule(ScheduledModule):
 
     def to_index(self) -> Index:
         """Return an empty Index with the weights as they are now. It has no decoder."""
-        return Index(Model(freezing.freeze(self.catalyzer), self.quantizer, self.space))
+        quantizer = served_copy(self.quantizer) if is_learned(self.quantizer) else self.quantizer
+        return Index(Model(freezing.freeze(self.catalyzer), quantizer, self.space))
+
+    def on_after_backward(self) -> None:
+        if self.global_step or not isinstance(self.quantizer, nn.Module):
+            return
+        trained = [p for p in self.quantizer.parameters() if p.requires_grad]
+        if trained and all(p.grad is None for p in trained):
+            raise CatalystError(
+                f"No loss reaches the parameters of {type(self.quantizer).__name__}, so they would "
+                "stay untrained. Train through it with loss.end_to_end=true, or give it a loss()."
+            )
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         """Recall needs the whole set at once: ValidateRecall measures it after this one step."""
@@ -197,7 +233,8 @@ class CatalyzerModule(ScheduledModule):
         return [kind() for kind in needed if not any(isinstance(c, kind) for c in present)]
 
     def undecayed_parameters(self) -> list[nn.Parameter]:
-        return [*super().undecayed_parameters(), *self.rank_loss.parameters()]
+        of_losses = *self.rank_loss.parameters(), *self.regularizer.parameters()
+        return [*super().undecayed_parameters(), *of_losses]
 
     def configure_optimizers(self) -> Any:
         if not self.make_optimizer and isinstance(named := self.hparams.get("optimizer"), Mapping):

@@ -19,6 +19,7 @@ from catalyst_lit.quantizers.base import kinds
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS, MAX_DIM
 from catalyst_lit.training.settings import (
     ADAPTED,
+    SIGN_LAMBDA,
     LossSettings,
     MiningSettings,
     OptimSettings,
@@ -88,12 +89,25 @@ class DecoderSettings:
 
 @dataclass(frozen=True)
 class SignSettings:
-    lambda_koleo: float = 1.0
+    lambda_koleo: float | None = None
     epochs_ratio: float = 0.35
+    end_to_end: bool | None = None
 
     def __post_init__(self) -> None:
-        real_number("sign.lambda_koleo", self.lambda_koleo)
+        if self.lambda_koleo is not None:
+            real_number("sign.lambda_koleo", self.lambda_koleo)
+        if self.end_to_end is not None:
+            check_flags("sign", end_to_end=self.end_to_end)
         real_number("sign.epochs_ratio", self.epochs_ratio)
+
+    def loss(self, loss: LossSettings) -> LossSettings:
+        """Return the loss of the sign's network. It is `loss`, except for what is set here."""
+        weight = loss.lambda_koleo if self.lambda_koleo is None else self.lambda_koleo
+        return replace(
+            loss,
+            lambda_koleo=SIGN_LAMBDA if weight in (None, ADAPTED) else weight,
+            end_to_end=loss.end_to_end if self.end_to_end is None else self.end_to_end,
+        )
 
 
 @dataclass(frozen=True)
@@ -107,6 +121,7 @@ class Recipe:
         optimizer: builds your own from the parameter groups.
         quantizer: in the place of the code's `for_bits`, and called as that is.
         try_catalyzer: "auto" tries one, however few the rows or long the code.
+        regularizer: builds your own, in the place of KoLeo.
     """
 
     model: ModelSettings = field(default_factory=ModelSettings)
@@ -123,6 +138,7 @@ class Recipe:
     quantizer: Callable[..., Any] | None = None
     seed: int = 0
     try_catalyzer: bool = False
+    regularizer: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         for own in fields(self):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import PathLike
 from catalyst_lit.model.frozen import Network
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.search.model import Model
 from catalyst_lit.training.keys import digest
 from catalyst_lit.training.settings import check_package
@@ -24,6 +25,7 @@ class TrainingResult(NamedTuple):
     best_epoch: int = 0
     best_recall: float = 0.0
     best_metrics: Mapping[str, float] = {}  # all that was validated in that epoch
+    quantizer: FixedQuantizer | None = None  # of that epoch, if it has trained with the network
 
 
 class TrainedModel(NamedTuple):
@@ -45,8 +47,11 @@ class Run:
 
     checkpoints: PathLike | None = None
     loggers: Sequence[Any] = ()
-    # The commands set these three.
+    # The commands set these four.
     shared: bool = field(default=False, init=False)  # with the other trials of a sweep
+    code: str = field(
+        default="", init=False
+    )  # a hash of the user's code that such trials train with
     model_file: Path | None = field(default=None, init=False)  # that a resumed run may have saved
     cluster: Any = field(default=None, init=False)  # Lightning's ClusterEnvironment
     first_name: str | None = field(default=None, init=False)  # of the first network

@@ -7,12 +7,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from catalyst_lit.errors import CatalystError, check_flags, one_of, real_number, whole_number
+from catalyst_lit.evaluation.tables import PAPER_TABLE_3
 from catalyst_lit.neighbours.knn import BACKENDS
 
 Settings = TypeVar("Settings")
 
 ADAPTED = "auto"  # in the place of λ or of the epochs: chosen for the data, as `fit` does
+PAPER = "paper"  # in the place of λ: the paper's for the output dimension
+USUAL_LAMBDA, SIGN_LAMBDA = 0.02, 1.0
 MAX_MINED = 4096
 FIRST_FACTOR = 0.01  # of the learning rate, at the start of the warm-up
 
@@ -22,7 +27,7 @@ class LossSettings:
     """The whole objective, as plain checked values. conf/loss/listwise.yaml explains them."""
 
     rank: str = "listwise"
-    lambda_koleo: Any = 0.02  # a number, or ADAPTED
+    lambda_koleo: Any = None  # a number, ADAPTED or PAPER; None is the usual one for the code
     end_to_end: bool = True
     temperature: float = 0.08
     positives: int = 3
@@ -31,7 +36,7 @@ class LossSettings:
 
     def __post_init__(self) -> None:
         one_of("loss.rank", self.rank, ("listwise", "triplet"))
-        if self.lambda_koleo != ADAPTED:
+        if self.lambda_koleo not in (None, ADAPTED, PAPER):
             real_number("loss.lambda_koleo", self.lambda_koleo)
         real_number("loss.temperature", self.temperature, 1e-3)
         check_flags("loss", end_to_end=self.end_to_end)
@@ -49,9 +54,14 @@ class LossSettings:
         return cls("triplet") if type(loss) is TripletLoss else None
 
     def for_dout(self, dout: int) -> LossSettings:
-        """Return the settings with a number for λ. The paper's best one falls with the dimension about like this."""
-        adapted = 0.02 * (24 / max(dout, 12)) ** 2.5
-        return replace(self, lambda_koleo=adapted) if self.lambda_koleo == ADAPTED else self
+        """Return the settings with a number for λ."""
+        between = np.interp(dout, list(PAPER_TABLE_3), np.log(list(PAPER_TABLE_3.values())))
+        named = {
+            None: USUAL_LAMBDA,
+            ADAPTED: USUAL_LAMBDA * (24 / max(dout, 12)) ** 2.5,  # the paper's falls about so
+            PAPER: float(f"{np.exp(between):.3g}"),
+        }
+        return replace(self, lambda_koleo=named.get(self.lambda_koleo, self.lambda_koleo))
 
     def rank_loss(self, between_codes: bool = False) -> Any:
         """Return the RankLoss. `between_codes` says that queries are quantized too."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
 from catalyst_lit.model.unusual import Usual
 from catalyst_lit.vectors.arrays import as_floats, fingerprint
+from catalyst_lit.vectors.qrels import Qrels, triples
 
 MIN_ROWS, LEAST_TRAINING_ROWS = 300, 256  # the first leaves the second, which Faiss PQ needs
 LEAST_SPAN = 1e-18
@@ -44,6 +45,14 @@ def hold_out(
     )
 
 
+class Pairs(NamedTuple):
+    """Labelled queries and documents, mapped by the space. Each query has a relevant document."""
+
+    queries: np.ndarray
+    documents: np.ndarray
+    labels: Qrels
+
+
 @dataclass(frozen=True)
 class TrainingData:
     """The rows that all the networks of a run train on and are validated on."""
@@ -61,6 +70,7 @@ class TrainingData:
     )
 
     index_rows: int | None = None  # that the index will hold, for a Spec with a recall
+    pairs: Pairs | None = None  # a catalyzer trains on them, in the place of mined positives
 
     def __post_init__(self) -> None:
         if not (span := (self.rows.max(axis=0) - self.rows.min(axis=0)).max()):
@@ -97,6 +107,8 @@ class TrainingData:
 
     @cached_property
     def fingerprint(self) -> str:
-        return self.whole_fingerprint or fingerprint(
-            self.rows, self.validation.base, self.validation.queries
-        )
+        arrays = [self.rows, self.validation.base, self.validation.queries]
+        if self.pairs:
+            labels = map(triples, (self.pairs.labels, self.validation.labels or {}))
+            return fingerprint(*arrays, self.pairs.queries, self.pairs.documents, *labels)
+        return self.whole_fingerprint or fingerprint(*arrays)

@@ -250,6 +250,12 @@ def common_length(rows: np.ndarray) -> float | None:
     return float(lengths.mean()) if lengths.std() < ONE_LENGTH * lengths.mean() else None
 
 
+def among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tell, for each of the rows, whether one of the `others` has the same float32 values."""
+    known = {row.tobytes() for block in blocks(others) for row in block}
+    return np.array([row.tobytes() in known for block in blocks(rows) for row in block], bool)
+
+
 def fingerprint(*arrays: np.ndarray) -> str:
     """Return a hash of the arrays' shapes, types and every value."""
     digest = hashlib.sha256()

@@ -11,6 +11,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, one_of, whole_number
 from catalyst_lit.vectors.arrays import check_finite, map_blocks, sample, take, unit_rows
+from catalyst_lit.vectors.qrels import Qrels
 from catalyst_lit.vectors.reading import Reader
 from catalyst_lit.vectors.streamed import Stream
 from catalyst_lit.vectors.truth import Truth, read_truth
@@ -33,6 +34,8 @@ class Splits:
     stream: Stream | None = (
         None  # the test's base, if it is too large to hold. `base` is then empty
     )
+    qrels: Qrels | None = None  # of `query` and `base`
+    pairs: Qrels | None = None  # of `train_queries` and `base`
 
     @property
     def dim(self) -> int:

@@ -5,8 +5,11 @@ defaults:
   - override /loss: triplet
   - override /optim: sgd
 
+methods: [catalyst+lattice, catalyst+opq, pca+lattice, pq, opq]
+decoder:
+  tried_for: []
 loss:
-  lambda_koleo: 0.02
+  lambda_koleo: paper # its Table 3: 0.05, 0.02, 0.01 and 0.005 for dout 16, 24, 32 and 40 or more
 mining:
   k_pos: 10
   k_neg: 50
@@ -16,5 +19,4 @@ trainer:
 evaluation:
   every_n_epochs: 10
 sign:
-  lambda_koleo: 0.005 # the paper's value for its widest output
   epochs_ratio: 1.0

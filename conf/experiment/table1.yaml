@@ -5,7 +5,6 @@ loss:
 methods:
   - catalyst+lattice
   - catalyst+lattice+e2e
-  - catalyst+lattice+rerank
   - catalyst+opq
   - pca+lattice
   - pq

@@ -1,5 +1,7 @@
 rank: listwise # or triplet
-lambda_koleo: 0.02 # or auto: from the width, as in fit
+# The regularizer's weight. null: 0.02, and 1.0 for the sign. auto: from model.dout, as in fit.
+# paper: the paper's for model.dout.
+lambda_koleo: null
 end_to_end: true # train through the quantizer, with a straight-through gradient
 # The rest is for the listwise term.
 temperature: 0.08 # of the target, relative to a row's smallest squared distance

@@ -16,7 +16,11 @@ from catalyst_lit.spec import (
     COLLECTION_AS_INDEX,
     COLLECTION_WITH_CODE,
     GIVEN_DOUT,
+    LABELS_WITHOUT_ROWS,
+    LEARNED_AT_OTHER_BITS,
+    LEARNED_WITHOUT_CATALYZER,
     OWN_QUANTIZER,
+    PAIRS_WITH_AUTO,
     RECALL_WITH_ONE_STAGE,
     REFUSED,
     TWO_STAGES_ELSEWHERE,
@@ -97,7 +101,8 @@ def test_every_refusal_stands_in_the_table_or_is_of_a_size():
     assert "Use 32 bits or more" in other
     assert set(REFUSED) - named == {
         OWN_QUANTIZER, GIVEN_DOUT, RECALL_WITH_ONE_STAGE, TWO_STAGES_ELSEWHERE,
-        COLLECTION_AS_INDEX, COLLECTION_WITH_CODE,
+        COLLECTION_AS_INDEX, COLLECTION_WITH_CODE, LEARNED_WITHOUT_CATALYZER,
+        LEARNED_AT_OTHER_BITS, PAIRS_WITH_AUTO, LABELS_WITHOUT_ROWS,
     }  # fmt: skip
 
 

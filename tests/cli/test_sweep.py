@@ -33,7 +33,7 @@ def test_a_two_trial_sweep(capsys):
     assert [run["config"]["loss"]["lambda_koleo"] for run in runs] == [0.01, 3]
     assert len({run["id"] for run in runs}) == 2 and runs[0]["group"] == runs[1]["group"] != ""
     shown = {key: value for row in whole["history"] for key, value in row.items()}
-    table = json.loads((whole["files"] / shown["results.path"]).read_text())
+    table = json.loads((whole["files"] / shown["trials.path"]).read_text())
     assert whole["group"] == runs[0]["group"] and whole["exit_code"] == 0
     assert [row[1] for row in table["data"]] == [trial["trial"] for trial in trials]
     assert "figures/by_loss.lambda_koleo.path" in shown

@@ -75,7 +75,7 @@ def test_the_papers_recipe():
     }
     assert [paper["loss"][key] for key in ("rank", "lambda_koleo", "end_to_end")] == [
         "triplet",
-        0.02,
+        "paper",
         False,
     ]
     assert [paper["mining"][key] for key in ("k_pos", "k_neg", "exact")] == [10, 50, True]
@@ -141,7 +141,7 @@ def test_table_1_with_the_papers_recipe():
         ]
     )
     recalls = {r["method"]: r["recall@100"] for r in metrics("run")["results"]}
-    assert len(recalls) == 11 and min(recalls.values()) > 0.5
+    assert len(recalls) == 10 and min(recalls.values()) > 0.5
     assert Path("run/checkpoints/e2e16-seed0/last.ckpt").exists()
 
 

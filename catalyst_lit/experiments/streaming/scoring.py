@@ -10,6 +10,7 @@ import numpy as np
 
 from catalyst_lit.console import note, progress
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.evaluation.decoding import through_codec, through_model
 from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees, figures_against
 from catalyst_lit.evaluation.methods import Result, search_facts, too_few_rows
 from catalyst_lit.evaluation.recall import RANKS, TOP
@@ -115,7 +116,9 @@ class Pass:
         dim = transform(rows[:1]).shape[1]
         after = case in experiment.with_models() and experiment.built(*case).model.catalyzer
         network = after.fingerprint() if after else str(spec)
-        key = digest(self._task, case, settings, experiment.data.fingerprint, network, dim)
+        # Passes that were stored before Faiss's codecs took a seed are those of the seed 0.
+        seeded = ["seeded"] if case[2] else []
+        key = digest(self._task, case, settings, experiment.data.fingerprint, network, dim, *seeded)
         step = Scanning(key, make, transform, experiment.data.space, rows, self.queries)
         with progress(f"Training {case[0]}"):
             step.trained()
@@ -160,10 +163,12 @@ class Pass:
 
     def _score(self, case: Case, key: str, truth: Truth) -> Result:
         step, tally, (method, _, seed) = self.steps[key], self.tallies[key], case
+        data = self.experiment.data
         if isinstance(step, Scanning):
             (quantizer, seconds), first, most = step.trained(), tally, tally
             own = {"bits": quantizer.bits, **too_few_rows(quantizer, len(step.training_rows))}
             seconds += self.experiment.prepare(*case)[2]
+            reconstruct = through_codec(step.transform, quantizer, data.space, data.rows)
         else:
             assert isinstance(step, Encoding)
             (model, trained), build = self.experiment.built(*case), step.build
@@ -173,24 +178,31 @@ class Pass:
                         f"rows {start:,} to {stop - 1:,}" for start, stop in self.stream.parts
                     ]
                     build.finish(self._pieces, sources, None)
+            reconstruct = through_model(model, data.rows)
             most, seconds = self._searched(method, key, build, max(RANKS)), trained.seconds
             first = most if kind_of(model).is_exact else self._searched(method, key, build, TOP)
-            own = search_facts(Index.load(build.folder, verify=False)) | {
+            own = search_facts(
+                Index.load(build.folder, verify=False), self.experiment.plan.nprobe
+            ) | {
                 "bits": self.experiment.shown_bits(case),
                 "index": f"{INDEXES_FOLDER}/{build.folder.name}",
             }
         times = {"train_s": seconds, "encode_s": tally.seconds[0], "search_s": most.seconds[1]}
-        metrics = figures_against(truth, first.ids, most.ids)
+        metrics: Result = figures_against(truth, first.ids, most.ids)
+        queries = data.space.query(self.queries)
+        metrics |= self.experiment.measure(most.ids, truth.rows, queries, None, reconstruct)
         return {"method": method, **own, **metrics, **times, "seed": seed}
 
     def _searched(self, method: str, key: str, build: Build, k: int) -> Tally:
         count = len(self.queries)
         spans = [(at, min(at + QUERIES_AT_ONCE, count)) for at in range(0, count, QUERIES_AT_ONCE)]
-        tally = Tally(self.folder / PASS_FOLDER, digest(key, k), len(spans), count, k)
+        nprobe = self.experiment.plan.nprobe if build.empty.model.cells else None
+        key = digest(key, k, *filter(None, [nprobe]))
+        tally = Tally(self.folder / PASS_FOLDER, key, len(spans), count, k)
         jobs = [span for span, done in zip(spans, tally.done, strict=True) if not done]
         run = functools.partial(self.stream.workers.results, stepping.search_shards)
         with progress(f"Searching the codes of {method}", len(jobs)) as advance:
-            for (start, _), found in run((build, self.queries, k), jobs):
+            for (start, _), found in run((build, self.queries, k, nprobe), jobs):
                 tally.add(start // QUERIES_AT_ONCE, found, start)
                 advance(1)
         return tally

@@ -15,7 +15,7 @@ from catalyst_lit.evaluation.recall import RANKS, TOP
 from catalyst_lit.experiments.streaming.tally import Finding
 from catalyst_lit.model.space import Space
 from catalyst_lit.neighbours.knn import nearest_rows
-from catalyst_lit.quantizers.base import Quantizer, register
+from catalyst_lit.quantizers.base import Quantizer, register, train_codec
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.shards import Build
 from catalyst_lit.vectors.arrays import as_floats, blocks, check_finite, map_blocks
@@ -64,7 +64,7 @@ class Scanning:
         """Return the trained codec, and the seconds that its training took."""
         if self.key not in _trained:
             quantizer, start = self.make(), time.perf_counter()
-            quantizer.train(map_blocks(self.transform, self.training_rows))
+            train_codec(quantizer, map_blocks(self.transform, self.training_rows))
             _trained[self.key] = quantizer, time.perf_counter() - start
         return _trained[self.key]
 
@@ -109,10 +109,12 @@ def go_through(
         raise CatalystError(f"{base.source}, from row {span[0]:,} on: {error}") from None
 
 
-def search_shards(shared: tuple[Build, np.ndarray, int], job: tuple[int, int]) -> Finding:
+def search_shards(
+    shared: tuple[Build, np.ndarray, int, int | None], job: tuple[int, int]
+) -> Finding:
     """Search all rows for some of the queries. The distances are the results' ranks."""
-    build, queries, k = shared
+    build, queries, k, nprobe = shared
     register(type(build.empty.model.quantizer))  # a worker has not imported a user's own kind
     index, start = Index.load(build.folder, verify=False), time.perf_counter()
-    ids = index.search(as_floats(queries[slice(*job)], "queries"), k)[1]
+    ids = index.search(as_floats(queries[slice(*job)], "queries"), k, nprobe=nprobe)[1]
     return Finding(np.broadcast_to(np.arange(k), ids.shape), ids, 0, time.perf_counter() - start)

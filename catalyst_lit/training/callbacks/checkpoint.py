@@ -26,7 +26,7 @@ from catalyst_lit.training.callbacks.guard import on_any_rank
 from catalyst_lit.training.process_state import STOP_SIGNALS, random_state, set_random_state
 from catalyst_lit.training.settings import limits_of
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 STAMP = "catalyst_lit"
 
 

@@ -11,14 +11,14 @@ import torch
 from pytorch_lightning.trainer.states import TrainerFn
 
 from catalyst_lit.console import note
-from catalyst_lit.evaluation.recall import RANKS, RetrievalSet
+from catalyst_lit.evaluation.recall import RANKS, RECALL, RetrievalSet
 from catalyst_lit.evaluation.uniformity import neighbour_distances, overlap
-from catalyst_lit.quantizers.base import Quantizer
+from catalyst_lit.quantizers.base import Quantizer, is_learned, train_codec
 from catalyst_lit.quantizers.faiss_codecs import FaissCodec
+from catalyst_lit.quantizers.learned import served_copy
 from catalyst_lit.quantizers.sign import SignQuantizer
 from catalyst_lit.vectors.arrays import map_blocks
 
-CHOSEN_BY = "recall@10"
 TRAINING_ROWS = 4096  # for the quantizers that learn; enough to follow a trend
 
 
@@ -36,6 +36,10 @@ def is_last_epoch(trainer: pl.Trainer) -> bool:
     )
 
 
+def _weights_of(module: Any) -> dict[str, torch.Tensor]:
+    return {name: tensor.detach().cpu().clone() for name, tensor in module.state_dict().items()}
+
+
 class ValidateRecall(pl.Callback):
     """A ValidateRecall logs each quantizer's recall, and keeps the best weights in `best`.
 
@@ -47,7 +51,8 @@ class ValidateRecall(pl.Callback):
         task: what to search; the default is the data module's validation set.
         train: rows for the quantizers that learn; the default is the data module's.
         quantizers: by name; the default is the module's own. The first one's recall@10 is also
-            logged as val/recall@10, and decides which weights are best.
+            logged as val/recall@10, and decides which weights are best. If the task has labels,
+            val/ndcg@10 decides.
         every_n_epochs: also run after every so many epochs, if the Trainer does not validate then.
     """
 
@@ -62,6 +67,7 @@ class ValidateRecall(pl.Callback):
         self.quantizers, self.every_n_epochs = quantizers, every_n_epochs
         self.best: dict[str, Any] = {}
         self.latest: dict[str, float] = {}  # the metrics of the last validation
+        self.bits: dict[str, int] = {}  # of the quantizers that it has validated
         self.epoch = self._step = -1  # at which that was
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
@@ -80,21 +86,21 @@ class ValidateRecall(pl.Callback):
             self._figures(task, trainer, pl_module) if trainer.is_global_zero else {}
         )
         self.epoch, self._step = trainer.current_epoch, trainer.global_step
+        chosen_by = f"val/{task.chosen_by}"
         # In float64, a logged recall is exactly the one that is reported.
         dtype = torch.float32 if pl_module.device.type == "mps" else torch.float64
         for name, value in metrics.items():
             logged = torch.tensor(value, dtype=dtype, device=pl_module.device)
-            shown = name == f"val/{CHOSEN_BY}"
+            shown = name == chosen_by
             pl_module.log(name, logged, shown, reduce_fx="max", sync_dist=True, batch_size=1)
-        recall = metrics[f"val/{CHOSEN_BY}"]
-        if trainer.state.fn == TrainerFn.FITTING and recall >= self.best.get("recall", 0):
-            weights = {
-                k: v.detach().cpu().clone() for k, v in pl_module.catalyzer.state_dict().items()
-            }
+        to_beat = self.best.get("figures", {}).get(chosen_by, 0)
+        if trainer.state.fn == TrainerFn.FITTING and metrics[chosen_by] >= to_beat:
+            quantizer = pl_module.quantizer
             self.best = {
-                "recall": recall,
+                "recall": metrics[f"val/{RECALL}"],
                 "epoch": trainer.current_epoch,
-                "weights": weights,
+                "weights": _weights_of(pl_module.catalyzer),
+                "quantizer": _weights_of(quantizer) if is_learned(quantizer) else {},
                 "figures": metrics,
             }
 
@@ -104,9 +110,10 @@ class ValidateRecall(pl.Callback):
         train = pl_module.embed(rows[:: max(1, len(rows) // TRAINING_ROWS)])
         base, queries = map_blocks(pl_module.embed, task.base), pl_module.embed(task.queries)
         metrics: dict[str, float] = {}
-        for place, (name, quantizer) in enumerate(quantizers.items()):
+        for place, (name, given) in enumerate(quantizers.items()):
+            quantizer = served_copy(given) if is_learned(given) else given
             try:
-                quantizer.train(train)
+                train_codec(quantizer, train)
                 found = quantizer.search(map_blocks(quantizer.encode, base), queries, max(RANKS))[1]
             except Exception as error:
                 if not place or not isinstance(quantizer, FaissCodec | SignQuantizer):
@@ -115,11 +122,11 @@ class ValidateRecall(pl.Callback):
                     f"  Training goes on without the metrics of {name}, for which Faiss failed: {error}"
                 )
                 continue
+            self.bits[name] = quantizer.bits
             metrics |= {f"val/{name}/{key}": v for key, v in task.figures(found).items()}
-        return metrics | {
-            f"val/{CHOSEN_BY}": metrics[f"val/{next(iter(quantizers))}/{CHOSEN_BY}"],
-            "val/overlap": overlap(*neighbour_distances(queries, base)),
-        }
+        for key in (RECALL, task.chosen_by):
+            metrics[f"val/{key}"] = metrics[f"val/{next(iter(quantizers))}/{key}"]
+        return metrics | {"val/overlap": overlap(*neighbour_distances(queries, base))}
 
     def state_dict(self) -> dict[str, Any]:
         return self.best

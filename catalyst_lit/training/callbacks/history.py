@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
-import re
 import time
 from typing import Any
 
 import pytorch_lightning as pl
 
 from catalyst_lit.console import is_verbose, note, progress, verbosity
+from catalyst_lit.evaluation.labels import NDCG
+from catalyst_lit.evaluation.recall import RECALL
 from catalyst_lit.training.callbacks.evaluation import ValidateRecall
 
 
@@ -46,15 +47,16 @@ class History(pl.Callback):
         self.records.append(
             {"epoch": epoch} | {k: v for k, v in metrics.items() if math.isfinite(v)}
         )
-        recalls = [
-            f"{found[1]} {value:.1%}"
-            for name, value in metrics.items()
-            if (found := re.fullmatch("val/(.+)/recall@10", name))
+        shown = NDCG if f"val/{NDCG}" in metrics else RECALL
+        scores = [
+            f"{name} {metrics[key]:.1%} ({bits} bits)"
+            for name, bits in (validate.bits if validate else {}).items()
+            if (key := f"val/{name}/{shown}") in metrics
         ]
-        if recalls:
+        if scores:
             of = f"/{trainer.max_epochs}" if (trainer.max_epochs or 0) > 0 else ""
             loss = f"loss {metrics.get('train/loss', math.nan):.4f}"
-            note(f"  epoch {epoch + 1}{of}: {loss}, validation recall@10: {', '.join(recalls)}")
+            note(f"  epoch {epoch + 1}{of}: {loss}, validation {shown}: {', '.join(scores)}")
 
     def teardown(self, *_: Any, **__: Any) -> None:
         self._display.close()

@@ -43,6 +43,6 @@ class MineNegatives(pl.Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # An earlier release may have had more rows, as it left no outliers out.
-        if len(negatives := state_dict["negatives"].cpu().numpy()) == len(self.data.rows):
+        if len(negatives := state_dict["negatives"].cpu().numpy()) == self.data.count:
             self.data.negatives = negatives
         self.epoch = state_dict["epoch"]

@@ -1,0 +1,2 @@
+_target_: catalyst_lit.Uniformity
+t: 2.0

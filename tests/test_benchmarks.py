@@ -14,7 +14,8 @@ from benchmarks.serving import changing, curves
 from catalyst_lit import Index
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.vectors.splits import SAMPLE
-from tests.helpers import DATA, ROOT, SIZES, linear, python
+from scripts.build_medquad import split_questions
+from tests.helpers import DATA, ROOT, SIZES, labelled_files, linear, python
 
 
 @pytest.mark.slow
@@ -151,3 +152,39 @@ def test_the_scale_benchmark_runs_on_a_small_set(sift):
         float(rows[name][-1]) > 70 for name in ("ours", "OPQ,IVF16_HNSW32,PQ8", "IMI2x5,PQ8")
     )
     assert rows["defaults"][-1] == "100.0%" and float(rows["growth"][3]) > 2  # the files' size
+
+
+@pytest.mark.slow
+def test_the_labels_benchmark():
+    labelled_files(documents=900)
+    (folder := Path("data/medquad")).mkdir(parents=True)
+    names = {
+        "learn.npy": ["learn.npy"],
+        "base.npy": ["base.npy"],
+        "query.npy": ["query.npy", "dev.npy"],
+    }
+    names |= {"train_queries.npy": ["train.npy"], "pairs.txt": ["train.qrels"]}
+    for name, copies in (names | {"qrels.txt": ["query.qrels", "dev.qrels"]}).items():
+        for copy in copies:
+            shutil.copy(name, folder / copy)
+    places = "--data", Path("data").absolute(), "--out", Path("out").absolute()
+    brief = "model.hidden=16", "optim.lr=0.02", "quantizer.codecs.opq.rounds=1"
+    arguments = *places, "--bytes", 8, "--seeds", 1, "--set", *brief
+    done = python("-m", "benchmarks.labels", *arguments, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    cells = (re.split(r"  +", line) for line in done.stdout.splitlines()[5:])
+    shares = {row[0]: float(row[-2]) for row in cells}
+    assert len(shares) == 12 and shares["floats"] == 100
+    assert shares["catalyst+trellis, MedQuAD's pairs"] > 150 > shares["catalyst+trellis"]
+    assert shares["sign bits, rescored from int8"] == pytest.approx(100, abs=5)
+
+
+def test_medquads_questions_are_split_by_their_subject():
+    templates = "What is (are) {} ?", "Is {} inherited ?", "What are the symptoms of {} ?"
+    questions = [template.format(f"illness {n}") for n in range(60) for template in templates]
+    parts = split_questions([*questions, questions[0].upper()])
+    subjects = [
+        {row // 3 % 60 for rows in part.values() for row in rows} for part in parts.values()
+    ]
+    assert all(subjects) and sum(map(len, subjects)) == 60
+    assert [0, 180] in [rows for part in parts.values() for rows in part.values()]

@@ -14,7 +14,7 @@ import pytest
 from langchain_core.embeddings import DeterministicFakeEmbedding
 
 from catalyst_lit.cli import index, sweep, train
-from tests.helpers import ROOT, metrics
+from tests.helpers import ROOT, metrics, write_module
 
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 SIZES = "n_train=300 n_val_base=150 n_val_query=30 n_base=300 n_query=30"
@@ -32,7 +32,8 @@ def blocks(page, language):
 
 
 def commands(page, *programs):
-    lines = (line for block in blocks(page, "bash") for line in block.splitlines())
+    joined = (block.replace("\\\n", "") for block in blocks(page, "bash"))
+    lines = (line for block in joined for line in block.splitlines())
     split = (shlex.split(line, comments=True) for line in lines)
     return [words for words in split if not programs or set(programs) & set(words[:12])]
 
@@ -47,6 +48,13 @@ def files(sift):
     Path("parts").mkdir()
     named = {"vectors": sift[:600], "queries": sift[:5], "more": sift[600:602], "all": sift[:1200]}
     named |= {"parts/0": sift[:300], "parts/1": sift[300:600], "deep": sift[:600, :96]}
+    named |= {"learn": sift[:600], "answers": sift[600:900]}
+    named |= {"questions": sift[600:630] + 1, "asked": sift[630:900] + 1}
+    Path("qrels.txt").write_text("".join(f"{n} 0 {n} 1\n" for n in range(30)))
+    Path("pairs.txt").write_text("".join(f"{n} 0 {n + 30} 1\n" for n in range(270)))
+    for block in blocks("extending.md", "python"):
+        if module := re.match(r"# (\w+)\.py\n", block):
+            write_module(module[1], block)
     for name, rows in named.items():
         np.save(f"{name}.npy", rows)
     Path("ids.txt").write_text("3\n4\n")
@@ -121,7 +129,7 @@ def test_other_commands_name_what_exists(page):
             case ["pip", "install", first, *_]:
                 assert set(re.findall(r"(?<=[\[,])\w+", first)) <= extras.keys()
             case _:
-                assert words[0] in ("catalyst-index", "torchrun", "srun", ".")
+                assert words[0] in ("catalyst-index", "catalyst-dashboard", "torchrun", "srun", ".")
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import examples.own_quantizer  # noqa: F401  it registers the kind of v3/grid.index
+import examples.learned_pq  # these register the kinds of v15/learned_pq.index and v3/grid.index
+import examples.own_quantizer  # noqa: F401
 from catalyst_lit import Collection, Index, Model, read_vectors
 from tests.helpers import DATA, ROOT, assert_same
 

@@ -51,7 +51,8 @@ def through_codec(
         return _by_least_squares(
             lambda x: np.unpackbits(codec.encode(transform(x)), 1), space, train
         )
-    if (decode := getattr(codec, "reconstruct", None)) is None:
+    decode = getattr(codec, "reconstruct", None)
+    if decode is None or not getattr(codec, "decodes", True):
         return lambda vectors: None
 
     def points_of(rows: np.ndarray) -> np.ndarray:

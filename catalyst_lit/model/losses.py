@@ -46,7 +46,8 @@ def koleo_loss(x: Tensor) -> Tensor:
     with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
         apart = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
         nearest = apart.fill_diagonal_(torch.inf).argmin(dim=1)
-    return -distance(x, x.index_select(0, nearest)).log().mean()
+    # Of torch's ways to gather rows, only this one sums their gradients in a fixed order on both CPU and GPU.
+    return -distance(x, torch.nn.functional.embedding(nearest, x)).log().mean()
 
 
 @torch.no_grad()

@@ -86,6 +86,11 @@ class RaBitQ(RotatedCodec):
 
     key = "RaBitQ{}"
 
+    @property
+    def decodes(self) -> bool:
+        """Tell whether `reconstruct` uses the whole code. Faiss decodes only each dimension's first bit."""
+        return self.bits_per_dim == 1
+
     def build(self, faiss: Any) -> Any:
         index = super().build(faiss)
         faiss.downcast_index(index.index).qb = 0

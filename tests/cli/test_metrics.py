@@ -9,6 +9,9 @@ import pytest
 from catalyst_lit import Index
 from catalyst_lit.cli import train
 from catalyst_lit.evaluation.comparison import BASELINES
+from catalyst_lit.evaluation.decoding import through_codec
+from catalyst_lit.evaluation.methods import identity
+from catalyst_lit.model.space import Space
 from catalyst_lit.vectors.splits import SAMPLE
 from tests.helpers import TINY, clusters, if_in_faiss, metrics, refused, write_module
 
@@ -76,7 +79,11 @@ def test_each_baseline_decodes_and_follows_its_seed(name):
         codec.train(rows)
         codes.append(codec.encode(rows))
     assert (codes[0] == codes[1]).all() and (codes[0] != codes[2]).any()
-    assert error_of(codec.reconstruct(codes[2]), rows) < 0.3 * error_of(rows.mean(axis=0), rows)
+    estimates = through_codec(identity, codec, Space(), rows)(rows)
+    if name == "rabitq":  # Faiss would decode one of its four bits
+        assert estimates is None
+    else:
+        assert error_of(estimates, rows) < 0.3 * error_of(rows.mean(axis=0), rows)
 
 
 def test_baselines_are_repeated_over_seeds():

@@ -13,10 +13,11 @@ import pytorch_lightning as pl
 from pytorch_lightning.loggers.logger import DummyLogger
 
 from catalyst_lit.cli import targets
+from catalyst_lit.cli.datasets import splits_of
 from catalyst_lit.cli.environment import concealed
 from catalyst_lit.cli.hydra_app import Config
 from catalyst_lit.cli.invocation import Invocation
-from catalyst_lit.cli.keys import refuse_unread
+from catalyst_lit.cli.keys import field_names, refuse_unread
 from catalyst_lit.cli.unreached import refuse_unreached
 from catalyst_lit.console import masked, note
 from catalyst_lit.errors import CatalystError, check_type
@@ -28,7 +29,7 @@ from catalyst_lit.experiments.plan import Plan, fixed_class
 from catalyst_lit.experiments.recipes import PAPER, nearest_recipe
 from catalyst_lit.files import cache_folder
 from catalyst_lit.quantizers.base import QuantizerFactory, is_learned
-from catalyst_lit.spec import CATALYST, LABELS_WITHOUT_ROWS, LATTICE, parts_of, refusal
+from catalyst_lit.spec import CATALYST, LATTICE, parts_of
 from catalyst_lit.training.job import check_callback
 from catalyst_lit.training.loggers import import_wandb, is_wandb, opened_loggers
 from catalyst_lit.training.process_state import contained
@@ -42,12 +43,6 @@ from catalyst_lit.training.recipe import (
 )
 from catalyst_lit.training.run import Run
 from catalyst_lit.training.settings import Factory, LossSettings, MiningSettings, OptimSettings
-from catalyst_lit.vectors.arrays import as_matrix, check_finite
-from catalyst_lit.vectors.formats.common import ReadOptions
-from catalyst_lit.vectors.labelling import with_labels
-from catalyst_lit.vectors.published import ann_benchmarks, big_ann_streamed
-from catalyst_lit.vectors.reading import Reader
-from catalyst_lit.vectors.splits import Sizes, Splits, from_files
 
 QUANTIZER_KEYS = ("bits", "r2", "codecs")
 # The keys of a group that we read ourselves when its `_target_` names a user's class.
@@ -66,12 +61,8 @@ def _group(name: str, config: Config) -> Config:
     return node
 
 
-def _field_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
-
-
 def _settings(name: str, kind: Any, config: Config) -> Any:
-    refuse_unread(name, _group(name, config), _field_names(kind), config)
+    refuse_unread(name, _group(name, config), field_names(kind), config)
     return kind(**config[name])
 
 
@@ -236,33 +227,6 @@ def plan_of(config: Config) -> Plan:
     )
 
 
-def _splits(config: Config) -> Any:
-    node = dict(config["dataset"])
-    # Any data set may have these, so no loader reads them.
-    queries, *labels = (node.pop(key, None) for key in ("train_queries", "qrels", "train_pairs"))
-    load, further = targets.target_of("dataset", node), None
-    takes_truth = "ground_truth" in targets.arguments_of(load)[0]  # a user's own loader may
-    truth = None if takes_truth else node.pop("ground_truth", None)
-    if getattr(load, "__module__", "").startswith("catalyst_lit."):
-        further = _field_names(Sizes) if targets.arguments_of(load)[1] else []
-        further += targets.arguments_of(from_files)[0] if load.__name__ == "from_folder" else []
-        refuse_unread("dataset.read", node.get("read") or {}, _field_names(ReadOptions), config)
-    targets.check_keys("dataset", node, config, further)
-    unordered = node.get("path") or load is ann_benchmarks or load is big_ann_streamed
-    if any(labels) and unordered and further is not None:
-        raise refusal(LABELS_WITHOUT_ROWS, "dataset.qrels" if labels[0] else "dataset.train_pairs")
-    splits = load(**{key: value for key, value in node.items() if key != "_target_"})
-    splits = splits.with_truth(truth) if isinstance(splits, Splits) or truth else splits
-    if queries is not None:
-        rows = Reader(node.get("read") or {}, several=True).read(queries).vectors
-        check_finite(as_matrix(rows, queries, splits.dim), queries)
-        splits = dataclasses.replace(splits, train_queries=rows)
-    if not any(labels):
-        return splits
-    cut = [part for part in ("query", "base") if node.get(f"n_{part}") == splits.sizes()[part]]
-    return with_labels(splits, labels[0], labels[1], cut)
-
-
 def experiment_of(config: Config, run: Run, asked: Invocation | None = None) -> Experiment:
     """Check the settings, and then read and check the data. Nothing is trained yet."""
     plan = plan_of(config)
@@ -270,7 +234,7 @@ def experiment_of(config: Config, run: Run, asked: Invocation | None = None) -> 
         refuse_unreached(plan, asked.keys, asked.swept)
     with contained({}):
         probe_trainer(plan.recipe.for_rows(1, 1).trainer, run.cluster)
-    splits = _splits(config)
+    splits = splits_of(config)
     splits = dataclasses.replace(splits, name=masked(str(splits.name)))  # it may come from a path
     return Experiment(plan, splits, run, cache_folder(config["cache"]))
 

@@ -36,5 +36,6 @@ def save(entity: str | None, project: str | None) -> str:
         return workspace(entity, project or settings.project or PROJECT).save().url
     except (wandb.Error, ValueError) as error:
         raise CatalystError(
-            f"W&B has not saved the dashboard: {error}. Check --entity, and that the project has a run."
+            f"W&B has not saved the dashboard: {str(error).rstrip('.')}. Check the connection, "
+            "the key and --entity, and that the project has a run."
         ) from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import SequenceMatcher
 from typing import Any
@@ -14,6 +15,10 @@ def dotted_keys(node: Any, prefix: str = "") -> Iterator[str]:
     for key, value in node.items() if isinstance(node, Mapping) else ():
         yield f"{prefix}{key}"
         yield from dotted_keys(value, f"{prefix}{key}.")
+
+
+def field_names(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
 
 
 def is_within(key: str, groups: Iterable[str]) -> bool:

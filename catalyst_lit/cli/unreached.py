@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from catalyst_lit.cli.invocation import Invocation
 from catalyst_lit.cli.keys import is_within
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.experiments.plan import Plan
-from catalyst_lit.spec import SIGN
+from catalyst_lit.spec import SIGN, TRELLIS
 
 OF_NETWORKS = (
     "model.hidden model.depth model.skip model.standardize model.bfloat16 model._target_ loss mining "
     "optim sign decoder trainer callbacks evaluation.every_n_epochs evaluation.bits"
 )
 OF_LISTWISE = "loss.temperature loss.positives loss.negatives loss.anchors_per_list"
+OF_THE_TEST = (
+    "dataset.n_base dataset.n_query dataset.qrels dataset.ground_truth figures metrics repeat.bits "
+    "evaluation.quantizers"
+)
 
 
 class Unreached(CatalystError):
@@ -34,6 +39,10 @@ def _unread(plan: Plan) -> Iterator[Unread]:
     used = {plan.parts(method)["code"] for method in plan.methods} | {spec.code for spec in specs}
     for codec in plan.codecs.keys() - used:
         yield Unread(f"quantizer.codecs.{codec}", f"no method has the code {codec}")
+    if not any(spec.cells or spec.recall for spec in specs):
+        yield Unread("nprobe", "no method has cells", "cells")
+    if all(spec.code != TRELLIS for spec in specs):
+        yield Unread("cells recall", "only a trellis has cells, or is fitted for a recall")
     if all(spec.code == SIGN for spec in specs):
         yield Unread("model.dout", "their dimension follows from the data or from quantizer.bits")
     if not (networks := [spec for spec in specs if spec.may_have_network]):
@@ -77,3 +86,18 @@ def refuse_unreached(plan: Plan, given: Collection[str], swept: Collection[str])
                     + ("Give it one value" if key in swept else "Leave it out")
                     + ", or change the methods."
                 )
+
+
+def refuse_unranked(table: Plan, trial: Plan, asked: Invocation) -> None:
+    """Refuse a sweep whose trials would not be ranked by what it varies. The winner is tested in `table`."""
+    for key in asked.swept:
+        if key == "seed":
+            raise Unreached(
+                "The sweep's config varies seed. Give only repeat.seeds, as a count or a list."
+            )
+        if is_within(key, OF_THE_TEST.split()):
+            raise Unreached(f"{key} does not change a trial's score. Vary it with train.py -m.")
+    if table.repeat_bits and table.bits not in table.repeat_bits:
+        raise Unreached(f"Trials are ranked at quantizer.bits={table.bits}. Add it to repeat.bits.")
+    refuse_unreached(table, asked.keys, asked.swept)
+    refuse_unreached(trial, asked.swept, asked.swept)

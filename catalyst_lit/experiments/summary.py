@@ -54,7 +54,8 @@ def dashboard_summary(metrics: dict[str, Any]) -> dict[str, Any]:
     Each result is under SPLIT/METHOD/64bits/NAME and, for a method's first length, SPLIT/METHOD/NAME.
     The method that a sweep ranks is also under the name "main".
     """
-    flat = metrics["summary"] | {f"best/{k}": v for k, v in metrics["best_epoch_figures"].items()}
+    best = metrics.get("best_epoch_figures", {})
+    flat = metrics["summary"] | {f"best/{name}": value for name, value in best.items()}
     for row in reversed(over_seeds(metrics["results"])):
         method, bits = row.pop("method"), row.pop("bits")
         main = ["main"] if method == metrics.get("main_method") else []

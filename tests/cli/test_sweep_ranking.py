@@ -55,6 +55,7 @@ def test_a_sweep_of_the_sign_ranks_the_sign():
         (["methods=[catalyst+opq,pca+trellis]"], "catalyst+opq"),
         (["methods=[pca+trellis]", "cells=8", "nprobe=1,8"], "pca+trellis"),
         (["methods=[pq]", "quantizer.bits=32,64"], "pq"),
+        (["methods=[catalyst+lattice,pca+trellis]", "cells=8", "nprobe=2"], "catalyst+lattice"),
     ],
 )
 def test_a_trial_scores_the_model_that_the_winner_is_tested_with(overrides, ranked):
@@ -65,7 +66,7 @@ def test_a_trial_scores_the_model_that_the_winner_is_tested_with(overrides, rank
     (tested,) = (r for r in metrics("sweep/winner")["results"] if r["method"] == ranked)
     assert own["method"] == ranked and own.get("model_bytes") == tested.get("model_bytes")
     networks = {path.parent.name for path in Path("sweep/networks").glob("*/last.ckpt")}
-    assert len(networks) == {"pq": 0, "pca+trellis": 0, "catalyst+opq": 1}.get(ranked, 3)
+    assert len(networks) == (3 if "rerank" in overrides[0] else ranked.startswith("catalyst"))
 
 
 def test_an_experiments_methods_reach_the_sweep(capsys):
@@ -114,6 +115,8 @@ def test_a_trial_on_other_validation_rows_cannot_win():
         ("loss=triplet loss.temperature=0.1,0.2", "triplet loss does not read it"),
         ("mining.exact=true mining.negative_probes=1,2", "probes no cells"),
         ("optim=sgd optim.warmup=0,0.1", "optim.steps takes its place"),
+        ("methods=[catalyst+lattice,pca+trellis] cells=4,8", "only a trellis has cells"),
+        ("dataset.n_base=100,200", "does not change a trial's score"),
         ("seed=0,1 repeat.seeds=2", "Give only repeat.seeds"),
         ("+hydra.sweeper.params.seed='0,1'", "Give only repeat.seeds"),
         ("repeat.bits=[32,48]", "ranked at quantizer.bits=64"),

@@ -8,7 +8,7 @@ TORCH_default :=
 TORCH_cpu := --no-deps --index-url https://download.pytorch.org/whl/cpu
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard catalyst_lit/native/* catalyst_lit/search/native/* catalyst_lit/quantizers/*/native/*)
 
-.PHONY: train test test-all test-kernels test-lowest lint install python-checked
+.PHONY: train test test-all test-gpu test-kernels test-lowest lint install python-checked
 
 # Without ARGS this is a first look, of two epochs where train.py takes six.
 train: $(VENV)/.installed
@@ -20,6 +20,10 @@ test: $(VENV)/.installed-dev
 # Then the tests that start fresh interpreters, Ray or launchers, or that fit many models.
 test-all: test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
+
+# It shows what it measures, and why it skips a test, as it does all of them without a GPU.
+test-gpu: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -raP --show-capture=stdout tests/test_gpu.py $(ARGS)
 
 # The quick tests, in a venv of their own, with each dependency at the lowest version that we allow.
 test-lowest: LOWEST ?= $(VENV)-lowest

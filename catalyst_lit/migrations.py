@@ -60,6 +60,18 @@ def checkpoint(stored: Stored, stamp: Stored) -> None:
         best["quantizer"] = {name.removeprefix("quantizer."): weights[name] for name in own}
 
 
+def parameter_groups(stored: Stored, stamp: Stored, count: int) -> None:
+    """Take a learned quantizer's `count` parameters out of weight decay, where they were before version 3."""
+    if not count or stamp.get("format_version", 1) >= 3:
+        return
+    for optimizer in stored.get("optimizer_states", []):
+        groups = optimizer["param_groups"]
+        if len(groups) == 1:  # a user's optimiser gets no empty group
+            groups.append(groups[0] | {"params": [], "weight_decay": 0.0})
+        groups[1]["params"] += groups[0]["params"][-count:]
+        del groups[0]["params"][-count:]
+
+
 def current_targets(node: Any) -> Any:
     """Return a stored config, or a part of one, with today's `_target_` for each moved class."""
     if not isinstance(node, dict):

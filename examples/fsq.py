@@ -38,10 +38,21 @@ class FSQ(LearnedQuantizer):
     def _place_values(self) -> Tensor:
         return self.n_levels ** torch.arange(self.per_byte, device=self.log_step.device)
 
+    def _bounded(self, y: Tensor) -> Tensor:
+        return (y / self.log_step.exp() + self.middle).clamp(0, self.n_levels - 1)
+
+    def _on_sphere(self, digits: Tensor) -> Tensor:
+        return nn.functional.normalize((digits - self.middle) * self.log_step.exp(), dim=-1)
+
     def assign(self, y: Tensor) -> Tensor:
-        digits = (y / self.log_step.exp() + self.middle).clamp(0, self.n_levels - 1).round().long()
+        digits = self._bounded(y).round().long()
         return (digits.unflatten(1, (-1, self.per_byte)) * self._place_values()).sum(dim=2)
 
     def points(self, codes: Tensor) -> Tensor:
-        digits = (codes[:, :, None] // self._place_values() % self.n_levels).flatten(1)
-        return nn.functional.normalize((digits - self.middle) * self.log_step.exp(), dim=1)
+        digits = codes[:, :, None] // self._place_values() % self.n_levels
+        return self._on_sphere(digits.flatten(1))
+
+    def straight_through(self, outputs: Tensor) -> Tensor:
+        """Skip only the rounding in the backward pass, so that the gradient sees the bounds."""
+        bounded = self._bounded(outputs)
+        return self._on_sphere(bounded + (bounded.round() - bounded).detach())

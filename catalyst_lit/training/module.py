@@ -170,9 +170,9 @@ class CatalyzerModule(ScheduledModule):
         return Index(Model(freezing.freeze(self.catalyzer), quantizer, self.space))
 
     def on_after_backward(self) -> None:
-        if self.global_step or not isinstance(self.quantizer, nn.Module):
+        if self.global_step:
             return
-        trained = [p for p in self.quantizer.parameters() if p.requires_grad]
+        trained = [p for p in self._quantizer_parameters() if p.requires_grad]
         if trained and all(p.grad is None for p in trained):
             raise CatalystError(
                 f"No loss reaches the parameters of {type(self.quantizer).__name__}, so they would "
@@ -234,7 +234,10 @@ class CatalyzerModule(ScheduledModule):
 
     def undecayed_parameters(self) -> list[nn.Parameter]:
         of_losses = *self.rank_loss.parameters(), *self.regularizer.parameters()
-        return [*super().undecayed_parameters(), *of_losses]
+        return [*super().undecayed_parameters(), *of_losses, *self._quantizer_parameters()]
+
+    def _quantizer_parameters(self) -> list[nn.Parameter]:
+        return list(self.quantizer.parameters()) if isinstance(self.quantizer, nn.Module) else []
 
     def configure_optimizers(self) -> Any:
         if not self.make_optimizer and isinstance(named := self.hparams.get("optimizer"), Mapping):
@@ -248,6 +251,7 @@ class CatalyzerModule(ScheduledModule):
         stamp = checkpoint.get(STAMP, {})
         check_version("The checkpoint", stamp.get("format_version", 1), CHECKPOINT_VERSION)
         migrations.checkpoint(checkpoint, stamp)
+        migrations.parameter_groups(checkpoint, stamp, len(self._quantizer_parameters()))
         checkpoint["state_dict"].setdefault("_extra_state", self.get_extra_state())
 
     def get_extra_state(self) -> Tensor:

@@ -28,6 +28,7 @@ from examples.learned_pq import LearnedPQ
 from tests.helpers import ROOT, TINY, assert_same, logged, metrics, overlap, refused, write_module
 
 LEARNED_PQ = "+quantizer._target_=examples.learned_pq.LearnedPQ"
+FSQ_TARGET = "+quantizer._target_=examples.fsq.FSQ"
 OWN_REGULARIZERS = """
 import torch
 class Scaled(torch.nn.Module):
@@ -152,6 +153,37 @@ def test_a_checkpoint_from_before_version_3_gives_its_trained_codebook():
     assert Index.from_run("run").model.to_bytes() == saved
 
 
+def test_weight_decay_leaves_a_quantizer_alone():
+    steps = [
+        run(FSQ_TARGET, "optim.weight_decay=30", f"optim.lr={lr}", folder=f"{lr}").model.quantizer
+        for lr in (0, 0.003)
+    ]
+    assert 0 < (steps[1].log_step - steps[0].log_step).abs().max() < 0.05  # decay would add 0.8
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_a_checkpoint_from_before_version_3_goes_on_without_that_decay(groups):
+    own = [LEARNED_PQ, "evaluation.every_n_epochs=9"]
+    own += ["loss=triplet", "+optim._target_=torch.optim.Adam"] if groups == 1 else []
+    whole = run(*own, folder="whole").model
+    with pytest.raises(SystemExit):
+        run(*own, *meddling(stop=True))
+    stored = torch.load(path := "run/checkpoints/last.ckpt")
+    stored["catalyst_lit"]["format_version"] = 2
+    decayed, undecayed = (optimizer := stored["optimizer_states"][0])["param_groups"]
+    decayed["params"].append(undecayed["params"].pop())
+    optimizer["param_groups"] = [decayed, undecayed][:groups]
+    torch.save(stored, path)
+    train.main(["resume=run"])
+    assert Index.from_run("run").model.to_bytes() == whole.to_bytes()
+
+
+def test_fsq_trains_through_the_points_that_it_stores():
+    quantizer, outputs = FSQ(24, 3), nn.functional.normalize(torch.randn(50, 24), dim=1)
+    stored = quantizer.reconstruct(quantizer.encode(outputs.numpy()))
+    np.testing.assert_allclose(quantizer.straight_through(outputs).detach(), stored, atol=1e-6)
+
+
 def test_the_codebook_is_that_of_the_best_epoch():
     index = run(LEARNED_PQ, "evaluation.every_n_epochs=1", *meddling(stop=False))
     assert (
@@ -210,7 +242,7 @@ def test_in_fit_and_in_a_trainer_of_ones_own(sift):
         ("loss/regularizer=uniformity +loss.regularizer.tt=1", "is loss.regularizer.t."),
         (f"{LEARNED_PQ} methods=[pca+learned_pq]", "without a catalyzer"),
         (f"{LEARNED_PQ} evaluation.bits=32", "Only its own length is trained"),
-        ("+quantizer._target_=examples.fsq.FSQ loss=triplet", "would stay untrained"),
+        (f"{FSQ_TARGET} loss=triplet", "would stay untrained"),
     ],
 )
 def test_refusals(overrides, message, capsys):

@@ -2,7 +2,7 @@
 
 No method learns from the test's questions, their subjects or their answers. Ours run through
 train.py with its defaults. Each baseline takes the best of its settings on the dev questions.
-Finished runs in --out are kept. It takes about a quarter of an hour on two cores.
+Finished runs in --out are kept. It takes about twenty minutes on two cores.
 """
 
 from __future__ import annotations

@@ -140,7 +140,7 @@ def test_an_index_that_was_fitted_on_the_gpu_searches(sift):
     queries = np.load(SAMPLE / "query.npy")[:500].astype(np.float32)
     assert overlap(Index.load("gpu.index").search(queries, 10)[1], sift, queries) > 0.6
     outputs = FrozenCatalyzer(index.model).cuda()(torch.tensor(queries).cuda())
-    np.testing.assert_allclose(outputs.cpu(), index.model.transform(queries), atol=1e-4)
+    np.testing.assert_allclose(outputs.detach().cpu(), index.model.transform(queries), atol=1e-4)
 
 
 def test_the_time_of_an_epoch_of_the_papers_recipe():

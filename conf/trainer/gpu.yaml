@@ -1,4 +1,3 @@
-# Untested: no GPU was at hand.
 defaults:
   - default
   - _self_

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from catalyst_lit.cli import sweep
+from catalyst_lit.cli.trial import read_trial
 from catalyst_lit.evaluation.sweep_plots import (
     best_lambda_table,
     lines_against,
@@ -67,7 +68,7 @@ def test_table_3(capsys):
         image = (folder / f"figures/by_{key}.png").read_bytes()
         assert (whole["files"] / logged[f"figures/by_{key}.path"]).read_bytes() == image
         assert f"overlap against {key}" in report
-    trials = sweep._trials(folder, sweep._read_trial(folder / "0")["stamp"])
+    trials = sweep._trials(folder, read_trial(folder / "0")["stamp"])
     assert list(trials[0].figures) == [RECALL, "sign, recall@10", "overlap"]
     rows = csv.DictReader((folder / "trials.csv").read_text().splitlines())
     assert sorted(row["trial"] for row in rows) == ["0", "1", "2", "3"]

@@ -205,6 +205,14 @@ def test_one_override_serves_the_whole_default_table_over_seeds_and_devices():
     assert index.model.decoder is not None
 
 
+def test_a_width_that_no_lattice_has_leaves_out_only_the_lattice(capsys):
+    beside = "methods=[catalyst+lattice,pca+lattice,pq]", "evaluation.quantizers=[lattice,opq,sign]"
+    assert run(LEARNED_PQ, "model.dout=8", *beside).model.quantizer.dim == 8
+    assert [row["method"] for row in metrics("run")["results"]] == ["catalyst+learned_pq", "pq"]
+    assert "Left out pca+lattice: " in capsys.readouterr().err
+    assert "at least 13" in refused(train.main, [*TINY, "model.dout=8", *beside], capsys)
+
+
 def test_the_examples_fill_a_table_and_serve_its_recall():
     sizes = [own for own in TINY if not own.startswith("methods")]
     table = ["--config-dir", str(ROOT / "examples/conf"), "experiment=quantizers"]

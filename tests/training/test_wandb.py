@@ -32,7 +32,7 @@ def look(step, mode="auto"):
         return SimpleNamespace(experiment=SimpleNamespace(disabled=True))
     wandb.teardown()
     wbauth.unauthenticate_session()
-    _start_wandb(partial(logger, mode=mode), Path(), "id", {{}})
+    _start_wandb(partial(logger, mode=mode), Path(), "id", {{}}, {{}})
 def command(*arguments):
     done = CliRunner().invoke(cli.cli, arguments)
     assert done.exit_code == 0, done.output

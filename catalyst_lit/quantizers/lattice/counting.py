@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError
+from catalyst_lit.quantizers.base import NotApplicable
 
 MAX_DIM = 256  # these two are also in native/limits.hpp
 MAX_R2 = 2048
@@ -71,15 +71,15 @@ def radius_for_bits(dim: int, bits: int) -> int | None:
     return max(fitting, key=counts.__getitem__) if dim <= 4 else fitting[-1]
 
 
-def refuse_bits(dim: int, bits: int) -> CatalystError:
+def refuse_bits(dim: int, bits: int) -> NotApplicable:
     if 2 * dim > 2**bits:
-        return CatalystError(
+        return NotApplicable(
             f"No lattice of dimension (dout) {dim} fits {bits} bits: use at least "
             f"{bits_for(2 * dim)} bits, or a dout of at most {2 ** (bits - 1)}."
         )
     start = max(dim + 1, bits // 6)
     least = next(d for d in range(start, MAX_DIM + 1) if radius_for_bits(d, bits))
-    return CatalystError(
+    return NotApplicable(
         f"A lattice of dimension (dout) {dim} would need r2 above {MAX_R2} to fill {bits} bits: "
         f"use a dout of at least {least}, "
         f"or at most {bits_for(max(point_counts(dim, MAX_R2)))} bits."

@@ -35,7 +35,8 @@ TEMPLATE = re.compile(
 
 
 def subject_of(question: str) -> str:
-    return TEMPLATE.sub("", question.lower())
+    """Return what a question is about, without the spaces and punctuation that its sources vary."""
+    return re.sub(r"'s\b|\W", "", TEMPLATE.sub("", question.lower()))
 
 
 def split_questions(questions: list[str]) -> dict[str, dict[str, list[int]]]:

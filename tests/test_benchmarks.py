@@ -188,3 +188,11 @@ def test_medquads_questions_are_split_by_their_subject():
     ]
     assert all(subjects) and sum(map(len, subjects)) == 60
     assert [0, 180] in [rows for part in parts.values() for rows in part.values()]
+
+
+def test_a_subject_stays_in_one_part_however_it_is_punctuated():
+    spellings = "alpha-beta's type {}", "Alpha beta, type {}", "alpha  beta' type{}"
+    questions = [f"Is {name.format(n)} inherited ?" for n in range(60) for name in spellings]
+    parts = split_questions(questions).values()
+    subjects = [{row // 3 for rows in part.values() for row in rows} for part in parts]
+    assert all(subjects) and sum(map(len, subjects)) == 60

@@ -59,6 +59,7 @@ def candidates(method: str, dim: int, size: int) -> Iterator[Candidate]:
         yield {
             "pq": lambda: made(PQ),
             "lsq": lambda: made(LSQ, searches=4, train_rows=ADDITIVE_ROWS),
+            "lsq_full": lambda: made(LSQ),
             "plsq": lambda: made(TurnedPLSQ, rounds=15, searches=2),
             "rq": lambda: made(RQ, beam=30, train_beam=30, train_rows=ADDITIVE_ROWS),
             "prq": lambda: made(TurnedPRQ, beam=16, train_beam=5),

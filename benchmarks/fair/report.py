@@ -18,6 +18,7 @@ NAMES = {
     "rq": "RQ",
     "prq": "PRQ",
     "lsq": "LSQ",
+    "lsq_full": "LSQ, fully trained",
     "plsq": "PLSQ",
     "rabitq": "RaBitQ",
     "eden": "EDEN",
@@ -28,7 +29,7 @@ NAMES = {
 LINES = {  # of a plot: the methods that each joins, and its style
     AUTO: ((AUTO,), "C3o-"),
     LINEAR: ((LINEAR,), "C1o-"),
-    "Faiss LSQ, PLSQ": (("lsq", "plsq"), "C0s--"),
+    "Faiss LSQ, PLSQ": (("lsq", "lsq_full", "plsq"), "C0s--"),
     "Faiss RQ, PRQ": (("rq", "prq"), "C9D--"),
     "Faiss OPQ": (("opq",), "C2^--"),
     "Faiss PQ": (("pq",), "C7v--"),

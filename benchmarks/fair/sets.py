@@ -18,6 +18,7 @@ from catalyst_lit.model.unusual import Usual
 from catalyst_lit.vectors.arrays import fingerprint
 
 AUTO, LATTICE, LINEAR = "auto", "catalyst+lattice", "pca+trellis"
+LOCAL, NETWORK = "kmeans+trellis", "catalyst+trellis+rerank"
 WITH_QUERIES = " with sample queries"
 CLUSTERS, CLUSTER_WIDTH, CLUSTER_SPREAD = 2000, 128, 0.3  # the centroids' own spread is 1
 HEADWORD_BYTES = 32  # only there are the headwords searched too
@@ -32,8 +33,13 @@ class Outline(NamedTuple):
 _SHORT = 8, 16, 32, 56
 _TEXT = {AUTO: _SHORT, LINEAR: _SHORT, LINEAR + WITH_QUERIES: (HEADWORD_BYTES,), "lsq": (8,)}
 _TEXT |= {"plsq": (16,), "prq": _SHORT[1:], "opq": _SHORT, "pq": (32,)}
-_PICTURES = {AUTO: (8,), LINEAR: _SHORT[:3], LATTICE: (8,), "catalyst+opq": (8,), "lsq": (8,)}
+_PICTURES = {AUTO: (8,), LINEAR: _SHORT[:3], LATTICE: (8,), "catalyst+opq": (8,)}
 _PICTURES |= {
+    LOCAL: _SHORT[:3],
+    "lsq_full": (8,),
+    "rq": (8,),
+    "plsq": (16, 32),
+    "prq": (16, 32),
     "opq": _SHORT[:3],
     "pq": _SHORT[:3],
     "turboquant": (32,),
@@ -47,7 +53,7 @@ _HEADS = (
     "catalyst+trellis@1414cells",
     "catalyst+lsq+trellis@1414cells",
 )
-_SINGLES = (LINEAR, "lsq+trellis", "kmeans+trellis", "catalyst+trellis", f"{LATTICE}+rerank")
+_SINGLES = (LINEAR, "lsq+trellis", LOCAL, "catalyst+trellis", f"{LATTICE}+rerank")
 # One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
 # The slowest codecs run at fewer sizes, since each of their rows takes minutes.
 OUTLINES = {
@@ -79,8 +85,10 @@ OUTLINES = {
             "rabitq1": (104,),
         },
     ),
-    "photos_full": Outline("l2", 4000, _PICTURES | dict.fromkeys(_HEADS, (8,))),
-    "crops": Outline("l2", 4000, _PICTURES | {"rq": (8,), "turboquant": (8, 32)}),
+    "photos_full": Outline(
+        "l2", 4000, _PICTURES | dict.fromkeys(_HEADS, (8,)) | {NETWORK: _SHORT[:3]}
+    ),
+    "crops": Outline("l2", 4000, _PICTURES | {"turboquant": (8, 32)}),
     "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "opq", "pq"), (8,))),
     "fashion": Outline("l2", 4000, dict.fromkeys((AUTO, *_SINGLES, "opq"), (8,))),
 }

@@ -11,6 +11,7 @@ from catalyst_lit.building.dout import code_of, maker_of, usable_douts
 from catalyst_lit.building.for_recall import fit_for_recall
 from catalyst_lit.building.heads import head_size
 from catalyst_lit.building.linear import is_capped, linear_dout, shared_fit
+from catalyst_lit.building.local_axes import with_local_axes
 from catalyst_lit.building.reporting import with_limits
 from catalyst_lit.building.staged import sizes
 from catalyst_lit.building.staged.fit import Goal, StagedFit
@@ -24,6 +25,7 @@ from catalyst_lit.spec import (
     AUTO,
     CATALYST,
     GIVEN_DOUT,
+    KMEANS,
     LEARNED_AT_OTHER_BITS,
     OWN_QUANTIZER,
     PAIRS_WITH_AUTO,
@@ -102,6 +104,8 @@ def _linear(spec: Spec, data: TrainingData, dout: int | None, run: Run) -> Model
     if sizes.has_two_stages(spec, dim):
         return two_stages()
     linear = shared_fit(data, run, spec.bits, dout)
+    if spec.head == KMEANS:
+        return with_local_axes(linear, data, spec.bits, spec.cells)
     model = linear.best(spec.bits, dout, spec.cells, spec.head).model
     is_open = not (spec.stages or spec.head) and sizes.LEAST_BITS <= spec.bits <= sizes.most_bits(
         dim

@@ -156,14 +156,14 @@ def fit(
     hidden: int = 512,
     decoder: bool = True,
     refine: bool = True,
-    max_rows: int = MAX_ROWS,
+    max_rows: int | None = None,
     accelerator: str = "auto",
     seed: int = 0,
     verbose: bool = True,
     recipe: Recipe | None = None,
     run: Run | None = None,
 ) -> Index:
-    """Train on (a sample of `max_rows` of) `vectors`, an array or a file, and return an empty index.
+    """Train on `vectors`, an array or a file, and return an empty index.
 
     `metric` is "l2", "cosine" or "ip". `recall`, such as 0.95, is the share of the true ten nearest
     that a search should return. It chooses the method, the bits, the cells and the search's settings,
@@ -178,7 +178,10 @@ def fit(
     `queries` is a sample of real ones, for when they differ from the rows, as questions do from
     passages. With `cells`, the index has so many inverted lists and codes each row's residual from
     its cell's centroid: faster searches and more recall. In its place, `expected_rows` chooses the
-    count that suits an index of so many rows. Many cells also learn from rows beyond `max_rows`.
+    count that suits an index of so many rows.
+
+    A fit learns from a sample of `max_rows`, and many cells from some more. By default the sample has
+    200,000, and "kmeans+trellis" streams up to 20 million.
 
     `dout`, `lambda_koleo` and `epochs` are chosen from the bits and the data unless given.
     `decoder` gives a catalyzer the network that re-ranks results, and keeps it if it helps, or if
@@ -206,7 +209,9 @@ def fit(
         raise CatalystError("A recipe has its own dout, epochs, seed and so on. Set them there.")
     recipe = recipe or settings.recipe(whole_number("seed", seed, 0, 2**32))
     held_out_sizes(len(vectors))  # refuses too few
-    count = sample_size(vectors, whole_number("max_rows", max_rows, MIN_ROWS))
+    count = sample_size(
+        vectors, MAX_ROWS if max_rows is None else whole_number("max_rows", max_rows, MIN_ROWS)
+    )
     if expected_rows is not None and not spec.recall:
         spec = _with_cells_for(spec, recipe, vectors, count, expected_rows)
     in_two = has_two_stages(spec, recipe, vectors.shape[1])
@@ -218,7 +223,7 @@ def fit(
     (usual := Usual.of(vectors, metric)).name_far_rows(vectors)
 
     with verbosity(verbose):
-        held = HeldOut.of(vectors, usual, count, recipe.seed, queries, spare)
+        held = HeldOut.of(vectors, usual, count, recipe.seed, queries, spare, max_rows is None)
         data, run = replace(held.data, index_rows=rows), run or Run()
         model = build(spec, data, recipe, run).model
         filled = fit_for_recall(spec, data, recipe.model.dout, run)[1:] if spec.recall else None

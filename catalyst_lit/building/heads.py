@@ -1,4 +1,4 @@
-"""Fitting heads, after any transform: the centroids of cells, then the codewords of k-means or LSQ."""
+"""Fitting heads, after any transform: the centroids of cells, then the codewords of LSQ."""
 
 from __future__ import annotations
 
@@ -10,21 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from catalyst_lit.building.axes import AXES_ROWS, Axes
-from catalyst_lit.neighbours.kmeans import faiss_kmeans, grouped_kmeans, seeds_among
+from catalyst_lit.neighbours.kmeans import grouped_kmeans
 from catalyst_lit.quantizers import faiss_codecs
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.staged.centroids import ByteCentroids
 from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED, CentroidGroups
 from catalyst_lit.quantizers.trellis.head_search import CODEWORDS, MAX_CODEBOOKS, CodewordSearch
 from catalyst_lit.quantizers.trellis.heads import (
-    LARGE_CODEBOOKS,
     CoarseHead,
     CodebookHead,
     fair_residuals,
 )
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM, MIN_BITS
 from catalyst_lit.search.cells import RESIDUAL_ROWS_PER_CELL, fit_centroids
-from catalyst_lit.spec import KMEANS, LSQ
+from catalyst_lit.spec import LSQ
 from catalyst_lit.vectors.arrays import blocks, collect, sample
 
 ROWS_PER_CODEBOOK, LSQ_ROWS = 1500, 100_000
@@ -33,8 +32,8 @@ ROUNDS_PER_REFIT = 5  # so many of Faiss's rounds are followed by one with our o
 # The trellis is at its best on axes of much variance. So a head before it learns from rows whose
 # variances, plus their mean, are raised to this power.
 EVENING = -0.4
-ROWS_PER_CENTROID, MOST_CENTROIDS, KMEANS_ROUNDS = 8, 4096, 4
-LARGE_CODEBOOK_BITS = 16
+ROWS_PER_COMPONENT, MOST_COMPONENTS = 8, 4096
+LEAST_MIXTURE_BITS, LEAST_MIXTURE_ROWS = 48, 4096
 RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
 
 # Takes rows to where the heads are, at a length of about 1.
@@ -55,18 +54,15 @@ FULL = Effort()
 def head_size(
     head: str, bits: int, rows: int, dim: int, most_codebooks: int = MAX_CODEBOOKS
 ) -> int:
-    """Count LSQ's codebooks, or the centroids of k-means. They leave no bits, or enough for a trellis."""
+    """Count LSQ's codebooks, or the most components of a mixture. They leave no bits, or enough for a trellis."""
     if head == LSQ:
         least_bits, least_rows = MIN_BITS + 8, ROWS_PER_CODEBOOK
         most, code_size = min(most_codebooks, rows // ROWS_PER_CODEBOOK), math.ceil(bits / 8)
         size = code_size if code_size <= most else min(most, (bits - MIN_BITS) // 8)
     else:
-        least_bits, least_rows = (
-            MIN_BITS + LARGE_CODEBOOK_BITS,
-            ROWS_PER_CENTROID * LARGE_CODEBOOKS[0],
-        )
-        most = min(MOST_CENTROIDS, rows // ROWS_PER_CENTROID) if bits >= least_bits else 0
-        size = max((count for count in LARGE_CODEBOOKS if count <= most), default=0)
+        least_bits, least_rows = LEAST_MIXTURE_BITS, LEAST_MIXTURE_ROWS
+        most = min(MOST_COMPONENTS, 1 << (rows // ROWS_PER_COMPONENT).bit_length() >> 1)
+        size = most if bits >= least_bits and rows >= least_rows else 0
     if size < 1 or dim > MAX_DIM:
         raise NotApplicable(
             f"A head of {head} needs at least {least_bits} bits and {least_rows} training rows, "
@@ -159,21 +155,15 @@ def fit_codebooks(
     mapped: Mapper,
     rows: np.ndarray,
     new: np.ndarray,
-    head: str,
     bits: int,
     cells: Stack | None = None,
     effort: Effort = FULL,
 ) -> Stack:
-    """Fit the head of a code of `bits`, after any `cells`. It learns nothing from the rows `new`."""
+    """Fit the LSQ head of a code of `bits`, after any `cells`. It learns nothing from the rows `new`."""
     count, before = len(rows), cells or Stack([], rows[:0])
     rows, new = (before.left_of(mapped(x)) for x in (sample(rows, effort.rows), new[:NEW_ROWS]))
-    size = head_size(head, bits, count, rows.shape[1], effort.codebooks)
-    if head == KMEANS:
-        codewords = CodebookHead(
-            faiss_kmeans(rows, size, KMEANS_ROUNDS, seeds_among(rows, size))[None]
-        )
-    else:
-        codewords = _lsq_codewords(rows, size, effort.rounds, bits > 8 * size)
+    size = head_size(LSQ, bits, count, rows.shape[1], effort.codebooks)
+    codewords = _lsq_codewords(rows, size, effort.rounds, bits > 8 * size)
     seen, unseen = codewords.left_of(sample(rows, RESIDUAL_ROWS)), codewords.left_of(new)
     growth = math.sqrt(np.square(unseen).mean() / max(np.square(seen).mean(), 1e-12))
     return Stack([*before.heads, codewords], seen * np.float32(growth), growth)

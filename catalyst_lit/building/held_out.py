@@ -11,13 +11,15 @@ from catalyst_lit.errors import CatalystError
 from catalyst_lit.model.unusual import Usual
 from catalyst_lit.training.training_data import (
     MOST_QUERIES,
+    OtherRows,
     TrainingData,
     held_out_sizes,
     hold_out,
 )
-from catalyst_lit.vectors.arrays import as_floats, drawn, map_blocks, sample, take
+from catalyst_lit.vectors.arrays import as_floats, collect, sample
 
 MAX_ROWS, MAX_TRAINING_VALUES = 200_000, 80_000_000
+MOST_STREAMED = 20_000_000  # rows: about 5,000 for each basis of the largest mixture
 ENOUGH_ROWS_PER_CELL, WANTED_ROWS_PER_CELL = 20, 32  # for the centroids to learn from
 LEAST_QUERIES, MAX_QUERIES = 20, 20_000  # of a user's sample
 
@@ -37,15 +39,6 @@ def spare_rows(available: int, count: int, cells: int | None) -> int:
     if not cells or training_rows(count) >= ENOUGH_ROWS_PER_CELL * cells:
         return 0
     return min(available - count, WANTED_ROWS_PER_CELL * cells - training_rows(count))
-
-
-def _other_rows(vectors: np.ndarray, count: int, more: int, seed: int) -> np.ndarray:
-    """Draw `more` rows that are not in the sample of `count`."""
-    taken = np.sort(drawn(len(vectors), count, seed))
-    among_others = drawn(len(vectors) - count, more, seed + 1)
-    return take(
-        vectors, among_others + (taken - np.arange(count)).searchsorted(among_others, "right")
-    )
 
 
 def usual_queries(queries: np.ndarray, seed: int, metric: str) -> np.ndarray:
@@ -85,10 +78,12 @@ class HeldOut(NamedTuple):
         seed: int = 0,
         queries: np.ndarray | None = None,
         spare: int = 0,
+        streams: bool = False,
     ) -> HeldOut:
         """Split `count` of the vectors, and draw `spare` others for the centroids of cells.
 
-        Both sets are of the user's `queries`, if there are any.
+        Both sets are of the user's `queries`, if there are any. With `streams`, local axes learn
+        from the other vectors too, and not only from the spare ones.
         """
         rows, (n_queries, n_base) = (
             as_floats(sample(vectors, count, seed), "vectors"),
@@ -100,7 +95,10 @@ class HeldOut(NamedTuple):
             first, second, rest = split_queries(queries, seed, space.metric)
             weighing = space.query(rest)
         data = replace(TrainingData.mapped(space, train, base, first), queries=weighing)
+        others = OtherRows(vectors, usual, count, spare, seed)
         if spare:
-            others = _other_rows(vectors, count, spare, seed)
-            data = replace(data, spare=map_blocks(lambda x: space.stored(usual.only(x)), others))
+            data = replace(data, spare=collect(others.blocks()))
+        if streams:
+            others = replace(others, count=min(len(vectors) - count, MOST_STREAMED))
+        data = replace(data, others=others)
         return cls(data, train, base, second, weighing)

@@ -28,7 +28,7 @@ from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis import Trellis
-from catalyst_lit.quantizers.trellis.heads import fair_residuals
+from catalyst_lit.quantizers.trellis.heads import CodebookHead, fair_residuals
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
 from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM, MAX_DIM, check_bits, effort_for
@@ -70,17 +70,15 @@ def fitted_trellis(
     return trellis.refitted(outputs, LLOYD_ROUNDS if len(outputs) >= LEAST_LLOYD_ROWS else 0)
 
 
-def with_bonuses(code: SummedCode, outputs: np.ndarray, query_length: float) -> SummedCode:
-    """Give each cell a bonus for inner products, since its best row beats its centroid by the cell's spread."""
-    assert code.centroids is not None
-    cells, count = code.heads[0].choose(outputs)[:, 0], len(code.centroids)
-    squares = np.square(fair_residuals(code.centroids, outputs, cells)).mean(axis=1)
-    # A cell that holds few of these rows counts as one of the usual dimension.
+def bonuses_for(head: CodebookHead, outputs: np.ndarray, query_length: float) -> np.ndarray:
+    """Return each cell's bonus for inner products, since its best row beats its centroid by the cell's spread."""
+    cells, count = head.choose(outputs)[:, 0], head.codewords.shape[1]
+    squares = np.square(fair_residuals(head.codewords[0], outputs, cells)).mean(axis=1)
+    # A cell that holds few of these rows counts as one of the usual spread.
     spreads = (np.bincount(cells, squares, count) + squares.mean()) / (
         np.bincount(cells, minlength=count) + 1
     )
-    bonuses = BEST_OF_CELL * query_length * np.sqrt(spreads)
-    return code.from_settings(code.dim, code.settings() | {"bonuses": bonuses})
+    return BEST_OF_CELL * query_length * np.sqrt(spreads)
 
 
 def is_capped(variances: np.ndarray, bits: int) -> bool:
@@ -122,7 +120,7 @@ class LinearFit:
             else Asked._make(map(self.narrowed, Asked.of(queries, rows, din)))
         )
         self.some = sample(rows, min(LLOYD_ROWS, max(LEAST_LLOYD_ROWS, LLOYD_VALUES // din)))
-        self._cells = functools.cache(
+        self.cells = functools.cache(
             lambda count: fit_cells(
                 self.standardized, self.rows, count, space.metric == "ip", spare
             )
@@ -199,7 +197,8 @@ class LinearFit:
         if quantizer.centroids is not None:
             quantizer = quantizer.measured_on(network(rows), scaled)
             if self.space.metric == "ip":
-                quantizer = with_bonuses(quantizer, network(self.some), 1 / network.scale)
+                bonuses = {"bonuses": bonuses_for(heads[0], network(self.some), 1 / network.scale)}
+                quantizer = quantizer.from_settings(quantizer.dim, quantizer.settings() | bonuses)
         elif scaled:
             quantizer = SummedCode(heads, trellis, usual_lengths(quantizer.quantize(network(rows))))
         shortcuts = Shortcuts(integer_catalyzer=quantizer.centroids is not None)
@@ -215,12 +214,10 @@ class LinearFit:
         return CloseSet.around(task, self.space, own_rows)
 
     def stack(self, bits: int, cells: int | None, head: str | None, effort: Effort = FULL) -> Stack:
-        stack = self._cells(cells) if cells else Stack([], self.narrowed(self.rows))
+        stack = self.cells(cells) if cells else Stack([], self.narrowed(self.rows))
         if not head:
             return stack
-        return fit_codebooks(
-            self.standardized, self.rows, self.task.base, head, bits, stack, effort
-        )
+        return fit_codebooks(self.standardized, self.rows, self.task.base, bits, stack, effort)
 
     def best(
         self,
@@ -230,7 +227,7 @@ class LinearFit:
         head: str | None = None,
         effort: Effort = FULL,
     ) -> Scored:
-        """Try a few ways to share out `bits` after any `cells` and `head`, and return the best on validation."""
+        """Try a few ways to share out `bits` after any `cells` and LSQ `head`, and return the best on validation."""
         dim, stack = linear_dout(self.din, bits, dout), self.stack(bits, cells, head, effort)
         dim = min(dim, len(self.axes.vectors))
         coded = (

@@ -15,13 +15,14 @@ import numpy as np
 from catalyst_lit.building.choosing import best_model, shortlists
 from catalyst_lit.building.dout import code_of
 from catalyst_lit.building.heads import fit_cells, fit_codebooks
+from catalyst_lit.building.mixture import fit_mixture
 from catalyst_lit.building.shortcuts import with_shortcuts
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.model import Model
-from catalyst_lit.spec import LATTICE, SIGN, TRELLIS, Spec
+from catalyst_lit.spec import KMEANS, LATTICE, SIGN, TRELLIS, Spec
 from catalyst_lit.training.decoder import train_decoder
 from catalyst_lit.training.fit import CatalyzerSetup, train_catalyzer
 from catalyst_lit.training.process_state import usual_modes
@@ -107,9 +108,13 @@ def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
     """Return the model with heads and a trellis that are fitted to its trained catalyzer's outputs."""
     embed, task = functools.partial(map_blocks, model.embed), data.validation
     stack = fit_cells(embed, data.rows, spec.cells, spare=data.spare) if spec.cells else None
+    if spec.head == KMEANS:
+        mixture = fit_mixture(embed, data, spec.bits, stack and stack.heads[0]).code(spec.bits)
+        codes = mixture.with_settings(lengths=None), mixture
+        return best_model((replace(model, quantizer=code) for code in codes), task).model
     steps = model.quantizer.steps  # type: ignore[attr-defined]  # those that it was trained through
     if spec.head:
-        stack = fit_codebooks(embed, data.rows, task.base, spec.head, spec.bits, stack)
+        stack = fit_codebooks(embed, data.rows, task.base, spec.bits, stack)
         variances, left = np.sort(stack.residuals.var(axis=0))[::-1], spec.bits - stack.bits
         steps = steps_for(variances, left) if left > 0 else None
     assert stack is not None

@@ -25,7 +25,8 @@ from catalyst_lit.search.outliers import REACH
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import blocks
 
-# Beside pca+trellis, PQ learns from only so many values, or it would take longer than the fit.
+# Beside these, PQ learns from only so many values, or it would take longer than the fit.
+QUICK_METHODS = "pca+trellis", "kmeans+trellis"
 QUICK_PQ_VALUES, QUICK_PQ_ROWS, QUICK_PQ_ITERATIONS = 6_000_000, 4000, 10
 # A report searches at most so many rows. For more, it follows the trend from FEWER times fewer.
 MOST_ROWS, MOST_QUERIES, FEWER = 100_000, 1000, 4
@@ -97,7 +98,7 @@ def _results(
 ) -> list[Result]:
     """Measure `index`, which holds `base`, as if it had so many `rows`. No failure here loses the model."""
     model, growth = index.model, rows / len(base)
-    pq = {"scaled": None} | (quick_pq(model.dim) if model.method == "pca+trellis" else {})
+    pq = {"scaled": None} | (quick_pq(model.dim) if model.method in QUICK_METHODS else {})
 
     def measured(baselines: list[str]) -> list[Result]:
         results = compare(index, train, base, queries, baselines, **pq)

@@ -17,6 +17,7 @@ from catalyst_lit.quantizers.integer_network import packed
 from catalyst_lit.quantizers.lattice import SphereLattice
 from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.mixture import Mixture
 from catalyst_lit.quantizers.trellis.projection import Projection
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.runtime import get_threads
@@ -31,7 +32,7 @@ from catalyst_lit.search.transforms import native_network
 from catalyst_lit.vectors.arrays import as_floats
 
 FLOAT, LABEL = np.dtype(np.float32), np.dtype(np.int64)
-NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode, StagedCode)
+NATIVE_QUANTIZERS = (SphereLattice, Trellis, SummedCode, Mixture, StagedCode)
 
 
 def _is_native(model: Model) -> bool:

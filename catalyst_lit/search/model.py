@@ -20,6 +20,7 @@ from catalyst_lit.quantizers.integer_network import in_integers
 from catalyst_lit.quantizers.matches import Matches
 from catalyst_lit.quantizers.refining import refiner_for
 from catalyst_lit.quantizers.staged import StagedCode
+from catalyst_lit.quantizers.trellis.mixture import Mixture
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.search.cells import NPROBE, Cells
 from catalyst_lit.search.io.model_file import MALFORMED, pack_model, unpack_model
@@ -120,13 +121,10 @@ class Model:
     @property
     def method(self) -> str:
         """Return the method's name, such as "catalyst+lattice". A head's name leaves out "pca", as in "lsq+trellis"."""
-        code = self._summed.method if self._summed else self.quantizer.kind
+        own = self.quantizer
+        code = own.method if isinstance(own, SummedCode | Mixture) else own.kind
         implied = self.front.keeps_distances and code != self.quantizer.kind
         return code if implied else f"{self.front.name}+{code}"
-
-    @property
-    def _summed(self) -> Any:
-        return self.quantizer if isinstance(self.quantizer, SummedCode) else None
 
     @property
     def cells(self) -> Cells | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,14 @@ from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.forking import cached_property
 from catalyst_lit.model.space import Space
 from catalyst_lit.model.unusual import Usual
-from catalyst_lit.vectors.arrays import as_floats, fingerprint
+from catalyst_lit.vectors.arrays import (
+    BLOCK_VALUES,
+    as_floats,
+    drawn,
+    fingerprint,
+    raw_blocks,
+    release_pages,
+)
 from catalyst_lit.vectors.qrels import Qrels, triples
 
 MIN_ROWS, LEAST_TRAINING_ROWS = 300, 256  # the first leaves the second, which Faiss PQ needs
@@ -54,6 +62,33 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True)
+class OtherRows:
+    """`count` of a user's vectors that are not in the sample of `sampled`. They are read only when asked for."""
+
+    vectors: np.ndarray
+    usual: Usual
+    sampled: int
+    count: int
+    seed: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def blocks(self, stride: int = 1) -> Iterator[np.ndarray]:
+        """Yield one in `stride` of them, mapped and without the unusual ones."""
+        taken = np.sort(drawn(len(self.vectors), self.sampled, self.seed))
+        numbers = np.sort(
+            drawn(len(self.vectors) - self.sampled, self.count, self.seed + 1)[::stride]
+        )
+        numbers += (taken - np.arange(self.sampled)).searchsorted(numbers, "right")
+        for some in raw_blocks(numbers, max(1, BLOCK_VALUES // self.vectors.shape[1])):
+            rows = self.usual.only(as_floats(self.vectors[some], "vectors"), 0)
+            release_pages(self.vectors)
+            if len(rows):
+                yield self.usual.space.stored(rows)
+
+
+@dataclass(frozen=True)
 class TrainingData:
     """The rows that all the networks of a run train on and are validated on."""
 
@@ -65,12 +100,10 @@ class TrainingData:
     queries: np.ndarray | None = None  # mapped: a sample of real ones, for where the bits go
     # The fingerprint that it had before unusual rows were left out. Stored runs have that one.
     whole_fingerprint: str | None = None
-    spare: np.ndarray | None = (
-        None  # mapped: more rows, from which only the centroids of cells learn
-    )
-
+    spare: np.ndarray | None = None  # mapped: more rows, for the centroids of cells
     index_rows: int | None = None  # that the index will hold, for a Spec with a recall
     pairs: Pairs | None = None  # a catalyzer trains on them, in the place of mined positives
+    others: OtherRows | None = None  # local axes learn from them too
 
     def __post_init__(self) -> None:
         if not (span := (self.rows.max(axis=0) - self.rows.min(axis=0)).max()):

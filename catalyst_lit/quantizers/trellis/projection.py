@@ -42,10 +42,17 @@ class Projection:
         )
         return outputs
 
+    def _levels(self) -> np.ndarray:
+        levels = self.panels.swapaxes(1, 2).reshape(len(self.panels) * AXES_PER_PANEL, -1)
+        return levels[: self.dout, : len(self.mean)].astype(np.float64)
+
+    def weight(self) -> np.ndarray:
+        """Return weight / scale as it was rounded, in float64."""
+        return self._levels() * (self.top * self.unit)
+
     def _in_numpy(self, rows: np.ndarray) -> np.ndarray:
-        weight = self.panels.swapaxes(1, 2).reshape(len(self.panels) * AXES_PER_PANEL, -1)
         centred = rows - self.mean
         largest = np.abs(centred).max(axis=1, keepdims=True, initial=np.float32(1e-33))
         levels = np.rint(centred * (np.float32(self.top) / largest)).astype(np.float64)
-        sums = levels @ weight[: self.dout, : len(self.mean)].T.astype(np.float64)
+        sums = levels @ self._levels().T
         return sums.astype(np.float32) * (largest * np.float32(self.unit))

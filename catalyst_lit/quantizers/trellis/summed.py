@@ -28,6 +28,15 @@ def usual_lengths(points: np.ndarray) -> list[float]:
     return [round(float(length), 4) for length in usual]
 
 
+def scaled(points: np.ndarray, lengths: tuple[float, float] | None) -> np.ndarray:
+    """Scale points of the usual `lengths` to length 1, and others to less."""
+    if lengths is None:
+        return points
+    squares = np.einsum("ij,ij->i", points, points, dtype=np.float64)[:, None]
+    divisors = np.maximum(np.sqrt(squares), np.maximum(squares / lengths[1], lengths[0]))
+    return (points / divisors).astype(np.float32)
+
+
 class SummedCode(ScoredCode, registered=False):
     """A point is the sum of what each head picks and of a point of the trellis. `fit` makes one.
 
@@ -144,7 +153,7 @@ class SummedCode(ScoredCode, registered=False):
             sums_of(head.codewords, each) for head, each in zip(self.heads, chosen, strict=True)
         ]
         parts += [self.trellis.reconstruct(tails)] if self.trellis else []
-        return self._scaled(functools.reduce(np.add, parts))
+        return scaled(functools.reduce(np.add, parts), self.lengths)
 
     def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         cells = self._read(codes)[1][0][:, 0].astype(np.int32)
@@ -168,11 +177,3 @@ class SummedCode(ScoredCode, registered=False):
         return extension.head_scanner(
             ring, unit, self.codewords, self.lengths, products, self.centroids
         )
-
-    def _scaled(self, points: np.ndarray) -> np.ndarray:
-        if self.lengths is None:
-            return points
-        squares = np.einsum("ij,ij->i", points, points, dtype=np.float64)[:, None]
-        shortest, longest = self.lengths
-        divisors = np.maximum(np.sqrt(squares), np.maximum(squares / longest, shortest))
-        return (points / divisors).astype(np.float32)

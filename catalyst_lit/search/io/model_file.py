@@ -16,11 +16,12 @@ from catalyst_lit.model.frozen import Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.staged import StagedCode
 from catalyst_lit.quantizers.stored import describe_quantizer, restore_quantizer, stored_kind
+from catalyst_lit.quantizers.trellis.mixture import Mixture
 from catalyst_lit.quantizers.trellis.summed import SummedCode
 from catalyst_lit.spec import TRELLIS
 from catalyst_lit.vectors.formats.containers import safetensors_header
 
-MODEL_VERSION = 9
+MODEL_VERSION = 10
 METADATA_KEY = "catalyst_lit"
 MALFORMED = (CatalystError, ValueError, LookupError, TypeError, safetensors.SafetensorError)
 
@@ -70,6 +71,8 @@ def unpack_model(data: bytes, name: PathLike) -> tuple[str, Fields]:
     arrays = {key.removeprefix(prefix): a for key, a in tensors.items() if key.startswith(prefix)}
     if kind.kind == TRELLIS and "second.depths" in arrays:
         kind = StagedCode
+    elif kind.kind == TRELLIS and "owners" in arrays:
+        kind = Mixture
     elif kind.kind == TRELLIS and arrays.keys() & {"centres", "words"}:
         kind = SummedCode
     try:

@@ -7,6 +7,7 @@
 #include "quantizers/staged/native/search.hpp"
 #include "quantizers/trellis/native/cell_scan.hpp"
 #include "quantizers/trellis/native/head_scan.hpp"
+#include "quantizers/trellis/native/mixture_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
 
 namespace catalyst {
@@ -190,6 +191,41 @@ class HeadScanner : public PlanesScanner {
   const trellis::HeadCodes codes_;
 };
 
+class MixtureScanner : public PlanesScanner {
+ public:
+  MixtureScanner(trellis::Mixture codes, bool products)
+      : PlanesScanner(codes.dim, codes.size, codes.lengths.has_value(), products), codes_(std::move(codes)) {
+    own_cells = codes_.listed ? codes_.components.size() : 0;
+  }
+
+  Shortlists scan(const Scan& scan, Workers& workers) const override {
+    Shortlists lists(scan.n_queries);
+    std::vector<trellis::Run> all;
+    for (std::size_t p = 0; !scan.cells && p < scan.segments.size(); ++p) all.push_back({0, std::int32_t(p), 0, scan.segments[p].count});
+    const std::size_t together = std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, scan.cells ? kInLists : kSortingOnce);
+    workers.run_parts(scan.n_queries, together, [&](std::size_t first, std::size_t last) {
+      trellis::MixtureScan task(codes_, scan.isa, penalty_);
+      if (!scan.cells) return task.in_runs(scan.queries + first * dim, {&lists[first], last - first}, all, scan.segments, scan.k, workers);
+      for (std::size_t q = first; q < last && !workers.stopped(); ++q) {
+        const float* query = scan.queries + q * dim;
+        if (codes_.listed) lists[q] = task.in_lists(query, scan.cells[q], scan.segments, scan.k);
+        else task.in_runs(query, {&lists[q], 1}, trellis::runs_of(scan.cells[q], scan.segments), scan.segments, scan.k, workers);
+      }
+    });
+    return lists;
+  }
+
+  void decode(const Segment& segment, const Found& found, float* point) const override {
+    float values[trellis::kMaxDim];
+    codes_.point(code_of(segment, found) - found.row % kBlock, found.row % kBlock, found.cell, values);
+    trellis::scale_point(codes_.lengths, values, dim, point);
+  }
+
+ private:
+  static constexpr std::size_t kInLists = 8, kSortingOnce = 256;  // queries of a task
+  const trellis::Mixture codes_;
+};
+
 class StagedScanner : public Scanner {
  public:
   explicit StagedScanner(const staged::Code& code) : code_(code) {
@@ -226,6 +262,10 @@ class StagedScanner : public Scanner {
 };
 
 }  // namespace
+
+std::unique_ptr<Scanner> mixture_scanner(trellis::Mixture codes, bool products) {
+  return std::make_unique<MixtureScanner>(std::move(codes), products);
+}
 
 std::unique_ptr<Scanner> staged_scanner(const staged::Code& code) { return std::make_unique<StagedScanner>(code); }
 

@@ -1,5 +1,7 @@
 #include "residuals.hpp"
 
+#include <span>
+
 #ifdef CATALYST_X86
 #include "native/x86.hpp"
 #endif
@@ -11,10 +13,10 @@ constexpr int kLanes = Residuals::kLanes, kMaxWeight = 127;
 constexpr double kOfRandom = 1.75;  // a plane's byte holds this many times the mean cost of random codes
 
 float aim_at(CellCosts& costs, const float* __restrict query, const float* __restrict centroid) {
-  const float *__restrict lowest = costs.codes.lowest.data(), *__restrict highest = costs.codes.highest.data();
+  const float *__restrict lowest = costs.codes->lowest.data(), *__restrict highest = costs.codes->highest.data();
   float *__restrict pulls = costs.pulls.data(), *__restrict lows = costs.lows.data();
   const float slope = costs.slope, to_best = 0.5f / std::max(slope, 1e-30f);
-  const std::size_t width = costs.codes.width;
+  const std::size_t width = costs.codes->width;
   for (std::size_t j = 0; j < width; ++j) {
     const float pull = query[j] - 2 * slope * centroid[j], free = pull * to_best;
     const float above = free > lowest[j] ? free : lowest[j], best = above < highest[j] ? above : highest[j];
@@ -30,7 +32,7 @@ float aim_at(CellCosts& costs, const float* __restrict query, const float* __res
 }
 
 void fill_portable(CellCosts& costs) {
-  const Residuals& codes = costs.codes;
+  const Residuals& codes = *costs.codes;
   for (std::size_t t = 0; t < codes.ring.steps.size(); ++t) {
     const Step& step = codes.ring.steps[t];
     float least[kEntries];
@@ -50,12 +52,12 @@ void fill_portable(CellCosts& costs) {
 AVX2 float aim_avx2(CellCosts& costs, const float* query, const float* centroid) { return aim_at(costs, query, centroid); }
 
 AVX2 void fill_avx2(CellCosts& costs) {
-  const float *points = costs.codes.points.data(), *squares = costs.codes.squares.data();
+  const float *points = costs.codes->points.data(), *squares = costs.codes->squares.data();
   const float *pulls = costs.pulls.data(), *lows = costs.lows.data(), *scale = costs.scales.data();
   const __m256 slope = _mm256_set1_ps(costs.slope), most = _mm256_set1_ps(255);
   const __m256i in_order = _mm256_setr_epi32(0, 4, 1, 5, 0, 0, 0, 0);
   std::uint8_t* to = costs.table.data();
-  for (const Step step : costs.codes.ring.steps) {
+  for (const Step step : costs.codes->ring.steps) {
     __m256 low = _mm256_set1_ps(lows[step.first]), a = low, b = low;
     for (int j = 1; j < step.dims; ++j) low += _mm256_set1_ps(lows[step.first + j]);
     for (int first = 0; first < step.entries(); first += kEntries) {
@@ -118,16 +120,20 @@ void Residuals::point(const std::uint8_t* code, std::size_t cell, float* __restr
   for (std::size_t j = 0; j < width; ++j) values[j] += offset[j];
 }
 
-CellCosts::CellCosts(const Residuals& codes)
-    : codes(codes), pulls(codes.width), lows(codes.width), scales(codes.ring.steps.size()),
-      table(scales.size() * kEntries), weights(2 * codes.ring.size) {}
+void CellCosts::use(const Residuals& other) {
+  codes = &other, unit = 0;
+  pulls.resize(other.width), lows.resize(other.width), scales.resize(other.ring.steps.size());
+  table.resize(scales.size() * kEntries), weights.resize(2 * other.ring.size);
+}
 
 void CellCosts::choose_scales(double least_range) {
-  const Ring& ring = codes.ring;
-  std::vector<double> ranges(ring.size);
+  const Ring& ring = codes->ring;
+  double all_ranges[kMaxSize];
+  const std::span ranges(all_ranges, ring.size);
+  std::ranges::fill(ranges, 0);
   for (const Step& step : ring.steps)
     for (int j = step.first; j < step.first + step.dims; ++j)
-      ranges[step.byte] += kOfRandom * (slope * codes.mean_square[j] - pulls[j] * codes.mean[j] - lows[j]);
+      ranges[step.byte] += kOfRandom * (slope * codes->mean_square[j] - pulls[j] * codes->mean[j] - lows[j]);
   double widest = least_range, all = 0;
   for (const double range : ranges) widest = std::max(widest, range), all += range;
   unit = std::max(widest / 255 / kMaxWeight, all / kMaxTotal);
@@ -142,9 +148,9 @@ void CellCosts::choose_scales(double least_range) {
 float CellCosts::aim([[maybe_unused]] Isa isa, const float* query, std::size_t cell, float new_slope) {
   slope = new_slope;
 #ifdef CATALYST_X86
-  if (isa != Isa::portable) return aim_avx2(*this, query, codes.centroid(cell));
+  if (isa != Isa::portable) return aim_avx2(*this, query, codes->centroid(cell));
 #endif
-  return aim_at(*this, query, codes.centroid(cell));
+  return aim_at(*this, query, codes->centroid(cell));
 }
 
 void CellCosts::fill([[maybe_unused]] Isa isa) {

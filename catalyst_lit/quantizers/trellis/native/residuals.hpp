@@ -28,7 +28,6 @@ struct Residuals {
   // Writes `width` values, the point before it is scaled, and needs room for kMaxStepDims more. Byte j
   // of the code is code[j * kBlock].
   void point(const std::uint8_t* code, std::size_t cell, float* values) const;
-  double divisor(double square) const { return divisor_of(lengths, square); }
   const float* centroid(std::size_t cell) const { return &centroids[cell * width]; }
 
   const Ring& ring;
@@ -72,8 +71,10 @@ inline Products products_of(const float* query, const float* point, std::size_t 
 // A code costs slope * |point|² - query · point. Within a cell that is a constant, plus for each
 // dimension slope * value² - pull * value, where the value is the ring's.
 struct CellCosts {
-  explicit CellCosts(const Residuals& codes);
+  explicit CellCosts(const Residuals& first) { use(first); }
 
+  // Turns to other codes, which then need their own `choose_scales`.
+  void use(const Residuals& other);
   // Sets `pulls` and `lows`, and returns a cost that no code of the cell is below.
   float aim(Isa isa, const float* query, std::size_t cell, float slope);
   // After `aim`: sets `scales`, `weights` and `unit`.
@@ -81,7 +82,7 @@ struct CellCosts {
   // Sets `table`: each entry's cost above its step's low, times the step's scale, rounded down.
   void fill(Isa isa);
 
-  const Residuals& codes;
+  const Residuals* codes;
   float slope = 0;
   std::vector<float> pulls, lows;   // by dimension; a low is at most the cost of any of its values
   std::vector<float> scales;        // by step

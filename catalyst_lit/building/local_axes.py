@@ -1,0 +1,52 @@
+"""Fitting kmeans+trellis: a mixture with local axes, after the principal axes of all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from catalyst_lit.building.choosing import best_model
+from catalyst_lit.building.linear import AXES_PER_BIT, LinearFit, bonuses_for
+from catalyst_lit.building.mixture import fit_mixture
+from catalyst_lit.building.weighting import QUERY_POWERS
+from catalyst_lit.quantizers.trellis.tables import MAX_DIM
+from catalyst_lit.search.model import LinearModel, Model, Shortcuts
+from catalyst_lit.training.training_data import TrainingData
+
+LEAST_DIM = 384  # of the principal axes that are kept. The time of a fit grows with its cube
+
+
+def _query_weights(linear: LinearFit, axes: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield weightings of the error on `axes` that suit the user's sample queries, if there are any."""
+    if linear.asked:
+        moments = axes @ linear.asked.moments(linear.axes, linear.centred) @ axes.T
+        values, vectors = np.linalg.eigh(moments)
+        for power in QUERY_POWERS:
+            yield vectors * (values / values[-1]).clip(1e-9) ** (power / 2) @ vectors.T
+
+
+def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int | None) -> Model:
+    """Return the best on validation of the ways to weigh and to scale one fitted mixture."""
+    dim = min(len(linear.axes.vectors), MAX_DIM, max(LEAST_DIM, round(AXES_PER_BIT * bits)))
+    axes = linear.axes.first(dim, not linear.centred)
+    network, head = linear.network(axes), None
+    if cells:
+        shift = linear.axes.mean * (not linear.centred) / network.scale
+        head = linear.cells(cells).heads[0].turned(axes, linear.spread / network.scale, shift)
+    fitted = fit_mixture(network, data, bits, head)
+    shortcuts, report = Shortcuts(integer_catalyzer=True), {"train_rows": fitted.rows}
+
+    def models() -> Iterator[Model]:
+        for weights in (None, *_query_weights(linear, axes)):
+            code = fitted.code(bits, weights)
+            if head and data.space.metric == "ip":
+                outputs = network(linear.some)
+                code = code.with_settings(bonuses=bonuses_for(head, outputs, 1 / network.scale))
+            scaled = [code] if linear.length else []
+            plain = [] if data.space.metric == "cosine" else [code.with_settings(lengths=None)]
+            for own in scaled + plain:
+                yield LinearModel(network, own, data.space, report=report, shortcuts=shortcuts)
+
+    first, *others = models()
+    return best_model([first, *others], linear.task_for(bits)).model if others else first

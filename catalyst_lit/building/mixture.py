@@ -1,0 +1,104 @@
+"""Fitting a mixture after any transform, by rounds that assign the rows and then estimate the components."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from catalyst_lit.building.components import Moments
+from catalyst_lit.building.heads import NEW_ROWS, Mapper, head_size
+from catalyst_lit.console import progress
+from catalyst_lit.neighbours.kmeans import faiss_kmeans, nearest_centroids, seeds_among
+from catalyst_lit.quantizers.trellis.groups import CentroidGroups
+from catalyst_lit.quantizers.trellis.heads import CodebookHead
+from catalyst_lit.quantizers.trellis.mixture import Mixture
+from catalyst_lit.quantizers.trellis.summed import usual_lengths
+from catalyst_lit.spec import KMEANS
+from catalyst_lit.training.training_data import TrainingData
+from catalyst_lit.vectors.arrays import blocks, map_blocks, sample
+
+# A basis has at least so many rows for each dimension. With lists half do, since its number is free.
+ROWS_PER_DIM, MOST_BASES, MOST_SCATTER_VALUES = 1.5, 4096, 1 << 26
+SEEDING_ROWS, ROWS_PER_MEAN, KMEANS_ROUNDS = 50_000, 128, 6
+WORTH_A_BIT = 0.75  # twice the components must leave at most this share of the squared residuals
+ROWS_PER_BASIS = 250, 500, 1000, np.inf  # that each round reads, if there are so many
+GAIN_QUANTILES = 0.05, 0.33, 0.67, 0.95  # of the rows' lengths on their axes, over their scales
+WORTH_GAINS = 1.5  # the largest over the smallest. Below it, the two bits serve the trellis better
+
+
+class FittedMixture(NamedTuple):
+    moments: Moments
+    gains: np.ndarray
+    new: np.ndarray  # mapped rows that it has not learned from
+    rows: int  # that it has
+
+    def code(self, bits: int, weights: np.ndarray | None = None) -> Mixture:
+        """Return the mixture with its resolution and its usual lengths, which scale its points."""
+        code = self.moments.mixture(bits, self.gains, weights)
+        points = code.quantize(self.new)
+        error = np.sqrt(np.square(points - self.new).sum(axis=1).mean())
+        return code.with_settings(
+            lengths=usual_lengths(points), resolution=max(float(f"{error:.3g}"), 1e-6)
+        )
+
+
+def _first_means(rows: np.ndarray, new: np.ndarray, least: int, most: int) -> np.ndarray:
+    """Run k-means, with more than the `least` means only if the rows lie in more tight clusters than that."""
+    seeds = seeds_among(sample(rows, SEEDING_ROWS), most)
+    counts = [least << bits for bits in range((most // least).bit_length())]
+    left = [nearest_centroids(seeds[:count], new)[0].mean() for count in counts]
+    count = counts[np.argmin(left / WORTH_A_BIT ** np.arange(len(counts)))]
+    return faiss_kmeans(sample(rows, ROWS_PER_MEAN * count), count, KMEANS_ROUNDS, seeds[:count])
+
+
+def _owners(means: np.ndarray, bases: int) -> np.ndarray:
+    """Give each mean a basis of its own or, if there are fewer, that of its cluster."""
+    if bases >= len(means):
+        return np.arange(len(means))
+    nearest = nearest_centroids(faiss_kmeans(means, bases), means)[1]
+    return np.unique(nearest, return_inverse=True)[1]
+
+
+def _gains(code: Mixture, new: np.ndarray) -> np.ndarray:
+    found = [code.candidates(rows, 1) for rows in code.batches(new)]
+    lengths = [np.linalg.norm(own.local, axis=2) / code.scales[own.components] for own in found]
+    gains = np.quantile(np.vstack(lengths), GAIN_QUANTILES).clip(0.01, 100)
+    return gains if gains[-1] > WORTH_GAINS * gains[0] else np.median(gains)[None]
+
+
+def fit_mixture(
+    mapped: Mapper, data: TrainingData, bits: int, cells: CodebookHead | None = None
+) -> FittedMixture:
+    """Fit components to all the rows of `data`, which are streamed. With `cells`, those are its components."""
+    rows, new = map_blocks(mapped, data.rows), mapped(data.validation.base[:NEW_ROWS])
+    total, dim = len(rows) + len(data.others or ()), rows.shape[1]
+    bases = int(total / (ROWS_PER_DIM * dim) * (2 if cells else 1))
+    bases = max(1, min(bases, MOST_BASES, MOST_SCATTER_VALUES // dim**2))
+    if cells:
+        means, groups = cells.codewords[0], cells.settings().get("groups")
+    else:
+        most = head_size(KMEANS, bits, len(rows), dim)
+        bases = min(1 << (bases.bit_length() - 1), most)
+        means, groups = _first_means(rows, new, bases, most), None
+    owners, gains, code = _owners(means, bases), np.ones(1), None
+    router = CentroidGroups(means, np.array([len(means)]) if groups is None else groups)
+
+    def assigned(part: np.ndarray) -> np.ndarray:
+        if code is None:
+            return router.nearest(part, 1)
+        return np.vstack([code.candidates(some, 1).components for some in code.batches(part)])
+
+    strides = [max(1, int(total / (each * bases))) for each in ROWS_PER_BASIS]
+    with progress("Fitting local axes", sum(total // n for n in strides), minor=True) as advance:
+        for turn, stride in enumerate(strides):
+            moments = Moments(means, owners, groups, cells is not None)
+            others = map(mapped, data.others.blocks(stride)) if data.others else ()
+            for part in itertools.chain(blocks(rows[::stride]), others):
+                moments.add(part, assigned(part)[:, 0])
+                advance(len(part))
+            if turn < len(strides) - 1:
+                code = moments.mixture(bits, gains)
+                means, gains = code.means, _gains(code, new)
+    return FittedMixture(moments, gains, new, total)

@@ -1,0 +1,240 @@
+"""Mixture: a row's component gives it a mean, local axes and a scale, and a trellis codes it there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from catalyst_lit.errors import CatalystError, flag, real_number
+from catalyst_lit.forking import cached_property
+from catalyst_lit.quantizers import kernels
+from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.trellis import tables
+from catalyst_lit.quantizers.trellis.bases import Bases, checked_numbers, members
+from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
+from catalyst_lit.quantizers.trellis.groups import CentroidGroups, checked_sizes
+from catalyst_lit.quantizers.trellis.heads import CELL_TYPE
+from catalyst_lit.quantizers.trellis.summed import scaled
+from catalyst_lit.vectors.arrays import as_floats, raw_blocks
+
+# A row is projected in its NEAREST components, and coded in the TRIED most promising of those.
+NEAREST, TRIED, TRIED_GAINS = 8, 4, 2
+GAIN_COUNTS, MAX_COMPONENTS = (1, 2, 4), 1 << 14  # the second only where a code holds the number
+LEAST_SCALE = 1e-9
+VALUES_AT_ONCE = 1 << 23
+
+
+def tag_bits(components: int, gains: int, listed: bool) -> int:
+    """Count the bits that a code spends on its gain and, unless that is its list, on its component."""
+    return (gains * (1 if listed else components) - 1).bit_length()
+
+
+class Candidates(NamedTuple):
+    """Some components for each row, the most promising first."""
+
+    components: np.ndarray  # (n, count)
+    local: np.ndarray  # (n, count, widest): the row less the mean, on the axes, padded with zeros
+    squares: np.ndarray  # (n, count): the squared distance from the mean
+
+
+class Mixture(ScoredCode, registered=False):
+    """A point is a component's mean, plus a point of its trellis on its axes, times its scale and a gain.
+
+    A code is the trellis's code, then a *tag* with the gain and the component. `fit` makes one.
+
+    Args:
+        bases: the axes and the trellises. Neighbouring components may share a basis.
+        means: (components, dim).
+        owners: for each component, the number of its basis.
+        scales: for each component, the factor on its trellis's points.
+        gains: 1, 2 or 4 further factors, of which each code picks one.
+        listed: the components are the cells of inverted lists, so they cost a stored code no bits.
+        groups: the sizes of runs of means that lie close together, if they are many.
+        lengths, resolution, bonuses: as for `SummedCode`.
+    """
+
+    kind, method = Trellis.kind, f"kmeans+{Trellis.kind}"
+    refines_rough_outputs = decoder_learns_refined = True
+
+    def __init__(
+        self,
+        bases: Bases,
+        means: Any,
+        owners: Any,
+        scales: Any,
+        gains: Any = (1.0,),
+        listed: bool = False,
+        groups: Any = None,
+        lengths: Any = None,
+        resolution: float = 0.1,
+        bonuses: Any = None,
+    ) -> None:
+        self.bases, self.dim, self.listed = bases, bases.dim, flag("listed", listed)
+        self.means = tables.checked_centroids(self.dim, means)
+        self.owners, count = checked_numbers("owners", owners, len(bases)), len(self.means)
+        self.scales, self.gains = np.array(scales, np.float32), np.array(gains, np.float32)
+        factors = np.append(self.scales, self.gains)
+        if not (
+            self.scales.shape == self.owners.shape == (count,)
+            and self.gains.shape in [(n,) for n in GAIN_COUNTS]
+            and ((factors >= LEAST_SCALE) & (factors <= tables.MAX_POINT)).all()
+            and (listed or (count <= MAX_COMPONENTS and count.bit_count() == 1))
+        ):
+            raise CatalystError(
+                "A mixture needs a basis and a positive scale for each component, and 1, 2 or 4 gains. "
+                f"Unless they are lists, its components must be a power of two up to {MAX_COMPONENTS}."
+            )
+        self.groups_of_means = None if groups is None else checked_sizes(count, groups)
+        self.lengths = tables.checked_lengths(lengths, 2.0**-20)
+        self.resolution = real_number("resolution", resolution, 1e-9, tables.MAX_POINT)
+        if listed:
+            self.cell_centres, self.cell_groups = self.means, self.groups_of_means
+            self.cell_bonuses = None if bonuses is None else tables.checked_bonuses(count, bonuses)
+        self.bits = bases.bits + tag_bits(count, len(self.gains), listed)
+        self._ring_size, self._stored_size = math.ceil(bases.bits / 8), math.ceil(self.bits / 8)
+        self.code_size = self._stored_size + CELL_TYPE.itemsize * listed
+
+    @classmethod
+    def for_bits(cls, dim: int, bits: int) -> Self:
+        raise NotApplicable('Local axes come from data. Use fit(method="kmeans+trellis").')
+
+    def settings(self) -> dict[str, Any]:
+        return self.bases.settings() | self._own_settings()
+
+    def _own_settings(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("means", "owners", "scales", "gains")}
+        return arrays | {
+            "listed": self.listed,
+            "groups": self.groups_of_means,
+            "lengths": self.lengths and list(self.lengths),
+            "resolution": self.resolution,
+            "bonuses": self.cell_bonuses,
+        }
+
+    @classmethod
+    def from_settings(cls, dim: int, settings: Mapping[str, Any]) -> Self:
+        bases = Bases.from_settings(settings)
+        return cls(bases, **{name: settings[name] for name in settings.keys() - bases.settings()})
+
+    def with_settings(self, **changes: Any) -> Self:
+        """Return a copy with other values for some of the constructor's arguments after `bases`."""
+        return type(self)(self.bases, **self._own_settings() | changes)
+
+    def facts(self) -> dict[str, Any]:
+        return {"components": len(self.means), "bases": len(self.bases), "gains": len(self.gains)}
+
+    @cached_property
+    def _router(self) -> CentroidGroups:
+        sizes = self.groups_of_means
+        return CentroidGroups(self.means, np.array([len(self.means)]) if sizes is None else sizes)
+
+    def candidates(self, y: np.ndarray, count: int) -> Candidates:
+        """Return up to `count` components for each row, by the error that their trellises are expected to leave."""
+        near = self._router.nearest(y, min(NEAREST, len(self.means)))
+        components, each = near.ravel(), near.shape[1]
+        local = np.zeros((near.size, self.bases.widest), np.float32)
+        squares, kept = np.empty((2, near.size), np.float32)
+        for basis, own in members(self.owners[components]):
+            residuals = y[own // each]
+            residuals -= self.means[components[own]]
+            shares = self.bases.kept[self.bases.allocations[basis]]
+            local[own, : len(shares)] = on_axes = self.bases.projection(basis)(residuals)
+            squares[own] = np.square(residuals, out=residuals).sum(axis=1)
+            kept[own] = (np.square(on_axes) * shares).sum(axis=1)
+        best = (squares - kept).reshape(near.shape).argsort(axis=1, kind="stable")[:, :count]
+        best += each * np.arange(len(y))[:, None]
+        return Candidates(components[best], local[best], squares[best])
+
+    def batches(self, y: np.ndarray) -> Any:
+        """Cut rows into as many as `candidates` can hold."""
+        return raw_blocks(y, VALUES_AT_ONCE // (NEAREST * self.bases.widest))
+
+    def encode(self, y: Any) -> np.ndarray:
+        """Code each row in its few best components and gains, and return the code of the least error."""
+        return np.concatenate([*map(self._encode, self.batches(as_floats(y, "y", self.dim)))])
+
+    def _encode(self, y: np.ndarray) -> np.ndarray:
+        components, local, squares = self.candidates(y, TRIED)
+        shape = *components.shape, min(TRIED_GAINS, len(self.gains))
+        components, local = components.ravel(), local.reshape(-1, self.bases.widest)
+        rings = np.empty((len(components), shape[2], self._ring_size), np.uint8)
+        gains, errors = np.empty(rings.shape[:2], int), np.empty(rings.shape[:2], np.float32)
+        for number, own in members(self.bases.allocations[self.owners[components]]):
+            trellis, scales = self.bases.encoders[number], self.scales[components[own], None]
+            rows = local[own, : trellis.dim]
+            factors = scales * self.gains
+            lengths = np.sqrt(np.square(rows).sum(axis=1, keepdims=True))
+            gains[own] = np.abs(lengths - factors).argsort(axis=1, kind="stable")[:, : shape[2]]
+            for turn, factor in enumerate(np.take_along_axis(factors, gains[own], 1).T[..., None]):
+                rings[own, turn] = codes = trellis.encode(rows / np.maximum(factor, lengths / 1e3))
+                points = trellis.reconstruct(codes) * factor
+                errors[own, turn] = ((points - 2 * rows) * points).sum(axis=1)
+        errors += squares.reshape(-1, 1)
+        each = math.prod(shape[1:])
+        best = errors.reshape(-1, each).argmin(axis=1) + each * np.arange(len(y))
+        pair, turn = np.divmod(best, shape[2])
+        return self._joined(rings[pair, turn], components[pair], gains[pair, turn])
+
+    def _joined(self, rings: np.ndarray, components: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Write codes. A tag's low bytes follow the ring's, and its other bits fill up the ring's last byte."""
+        tags = gains if self.listed else gains + len(self.gains) * components
+        whole = self._stored_size - self._ring_size
+        rings[:, -1] |= (tags >> 8 * whole).astype(np.uint8)
+        low_bytes = (tags[:, None] >> 8 * np.arange(whole)).astype(np.uint8)
+        return self.join_cells(np.hstack([rings, low_bytes]), components)
+
+    def _read(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return what `_joined` was given. The rings keep the bits of their tags, which a trellis ignores."""
+        codes, cells = self.split_cells(codes)
+        tags = codes[:, self._ring_size - 1].astype(int)
+        for column in codes[:, self._ring_size :].T[::-1]:
+            tags = tags << 8 | column
+        numbers, gains = np.divmod(tags, len(self.gains))
+        components = numbers % len(self.means) if cells is None else cells
+        return codes[:, : self._ring_size], components, gains
+
+    def reconstruct(self, codes: Any) -> np.ndarray:
+        rings, components, gains = self._read(codes)
+        points, owners = self.means[components], self.owners[components]
+        local = np.empty((len(points), self.bases.widest))
+        for number, own in members(self.bases.allocations[owners]):
+            trellis = self.bases.trellises[number]
+            local[own, : trellis.dim] = trellis.reconstruct(rings[own])
+        local_factors = (self.scales[components] * self.gains[gains])[:, None]
+        for basis, own in members(owners):  # in float64, so that no row's place changes its point
+            axes = self.bases.projection(basis).weight()
+            points[own] += (local[own, : len(axes)] * local_factors[own]) @ axes
+        return scaled(points, self.lengths)
+
+    def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        codes = self._checked_codes(codes)
+        if not self.listed:
+            return codes, None
+        cells = np.ascontiguousarray(codes[:, self._stored_size :]).view(CELL_TYPE)[:, 0]
+        if cells.max(initial=0) >= len(self.means):
+            raise CatalystError("A code names no cell. Use only codes that this model made.")
+        return codes[:, : self._stored_size], cells.astype(np.int32)
+
+    def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        numbers = cells[:, None].astype(CELL_TYPE).view(np.uint8) if self.listed else codes[:, :0]
+        return np.hstack([codes, numbers])
+
+    def pack(self, codes: np.ndarray) -> Planes:
+        """Pack the first part of `split_cells` into byte planes."""
+        return Planes.of(codes)
+
+    def native_scanner(self, products: bool) -> Any:
+        """Return the extension's scanner for these codes."""
+        extension: Any = kernels.native()
+        bases = [
+            ((own.panels, own.top, own.unit), number)
+            for basis, number in enumerate(self.bases.allocations.tolist())
+            for own in [self.bases.projection(basis)]
+        ]
+        rings = tuple(trellis.native_ring() for trellis in self.bases.trellises)
+        parts = self.means, self.owners, self.scales, self.gains, self.listed
+        return extension.mixture_scanner(rings, bases, *parts, self.lengths, products)

@@ -1,0 +1,50 @@
+// Exact search over the codes of a mixture.
+//
+// The axes are orthonormal, so a code's product and length follow from the query and the mean on those
+// axes. A query is therefore projected once for each basis, and each gain of a component is one list.
+#pragma once
+
+#include "cell_scan.hpp"
+#include "mixture.hpp"
+#include "native/parallel.hpp"
+
+namespace trellis {
+
+class MixtureScan final : TableScan {
+ public:
+  MixtureScan(const Mixture& codes, Isa isa, double penalty);
+
+  // For components that are lists: the best k, best first. The most promising cells should come first.
+  std::vector<Found> in_lists(const float* query, std::span<const std::int32_t> cells, std::span<const Segment> segments, std::size_t k);
+  // For codes that name their component: the same for each query, among the rows of all `runs`.
+  // The rows are sorted by their tags first, which the queries share.
+  void in_runs(const float* queries, std::span<std::vector<Found>> found, std::span<const Run> runs,
+               std::span<const Segment> segments, std::size_t k, Workers& workers);
+
+ private:
+  void start_query(const float* query, std::size_t k);
+  bool enter(std::size_t component, double product);
+  void scan_component(const std::uint8_t* codes, const RowSet& wanted, std::size_t begin, std::size_t end);
+  void sort_rows(const Segment& segment, std::span<const Run> runs);
+  void scan_sorted(const Segment& segment);
+  void aim() override;
+  void offer(std::size_t place) override;
+
+  const Mixture& codes_;
+  std::vector<std::int32_t> places_, projected_;  // by basis, where `locals_` has the query on it; those that it has
+  std::vector<float> locals_, pulls_, point_;
+
+  const float* local_ = nullptr;  // the query on the component's axes
+  Products mean_ = {};            // the component's
+  float factor_ = 0;              // its scale times the list's gain
+  const std::uint8_t* tile_ = nullptr;
+  std::size_t first_row_ = 0;  // of the tile
+  const RowSet* rows_ = nullptr;
+
+  std::vector<std::int64_t> sorted_;     // rows, by their tags
+  std::vector<std::uint32_t> starts_;    // of each tag among them
+  Aligned<std::uint8_t> sorted_codes_;  // only those of the components that are `gathered_`
+  std::vector<bool> gathered_;
+};
+
+}  // namespace trellis

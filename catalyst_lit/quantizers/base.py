@@ -175,6 +175,10 @@ class FixedQuantizer(ABC):
         """Return what an Index keeps beside each two-stage code. `guests` spills vectors to secondary lists."""
         return None
 
+    def order_in_lists(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the order, cell by cell, in which an Index holds these stored codes."""
+        return cells.argsort(kind="stable")
+
     def pack(self, codes: np.ndarray) -> Any:
         """Return the codes as an Index holds them, and gives them to `scan`."""
         return codes

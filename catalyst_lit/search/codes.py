@@ -108,7 +108,7 @@ def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: boo
 def _as_index(model: Model, codes: np.ndarray) -> Snapshot:
     """Make the codes an index of their own for a moment, so that no second formula can drift."""
     batch = kind_of(model).batch_of(codes, spill=False)._replace(labels=np.arange(len(codes)))
-    return Snapshot(model).holding(Store.of([batch], model.cells, model.quantizer.pack))
+    return Snapshot(model).holding(Store.of([batch], model.cells, model.quantizer))
 
 
 def nearest_codes(model: Model, queries: np.ndarray, codes: np.ndarray, k: int) -> Results:

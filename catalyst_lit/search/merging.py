@@ -61,4 +61,4 @@ def _same_cells(first: Snapshot, second: Snapshot) -> bool:
 def _without_cells(snapshot: Snapshot) -> Snapshot:
     store = snapshot.whole()
     batch = store.batch(store.all_labels().argsort() if snapshot.cells else slice(None))
-    return snapshot.holding(Store.of([batch], None, snapshot.model.quantizer.pack))
+    return snapshot.holding(Store.of([batch], None, snapshot.model.quantizer))

@@ -69,4 +69,4 @@ def partitioned(snapshot: Snapshot, cells: int | None, vectors: Any) -> Snapshot
     batch = store.batch()._replace(cells=np.concatenate(members))
     if snapshot.id_kind == "int" and not snapshot.cells and not rise(batch.labels):
         snapshot = replace(snapshot, in_order=False)
-    return snapshot.holding(Store.of([batch], trained, quantizer.pack))
+    return snapshot.holding(Store.of([batch], trained, quantizer))

@@ -122,7 +122,7 @@ def regrouped(snapshot: Snapshot, count: int) -> Iterator[Store]:
 
 
 def _shard_of(snapshot: Snapshot, batches: list[Batch]) -> Store:
-    store = replace(Store.of(batches, snapshot.cells, snapshot.model.quantizer.pack), sealed=True)
+    store = replace(Store.of(batches, snapshot.cells, snapshot.model.quantizer), sealed=True)
     if not snapshot.cells and store.labels is not None:  # numbered rows need no labels
         first = int(store.labels[0])
         if as_stored(store.all_labels() - first) is None:

@@ -224,4 +224,4 @@ class Snapshot:
         batches = [segment.store.batch(segment.left()) for segment in segments] + (
             [new] if new else []
         )
-        return Store.of(batches, self.cells, self.model.quantizer.pack)
+        return Store.of(batches, self.cells, self.model.quantizer)

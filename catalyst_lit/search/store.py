@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from catalyst_lit.forking import cached_property
+from catalyst_lit.quantizers.base import FixedQuantizer
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.staged.lists import StagedLists
 from catalyst_lit.search.cells import Cells
 
 Packed = np.ndarray | Planes | StagedLists
-Pack = Callable[..., Packed]
 NARROW = np.iinfo(np.int32)
 
 
@@ -140,10 +140,11 @@ class Store:
         return Batch(self.codes[rows], self.labels_of(numbers), cells, listings)
 
     @classmethod
-    def of(cls, batches: list[Batch], cells: Cells | None, pack: Pack = np.asarray) -> Store:
+    def of(cls, batches: list[Batch], cells: Cells | None, quantizer: FixedQuantizer) -> Store:
         rows, offsets = Batch.joined(batches), None
         if cells is not None and rows.cells is not None:
             offsets = np.append(0, np.bincount(rows.cells, minlength=len(cells)).cumsum())
-            rows = rows.only(rows.cells.argsort(kind="stable"))
+            rows = rows.only(quantizer.order_in_lists(rows.codes, rows.cells))
+        pack: Any = quantizer.pack
         packed = pack(rows.codes) if rows.listings is None else pack(rows.codes, rows.listings)
         return cls(packed, as_stored(rows.labels), cells, offsets)

@@ -24,6 +24,8 @@ from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 # A row is projected in its NEAREST components, and coded in the TRIED most promising of those.
 NEAREST, TRIED, TRIED_GAINS = 8, 4, 2
 GAIN_COUNTS, MAX_COMPONENTS = (1, 2, 4), 1 << 14  # the second only where a code holds the number
+# In lists, a row's distance from the mean counts by this share, since queries probe the near lists first.
+NEARNESS = 0.2
 LEAST_SCALE = 1e-9
 VALUES_AT_ONCE = 1 << 23
 
@@ -145,7 +147,8 @@ class Mixture(ScoredCode, registered=False):
             local[own, : len(shares)] = on_axes = self.bases.projection(basis)(residuals)
             squares[own] = np.square(residuals, out=residuals).sum(axis=1)
             kept[own] = (np.square(on_axes) * shares).sum(axis=1)
-        best = (squares - kept).reshape(near.shape).argsort(axis=1, kind="stable")[:, :count]
+        expected = squares * np.float32(1 + NEARNESS * self.listed) - kept
+        best = expected.reshape(near.shape).argsort(axis=1, kind="stable")[:, :count]
         best += each * np.arange(len(y))[:, None]
         return Candidates(components[best], local[best], squares[best])
 
@@ -187,13 +190,17 @@ class Mixture(ScoredCode, registered=False):
         low_bytes = (tags[:, None] >> 8 * np.arange(whole)).astype(np.uint8)
         return self.join_cells(np.hstack([rings, low_bytes]), components)
 
+    def _tags(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a number whose low bits are the component's, and the number of the gain."""
+        tags = stored[:, self._ring_size - 1].astype(int)
+        for column in stored[:, self._ring_size :].T[::-1]:
+            tags = tags << 8 | column
+        return np.divmod(tags, len(self.gains))
+
     def _read(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return what `_joined` was given. The rings keep the bits of their tags, which a trellis ignores."""
         codes, cells = self.split_cells(codes)
-        tags = codes[:, self._ring_size - 1].astype(int)
-        for column in codes[:, self._ring_size :].T[::-1]:
-            tags = tags << 8 | column
-        numbers, gains = np.divmod(tags, len(self.gains))
+        numbers, gains = self._tags(codes)
         components = numbers % len(self.means) if cells is None else cells
         return codes[:, : self._ring_size], components, gains
 
@@ -222,6 +229,10 @@ class Mixture(ScoredCode, registered=False):
     def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
         numbers = cells[:, None].astype(CELL_TYPE).view(np.uint8) if self.listed else codes[:, :0]
         return np.hstack([codes, numbers])
+
+    def order_in_lists(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Order a list by gain. Each gain has its own tables, so most blocks are then read only once."""
+        return np.lexsort((self._tags(codes)[1], cells))
 
     def pack(self, codes: np.ndarray) -> Planes:
         """Pack the first part of `split_cells` into byte planes."""

@@ -78,6 +78,25 @@ AVX2 void fill_avx2(CellCosts& costs) {
     to += kEntries;
   }
 }
+
+AVX512 void fill_avx512(CellCosts& costs) {
+  const float *points = costs.codes->points.data(), *squares = costs.codes->squares.data();
+  const float *pulls = costs.pulls.data(), *lows = costs.lows.data(), *scale = costs.scales.data();
+  const __m512 slope = _mm512_set1_ps(costs.slope), zero = _mm512_set1_ps(0), most = _mm512_set1_ps(255);
+  std::uint8_t* to = costs.table.data();
+  for (const Step& step : costs.codes->ring.steps) {
+    const auto costs_from = [&](int first) __attribute__((target(AVX512_FEATURES))) {
+      __m512 own = slope * _mm512_loadu_ps(squares + step.table + first);
+      for (int j = step.first; j < step.first + step.dims; ++j)
+        own -= _mm512_fmadd_ps(_mm512_set1_ps(pulls[j]), _mm512_loadu_ps(points + j * kMaxEntries + first), _mm512_set1_ps(lows[j]));
+      return own;
+    };
+    const __m512 least = step.bits == 4 ? _mm512_maskz_min_ps(0xffff, costs_from(0), costs_from(kEntries)) : costs_from(0);
+    const __m512 level = _mm512_maskz_min_ps(0xffff, _mm512_maskz_max_ps(0xffff, least * _mm512_set1_ps(*scale++), zero), most);
+    _mm_storeu_si128(reinterpret_cast<__m128i*>(to), _mm512_maskz_cvtepi32_epi8(0xffff, _mm512_maskz_cvttps_epi32(0xffff, level)));
+    to += kEntries;
+  }
+}
 #endif
 
 }  // namespace
@@ -130,10 +149,12 @@ void CellCosts::choose_scales(double least_range) {
   const Ring& ring = codes->ring;
   double all_ranges[kMaxSize];
   const std::span ranges(all_ranges, ring.size);
-  std::ranges::fill(ranges, 0);
-  for (const Step& step : ring.steps)
-    for (int j = step.first; j < step.first + step.dims; ++j)
-      ranges[step.byte] += kOfRandom * (slope * codes->mean_square[j] - pulls[j] * codes->mean[j] - lows[j]);
+  for (int byte = 0, j = 0; byte < ring.size; ++byte) {
+    float range = 0;
+    for (const int end = byte + 1 < ring.size ? ring.steps[ring.planes[byte + 1].first].first : ring.coded; j < end; ++j)
+      range += slope * codes->mean_square[j] - pulls[j] * codes->mean[j] - lows[j];
+    ranges[byte] = kOfRandom * range;
+  }
   double widest = least_range, all = 0;
   for (const double range : ranges) widest = std::max(widest, range), all += range;
   unit = std::max(widest / 255 / kMaxWeight, all / kMaxTotal);
@@ -155,6 +176,7 @@ float CellCosts::aim([[maybe_unused]] Isa isa, const float* query, std::size_t c
 
 void CellCosts::fill([[maybe_unused]] Isa isa) {
 #ifdef CATALYST_X86
+  if (isa == Isa::avx512) return fill_avx512(*this);
   if (isa != Isa::portable) return fill_avx2(*this);
 #endif
   fill_portable(*this);

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.fair.baselines import best_baseline
-from benchmarks.fair.sets import AUTO, LATTICE, WITH_QUERIES, DataSet
+from benchmarks.fair.sets import AUTO, FROM, LATTICE, WITH_QUERIES, DataSet
 from catalyst_lit import Index, get_kernel
+from catalyst_lit.building.held_out import MAX_ROWS
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.methods import Transform, identity
 from catalyst_lit.evaluation.recall import OVERLAP, RANKS, TOP, RetrievalSet
@@ -35,7 +36,10 @@ def _index(data: DataSet, method: str, size: int, kept: Path, **settings: Any) -
     """From `fit`, as a user gets it. Its model is kept, for a row that builds on it."""
     from catalyst_lit import fit
 
-    index = fit(data.part("learn"), 8 * size, data.outline.metric, method=method, **settings)
+    method, _, streamed = method.partition(FROM)
+    learn = data.part("learn")[: int(streamed) if streamed else None]
+    settings["max_rows"] = None if streamed else MAX_ROWS  # as many as the baselines get
+    index = fit(learn, 8 * size, data.outline.metric, method=method, **settings)
     index.model.save(kept)
     return index
 
@@ -46,6 +50,7 @@ def _ours(data: DataSet, method: str, size: int, kept: Path) -> Fitted:
         settings["queries"] = data.part("headwords_sample")
     index = _index(data, method.removesuffix(WITH_QUERIES), size, kept, **settings)
     facts = {"bytes": index.bits // 8, "chosen": index.model.method, "report": index.report}
+    facts["model_bytes"] = kept.stat().st_size
     every_cell = index.info()["cells"] or None
     return Fitted(facts, index.add, lambda queries, k: index.search(queries, k, nprobe=every_cell))
 

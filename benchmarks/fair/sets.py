@@ -20,6 +20,8 @@ from catalyst_lit.vectors.arrays import fingerprint
 AUTO, LATTICE, LINEAR = "auto", "catalyst+lattice", "pca+trellis"
 LOCAL, NETWORK = "kmeans+trellis", "catalyst+trellis+rerank"
 WITH_QUERIES = " with sample queries"
+FROM = " from "  # and a count: the method streams so many of the learn rows
+MANY_BASE = 500_000  # of photos10m are searched, and the others are its learn rows
 CLUSTERS, CLUSTER_WIDTH, CLUSTER_SPREAD = 2000, 128, 0.3  # the centroids' own spread is 1
 HEADWORD_BYTES = 32  # only there are the headwords searched too
 
@@ -54,6 +56,7 @@ _HEADS = (
     "catalyst+lsq+trellis@1414cells",
 )
 _SINGLES = (LINEAR, "lsq+trellis", LOCAL, "catalyst+trellis", f"{LATTICE}+rerank")
+_STREAMED = [f"{LOCAL}{FROM}{rows}" for rows in (50_000, 200_000, 1_000_000, 3_000_000, 9_500_000)]
 # One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
 # The slowest codecs run at fewer sizes, since each of their rows takes minutes.
 OUTLINES = {
@@ -89,6 +92,7 @@ OUTLINES = {
         "l2", 4000, _PICTURES | dict.fromkeys(_HEADS, (8,)) | {NETWORK: _SHORT[:3]}
     ),
     "crops": Outline("l2", 4000, _PICTURES | {"turboquant": (8, 32)}),
+    "photos10m": Outline("l2", 10_000, dict.fromkeys(("lsq_full", NETWORK, *_STREAMED), (8,))),
     "clusters": Outline("l2", 4000, dict.fromkeys((AUTO, LINEAR, "opq", "pq"), (8,))),
     "fashion": Outline("l2", 4000, dict.fromkeys((AUTO, *_SINGLES, "opq"), (8,))),
 }
@@ -121,6 +125,9 @@ class DataSet:
             return _clusters(name)[: self._rows]
         if self.name == "fashion":
             return _fashion(self._data / self.name, name)[: self._rows]
+        if self.name == "photos10m" and name != "query":
+            rows = stored_part(self.name, self._data, "base")
+            return (rows[:MANY_BASE] if name == "base" else rows[MANY_BASE:])[: self._rows]
         return stored_part(self.name, self._data, name)[: self._rows]
 
     @cached_property

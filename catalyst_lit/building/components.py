@@ -16,7 +16,7 @@ from catalyst_lit.quantizers.trellis.mixture import LEAST_SCALE, Mixture, tag_bi
 from catalyst_lit.quantizers.trellis.steps import steps_for
 
 # A basis's covariance is shrunk towards that of so many nearby bases, which counts as so many rows.
-NEIGHBOURS, PRIOR_ROWS_PER_DIM = 16, 1.5
+NEIGHBOURS, PRIOR_ROWS_PER_DIM = 24, 2.5
 PRIOR_ROWS = 5  # likewise a component's scale, towards that of its basis
 TRELLISES = 32  # bases with a similar spectrum share a bit allocation
 LEAST_SHARE = 1e-9  # of a covariance's trace, for each axis

@@ -24,7 +24,7 @@ ROWS_PER_DIM, MOST_BASES, MOST_SCATTER_VALUES = 1.5, 4096, 1 << 26
 SEEDING_ROWS, ROWS_PER_MEAN, KMEANS_ROUNDS = 50_000, 128, 6
 WORTH_A_BIT = 0.75  # twice the components must leave at most this share of the squared residuals
 ROWS_PER_BASIS = 250, 500, 1000, np.inf  # that each round reads, if there are so many
-GAIN_QUANTILES = 0.05, 0.33, 0.67, 0.95  # of the rows' lengths on their axes, over their scales
+GAIN_QUANTILES = 0.02, 0.25, 0.7, 0.97  # of the rows' lengths on their axes, over their scales
 WORTH_GAINS = 1.5  # the largest over the smallest. Below it, the two bits serve the trellis better
 
 

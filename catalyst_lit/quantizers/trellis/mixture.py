@@ -21,8 +21,8 @@ from catalyst_lit.quantizers.trellis.heads import CELL_TYPE
 from catalyst_lit.quantizers.trellis.summed import scaled
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
-# A row is projected in its NEAREST components, and coded in the TRIED most promising of those.
-NEAREST, TRIED, TRIED_GAINS = 8, 4, 2
+# A row is projected in its NEAREST components, and coded with each gain in the TRIED most promising.
+NEAREST, TRIED = 12, 3
 GAIN_COUNTS, MAX_COMPONENTS = (1, 2, 4), 1 << 14  # the second only where a code holds the number
 # In lists, a row's distance from the mean counts by this share, since queries probe the near lists first.
 NEARNESS = 0.2
@@ -157,30 +157,28 @@ class Mixture(ScoredCode, registered=False):
         return raw_blocks(y, VALUES_AT_ONCE // (NEAREST * self.bases.widest))
 
     def encode(self, y: Any) -> np.ndarray:
-        """Code each row in its few best components and gains, and return the code of the least error."""
+        """Code each row in its few best components with each gain, and return the code of the least error."""
         return np.concatenate([*map(self._encode, self.batches(as_floats(y, "y", self.dim)))])
 
     def _encode(self, y: np.ndarray) -> np.ndarray:
         components, local, squares = self.candidates(y, TRIED)
-        shape = *components.shape, min(TRIED_GAINS, len(self.gains))
         components, local = components.ravel(), local.reshape(-1, self.bases.widest)
-        rings = np.empty((len(components), shape[2], self._ring_size), np.uint8)
-        gains, errors = np.empty(rings.shape[:2], int), np.empty(rings.shape[:2], np.float32)
+        rings = np.empty((len(components), len(self.gains), self._ring_size), np.uint8)
+        errors = np.empty(rings.shape[:2], np.float32)
         for number, own in members(self.bases.allocations[self.owners[components]]):
-            trellis, scales = self.bases.encoders[number], self.scales[components[own], None]
-            rows = local[own, : trellis.dim]
-            factors = scales * self.gains
-            lengths = np.sqrt(np.square(rows).sum(axis=1, keepdims=True))
-            gains[own] = np.abs(lengths - factors).argsort(axis=1, kind="stable")[:, : shape[2]]
-            for turn, factor in enumerate(np.take_along_axis(factors, gains[own], 1).T[..., None]):
-                rings[own, turn] = codes = trellis.encode(rows / np.maximum(factor, lengths / 1e3))
-                points = trellis.reconstruct(codes) * factor
-                errors[own, turn] = ((points - 2 * rows) * points).sum(axis=1)
+            trellis = self.bases.encoders[number]
+            rows = local[own, None, : trellis.dim]
+            factors = (self.scales[components[own], None] * self.gains)[..., None]
+            standard = (rows / factors).clip(-tables.MAX_POINT, tables.MAX_POINT)
+            codes = trellis.encode(standard.reshape(-1, trellis.dim))
+            points = trellis.reconstruct(codes).reshape(standard.shape) * factors
+            rings[own] = codes.reshape(len(own), len(self.gains), -1)
+            errors[own] = ((points - 2 * rows) * points).sum(axis=2)
         errors += squares.reshape(-1, 1)
-        each = math.prod(shape[1:])
+        each = squares.shape[1] * len(self.gains)
         best = errors.reshape(-1, each).argmin(axis=1) + each * np.arange(len(y))
-        pair, turn = np.divmod(best, shape[2])
-        return self._joined(rings[pair, turn], components[pair], gains[pair, turn])
+        pair, gains = np.divmod(best, len(self.gains))
+        return self._joined(rings[pair, gains], components[pair], gains)
 
     def _joined(self, rings: np.ndarray, components: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """Write codes. A tag's low bytes follow the ring's, and its other bits fill up the ring's last byte."""

@@ -15,8 +15,10 @@ from catalyst_lit.quantizers.trellis.bases import Bases, in_bytes, members
 from catalyst_lit.quantizers.trellis.mixture import LEAST_SCALE, Mixture, tag_bits
 from catalyst_lit.quantizers.trellis.steps import steps_for
 
+# A row also counts, by less, in the covariances of its next best components. That helps the small ones most.
+CHOICE_WEIGHTS = 1, 1 / 2, 1 / 3, 1 / 4
 # A basis's covariance is shrunk towards that of so many nearby bases, which counts as so many rows.
-NEIGHBOURS, PRIOR_ROWS_PER_DIM = 24, 2.5
+NEIGHBOURS, PRIOR_ROWS_PER_DIM = 16, 0.4
 PRIOR_ROWS = 5  # likewise a component's scale, towards that of its basis
 TRELLISES = 32  # bases with a similar spectrum share a bit allocation
 LEAST_SHARE = 1e-9  # of a covariance's trace, for each axis
@@ -40,16 +42,20 @@ class Moments:
         self.sums, dim = np.zeros_like(means), means.shape[1]
         self.scatters = np.zeros((owners.max() + 1, dim, dim), np.float32)
 
-    def add(self, rows: np.ndarray, components: np.ndarray) -> None:
-        residuals = rows - self.means[components]
-        squares = np.einsum("ij,ij->i", residuals, residuals)
-        self.counts += np.bincount(components, minlength=len(self.means))
-        self.squares += np.bincount(components, squares, len(self.means))
-        for component, own in members(components):
-            self.sums[component] += residuals[own].sum(axis=0)
-        residuals /= np.maximum(squares, 1e-30)[:, None] ** 0.25  # so far rows do not set the axes
-        for basis, own in members(self.owners[components]):
-            self.scatters[basis] += (part := residuals[own]).T @ part
+    def add(self, rows: np.ndarray, choices: np.ndarray) -> None:
+        """Add rows, with their best components as (n, choices). All but the first only inform the axes."""
+        for components, weight in zip(choices.T, CHOICE_WEIGHTS, strict=False):
+            residuals = rows - self.means[components]
+            squares = np.einsum("ij,ij->i", residuals, residuals)
+            if weight == 1:
+                self.counts += np.bincount(components, minlength=len(self.means))
+                self.squares += np.bincount(components, squares, len(self.means))
+                for component, own in members(components):
+                    self.sums[component] += residuals[own].sum(axis=0)
+            # A row counts by its distance, not by the square, so that far ones do not set the axes.
+            residuals *= (weight / np.sqrt(squares.clip(1e-30)))[:, None] ** 0.5
+            for basis, own in members(self.owners[components]):
+                self.scatters[basis] += (part := residuals[own]).T @ part
 
     def _covariances(self) -> Iterator[np.ndarray]:
         """Yield each basis's shrunk covariance, with a trace of 1."""

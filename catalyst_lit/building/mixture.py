@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from catalyst_lit.building.components import Moments
+from catalyst_lit.building.components import CHOICE_WEIGHTS, Moments
 from catalyst_lit.building.heads import NEW_ROWS, Mapper, head_size
 from catalyst_lit.console import progress
 from catalyst_lit.neighbours.kmeans import faiss_kmeans, nearest_centroids, seeds_among
@@ -19,11 +19,12 @@ from catalyst_lit.spec import KMEANS
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample
 
-# A basis has at least so many rows for each dimension. With lists half do, since its number is free.
-ROWS_PER_DIM, MOST_BASES, MOST_SCATTER_VALUES = 1.5, 4096, 1 << 26
+MOST_BASES, MOST_SCATTER_VALUES = 4096, 1 << 26
+# The axes take about 4 · dim codes for each basis. Beyond a few MB, they stay below half an index's codes.
+SMALL_BASES_TIMES_DIM, INDEX_ROWS_PER_DIM = 1 << 17, 8
 SEEDING_ROWS, ROWS_PER_MEAN, KMEANS_ROUNDS = 50_000, 128, 6
 WORTH_A_BIT = 0.75  # twice the components must leave at most this share of the squared residuals
-ROWS_PER_BASIS = 250, 500, 1000, np.inf  # that each round reads, if there are so many
+ROWS_PER_BASIS = 250, 500, np.inf  # that each round reads, if there are so many
 GAIN_QUANTILES = 0.02, 0.25, 0.7, 0.97  # of the rows' lengths on their axes, over their scales
 WORTH_GAINS = 1.5  # the largest over the smallest. Below it, the two bits serve the trellis better
 
@@ -42,6 +43,15 @@ class FittedMixture(NamedTuple):
         return code.with_settings(
             lengths=usual_lengths(points), resolution=max(float(f"{error:.3g}"), 1e-6)
         )
+
+
+def _most_bases(rows: int, index_rows: int | None, dim: int, listed: bool) -> int:
+    """Give each basis a training row for each dimension. For lists half will do, as a code does not pay for them."""
+    if index_rows:
+        rows = min(rows, max(SMALL_BASES_TIMES_DIM, index_rows // INDEX_ROWS_PER_DIM))
+    return max(
+        1, min(rows * (2 if listed else 1) // dim, MOST_BASES, MOST_SCATTER_VALUES // dim**2)
+    )
 
 
 def _first_means(rows: np.ndarray, new: np.ndarray, least: int, most: int) -> np.ndarray:
@@ -74,8 +84,7 @@ def fit_mixture(
     """Fit components to all the rows of `data`, which are streamed. With `cells`, those are its components."""
     rows, new = map_blocks(mapped, data.rows), mapped(data.validation.base[:NEW_ROWS])
     total, dim = len(rows) + len(data.others or ()), rows.shape[1]
-    bases = int(total / (ROWS_PER_DIM * dim) * (2 if cells else 1))
-    bases = max(1, min(bases, MOST_BASES, MOST_SCATTER_VALUES // dim**2))
+    bases = _most_bases(total, data.index_rows, dim, cells is not None)
     if cells:
         means, groups = cells.codewords[0], cells.settings().get("groups")
     else:
@@ -87,8 +96,10 @@ def fit_mixture(
 
     def assigned(part: np.ndarray) -> np.ndarray:
         if code is None:
-            return router.nearest(part, 1)
-        return np.vstack([code.candidates(some, 1).components for some in code.batches(part)])
+            return router.nearest(part, min(len(CHOICE_WEIGHTS), len(means)))
+        return np.vstack(
+            [code.candidates(some, len(CHOICE_WEIGHTS)).components for some in code.batches(part)]
+        )
 
     strides = [max(1, int(total / (each * bases))) for each in ROWS_PER_BASIS]
     with progress("Fitting local axes", sum(total // n for n in strides), minor=True) as advance:
@@ -96,7 +107,7 @@ def fit_mixture(
             moments = Moments(means, owners, groups, cells is not None)
             others = map(mapped, data.others.blocks(stride)) if data.others else ()
             for part in itertools.chain(blocks(rows[::stride]), others):
-                moments.add(part, assigned(part)[:, 0])
+                moments.add(part, assigned(part))
                 advance(len(part))
             if turn < len(strides) - 1:
                 code = moments.mixture(bits, gains)

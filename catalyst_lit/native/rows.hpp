@@ -43,7 +43,7 @@ struct Segment {
   std::size_t count;
   RowSet rows;
   const std::int64_t* offsets;   // optional: cell c is rows offsets[c] up to offsets[c + 1]
-  const std::uint32_t* decoded;  // optional: a lattice's cache
+  const std::uint32_t* decoded;  // optional: the cache of a lattice or of a mixture
   std::size_t size = 0;          // of `codes`, in bytes
   // Its rows lie in these cells. A shard holds only some, and the offsets of the others need not be read.
   std::size_t first_cell = 0, end_cell = std::size_t(-1);

@@ -71,6 +71,7 @@ class FixedQuantizer(ABC):
     cell_centres: np.ndarray | None = None  # if its codes hold what the centroid of a cell leaves
     cell_bonuses: np.ndarray | None = None  # see `SummedCode`
     cell_groups: np.ndarray | None = None  # see `heads.CoarseHead`
+    cached_rows = 0  # an index without lists and with up to so many rows always uses `unpack`
     dim: int
     bits: int
 

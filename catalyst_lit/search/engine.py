@@ -201,7 +201,8 @@ class Engine:
             router = None
         elif cells is not known:
             self._router = cells, (router := self._new_router(cells))
-        if request.cache_decoded:
+        is_small = not cells and snapshot.count <= self._model.quantizer.cached_rows
+        if request.cache_decoded or is_small:
             for store, *_ in snapshot.segments:
                 if store.decoded is None:
                     store.decoded = self._model.quantizer.unpack(store.codes)

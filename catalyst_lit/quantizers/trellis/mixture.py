@@ -12,7 +12,7 @@ from catalyst_lit.errors import CatalystError, flag, real_number
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers import kernels
 from catalyst_lit.quantizers.base import NotApplicable
-from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.planes import Planes, aligned_zeros
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.bases import Bases, checked_numbers, members
 from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
@@ -27,7 +27,7 @@ GAIN_COUNTS, MAX_COMPONENTS = (1, 2, 4), 1 << 14  # the second only where a code
 # In lists, a row's distance from the mean counts by this share, since queries probe the near lists first.
 NEARNESS = 0.2
 LEAST_SCALE = 1e-9
-VALUES_AT_ONCE = 1 << 23
+VALUES_AT_ONCE, CACHED_BYTES = 1 << 23, 1 << 26
 
 
 def tag_bits(components: int, gains: int, listed: bool) -> int:
@@ -99,6 +99,7 @@ class Mixture(ScoredCode, registered=False):
         self.bits = bases.bits + tag_bits(count, len(self.gains), listed)
         self._ring_size, self._stored_size = math.ceil(bases.bits / 8), math.ceil(self.bits / 8)
         self.code_size = self._stored_size + CELL_TYPE.itemsize * listed
+        self.cached_rows = CACHED_BYTES // (self.code_size + 4)
 
     @classmethod
     def for_bits(cls, dim: int, bits: int) -> Self:
@@ -235,6 +236,18 @@ class Mixture(ScoredCode, registered=False):
     def pack(self, codes: np.ndarray) -> Planes:
         """Pack the first part of `split_cells` into byte planes."""
         return Planes.of(codes)
+
+    def unpack(self, codes: Planes) -> np.ndarray | None:
+        """Return the codes sorted by their tags, which a scan otherwise does each time (native/mixture_scan.hpp)."""
+        if self.listed or len(codes) >= 2**31:
+            return None
+        _, components, gains = self._read(plain := codes[:])
+        tags = (gains + len(self.gains) * components).astype(np.uint16)
+        order = tags.argsort(kind="stable")
+        starts = tags[order].searchsorted(np.arange(len(self.means) * len(self.gains) + 1))
+        parts = Planes.of(plain[order]).data.view(np.int32), starts, order
+        cache = aligned_zeros(4 * sum(map(len, parts))).view(np.int32)
+        return np.concatenate(parts, out=cache).view(np.uint32)
 
     def native_scanner(self, products: bool) -> Any:
         """Return the extension's scanner for these codes."""

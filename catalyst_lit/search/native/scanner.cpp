@@ -221,6 +221,8 @@ class MixtureScanner : public PlanesScanner {
     trellis::scale_point(codes_.lengths, values, dim, point);
   }
 
+  std::size_t cache_words(std::size_t count) const override { return trellis::MixtureScan::cache_words(codes_, count); }
+
  private:
   static constexpr std::size_t kInLists = 8, kSortingOnce = 256;  // queries of a task
   const trellis::Mixture codes_;

@@ -24,6 +24,10 @@ MixtureScan::MixtureScan(const Mixture& codes, Isa isa, double penalty)
     : TableScan(codes.rings[0], codes.lengths, codes.width, isa, penalty), codes_(codes), places_(codes.bases.size(), -1),
       pulls_(codes.widest), point_(codes.widest + kMaxStepDims) {}
 
+std::size_t MixtureScan::cache_words(const Mixture& codes, std::size_t count) {
+  return (count + kBlock - 1) / kBlock * kBlock * codes.size / sizeof(std::uint32_t) + codes.n_tags + 1 + count;
+}
+
 void MixtureScan::start_query(const float* query, std::size_t k) {
   start(query, codes_.dim, k);
   for (const std::int32_t basis : projected_) places_[basis] = -1;
@@ -38,8 +42,10 @@ std::vector<Found> MixtureScan::in_lists(const float* query, std::span<const std
   for (std::size_t r = 0; r < runs.size(); ++r) {
     const Run& run = runs[r];
     const Segment& segment = segments[segment_ = run.segment];
-    fetch_codes(segment, run, codes_.size);
-    if (r + 1 < runs.size()) fetch_bytes(codes_.mean(runs[r + 1].cell), codes_.width * sizeof(float));
+    if (r + 1 < runs.size()) {
+      fetch_bytes(codes_.mean(runs[r + 1].cell), codes_.width * sizeof(float));
+      fetch_codes(segments[runs[r + 1].segment], runs[r + 1], codes_.size);
+    }
     rows_ = &segment.rows;
     if (enter(run.cell, products_of(query_.data(), codes_.mean(run.cell), codes_.width).product))
       scan_component(segment.codes, segment.rows, run.begin, run.end);
@@ -50,32 +56,39 @@ std::vector<Found> MixtureScan::in_lists(const float* query, std::span<const std
 
 void MixtureScan::in_runs(const float* queries, std::span<std::vector<Found>> found, std::span<const Run> runs,
                           std::span<const Segment> segments, std::size_t k, Workers& workers) {
-  const std::size_t most = kBytesSorted / (codes_.size + sizeof sorted_[0]);
+  const std::size_t most = kBytesSorted / (codes_.size + sizeof sorted_rows_[0]);
   for (segment_ = 0; std::size_t(segment_) < segments.size(); ++segment_) {
     const Segment& segment = segments[segment_];
     std::vector<Run> held;
     std::size_t count = 0;
-    const auto scan_held = [&] {
-      sort_rows(segment, held);
+    const auto scan_all = [&](const Sorted& sorted) {
+      sorted_ = sorted, rows_ = &segment.rows;
       for (std::size_t q = 0; q < found.size() && !workers.stopped(); ++q) {
         start_query(queries + q * codes_.dim, k);
         found_.swap(found[q]), scan_sorted(segment), found_.swap(found[q]);
       }
       held.clear(), count = 0;
     };
+    const auto is_whole = [&](const Run& run) { return run.segment == segment_ && run.end - run.begin == segment.count; };
+    if (segment.decoded && !segment.rows.allowed && std::ranges::any_of(runs, is_whole)) {
+      const std::uint32_t* rows = segment.decoded + cache_words(codes_, segment.count) - segment.count;
+      gathered_.assign(codes_.components.size(), true);
+      scan_all({reinterpret_cast<const std::uint8_t*>(segment.decoded), rows - codes_.n_tags - 1, {nullptr, reinterpret_cast<const std::int32_t*>(rows)}});
+      continue;
+    }
     for (Run run : runs)
       for (const std::size_t end = run.end; run.segment == segment_ && run.begin < end && !workers.stopped(); run.begin = run.end) {
         run.end = std::min(end, run.begin + most - count);
         held.push_back(run);
-        if ((count += run.end - run.begin) == most) scan_held();
+        if ((count += run.end - run.begin) == most) scan_all(sort_rows(segment, held));
       }
-    if (count) scan_held();
+    if (count) scan_all(sort_rows(segment, held));
   }
   for (std::vector<Found>& own : found) std::sort(own.begin(), own.end(), better);
 }
 
 // A counting sort of the rows that may be found.
-void MixtureScan::sort_rows(const Segment& segment, std::span<const Run> runs) {
+MixtureScan::Sorted MixtureScan::sort_rows(const Segment& segment, std::span<const Run> runs) {
   const auto each_row = [&](auto visit) {
     for (const Run& run : runs)
       for (std::size_t b = run.begin / kBlock; b * kBlock < run.end; ++b) {
@@ -88,32 +101,32 @@ void MixtureScan::sort_rows(const Segment& segment, std::span<const Run> runs) {
   starts_.assign(codes_.n_tags + 2, 0);
   each_row([&](std::size_t tag, std::size_t) { ++starts_[tag + 2]; });
   std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-  sorted_.resize(starts_.back());
-  each_row([&](std::size_t tag, std::size_t row) { sorted_[starts_[tag + 1]++] = row; });
-  sorted_codes_.resize((sorted_.size() + kBlock - 1) / kBlock * kBlock * codes_.size);
+  sorted_rows_.resize(starts_.back());
+  each_row([&](std::size_t tag, std::size_t row) { sorted_rows_[starts_[tag + 1]++] = row; });
+  sorted_codes_.resize((sorted_rows_.size() + kBlock - 1) / kBlock * kBlock * codes_.size);
   gathered_.assign(codes_.components.size(), false);
-  rows_ = &segment.rows;
+  return {sorted_codes_.data(), starts_.data(), {sorted_rows_.data()}};
 }
 
 void MixtureScan::scan_sorted(const Segment& segment) {
   const std::size_t n_gains = codes_.gains.size(), size = codes_.size;
   std::vector<std::tuple<double, std::size_t, double>> order;  // by the distance of their means
   for (std::size_t c = 0; c < codes_.components.size(); ++c)
-    if (starts_[c * n_gains] < starts_[(c + 1) * n_gains]) {
+    if (sorted_.starts[c * n_gains] < sorted_.starts[(c + 1) * n_gains]) {
       const auto [product, square] = products_of(query_.data(), codes_.mean(c), codes_.width);
       order.emplace_back(penalty_ * square - product, c, product);
     }
   std::sort(order.begin(), order.end());
   for (const auto& [distance, c, product] : order) {
     if (!enter(c, product)) continue;
-    const std::size_t begin = starts_[c * n_gains], end = starts_[(c + 1) * n_gains];
+    const std::size_t begin = sorted_.starts[c * n_gains], end = sorted_.starts[(c + 1) * n_gains];
     for (std::size_t at = begin; at < end && !gathered_[c]; ++at) {
-      const std::uint8_t* from = segment.codes + sorted_[at] / kBlock * kBlock * size + sorted_[at] % kBlock;
+      const std::uint8_t* from = segment.codes + sorted_rows_[at] / kBlock * kBlock * size + sorted_rows_[at] % kBlock;
       std::uint8_t* to = &sorted_codes_[at / kBlock * kBlock * size + at % kBlock];
       for (std::size_t j = 0; j < size; ++j) to[j * kBlock] = from[j * kBlock];
     }
     gathered_[c] = true;
-    scan_component(sorted_codes_.data(), {}, begin, end);
+    scan_component(sorted_.codes, {}, begin, end);
   }
 }
 
@@ -175,7 +188,7 @@ void MixtureScan::offer(std::size_t place) {
   const double with_mean = products_of(codes_.local_mean(cell_), point_.data(), ring.width).product, factor = factor_;
   const Products point = {mean_.product + factor * with_query.product,
                           std::max(0.0, mean_.square + factor * (2 * with_mean + factor * with_query.square))};
-  keep_if_good(point, *rows_, codes_.listed ? first_row_ + place : sorted_[first_row_ + place]);
+  keep_if_good(point, *rows_, codes_.listed ? first_row_ + place : sorted_.rows.label(first_row_ + place));
 }
 
 }  // namespace trellis

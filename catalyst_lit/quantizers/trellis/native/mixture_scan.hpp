@@ -14,18 +14,27 @@ class MixtureScan final : TableScan {
  public:
   MixtureScan(const Mixture& codes, Isa isa, double penalty);
 
+  // The size of a segment's cache: the sorted codes in blocks, where each tag starts among them, and their rows.
+  static std::size_t cache_words(const Mixture& codes, std::size_t count);
+
   // For components that are lists: the best k, best first. The most promising cells should come first.
   std::vector<Found> in_lists(const float* query, std::span<const std::int32_t> cells, std::span<const Segment> segments, std::size_t k);
   // For codes that name their component: the same for each query, among the rows of all `runs`.
-  // The rows are sorted by their tags first, which the queries share.
+  // The rows are sorted by their tags first, unless a segment's cache has them so.
   void in_runs(const float* queries, std::span<std::vector<Found>> found, std::span<const Run> runs,
                std::span<const Segment> segments, std::size_t k, Workers& workers);
 
  private:
+  struct Sorted {  // some rows of a segment, by their tags
+    const std::uint8_t* codes;
+    const std::uint32_t* starts;  // of each tag among them
+    RowSet rows;                  // a label is the row in the segment
+  };
+
   void start_query(const float* query, std::size_t k);
   bool enter(std::size_t component, double product);
   void scan_component(const std::uint8_t* codes, const RowSet& wanted, std::size_t begin, std::size_t end);
-  void sort_rows(const Segment& segment, std::span<const Run> runs);
+  Sorted sort_rows(const Segment& segment, std::span<const Run> runs);
   void scan_sorted(const Segment& segment);
   void aim() override;
   void offer(std::size_t place) override;
@@ -41,8 +50,9 @@ class MixtureScan final : TableScan {
   std::size_t first_row_ = 0;  // of the tile
   const RowSet* rows_ = nullptr;
 
-  std::vector<std::int64_t> sorted_;     // rows, by their tags
-  std::vector<std::uint32_t> starts_;    // of each tag among them
+  Sorted sorted_ = {};  // it lies in the segment's cache, or else in these:
+  std::vector<std::int64_t> sorted_rows_;
+  std::vector<std::uint32_t> starts_;
   Aligned<std::uint8_t> sorted_codes_;  // only those of the components that are `gathered_`
   std::vector<bool> gathered_;
 };

@@ -110,7 +110,7 @@ class Spec:
 
     Args:
         transform: "catalyst" for a catalyzer, "pca" for principal axes, or "auto" to choose.
-        head: "lsq" or "kmeans": learned codewords that are taken off before the code.
+        head: what comes before the code: "lsq" for learned codewords, or "kmeans" for local axes.
         code: the kind of a FixedQuantizer: "trellis", "lattice", "sign" or your own.
         bits: that an index stores for a vector. The default is 64, unless `recall` chooses.
         cells: how many inverted lists there are. A code then holds what its cell's centroid leaves.

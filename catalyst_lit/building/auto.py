@@ -66,6 +66,7 @@ class MethodSearch:
         best = self._score(plain)
         # Where two stages are the best that principal axes give, nothing else gains.
         prospects = self._prospects(best) if kind_of(self.built[plain][0].model).is_exact else []
+        best = max(map(self._score, self.built))
         for spec, expected in (ranked := sorted(prospects, key=lambda pair: -pair[1])):
             if spec in self.built or expected >= best + WORTH_MINUTES:
                 best = max(best, self._score(spec))
@@ -122,7 +123,7 @@ class MethodSearch:
         return [(spec, 1 - (1 - first) * misses**longer * fewer)]
 
     def _kmeans(self, first: float) -> Prospects:
-        """Try a k-means head at once if the rows lie in clusters. It takes seconds, and serves no others."""
+        """Fit local axes at once if the rows lie near each other. That takes seconds, and serves no others."""
         linear, spec = self.linear, replace(self.spec, transform=PCA, head=KMEANS)
         rows, new = map(linear.standardized, (sample(linear.rows, TRIAL_ROWS), self.task.base))
         seeds = seeds_among(rows, self._head_size(KMEANS))

@@ -32,8 +32,8 @@ ROUNDS_PER_REFIT = 5  # so many of Faiss's rounds are followed by one with our o
 # The trellis is at its best on axes of much variance. So a head before it learns from rows whose
 # variances, plus their mean, are raised to this power.
 EVENING = -0.4
-ROWS_PER_COMPONENT, MOST_COMPONENTS = 8, 4096
-LEAST_MIXTURE_BITS, LEAST_MIXTURE_ROWS = 48, 4096
+ROWS_PER_CENTROID, MOST_CENTROIDS = 8, 4096
+LEAST_CENTROIDS, MOST_TAG_BITS = 512, 16  # that a mixture must have the rows and the bits for
 RESIDUAL_ROWS, NEW_ROWS = 20_000, 4000
 
 # Takes rows to where the heads are, at a length of about 1.
@@ -54,15 +54,15 @@ FULL = Effort()
 def head_size(
     head: str, bits: int, rows: int, dim: int, most_codebooks: int = MAX_CODEBOOKS
 ) -> int:
-    """Count LSQ's codebooks, or the most components of a mixture. They leave no bits, or enough for a trellis."""
+    """Count LSQ's codebooks, or the most centroids of a mixture. They leave no bits, or enough for a trellis."""
     if head == LSQ:
         least_bits, least_rows = MIN_BITS + 8, ROWS_PER_CODEBOOK
         most, code_size = min(most_codebooks, rows // ROWS_PER_CODEBOOK), math.ceil(bits / 8)
         size = code_size if code_size <= most else min(most, (bits - MIN_BITS) // 8)
     else:
-        least_bits, least_rows = LEAST_MIXTURE_BITS, LEAST_MIXTURE_ROWS
-        most = min(MOST_COMPONENTS, 1 << (rows // ROWS_PER_COMPONENT).bit_length() >> 1)
-        size = most if bits >= least_bits and rows >= least_rows else 0
+        least_bits, least_rows = MIN_BITS + MOST_TAG_BITS, ROWS_PER_CENTROID * LEAST_CENTROIDS
+        most = min(MOST_CENTROIDS, rows // ROWS_PER_CENTROID)
+        size = 1 << (most.bit_length() - 1) if bits >= least_bits and rows >= least_rows else 0
     if size < 1 or dim > MAX_DIM:
         raise NotApplicable(
             f"A head of {head} needs at least {least_bits} bits and {least_rows} training rows, "

@@ -101,8 +101,11 @@ def test_the_score_counts_the_three_nearest_and_not_a_row_itself():
     assert judge.overlaps(found) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("settings", [{}, {"cells": 8}, {"method": "lsq+trellis"}])
-def test_sample_queries_move_the_bits_to_where_they_point(settings):
+@pytest.mark.parametrize(
+    "settings", [{}, {"cells": 8}, {"method": "lsq+trellis"}, {"method": "kmeans+trellis"}]
+)
+def test_sample_queries_move_the_bits_to_where_they_point(settings, monkeypatch):
+    monkeypatch.setattr(heads, "ROWS_PER_CENTROID", 4)
     rows, queries = gaussian(3500, 64), gaussian(1500, 64, 1)[:, ::-1] ** 3 * 20
     settings = {"method": "pca+trellis", "metric": "ip", "verbose": False} | settings
     plain, told = (fit(rows, 48, queries=q, **settings) for q in (None, queries[:1200]))

@@ -7,7 +7,7 @@
 
 #include "quantizers/lattice/native/scan.hpp"
 #include "quantizers/staged/native/centroids.hpp"
-#include "quantizers/trellis/native/cell_scan.hpp"
+#include "quantizers/trellis/native/mixture_scan.hpp"
 #include "quantizers/trellis/native/scan.hpp"
 
 using namespace catalyst;
@@ -83,6 +83,14 @@ Record run_trellis(Isa isa, const trellis::Kernel& kernel) {
     const Residuals residuals(ring, 1.0 / 4096, rows.data() + dim, std::size(cells), lengths);
     const Segment segment = {planes.data(), n_codes, {}, offsets, nullptr};
     append(record, std::vector<std::vector<Found>>{CellScan(residuals, isa, 0.5).run(rows.data(), cells, {&segment, 1}, 10)});
+
+    const std::pair<const Ring*, double> rings[] = {{&ring, 1.0 / 4096}};
+    Basis basis = {Aligned<std::uint16_t>((dim + kAxesPerPanel - 1) / kAxesPerPanel * kAxesPerPanel * (dim + dim % 2)), 9000, 1e-7f, 0};
+    for (auto& weight : basis.panels) weight = std::uint16_t(random() % 256 - 128);
+    const std::int32_t owners[] = {0, 0, 0, 0, 0};
+    const float scales[] = {1, 0.5f, 2, 1, 1}, gains[] = {0.7f, 0.9f, 1.1f, 1.4f};
+    const Mixture mixture(rings, {basis}, rows.data() + dim, dim, owners, scales, {gains, ring.padding < 2 ? 1u : 4u}, true, lengths);
+    append(record, std::vector<std::vector<Found>>{MixtureScan(mixture, isa, 0.5).in_lists(rows.data(), cells, {&segment, 1}, 10)});
   }
   return record;
 }

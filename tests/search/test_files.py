@@ -54,6 +54,7 @@ def test_a_version_1_run_loads_and_trains_on():
         "v5/pca.index",
         "v7/both.index",
         "v10/unusual.index",
+        "v16/flat.index",
     ],
 )
 def test_every_mutation_is_refused(name):
@@ -96,10 +97,10 @@ def test_nonsense_under_valid_checksums_is_refused(header, sections):
 
 def test_newer_formats_are_refused(model):
     data = (V1 / "flat.index").read_bytes()
-    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 10) + data[12:])
-    Path("new.safetensors").write_bytes(rewritten(model, format_version=10))
+    Path("new.index").write_bytes(data[:8] + struct.pack("<I", 99) + data[12:])
+    Path("new.safetensors").write_bytes(rewritten(model, format_version=99))
     for load, name in ((Index.load, "new.index"), (Index.from_run, "new.safetensors")):
-        with pytest.raises(CatalystError, match=r"version 10.*Upgrade"):
+        with pytest.raises(CatalystError, match=r"version 99.*Upgrade"):
             load(name)
 
 

@@ -95,7 +95,7 @@ def test_an_index_with_groups_finds_neighbours_and_is_the_same_in_numpy(
 
 def test_a_version_9_model_gives_its_recorded_results():
     index = Index.load(DATA / "v11/groups.index")
-    assert b'format_version\\": 9' in index.model.to_bytes()
+    assert b'format_version\\": 10' in index.model.to_bytes()
     assert_recorded_results(index, DATA / "v11", "groups")
     code = index.model.quantizer
     with pytest.raises(CatalystError, match="every centroid once"):

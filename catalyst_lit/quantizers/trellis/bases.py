@@ -66,6 +66,11 @@ class Bases:
         ):
             raise CatalystError("A mixture needs int8 axes that fit trellises of one length.")
         self.dim = self.axes.shape[1]
+        # For each trellis, the share of each dimension's variance that it is expected to keep.
+        self.kept = [
+            np.array([1 - DESIGNS[k, v].error for k, v in steps.tolist()], "f").repeat(steps[:, 1])
+            for steps in (each.steps for each in trellises)
+        ]
         self._projections: dict[int, Projection] = {}
 
     def __len__(self) -> int:
@@ -108,11 +113,3 @@ class Bases:
     def encoders(self) -> list[Trellis]:
         effort = tables.effort_for(self.bits, *EFFORT)
         return [each.with_settings(effort=effort) for each in self.trellises]
-
-    @cached_property
-    def kept(self) -> list[np.ndarray]:
-        """Return, for each trellis, the share of each dimension's variance that it is expected to keep."""
-        return [
-            np.float32([1 - DESIGNS[k, v].error for k, v in steps.tolist()]).repeat(steps[:, 1])
-            for steps in (each.steps for each in self.trellises)
-        ]

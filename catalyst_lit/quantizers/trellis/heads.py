@@ -55,7 +55,8 @@ class CodebookHead:
     """A head of codebooks. A row gets one codeword of each, and its code a byte for each, or two if large.
 
     Args:
-        codewords: (codebooks, 256, dim) from LSQ, or (1, a larger power of two, dim) from k-means.
+        codewords: (codebooks, 256, dim) from LSQ, or (1, a larger power of two, dim): the means
+            of a mixture whose components share their axes, as models before version 10 have it.
         emphasis: (dim, dim), or None: how much each direction counts when codewords are chosen.
             It changes no code's meaning.
     """

@@ -21,6 +21,7 @@ from benchmarks.serving import changing, curves
 from benchmarks.serving.curves import K, Point
 from benchmarks.serving.indexes import Shelf, text_baselines
 from catalyst_lit import Index, set_threads
+from catalyst_lit.building.held_out import MAX_ROWS
 from catalyst_lit.console import print_table
 from catalyst_lit.evaluation import plots
 from catalyst_lit.evaluation.recall import RetrievalSet, recall_at
@@ -30,10 +31,11 @@ from catalyst_lit.search.cells import default_cells
 from catalyst_lit.vectors.arrays import as_floats, unit_rows
 from catalyst_lit.vectors.splits import from_folder
 
-PARTS = ("speed", "recall", "text", "updates", "filter", "threads")
+PARTS = ("speed", "local", "recall", "text", "updates", "filter", "threads")
 SPEEDS = {"single": "one query at a time", "batch": "in a batch"}
 METRICS = {"L2": faiss.METRIC_L2, "IP": faiss.METRIC_INNER_PRODUCT}
 OURS, WITH_DECODER = "catalyst+trellis", "catalyst+trellis, with the decoder"
+LOCAL, LOCAL_RECALLS = "kmeans+trellis", (75, 80, 85, 88, 90)
 MANY_PROBES, SHORT = 256, 16
 
 
@@ -118,6 +120,29 @@ class Photos:
             )
         what = "our time for a recall@10 of 85 over IVF,PQ8's for as many cells"
         return [*targets, Target(what, ratio, 3, at_least=False)]
+
+    def local_axes(self) -> list[Target]:
+        """Both methods learn from the same rows, and try a third of the usual cells too."""
+        network, local = [], []
+        for cells in (self.cells // 3, self.cells):
+            index = self.fitted(cells=cells)
+            for shortlist in (SHORT, None):
+                setting = f"{cells} cells, shortlist={shortlist}"
+                network += curves.our_points(WITH_DECODER, setting, index, True, shortlist)
+            index = self.shelf.ours(bits=64, method=LOCAL, cells=cells, max_rows=MAX_ROWS)
+            local += curves.our_points(LOCAL, f"{cells} cells", index, False)
+        points = network + local
+        curves.measure(points, self.task.queries, lambda ids: recall_at(ids, self.task.truth, K))
+        show("Local axes, 8 bytes", "recall@10", points)
+        return [
+            Target(
+                f"{LOCAL}'s time over the decoder's for a recall@10 of {recall}",
+                curves.time_at(local, recall) / curves.time_at(network, recall),
+                0.5,
+                at_least=False,
+            )
+            for recall in LOCAL_RECALLS
+        ]
 
     def recall(self) -> list[Target]:
         """Faiss's two get an exact scan of all their decoded rows, scaled to one length if that helps."""
@@ -268,6 +293,7 @@ def main() -> None:
         panels[name := ("Photos, 8 bytes", "recall@10")] = points = photos.points(args.run)
         show(*name, points)
         targets += photos.speed(points)
+    targets += photos.local_axes() if "local" in args.parts else []
     targets += photos.recall() if "recall" in args.parts else []
     for size in args.text_bytes if "text" in args.parts else ():
         panels[name := (f"Text, {size} bytes", "top-10 overlap")] = points = text_points(text, size)

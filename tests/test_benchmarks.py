@@ -87,6 +87,7 @@ def test_the_serving_benchmark_compares_at_equal_accuracy_or_better():
         points((60, 5), (55, 8), (61, 40), (71, 90)),
     )
     assert curves.leads(ours, baselines, "single") == [(60, 0.5), (61, 2), (71, 0)]
+    assert [curves.time_at(ours, accuracy) for accuracy in (50, 65, 71)] == [10, 15, np.inf]
 
 
 def test_the_serving_benchmark_times_the_calls_that_it_names(monkeypatch):

@@ -7,7 +7,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.fair.rows import Row
-from benchmarks.fair.sets import AUTO, HEADWORD_BYTES, LINEAR, OUTLINES, WITH_QUERIES
+from benchmarks.fair.sets import (
+    AUTO,
+    FROM,
+    HEADWORD_BYTES,
+    LINEAR,
+    LOCAL,
+    NETWORK,
+    OUTLINES,
+    WITH_QUERIES,
+)
 from catalyst_lit.evaluation import plots
 from catalyst_lit.evaluation.recall import OVERLAP
 from catalyst_lit.files import atomic_write
@@ -29,6 +38,7 @@ NAMES = {
 LINES = {  # of a plot: the methods that each joins, and its style
     AUTO: ((AUTO,), "C3o-"),
     LINEAR: ((LINEAR,), "C1o-"),
+    LOCAL: ((LOCAL,), "ko-"),
     "Faiss LSQ, PLSQ": (("lsq", "lsq_full", "plsq"), "C0s--"),
     "Faiss RQ, PRQ": (("rq", "prq"), "C9D--"),
     "Faiss OPQ": (("opq",), "C2^--"),
@@ -82,6 +92,18 @@ def tables(rows: Sequence[Row]) -> str:
     ]
     header = ["bytes", "`auto` chose", "fit s (`pca+trellis`)", "µs to add a row", "ms a query"]
     text += f"\n{_markdown(header, costs)}" if costs else ""
+    fits = [
+        [
+            _name(r["method"]),
+            str(r["size"]),
+            f"{r['fit_s']:.0f}",
+            f"{r['model_bytes'] / 1e6:.1f}",
+            f"{1e3 * r['query_s']:.2f}",
+        ]
+        for r in rows
+        if r["method"].partition(FROM)[0] in (LOCAL, NETWORK)
+    ]
+    text += f"\n{_markdown(['', 'bytes', 'fit s', 'model MB', 'ms a query'], fits)}" if fits else ""
     words = [[_name(r["method"]), f"{100 * r['headwords']:.1f}"] for r in rows if "headwords" in r]
     header = [f"headwords as queries, {HEADWORD_BYTES} bytes", "overlap"]
     return text + (f"\n{_markdown(header, words)}" if words else "")
@@ -92,7 +114,7 @@ def draw(rows: Sequence[Row], title: str, path: Path) -> None:
     for label, (methods, style) in LINES.items():
         points = sorted((r["bytes"], 100 * r[OVERLAP]) for r in rows if r["method"] in methods)
         if points:
-            width = 2.2 if label in (AUTO, LINEAR) else 1
+            width = 2.2 if label in (AUTO, LINEAR, LOCAL) else 1
             axes.plot(
                 *zip(*points, strict=True), style, label=label, lw=width, ms=5, zorder=width + 2
             )
@@ -153,8 +175,35 @@ def leads(name: str, rows: Sequence[Row]) -> Iterator[tuple[str, float, float]]:
                 yield f"auto over our others at {row['size']}", lead(AUTO, row["size"], ours), -0.5
 
 
+def ratios(rows: Sequence[Row]) -> Iterator[tuple[str, float, float, bool]]:
+    """The targets of local axes: their words, the ratio, its bound, and whether it holds."""
+    by_case = {(row["method"], row["size"]): row for row in rows}
+    for (method, size), row in by_case.items():
+        network, lsq = by_case.get((NETWORK, size)), by_case.get(("lsq_full", size))
+        baselines = [r["recall@1"] for (m, s), r in by_case.items() if s == size and m in NAMES]
+        if method == LOCAL and network:
+            ratio = row["recall@1"] / network["recall@1"]
+            yield f"{LOCAL} over {NETWORK} at {size}, in recall@1", ratio, 0.97, ratio >= 0.97
+            ratio = row["fit_s"] / network["fit_s"]
+            yield "the same in the time of the fit", ratio, 0.2, ratio <= 0.2
+        if method == LOCAL and baselines:
+            ratio = row["recall@1"] / max(baselines)
+            yield (
+                f"{LOCAL} over the best of {len(baselines)} Faiss codecs at {size}",
+                ratio,
+                1,
+                ratio > 1,
+            )
+        if FROM in method and lsq:
+            ratio = row["recall@1"] / lsq["recall@1"]
+            yield f"{method} over LSQ, in recall@1", ratio, 1.3, ratio >= 1.3
+
+
 def verdicts(name: str, rows: Sequence[Row]) -> str:
     return "".join(
+        f"{words}: {ratio:.2f} times, of {bound:g} asked: {'holds' if holds else 'MISSED'}\n"
+        for words, ratio, bound, holds in ratios(rows)
+    ) + "".join(
         f"{words}: {lead:+.1f} points, of {asked:.1f} asked: {'holds' if lead >= asked else 'MISSED'}\n"
         for words, lead, asked in leads(name, rows)
         if not math.isnan(lead)

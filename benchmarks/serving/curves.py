@@ -111,6 +111,14 @@ def fastest_at(points: Iterable[Point], accuracy: float, speed: str) -> Point | 
     return next((p for p in frontier(points, speed) if p.accuracy >= accuracy), None)
 
 
+def time_at(points: Iterable[Point], accuracy: float) -> float:
+    """A single query's time, interpolated between the best points. It is infinite beyond the last."""
+    accuracies, times = zip(
+        *((p.accuracy, p.single) for p in frontier(points, "single")), strict=True
+    )
+    return float(np.interp(accuracy, accuracies, times, right=math.inf))
+
+
 def leads(ours: list[Point], baselines: list[Point], speed: str) -> list[tuple[float, float]]:
     """For each of the baselines' best points: its accuracy, and its time over ours for as much or more."""
     found = []

@@ -9,11 +9,14 @@ import numpy as np
 from catalyst_lit.building.choosing import best_model
 from catalyst_lit.building.linear import AXES_PER_BIT, LinearFit, bonuses_for
 from catalyst_lit.building.mixture import fit_mixture
-from catalyst_lit.building.weighting import QUERY_POWERS
 from catalyst_lit.quantizers.trellis.tables import MAX_DIM
 from catalyst_lit.search.model import LinearModel, Model, Shortcuts
 from catalyst_lit.training.training_data import TrainingData
 
+QUERY_POWERS = (
+    0.75,
+    1.5,
+)  # as in weighting.py. Higher ones serve, since encoding does not weigh the error
 LEAST_DIM = 384  # of the principal axes that are kept. The time of a fit grows with its cube
 
 

@@ -154,7 +154,11 @@ def report_of(
     if filled:
         index, base = filled
     else:
-        base = np.vstack([held.base, held.train[: max(0, min(MOST_ROWS, rows) - len(held.base))]])
+        count = max(0, min(MOST_ROWS, rows) - len(held.base))
+        # Local axes suit their own training rows best, so those get no larger share than in the index.
+        if (seen := model.report.get("train_rows", rows)) < rows:
+            count = min(count, len(held.base) * seen // (rows - seen))
+        base = np.vstack([held.base, held.train[:count]])
         index = index_with(model, base)
     queries, size = held.queries[:MOST_QUERIES], index_bytes(index, rows)
     results = _results(index, held.train, base, queries, rows, baseline=not filled)

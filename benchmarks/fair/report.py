@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks.fair.rows import Row
 from benchmarks.fair.sets import (
     AUTO,
+    BOTH,
     FROM,
     HEADWORD_BYTES,
     LINEAR,
@@ -101,7 +102,7 @@ def tables(rows: Sequence[Row]) -> str:
             f"{1e3 * r['query_s']:.2f}",
         ]
         for r in rows
-        if r["method"].partition(FROM)[0] in (LOCAL, NETWORK)
+        if r["method"].partition(FROM)[0] in (LOCAL, NETWORK, BOTH)
     ]
     text += f"\n{_markdown(['', 'bytes', 'fit s', 'model MB', 'ms a query'], fits)}" if fits else ""
     words = [[_name(r["method"]), f"{100 * r['headwords']:.1f}"] for r in rows if "headwords" in r]

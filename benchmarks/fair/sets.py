@@ -18,7 +18,7 @@ from catalyst_lit.model.unusual import Usual
 from catalyst_lit.vectors.arrays import fingerprint
 
 AUTO, LATTICE, LINEAR = "auto", "catalyst+lattice", "pca+trellis"
-LOCAL, NETWORK = "kmeans+trellis", "catalyst+trellis+rerank"
+LOCAL, NETWORK, BOTH = "kmeans+trellis", "catalyst+trellis+rerank", "catalyst+kmeans+trellis+rerank"
 WITH_QUERIES = " with sample queries"
 FROM = " from "  # and a count: the method streams so many of the learn rows
 MANY_BASE = 500_000  # of photos10m are searched, and the others are its learn rows
@@ -50,13 +50,14 @@ _PICTURES |= {
 }
 _HEADS = (
     "lsq+trellis@1414cells",
-    "catalyst+kmeans+trellis",
+    BOTH,
     "catalyst+lsq+trellis",
     "catalyst+trellis@1414cells",
     "catalyst+lsq+trellis@1414cells",
 )
 _SINGLES = (LINEAR, "lsq+trellis", LOCAL, "catalyst+trellis", f"{LATTICE}+rerank")
 _STREAMED = [f"{LOCAL}{FROM}{rows}" for rows in (50_000, 200_000, 1_000_000, 3_000_000, 9_500_000)]
+_STREAMED += [f"{BOTH}{FROM}{rows}" for rows in (200_000, 9_500_000)]
 # One-bit RaBitQ takes 56 and 104 bytes at the two widths of text; 37 and 69 are two thirds of those.
 # The slowest codecs run at fewer sizes, since each of their rows takes minutes.
 OUTLINES = {

@@ -39,6 +39,7 @@ CLUSTERED = 0.6  # a new row's squared distance from the nearest seed, over that
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
 LATER_GAIN = 0.15  # the share of its trial's misses that a fully trained catalyzer finds
+LOCAL_GAIN = 0.06  # the share of a catalyzer's misses that local axes on its outputs find
 TIMED_QUERIES = 100
 
 Prospects = list[tuple[Spec, float]]  # each with the score that it is expected to reach
@@ -102,7 +103,7 @@ class MethodSearch:
             with contextlib.suppress(NotApplicable):
                 prospects += head(first)
         if self.recipe.try_catalyzer or (worth_trying and self.spec.bits <= CATALYZER_BITS):
-            prospects += self._catalyzers()
+            prospects += self._catalyzers(first)
         return sorted(prospects, key=lambda p: (p[0].code != TRELLIS, p[0].head or ""))
 
     def _head_size(self, head: str, most_codebooks: int = heads.FULL.codebooks) -> int:
@@ -130,8 +131,8 @@ class MethodSearch:
         clustered = nearest_centroids(seeds, new[: heads.NEW_ROWS])[0].mean() < CLUSTERED
         return [(spec, self._score(spec))] if clustered else []
 
-    def _catalyzers(self) -> Prospects:
-        """Return the catalyzers to try: one for the trellis and, where it can serve too, one for the lattice."""
+    def _catalyzers(self, first: float) -> Prospects:
+        """Return the catalyzers to try: for the trellis, for the lattice, and for local axes if those have gained."""
         if light.lacking(*light.NETWORKS):
             note(f"  catalyzers: left out, since they need `{light.adding_command()}`")
             return []
@@ -143,11 +144,15 @@ class MethodSearch:
         if len(self.data.rows) < FEW_ROWS:
             return [(spec, self._score(spec)) for spec in specs]
         trials = {spec: self._trial(spec) for spec in specs}
-        return [
+        prospects = [
             (spec, own.overlap + LATER_GAIN * (1 - own.overlap) * (not behind))
             for spec, own in trials.items()
             for behind in [any(other.beats(own, SURE) for other in trials.values())]
         ]
+        local, (plain, expected) = replace(self.spec, transform=PCA, head=KMEANS), prospects[0]
+        if local in self.built and self._score(local) >= first + WORTH_MINUTES:
+            prospects.append((replace(plain, head=KMEANS), expected + LOCAL_GAIN * (1 - expected)))
+        return prospects
 
     def _trial(self, spec: Spec) -> Scored:
         from catalyst_lit.building.networks import with_catalyzer

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from catalyst_lit.building.axes import along
+from catalyst_lit.building.axes import along, rotation_within
 from catalyst_lit.building.weighting import USUAL_POWER
 from catalyst_lit.neighbours.kmeans import faiss_kmeans, nearest_centroids
 from catalyst_lit.neighbours.knn import nearest_rows
@@ -14,6 +14,8 @@ from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.bases import Bases, in_bytes, members
 from catalyst_lit.quantizers.trellis.mixture import LEAST_SCALE, Mixture, tag_bits
 from catalyst_lit.quantizers.trellis.steps import steps_for
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
+from catalyst_lit.vectors.arrays import unit_rows
 
 # A row also counts, by less, in the covariances of its next best components. That helps the small ones most.
 CHOICE_WEIGHTS = 1, 1 / 2, 1 / 3, 1 / 4
@@ -82,42 +84,53 @@ class Moments:
         for covariance in self._covariances():
             weighed = covariance if weights is None else weights @ covariance @ weights
             values, vectors = np.linalg.eigh(weighed)
-            directions.append(in_bytes(axes := vectors.T[::-1]))
+            directions.append(in_bytes(vectors := vectors.T[::-1]))
             shares = (values[::-1] / values[-1]).clip(LEAST_SHARE)
             shares **= 1 + USUAL_POWER * (weights is None)
-            spectra.append([shares / shares.sum(), along(axes, covariance).clip(LEAST_SHARE)])
-        trellises, allocations = _trellises(
+            spectra.append([shares / shares.sum(), along(vectors, covariance).clip(LEAST_SHARE)])
+        mixers, trellises, allocations = _trellises(
             np.array(spectra), bits - tag_bits(len(self.means), len(gains), self.listed)
         )
-        dims = [trellises[number].dim for number in allocations]
-        coded = np.array([own[1][:dim].sum() for own, dim in zip(spectra, dims, strict=True)])
-        all_axes = np.vstack([own[:dim] for own, dim in zip(directions, dims, strict=True)])
+        axes, coded = [], []
+        for own, (_, variances), number in zip(directions, spectra, allocations, strict=True):
+            dim = trellises[number].dim
+            axes.append(in_bytes(mixers[number] @ unit_rows(own[:dim].astype(np.float32))))
+            coded.append(variances[:dim].sum())
 
         usual = np.bincount(self.owners, self.squares) + self.squares.sum() / self.counts.sum()
         usual /= np.bincount(self.owners, self.counts) + 1
         squares = (self.squares + PRIOR_ROWS * usual[self.owners]) / (self.counts + PRIOR_ROWS)
         return Mixture(
-            Bases(all_axes, allocations, trellises),
+            Bases(np.vstack(axes), allocations, trellises),
             self.means + self.sums / np.maximum(self.counts, 1)[:, None],
             self.owners,
-            np.sqrt(squares * coded[self.owners]).clip(2 * LEAST_SCALE),
+            np.sqrt(squares * np.take(coded, self.owners)).clip(2 * LEAST_SCALE),
             gains,
             self.listed,
             self.groups,
         )
 
 
-def _trellises(spectra: np.ndarray, bits: int) -> tuple[list[Trellis], np.ndarray]:
-    """Make a few trellises, for rows of length 1, and return them with the number of each basis's.
+def _trellises(
+    spectra: np.ndarray, bits: int
+) -> tuple[list[np.ndarray], list[Trellis], np.ndarray]:
+    """Make a few trellises for rows of length 1. Return a rotation of each one's axes, them, and each basis's number.
 
     `spectra` is (bases, 2, dim): each axis's share of the error that counts, and its variance.
     """
     roots = np.sqrt(spectra, dtype=np.float32).reshape(len(spectra), -1)
     nearest = nearest_centroids(faiss_kmeans(roots, min(len(roots), TRELLISES)), roots)[1]
-    trellises = []
+    mixers, trellises = [], []
     for _, own in members(nearest):
         shares, variances = spectra[own].mean(axis=0)
         steps = steps_for(shares, bits)
         variances = variances[: steps[:, 1].sum()]
-        trellises.append(Trellis.for_steps(steps, variances / variances.sum()))
-    return trellises, np.unique(nearest, return_inverse=True)[1]
+        # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
+        finest, mixer = (
+            int((steps[:, 0] == MAX_BITS_PER_DIM).sum()),
+            np.eye(len(variances), dtype="f"),
+        )
+        mixer[:finest, :finest] = rotation_within([finest], np.random.default_rng(0))
+        mixers.append(mixer)
+        trellises.append(Trellis.for_steps(steps, np.square(mixer) @ variances / variances.sum()))
+    return mixers, trellises, np.unique(nearest, return_inverse=True)[1]

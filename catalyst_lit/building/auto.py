@@ -35,7 +35,8 @@ FEW_ROWS, TRIAL_ROWS = 6000, 20_000  # with few, a trial takes nearly as long as
 TRIAL_CODEBOOKS, TRIAL_ROUNDS = 4, 6
 LATER_CODEBOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
 LATER_ROWS = 0.04  # and the misses shrink with its training rows, to this power
-CLUSTERED = 0.6  # a new row's squared distance from the nearest seed, over that from the mean
+# A new row's squared distance from the nearest seed, over that from the mean. SIFT has 0.64, and sentences over 1.
+CLUSTERED = 0.8
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
 LATER_GAIN = 0.15  # the share of its trial's misses that a fully trained catalyzer finds

@@ -17,6 +17,7 @@ QUERY_POWERS = (
     0.75,
     1.5,
 )  # as in weighting.py. Higher ones serve, since encoding does not weigh the error
+QUERIES = 500  # that choose among the variants. Each is projected on every basis
 LEAST_DIM = 384  # of the principal axes that are kept. The time of a fit grows with its cube
 
 
@@ -52,4 +53,4 @@ def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int
                 yield LinearModel(network, own, data.space, report=report, shortcuts=shortcuts)
 
     first, *others = models()
-    return best_model([first, *others], linear.task_for(bits)).model if others else first
+    return best_model([first, *others], linear.task.smaller(QUERIES)).model if others else first

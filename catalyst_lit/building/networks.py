@@ -111,7 +111,9 @@ def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
     if spec.head == KMEANS:
         mixture = fit_mixture(embed, data, spec.bits, stack and stack.heads[0]).code(spec.bits)
         codes = mixture.with_settings(lengths=None), mixture
-        return best_model((replace(model, quantizer=code) for code in codes), task).model
+        return best_model(
+            (replace(model, quantizer=code) for code in codes), task.smaller(1000)
+        ).model
     steps = model.quantizer.steps  # type: ignore[attr-defined]  # those that it was trained through
     if spec.head:
         stack = fit_codebooks(embed, data.rows, task.base, spec.bits, stack)

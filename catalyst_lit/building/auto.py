@@ -40,7 +40,6 @@ CLUSTERED = 0.8
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
 LATER_GAIN = 0.15  # the share of its trial's misses that a fully trained catalyzer finds
-LOCAL_GAIN = 0.06  # the share of a catalyzer's misses that local axes on its outputs find
 TIMED_QUERIES = 100
 
 Prospects = list[tuple[Spec, float]]  # each with the score that it is expected to reach
@@ -133,27 +132,26 @@ class MethodSearch:
         return [(spec, self._score(spec))] if clustered else []
 
     def _catalyzers(self, first: float) -> Prospects:
-        """Return the catalyzers to try: for the trellis, for the lattice, and for local axes if those have gained."""
+        """Return the catalyzers to try: one before local axes if those have gained, and else one for each code."""
         if light.lacking(*light.NETWORKS):
             note(f"  catalyzers: left out, since they need `{light.adding_command()}`")
             return []
         specs = [replace(self.spec, transform=CATALYST)]
-        if not self.spec.cells and not self.recipe.quantizer:
+        local = replace(self.spec, transform=PCA, head=KMEANS)
+        if local in self.built and self._score(local) >= first + WORTH_MINUTES:
+            specs = [replace(local, transform=CATALYST)]
+        elif not self.spec.cells and not self.recipe.quantizer:
             with contextlib.suppress(NotApplicable):
                 usable_douts(self.spec.bits, self.linear.din)
                 specs.append(replace(specs[0], code=LATTICE))
         if len(self.data.rows) < FEW_ROWS:
             return [(spec, self._score(spec)) for spec in specs]
         trials = {spec: self._trial(spec) for spec in specs}
-        prospects = [
+        return [
             (spec, own.overlap + LATER_GAIN * (1 - own.overlap) * (not behind))
             for spec, own in trials.items()
             for behind in [any(other.beats(own, SURE) for other in trials.values())]
         ]
-        local, (plain, expected) = replace(self.spec, transform=PCA, head=KMEANS), prospects[0]
-        if local in self.built and self._score(local) >= first + WORTH_MINUTES:
-            prospects.append((replace(plain, head=KMEANS), expected + LOCAL_GAIN * (1 - expected)))
-        return prospects
 
     def _trial(self, spec: Spec) -> Scored:
         from catalyst_lit.building.networks import with_catalyzer
@@ -168,7 +166,8 @@ class MethodSearch:
         epochs = min(TRIAL_EPOCHS, limits_of(recipe.trainer)["max_epochs"] or TRIAL_EPOCHS)
         recipe = replace(recipe, trainer=recipe.trainer | {"max_epochs": epochs})
         with progress(f"Trying {spec.method}"), verbosity(False):
-            model = with_catalyzer(spec, data, recipe, self.run, trial=True).model
+            plain = replace(spec, head=None)  # a trial has too few rows for local axes
+            model = with_catalyzer(plain, data, recipe, self.run, trial=True).model
         return Scored.of(model, self.judge)
 
     def _announce(self, chosen: Model, linear: Model) -> None:

@@ -20,8 +20,9 @@ from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample
 
 MOST_BASES, MOST_SCATTER_VALUES = 4096, 1 << 26
-# The axes take about 4 · dim codes for each basis. Beyond a few MB, they stay below half an index's codes.
-SMALL_BASES_TIMES_DIM, INDEX_ROWS_PER_DIM = 1 << 17, 8
+# Each basis takes the bytes of about 4 · dim codes, and a flat search the time of 500. So beyond a few MB
+# and a millisecond, an index needs so many rows for each dimension of a basis, counting at least USUAL_DIM.
+SMALL_INDEX, INDEX_ROWS_PER_DIM, USUAL_DIM = 1 << 20, 8, 128
 SEEDING_ROWS, ROWS_PER_MEAN, KMEANS_ROUNDS = 50_000, 128, 6
 WORTH_A_BIT = 0.75  # twice the components must leave at most this share of the squared residuals
 ROWS_PER_BASIS = 250, 500, np.inf  # that each round reads, if there are so many
@@ -47,11 +48,10 @@ class FittedMixture(NamedTuple):
 
 def _most_bases(rows: int, index_rows: int | None, dim: int, listed: bool) -> int:
     """Give each basis a training row for each dimension. For lists half will do, as a code does not pay for them."""
+    most = rows / dim
     if index_rows:
-        rows = min(rows, max(SMALL_BASES_TIMES_DIM, index_rows // INDEX_ROWS_PER_DIM))
-    return max(
-        1, min(rows * (2 if listed else 1) // dim, MOST_BASES, MOST_SCATTER_VALUES // dim**2)
-    )
+        most = min(most, max(index_rows, SMALL_INDEX) / (INDEX_ROWS_PER_DIM * max(dim, USUAL_DIM)))
+    return max(1, min(int(most * (2 if listed else 1)), MOST_BASES, MOST_SCATTER_VALUES // dim**2))
 
 
 def _first_means(rows: np.ndarray, new: np.ndarray, least: int, most: int) -> np.ndarray:

@@ -64,6 +64,20 @@ def test_tight_clusters_get_a_head_and_beat_pq(short_trials, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("gain", "trained"), [(0.0, False), (1.0, True)])
+def test_after_local_axes_a_network_trains_only_if_its_trial_promises_more(
+    gain, trained, sift, monkeypatch
+):
+    monkeypatch.setattr(heads, "ROWS_PER_CODEBOOK", 10**6)
+    monkeypatch.setattr(auto, "FEW_ROWS", 0)
+    monkeypatch.setattr(auto, "LATER_GAIN", gain)
+    found = tried(fit(sift, 64, method="auto", epochs=1, hidden=16, verbose=False))
+    assert set(found) == {"pca+trellis", "kmeans+trellis", "catalyst+kmeans+trellis"}
+    assert found["kmeans+trellis"] > found["pca+trellis"]
+    assert (found["catalyst+kmeans+trellis"] is not None) == trained
+
+
+@pytest.mark.slow
 def test_a_head_alone_is_named_as_faisss_lsq(sift, short_trials, monkeypatch, capsys):
     monkeypatch.setattr(heads, "ROWS_PER_CODEBOOK", 1000)
     index = fit(sift[:, :32], 32, method="auto")

@@ -85,6 +85,7 @@ def test_the_other_rows_are_those_outside_the_sample_and_are_read_in_blocks(monk
     [
         (6000, 6000, 128, 46),
         (10**6, 10**6, 128, 1024),  # more would outweigh the codes
+        (10**6, 10**6, 24, 1024),  # more would slow a flat search
         (10**6, 10**8, 128, 4096),
         (10**7, None, 384, 455),
         (5000, 5000, 4096, 1),

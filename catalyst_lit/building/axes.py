@@ -21,6 +21,12 @@ def along(vectors: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return values.astype(np.float64).clip(1e-12) * largest
 
 
+def root_of(moments: np.ndarray, power: float) -> np.ndarray:
+    """Return the symmetric root of `moments` raised to `power`, with a largest eigenvalue of 1."""
+    values, basis = np.linalg.eigh(moments)
+    return basis * (values / values[-1]).clip(1e-9) ** (power / 2) @ basis.T
+
+
 class Axes:
     """The principal axes of some rows, by falling variance.
 
@@ -64,9 +70,7 @@ class Axes:
 
     def turned_for(self, moments: np.ndarray, power: float) -> Axes:
         """Other orthonormal axes, for an error that counts by `moments` raised to `power`."""
-        values, basis = np.linalg.eigh(moments)
-        values = (values / values[-1]).clip(1e-9)
-        root = basis * values ** (power / 2) @ basis.T
+        root = root_of(moments, power)
         vectors = np.linalg.eigh(root @ self.covariance @ root)[1].T
         return self._with(vectors, along(vectors, self.covariance), along(vectors, root @ root))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from catalyst_lit.building.axes import along, rotation_within
 from catalyst_lit.building.weighting import USUAL_POWER
-from catalyst_lit.neighbours.kmeans import faiss_kmeans, nearest_centroids
+from catalyst_lit.neighbours.kmeans import clusters_of
 from catalyst_lit.neighbours.knn import nearest_rows
 from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.bases import Bases, in_bytes, members
@@ -32,8 +32,7 @@ class Moments:
     Args:
         means: the components' means so far, around which the sums are taken.
         owners: each component's basis. Every basis has a component.
-        groups: as for `Mixture`.
-        listed: likewise.
+        groups, listed: as for `Mixture`.
     """
 
     def __init__(
@@ -114,23 +113,21 @@ class Moments:
 def _trellises(
     spectra: np.ndarray, bits: int
 ) -> tuple[list[np.ndarray], list[Trellis], np.ndarray]:
-    """Make a few trellises for rows of length 1. Return a rotation of each one's axes, them, and each basis's number.
+    """Return a rotation of the axes for each of a few trellises, those trellises, and each basis's trellis.
 
-    `spectra` is (bases, 2, dim): each axis's share of the error that counts, and its variance.
+    They suit rows of length 1. `spectra` is (bases, 2, dim): each axis's share of the error that
+    counts, and its variance.
     """
     roots = np.sqrt(spectra, dtype=np.float32).reshape(len(spectra), -1)
-    nearest = nearest_centroids(faiss_kmeans(roots, min(len(roots), TRELLISES)), roots)[1]
-    mixers, trellises = [], []
-    for _, own in members(nearest):
+    allocations, mixers, trellises = clusters_of(roots, TRELLISES), [], []
+    for _, own in members(allocations):
         shares, variances = spectra[own].mean(axis=0)
         steps = steps_for(shares, bits)
         variances = variances[: steps[:, 1].sum()]
         # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
-        finest, mixer = (
-            int((steps[:, 0] == MAX_BITS_PER_DIM).sum()),
-            np.eye(len(variances), dtype="f"),
-        )
+        finest = int((steps[:, 0] == MAX_BITS_PER_DIM).sum())
+        mixer = np.eye(len(variances), dtype=np.float32)
         mixer[:finest, :finest] = rotation_within([finest], np.random.default_rng(0))
         mixers.append(mixer)
         trellises.append(Trellis.for_steps(steps, np.square(mixer) @ variances / variances.sum()))
-    return mixers, trellises, np.unique(nearest, return_inverse=True)[1]
+    return mixers, trellises, allocations

@@ -209,9 +209,8 @@ def fit(
         raise CatalystError("A recipe has its own dout, epochs, seed and so on. Set them there.")
     recipe = recipe or settings.recipe(whole_number("seed", seed, 0, 2**32))
     held_out_sizes(len(vectors))  # refuses too few
-    count = sample_size(
-        vectors, MAX_ROWS if max_rows is None else whole_number("max_rows", max_rows, MIN_ROWS)
-    )
+    limit = MAX_ROWS if max_rows is None else whole_number("max_rows", max_rows, MIN_ROWS)
+    count = sample_size(vectors, limit)
     if expected_rows is not None and not spec.recall:
         spec = _with_cells_for(spec, recipe, vectors, count, expected_rows)
     in_two = has_two_stages(spec, recipe, vectors.shape[1])

@@ -28,6 +28,7 @@ from catalyst_lit.model.frozen import Layer, Network
 from catalyst_lit.model.space import Space
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis import Trellis
+from catalyst_lit.quantizers.trellis.bases import EFFORT
 from catalyst_lit.quantizers.trellis.heads import CodebookHead, fair_residuals
 from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.quantizers.trellis.summed import SummedCode, usual_lengths
@@ -46,7 +47,6 @@ LONG_BITS, LONG_QUERIES = 512, 1000  # a longer code is slow to search, and its 
 BEST_OF_CELL = 2.5  # standard deviations: about the largest of a hundred draws
 CAPPED = 3.0  # times the error of an ideal code
 AXES_PER_BIT = 2.5  # the most that one stage takes: 2 with the coarsest steps, and the uncoded ones
-EFFORT = 64, 24  # little: most of the error lies in the axes that get few bits or none
 
 
 def linear_dout(din: int, bits: int | None, dout: int | None) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from catalyst_lit.building.axes import root_of
 from catalyst_lit.building.choosing import best_model
 from catalyst_lit.building.linear import AXES_PER_BIT, LinearFit, bonuses_for
 from catalyst_lit.building.mixture import fit_mixture
@@ -13,21 +14,9 @@ from catalyst_lit.quantizers.trellis.tables import MAX_DIM
 from catalyst_lit.search.model import LinearModel, Model, Shortcuts
 from catalyst_lit.training.training_data import TrainingData
 
-QUERY_POWERS = (
-    0.75,
-    1.5,
-)  # as in weighting.py. Higher ones serve, since encoding does not weigh the error
+QUERY_POWERS = 0.75, 1.5  # above those of weighting.py, since encoding does not weigh the error
 QUERIES = 500  # that choose among the variants. Each is projected on every basis
 LEAST_DIM = 384  # of the principal axes that are kept. The time of a fit grows with its cube
-
-
-def _query_weights(linear: LinearFit, axes: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield weightings of the error on `axes` that suit the user's sample queries, if there are any."""
-    if linear.asked:
-        moments = axes @ linear.asked.moments(linear.axes, linear.centred) @ axes.T
-        values, vectors = np.linalg.eigh(moments)
-        for power in QUERY_POWERS:
-            yield vectors * (values / values[-1]).clip(1e-9) ** (power / 2) @ vectors.T
 
 
 def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int | None) -> Model:
@@ -36,13 +25,18 @@ def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int
     axes = linear.axes.first(dim, not linear.centred)
     network, head = linear.network(axes), None
     if cells:
-        shift = linear.axes.mean * (not linear.centred) / network.scale
-        head = linear.cells(cells).heads[0].turned(axes, linear.spread / network.scale, shift)
+        factor, shift = float(linear.spread), linear.axes.mean * (not linear.centred)
+        centroids = linear.cells(cells).heads[0]
+        head = centroids.turned(axes, factor / network.scale, shift / network.scale)
     fitted = fit_mixture(network, data, bits, head)
     shortcuts, report = Shortcuts(integer_catalyzer=True), {"train_rows": fitted.rows}
+    weightings: list[np.ndarray | None] = [None]
+    if linear.asked:
+        moments = axes @ linear.asked.moments(linear.axes, linear.centred) @ axes.T
+        weightings += [root_of(moments, power) for power in QUERY_POWERS]
 
     def models() -> Iterator[Model]:
-        for weights in (None, *_query_weights(linear, axes)):
+        for weights in weightings:
             code = fitted.code(bits, weights)
             if head and data.space.metric == "ip":
                 outputs = network(linear.some)
@@ -52,5 +46,4 @@ def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int
             for own in scaled + plain:
                 yield LinearModel(network, own, data.space, report=report, shortcuts=shortcuts)
 
-    first, *others = models()
-    return best_model([first, *others], linear.task.smaller(QUERIES)).model if others else first
+    return best_model(models(), linear.task.smaller(QUERIES)).model

@@ -10,11 +10,11 @@ import numpy as np
 from catalyst_lit.building.components import CHOICE_WEIGHTS, Moments
 from catalyst_lit.building.heads import NEW_ROWS, Mapper, head_size
 from catalyst_lit.console import progress
-from catalyst_lit.neighbours.kmeans import faiss_kmeans, nearest_centroids, seeds_among
+from catalyst_lit.neighbours.kmeans import clusters_of, faiss_kmeans, nearest_centroids, seeds_among
 from catalyst_lit.quantizers.trellis.groups import CentroidGroups
 from catalyst_lit.quantizers.trellis.heads import CodebookHead
 from catalyst_lit.quantizers.trellis.mixture import Mixture
-from catalyst_lit.quantizers.trellis.summed import usual_lengths
+from catalyst_lit.quantizers.trellis.summed import measures_of
 from catalyst_lit.spec import KMEANS
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample
@@ -39,11 +39,8 @@ class FittedMixture(NamedTuple):
     def code(self, bits: int, weights: np.ndarray | None = None) -> Mixture:
         """Return the mixture with its resolution and its usual lengths, which scale its points."""
         code = self.moments.mixture(bits, self.gains, weights)
-        points = code.quantize(self.new)
-        error = np.sqrt(np.square(points - self.new).sum(axis=1).mean())
-        return code.with_settings(
-            lengths=usual_lengths(points), resolution=max(float(f"{error:.3g}"), 1e-6)
-        )
+        lengths, resolution = measures_of(code.quantize(self.new), self.new)
+        return code.with_settings(lengths=lengths, resolution=resolution)
 
 
 def _most_bases(rows: int, index_rows: int | None, dim: int, listed: bool) -> int:
@@ -63,14 +60,6 @@ def _first_means(rows: np.ndarray, new: np.ndarray, least: int, most: int) -> np
     return faiss_kmeans(sample(rows, ROWS_PER_MEAN * count), count, KMEANS_ROUNDS, seeds[:count])
 
 
-def _owners(means: np.ndarray, bases: int) -> np.ndarray:
-    """Give each mean a basis of its own or, if there are fewer, that of its cluster."""
-    if bases >= len(means):
-        return np.arange(len(means))
-    nearest = nearest_centroids(faiss_kmeans(means, bases), means)[1]
-    return np.unique(nearest, return_inverse=True)[1]
-
-
 def _gains(code: Mixture, new: np.ndarray) -> np.ndarray:
     found = [code.candidates(rows, 1) for rows in code.batches(new)]
     lengths = [np.linalg.norm(own.local, axis=2) / code.scales[own.components] for own in found]
@@ -83,7 +72,7 @@ def fit_mixture(
 ) -> FittedMixture:
     """Fit components to all the rows of `data`, which are streamed. With `cells`, those are its components."""
     rows, new = map_blocks(mapped, data.rows), mapped(data.validation.base[:NEW_ROWS])
-    total, dim = len(rows) + len(data.others or ()), rows.shape[1]
+    total, dim = len(rows) + (data.others.count if data.others else 0), rows.shape[1]
     bases = _most_bases(total, data.index_rows, dim, cells is not None)
     if cells:
         means, groups = cells.codewords[0], cells.settings().get("groups")
@@ -91,15 +80,13 @@ def fit_mixture(
         most = head_size(KMEANS, bits, len(rows), dim)
         bases = min(1 << (bases.bit_length() - 1), most)
         means, groups = _first_means(rows, new, bases, most), None
-    owners, gains, code = _owners(means, bases), np.ones(1), None
-    router = CentroidGroups(means, np.array([len(means)]) if groups is None else groups)
+    owners, gains, code = clusters_of(means, bases), np.ones(1), None
+    router, choices = CentroidGroups(means, groups), min(len(CHOICE_WEIGHTS), len(means))
 
     def assigned(part: np.ndarray) -> np.ndarray:
         if code is None:
-            return router.nearest(part, min(len(CHOICE_WEIGHTS), len(means)))
-        return np.vstack(
-            [code.candidates(some, len(CHOICE_WEIGHTS)).components for some in code.batches(part)]
-        )
+            return router.nearest(part, choices)
+        return np.vstack([code.candidates(some, choices).components for some in code.batches(part)])
 
     strides = [max(1, int(total / (each * bases))) for each in ROWS_PER_BASIS]
     with progress("Fitting local axes", sum(total // n for n in strides), minor=True) as advance:

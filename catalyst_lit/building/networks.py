@@ -31,7 +31,7 @@ from catalyst_lit.training.run import Run, TrainedModel
 from catalyst_lit.training.training_data import TrainingData
 from catalyst_lit.vectors.arrays import map_blocks, sample
 
-LLOYD_ROWS, LLOYD_ROUNDS = 40_000, 4
+LLOYD_ROWS, LLOYD_ROUNDS, MIXTURE_QUERIES = 40_000, 4, 1000
 DECODER_WEIGHTS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 REFINEMENTS = (0.0, 0.5, 1.0)
 
@@ -109,11 +109,11 @@ def _with_heads(model: Model, spec: Spec, data: TrainingData) -> Model:
     embed, task = functools.partial(map_blocks, model.embed), data.validation
     stack = fit_cells(embed, data.rows, spec.cells, spare=data.spare) if spec.cells else None
     if spec.head == KMEANS:
-        mixture = fit_mixture(embed, data, spec.bits, stack and stack.heads[0]).code(spec.bits)
+        fitted = fit_mixture(embed, data, spec.bits, stack and stack.heads[0])
+        mixture, report = fitted.code(spec.bits), model.report | {"train_rows": fitted.rows}
         codes = mixture.with_settings(lengths=None), mixture
-        return best_model(
-            (replace(model, quantizer=code) for code in codes), task.smaller(1000)
-        ).model
+        variants = (replace(model, quantizer=code, report=report) for code in codes)
+        return best_model(variants, task.smaller(MIXTURE_QUERIES)).model
     steps = model.quantizer.steps  # type: ignore[attr-defined]  # those that it was trained through
     if spec.head:
         stack = fit_codebooks(embed, data.rows, task.base, spec.bits, stack)

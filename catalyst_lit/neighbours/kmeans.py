@@ -54,6 +54,13 @@ def faiss_kmeans(
     return kmeans.centroids
 
 
+def clusters_of(rows: np.ndarray, most: int) -> np.ndarray:
+    """Return each row's cluster among at most so many. They are numbered from 0, and none is empty."""
+    if most >= len(rows):
+        return np.arange(len(rows))
+    return np.unique(nearest_centroids(faiss_kmeans(rows, most), rows)[1], return_inverse=True)[1]
+
+
 def seeds_among(rows: np.ndarray, count: int) -> np.ndarray:
     """Draw rows in turns, mostly those that are far from all so far, as k-means++ does.
 

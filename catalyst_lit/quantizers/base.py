@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 BUILT_IN = tuple(f"catalyst_lit.quantizers.{kind}" for kind in ("lattice", "sign", "trellis"))
 ENTRY_POINTS = "catalyst_lit.quantizers"  # where an installed package announces its kinds
+CELL_TYPE = np.dtype("<u4")
 LARGEST_LEVEL = 63  # the integer decoder's inputs have 7 bits
 
 _kinds: dict[str, type[FixedQuantizer]] = {}
@@ -165,12 +166,20 @@ class FixedQuantizer(ABC):
         return scan_by_decoding(self.reconstruct, codes, queries, k, radius, labels, spans)
 
     def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return what an Index stores of each code and, with `cell_centres`, the cell that it names."""
-        return codes, None
+        """Return what an Index stores of each code and, with `cell_centres`, the cell that ends it."""
+        codes, size = self._checked_codes(codes), CELL_TYPE.itemsize
+        if self.cell_centres is None:
+            return codes, None
+        cells = codes[:, -size:].copy().view(CELL_TYPE)[:, 0]
+        if cells.max(initial=0) >= len(self.cell_centres):
+            raise CatalystError("A code names no cell. Use only codes that this model made.")
+        return codes[:, :-size], cells.astype(np.int32)
 
     def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Join what `split_cells` has split."""
-        return codes
+        if self.cell_centres is None:
+            return codes
+        return np.hstack([codes, cells.astype(CELL_TYPE)[:, None].view(np.uint8)])
 
     def listings(self, codes: np.ndarray, guests: bool = True) -> np.ndarray | None:
         """Return what an Index keeps beside each two-stage code. `guests` spills vectors to secondary lists."""

@@ -71,8 +71,8 @@ class OtherRows:
     count: int
     seed: int
 
-    def __len__(self) -> int:
-        return self.count
+    def __reduce__(self) -> Any:  # as None: a rank that trains a network needs no copy of them
+        return type(None), ()
 
     def blocks(self, stride: int = 1) -> Iterator[np.ndarray]:
         """Yield one in `stride` of them, mapped and without the unusual ones."""
@@ -84,8 +84,7 @@ class OtherRows:
         for some in raw_blocks(numbers, max(1, BLOCK_VALUES // self.vectors.shape[1])):
             rows = self.usual.only(as_floats(self.vectors[some], "vectors"), 0)
             release_pages(self.vectors)
-            if len(rows):
-                yield self.usual.space.stored(rows)
+            yield self.usual.space.stored(rows)
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class TrainingData:
     # The fingerprint that it had before unusual rows were left out. Stored runs have that one.
     whole_fingerprint: str | None = None
     spare: np.ndarray | None = None  # mapped: more rows, for the centroids of cells
-    index_rows: int | None = None  # that the index will hold, for a Spec with a recall
+    index_rows: int | None = None  # that the index will hold
     pairs: Pairs | None = None  # a catalyzer trains on them, in the place of mined positives
     others: OtherRows | None = None  # local axes learn from them too
 

@@ -1,5 +1,6 @@
 """Fitting kmeans+trellis: what it learns, from which rows, and how large it gets."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -66,6 +67,11 @@ def test_a_fit_streams_the_rows_beyond_its_sample_unless_it_is_given_a_limit(mon
     assert error(streamed, new) < 0.9 * error(limited, new)
 
 
+def test_the_report_does_not_count_on_training_rows_that_a_larger_index_lacks(sift):
+    own, larger = (fit(sift, 64, total_rows=n, **LOCAL).report for n in (None, 600_000))
+    assert own["held_out_base"] > 3000 and larger["held_out_base"] < 600
+
+
 def test_the_other_rows_are_those_outside_the_sample_and_are_read_in_blocks(monkeypatch):
     rows = np.random.default_rng(0).standard_normal((60_000, 64), np.float32)
     rows[:, 0] = np.arange(len(rows)) / len(rows)
@@ -78,6 +84,7 @@ def test_the_other_rows_are_those_outside_the_sample_and_are_read_in_blocks(monk
     sampled = arrays.sample(rows, 1000, 3)[:, 0]
     np.testing.assert_array_equal(np.sort(np.append(others, sampled)), rows[:, 0])
     assert peak < rows.nbytes / 4
+    assert len(pickle.dumps(held.data)) < rows.nbytes / 10  # as a spawned rank gets it
 
 
 @pytest.mark.parametrize(

@@ -173,8 +173,8 @@ def test_an_unknown_kind_is_named_and_an_installed_one_is_found():
 
 
 def test_a_later_version_is_refused(model):
-    data = rewritten(replace(model, quantizer=Grid(24, 2)), format_version=10)
-    with pytest.raises(CatalystError, match=r"version 10.*reads up to 9"):
+    data = rewritten(replace(model, quantizer=Grid(24, 2)), format_version=11)
+    with pytest.raises(CatalystError, match=r"version 11.*reads up to 10"):
         Model.from_bytes(data, "new.safetensors")
 
 

@@ -142,13 +142,19 @@ def test_a_code_that_names_no_codeword_is_refused():
             read(np.full((1, 7), 255, np.uint8))
 
 
-@pytest.mark.parametrize("name", ["lsq+trellis", "lsq", "kmeans+trellis"])
-def test_files_of_model_version_6_open(name):
-    index = Index.load(DATA / "v6" / f"{name}.index")
-    assert index.info()["method"] == name
-    assert_recorded_results(index, DATA / "v6", name)
+@pytest.mark.parametrize(
+    ("folder", "name", "method"),
+    [
+        *(("v6", name, name) for name in ("lsq+trellis", "lsq", "kmeans+trellis")),
+        *(("v16", name, "kmeans+trellis") for name in ("flat", "cells")),
+    ],
+)
+def test_stored_files_of_each_head_open(folder, name, method):
+    index = Index.load(DATA / folder / f"{name}.index")
+    assert index.info()["method"] == method
+    assert_recorded_results(index, DATA / folder, name)
     index.save("again.index")
-    assert_recorded_results(Index.load("again.index"), DATA / "v6", name)
+    assert_recorded_results(Index.load("again.index"), DATA / folder, name)
 
 
 def test_a_damaged_model_is_refused():

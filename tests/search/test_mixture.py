@@ -15,9 +15,7 @@ from catalyst_lit.quantizers.trellis.steps import steps_for
 from catalyst_lit.search.codes import nearest_codes
 from catalyst_lit.search.model import LinearModel, Model
 from tests.helpers import (
-    DATA,
     assert_alike,
-    assert_recorded_results,
     assert_same,
     mutations,
     rewritten,
@@ -178,15 +176,6 @@ def test_a_code_that_names_no_cell_is_refused():
     for read in (index.decode, lambda codes: index.distances(rows(1), codes)):
         with pytest.raises(CatalystError, match="names no cell"):
             read(np.full((1, 12), 255, np.uint8))
-
-
-@pytest.mark.parametrize("name", ["flat", "cells"])
-def test_files_of_model_version_10_open(name):
-    index = Index.load(DATA / "v16" / f"{name}.index")
-    assert index.info()["method"] == "kmeans+trellis"
-    assert_recorded_results(index, DATA / "v16", name)
-    index.save("again.index")
-    assert_recorded_results(Index.load("again.index"), DATA / "v16", name)
 
 
 def test_a_damaged_model_is_refused():

@@ -10,13 +10,12 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError, check_flags
 from catalyst_lit.quantizers import kernels
-from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.base import CELL_TYPE, NotApplicable
 from catalyst_lit.quantizers.staged.calibration import CalibrationTable
 from catalyst_lit.quantizers.staged.centroids import ByteCentroids
 from catalyst_lit.quantizers.staged.lists import NOT_SPILLED, Layout, StagedLists, listing_type
 from catalyst_lit.quantizers.staged.stages import FirstStage, SecondStage, checked
 from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
-from catalyst_lit.quantizers.trellis.heads import CELL_TYPE
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
 ROWS_AT_ONCE = 4096
@@ -128,20 +127,6 @@ class StagedCode(ScoredCode, registered=False):
             primaries, firsts, left = self.left_by_first(rows)
             codes.append(self.join_cells(np.hstack([firsts, self.second.encode(left)]), primaries))
         return np.concatenate(codes)
-
-    def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        codes, size = self._checked_codes(codes), self.layout.code_size
-        if not self.cells:
-            return codes, None
-        cells = codes[:, size:].copy().view(CELL_TYPE)[:, 0]
-        if cells.max(initial=0) >= len(self.cells):
-            raise CatalystError("A code names no cell. Use only codes that this model made.")
-        return codes[:, :size], cells.astype(np.int32)
-
-    def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        if not self.cells:
-            return codes
-        return np.hstack([codes, cells.astype(CELL_TYPE)[:, None].view(np.uint8)])
 
     def _rough(self, firsts: np.ndarray, cells: Any) -> np.ndarray:
         """Return the points of first stages in those cells, without the mean."""

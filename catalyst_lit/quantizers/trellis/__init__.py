@@ -10,7 +10,7 @@ A search is exact. Byte tables give each code a cost that is never above its tru
 that could still reach the top k is scored. To stay below, the costs are rounded down, replace a
 length's square root by a line under it, and give two neighbouring points of a 4-bit step the lower
 of their costs. A first pass reads only each block's first bytes. With cells, each cell has tables of
-its own, because a point's length depends on its centroid.
+its own, because a point's length depends on its centroid. mixture.py gives each cell its own axes too.
 """
 
 from catalyst_lit.quantizers.trellis.code import Trellis

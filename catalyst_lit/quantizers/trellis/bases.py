@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.errors import CatalystError
-from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.code import Trellis
 from catalyst_lit.quantizers.trellis.designs import DESIGNS
 from catalyst_lit.quantizers.trellis.projection import Projection
 
-EFFORT = 64, 24  # little, since each row is tried in several components
+EFFORT = 64, 24  # little: on principal axes, most of the error lies in those with few bits or none
 
 
 def members(numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -26,12 +25,8 @@ def members(numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 def checked_numbers(name: str, numbers: Any, count: int) -> np.ndarray:
     numbers = np.asarray(numbers)
-    if not (
-        numbers.dtype.kind == "i"
-        and numbers.ndim == 1
-        and len(numbers)
-        and 0 <= numbers.min() <= numbers.max() < count
-    ):
+    is_list = numbers.dtype.kind == "i" and numbers.ndim == 1 and len(numbers)
+    if not (is_list and 0 <= numbers.min() <= numbers.max() < count):
         raise CatalystError(f"A mixture's {name} must be a list of whole numbers below {count}.")
     return numbers.astype(np.int32)
 
@@ -53,7 +48,8 @@ class Bases:
     """
 
     def __init__(self, axes: Any, allocations: Any, trellises: Sequence[Trellis]) -> None:
-        self.axes, self.trellises = np.asarray(axes), list(trellises)
+        self.axes, effort = np.asarray(axes), tables.effort_for(trellises[0].bits, *EFFORT)
+        self.trellises = [each.with_settings(effort=effort) for each in trellises]
         self.allocations = checked_numbers("allocations", allocations, len(trellises))
         self.bits, self.widest = trellises[0].bits, max(each.dim for each in trellises)
         dims = np.array([each.dim for each in trellises])[self.allocations]
@@ -72,9 +68,6 @@ class Bases:
             for steps in (each.steps for each in trellises)
         ]
         self._projections: dict[int, Projection] = {}
-
-    def __len__(self) -> int:
-        return len(self.allocations)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_projections": {}}
@@ -108,8 +101,3 @@ class Bases:
             axes = (q * np.copysign(1, r.diagonal())).T.astype(np.float32)
             self._projections[basis] = Projection(np.zeros(self.dim), axes, 1.0)
         return self._projections[basis]
-
-    @cached_property
-    def encoders(self) -> list[Trellis]:
-        effort = tables.effort_for(self.bits, *EFFORT)
-        return [each.with_settings(effort=effort) for each in self.trellises]

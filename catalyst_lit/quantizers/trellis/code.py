@@ -14,7 +14,7 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, real_number, whole_number
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers import kernels
-from catalyst_lit.quantizers.base import FixedQuantizer, Judge
+from catalyst_lit.quantizers.base import FixedQuantizer, Judge, NotApplicable
 from catalyst_lit.quantizers.matches import NO_DISTANCE, Matches
 from catalyst_lit.quantizers.planes import Planes
 from catalyst_lit.quantizers.scanning import GRID, scan_by_decoding
@@ -43,7 +43,16 @@ def _design_points(bits: int, dims: int) -> np.ndarray:
 class ScoredCode(FixedQuantizer, registered=False):
     """A code whose `scan_as` turns a score into any distance that falls with it in a straight line."""
 
+    refines_rough_outputs = decoder_learns_refined = True
     lengths: tuple[float, float] | None
+
+    @classmethod
+    def for_bits(cls, dim: int, bits: int) -> Self:
+        raise NotApplicable('Heads come from data. Use fit(cells=n) or fit(method="lsq+trellis").')
+
+    def pack(self, codes: np.ndarray) -> Any:
+        """Pack the first part of `split_cells` into byte planes."""
+        return Planes.of(codes)
 
     def scan_as(
         self,
@@ -103,7 +112,6 @@ class Trellis(ScoredCode):
     """
 
     kind = "trellis"
-    refines_rough_outputs = decoder_learns_refined = True
     max_dim, max_bits = tables.MAX_DIM, tables.MAX_BITS
 
     def __init__(

@@ -36,10 +36,11 @@ class CentroidGroups:
     def __init__(
         self,
         centroids: np.ndarray,
-        sizes: np.ndarray,
+        sizes: np.ndarray | None,
         products: bool = False,
         bonuses: np.ndarray | None = None,
     ) -> None:
+        sizes = np.array([len(centroids)]) if sizes is None else sizes  # one group
         self.count, self.firsts = len(centroids), np.append(0, sizes.cumsum()).astype(np.int32)
         self.groups_for_each = COMPARED_FOR_EACH * len(sizes) / len(centroids)
         starts = self.firsts[:-1]

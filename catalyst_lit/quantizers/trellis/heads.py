@@ -8,13 +8,13 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.forking import cached_property
+from catalyst_lit.quantizers.base import CELL_TYPE
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.groups import CentroidGroups, checked_sizes
 from catalyst_lit.quantizers.trellis.head_search import CODEWORDS, MAX_CODEBOOKS, CodewordSearch
 from catalyst_lit.vectors.arrays import raw_blocks
 
 LARGE_CODEBOOKS = [2**bits for bits in range(9, 17)]
-CELL_TYPE = np.dtype("<u4")
 # Rows find their cell on a grid this fine. For rows up to length 2, float32 then sums the products
 # exactly, so a row's cell does not depend on the batch or on the library that multiplies.
 CELL_GRID = 2.0**11

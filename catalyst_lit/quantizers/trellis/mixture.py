@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,14 +11,13 @@ import numpy as np
 from catalyst_lit.errors import CatalystError, flag, real_number
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers import kernels
-from catalyst_lit.quantizers.base import NotApplicable
+from catalyst_lit.quantizers.base import CELL_TYPE
 from catalyst_lit.quantizers.planes import Planes, aligned_zeros
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.bases import Bases, checked_numbers, members
 from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
 from catalyst_lit.quantizers.trellis.groups import CentroidGroups, checked_sizes
-from catalyst_lit.quantizers.trellis.heads import CELL_TYPE
-from catalyst_lit.quantizers.trellis.summed import scaled
+from catalyst_lit.quantizers.trellis.summed import on_sphere
 from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 
 # A row is projected in its NEAREST components, and coded with each gain in the TRIED most promising.
@@ -55,12 +54,11 @@ class Mixture(ScoredCode, registered=False):
         scales: for each component, the factor on its trellis's points.
         gains: 1, 2 or 4 further factors, of which each code picks one.
         listed: the components are the cells of inverted lists, so they cost a stored code no bits.
-        groups: the sizes of runs of means that lie close together, if they are many.
+        groups: for many lists, the sizes of runs of means that lie close together.
         lengths, resolution, bonuses: as for `SummedCode`.
     """
 
     kind, method = Trellis.kind, f"kmeans+{Trellis.kind}"
-    refines_rough_outputs = decoder_learns_refined = True
 
     def __init__(
         self,
@@ -77,9 +75,9 @@ class Mixture(ScoredCode, registered=False):
     ) -> None:
         self.bases, self.dim, self.listed = bases, bases.dim, flag("listed", listed)
         self.means = tables.checked_centroids(self.dim, means)
-        self.owners, count = checked_numbers("owners", owners, len(bases)), len(self.means)
+        self.owners = checked_numbers("owners", owners, len(bases.allocations))
         self.scales, self.gains = np.array(scales, np.float32), np.array(gains, np.float32)
-        factors = np.append(self.scales, self.gains)
+        factors, count = np.append(self.scales, self.gains), len(self.means)
         if not (
             self.scales.shape == self.owners.shape == (count,)
             and self.gains.shape in [(n,) for n in GAIN_COUNTS]
@@ -90,20 +88,16 @@ class Mixture(ScoredCode, registered=False):
                 "A mixture needs a basis and a positive scale for each component, and 1, 2 or 4 gains. "
                 f"Unless they are lists, its components must be a power of two up to {MAX_COMPONENTS}."
             )
-        self.groups_of_means = None if groups is None else checked_sizes(count, groups)
         self.lengths = tables.checked_lengths(lengths, 2.0**-20)
         self.resolution = real_number("resolution", resolution, 1e-9, tables.MAX_POINT)
         if listed:
-            self.cell_centres, self.cell_groups = self.means, self.groups_of_means
+            self.cell_centres = self.means
+            self.cell_groups = None if groups is None else checked_sizes(count, groups)
             self.cell_bonuses = None if bonuses is None else tables.checked_bonuses(count, bonuses)
         self.bits = bases.bits + tag_bits(count, len(self.gains), listed)
         self._ring_size, self._stored_size = math.ceil(bases.bits / 8), math.ceil(self.bits / 8)
         self.code_size = self._stored_size + CELL_TYPE.itemsize * listed
         self.cached_rows = CACHED_BYTES // (self.code_size + 4)
-
-    @classmethod
-    def for_bits(cls, dim: int, bits: int) -> Self:
-        raise NotApplicable('Local axes come from data. Use fit(method="kmeans+trellis").')
 
     def settings(self) -> dict[str, Any]:
         return self.bases.settings() | self._own_settings()
@@ -112,7 +106,7 @@ class Mixture(ScoredCode, registered=False):
         arrays = {name: getattr(self, name) for name in ("means", "owners", "scales", "gains")}
         return arrays | {
             "listed": self.listed,
-            "groups": self.groups_of_means,
+            "groups": self.cell_groups,
             "lengths": self.lengths and list(self.lengths),
             "resolution": self.resolution,
             "bonuses": self.cell_bonuses,
@@ -128,12 +122,12 @@ class Mixture(ScoredCode, registered=False):
         return type(self)(self.bases, **self._own_settings() | changes)
 
     def facts(self) -> dict[str, Any]:
-        return {"components": len(self.means), "bases": len(self.bases), "gains": len(self.gains)}
+        bases = len(self.bases.allocations)
+        return {"components": len(self.means), "bases": bases, "gains": len(self.gains)}
 
     @cached_property
     def _router(self) -> CentroidGroups:
-        sizes = self.groups_of_means
-        return CentroidGroups(self.means, np.array([len(self.means)]) if sizes is None else sizes)
+        return CentroidGroups(self.means, self.cell_groups)
 
     def candidates(self, y: np.ndarray, count: int) -> Candidates:
         """Return up to `count` components for each row, by the error that their trellises are expected to leave."""
@@ -153,8 +147,8 @@ class Mixture(ScoredCode, registered=False):
         best += each * np.arange(len(y))[:, None]
         return Candidates(components[best], local[best], squares[best])
 
-    def batches(self, y: np.ndarray) -> Any:
-        """Cut rows into as many as `candidates` can hold."""
+    def batches(self, y: np.ndarray) -> Iterator[np.ndarray]:
+        """Cut rows into batches that are small enough for `candidates`."""
         return raw_blocks(y, VALUES_AT_ONCE // (NEAREST * self.bases.widest))
 
     def encode(self, y: Any) -> np.ndarray:
@@ -167,7 +161,7 @@ class Mixture(ScoredCode, registered=False):
         rings = np.empty((len(components), len(self.gains), self._ring_size), np.uint8)
         errors = np.empty(rings.shape[:2], np.float32)
         for number, own in members(self.bases.allocations[self.owners[components]]):
-            trellis = self.bases.encoders[number]
+            trellis = self.bases.trellises[number]
             rows = local[own, None, : trellis.dim]
             factors = (self.scales[components[own], None] * self.gains)[..., None]
             standard = (rows / factors).clip(-tables.MAX_POINT, tables.MAX_POINT)
@@ -214,28 +208,11 @@ class Mixture(ScoredCode, registered=False):
         for basis, own in members(owners):  # in float64, so that no row's place changes its point
             axes = self.bases.projection(basis).weight()
             points[own] += (local[own, : len(axes)] * local_factors[own]) @ axes
-        return scaled(points, self.lengths)
-
-    def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        codes = self._checked_codes(codes)
-        if not self.listed:
-            return codes, None
-        cells = np.ascontiguousarray(codes[:, self._stored_size :]).view(CELL_TYPE)[:, 0]
-        if cells.max(initial=0) >= len(self.means):
-            raise CatalystError("A code names no cell. Use only codes that this model made.")
-        return codes[:, : self._stored_size], cells.astype(np.int32)
-
-    def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        numbers = cells[:, None].astype(CELL_TYPE).view(np.uint8) if self.listed else codes[:, :0]
-        return np.hstack([codes, numbers])
+        return on_sphere(points, self.lengths)
 
     def order_in_lists(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Order a list by gain. Each gain has its own tables, so most blocks are then read only once."""
         return np.lexsort((self._tags(codes)[1], cells))
-
-    def pack(self, codes: np.ndarray) -> Planes:
-        """Pack the first part of `split_cells` into byte planes."""
-        return Planes.of(codes)
 
     def unpack(self, codes: Planes) -> np.ndarray | None:
         """Return the codes sorted by their tags, which a scan otherwise does each time (native/mixture_scan.hpp)."""

@@ -5,15 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from catalyst_lit.errors import CatalystError, real_number
 from catalyst_lit.forking import cached_property
 from catalyst_lit.quantizers import kernels
-from catalyst_lit.quantizers.base import Judge, NotApplicable
-from catalyst_lit.quantizers.planes import Planes
+from catalyst_lit.quantizers.base import Judge
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.code import ScoredCode, Trellis
 from catalyst_lit.quantizers.trellis.heads import CoarseHead, CodebookHead, sums_of
@@ -28,7 +27,13 @@ def usual_lengths(points: np.ndarray) -> list[float]:
     return [round(float(length), 4) for length in usual]
 
 
-def scaled(points: np.ndarray, lengths: tuple[float, float] | None) -> np.ndarray:
+def measures_of(points: np.ndarray, rows: np.ndarray) -> tuple[list[float], float]:
+    """Return the `lengths` and the `resolution` of a code that gives these points for these rows."""
+    error = math.sqrt(np.square(points - rows).sum(axis=1).mean())
+    return usual_lengths(points), max(float(f"{error:.3g}"), 1e-6)
+
+
+def on_sphere(points: np.ndarray, lengths: tuple[float, float] | None) -> np.ndarray:
     """Scale points of the usual `lengths` to length 1, and others to less."""
     if lengths is None:
         return points
@@ -52,7 +57,6 @@ class SummedCode(ScoredCode, registered=False):
     """
 
     kind = Trellis.kind
-    refines_rough_outputs = decoder_learns_refined = True
 
     def __init__(
         self,
@@ -80,16 +84,10 @@ class SummedCode(ScoredCode, registered=False):
         self.bits = (trellis.bits if trellis else 0) + sum(head.bits for head in heads)
         self.code_size = (trellis.code_size if trellis else 0) + sum(head.size for head in heads)
 
-    @classmethod
-    def for_bits(cls, dim: int, bits: int) -> Self:
-        raise NotApplicable('Heads come from data. Use fit(cells=n) or fit(method="lsq+trellis").')
-
     def measured_on(self, rows: np.ndarray, scaled: bool) -> SummedCode:
         """Return this code with the resolution and, if `scaled`, the usual lengths that `rows` have."""
-        points = self.quantize(rows)
-        error = math.sqrt(np.square(points - rows).sum(axis=1).mean())
-        lengths = usual_lengths(points) if scaled else None
-        return SummedCode(self.heads, self.trellis, lengths, max(float(f"{error:.3g}"), 1e-6))
+        lengths, resolution = measures_of(self.quantize(rows), rows)
+        return SummedCode(self.heads, self.trellis, lengths if scaled else None, resolution)
 
     def settings(self) -> dict[str, Any]:
         lengths = {"lengths": self.lengths and list(self.lengths)}
@@ -153,20 +151,11 @@ class SummedCode(ScoredCode, registered=False):
             sums_of(head.codewords, each) for head, each in zip(self.heads, chosen, strict=True)
         ]
         parts += [self.trellis.reconstruct(tails)] if self.trellis else []
-        return scaled(functools.reduce(np.add, parts), self.lengths)
+        return on_sphere(functools.reduce(np.add, parts), self.lengths)
 
     def split_cells(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        cells = self._read(codes)[1][0][:, 0].astype(np.int32)
-        return (codes, None) if self.centroids is None else (codes[:, : -self.heads[0].size], cells)
-
-    def join_cells(self, codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        if self.centroids is None:
-            return codes
-        return np.hstack([codes, self.heads[0].to_bytes(cells[:, None])])
-
-    def pack(self, codes: np.ndarray) -> Planes:
-        """Pack the first part of `split_cells` into byte planes."""
-        return Planes.of(codes)
+        self._read(codes)  # it refuses a codeword that does not exist
+        return super().split_cells(codes)
 
     def native_scanner(self, products: bool) -> Any:
         """Return the extension's scanner for these codes."""

@@ -7,7 +7,7 @@
 #include "native/binding.hpp"
 #include "quantizers/lattice/native/codec.hpp"
 #include "quantizers/staged/native/search.hpp"
-#include "quantizers/trellis/native/mixture.hpp"
+#include "quantizers/trellis/native/mixture_scan.hpp"
 
 namespace catalyst {
 namespace {

@@ -45,6 +45,14 @@ Shortlists over_parts(const Scan& scan, Score no_floor, ScanSegment scan_segment
   return lists;
 }
 
+// The rows that query q looks at: those of its cells, or else all.
+std::vector<trellis::Run> runs_for(const Scan& scan, std::size_t q) {
+  if (scan.cells) return trellis::runs_of(scan.cells[q], scan.segments);
+  std::vector<trellis::Run> all;
+  for (std::size_t p = 0; p < scan.segments.size(); ++p) all.push_back({0, std::int32_t(p), 0, scan.segments[p].count});
+  return all;
+}
+
 class LatticeScanner : public Scanner {
  public:
   explicit LatticeScanner(const lattice::Codec& codec) : codec_(codec), radius_(std::sqrt(codec.r2())) {
@@ -169,12 +177,7 @@ class HeadScanner : public PlanesScanner {
     const std::size_t together = scan.cells ? 1 : std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, kQueriesPerTask);
     workers.run_parts(scan.n_queries, together, [&](std::size_t first, std::size_t last) {
       trellis::HeadScan task(codes_, scan.isa, penalty_, scan.queries + first * dim, last - first, scan.k);
-      for (std::size_t p = 0; p < scan.segments.size(); ++p) {
-        const Segment& segment = scan.segments[p];
-        if (!scan.cells) task.scan(segment, p, 0, {0, segment.count}, workers);
-        else for (const std::size_t cell : scan.cells[first])
-          if (segment.holds(cell)) task.scan(segment, p, cell, rows_of(segment, cell), workers);
-      }
+      for (const auto& [cell, p, begin, end] : runs_for(scan, first)) task.scan(scan.segments[p], p, cell, {begin, end}, workers);
       for (std::size_t q = first; q < last; ++q) lists[q] = task.take(q - first);
     });
     return lists;
@@ -200,17 +203,13 @@ class MixtureScanner : public PlanesScanner {
 
   Shortlists scan(const Scan& scan, Workers& workers) const override {
     Shortlists lists(scan.n_queries);
-    std::vector<trellis::Run> all;
-    for (std::size_t p = 0; !scan.cells && p < scan.segments.size(); ++p) all.push_back({0, std::int32_t(p), 0, scan.segments[p].count});
-    const std::size_t together = std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, scan.cells ? kInLists : kSortingOnce);
-    workers.run_parts(scan.n_queries, together, [&](std::size_t first, std::size_t last) {
+    const std::size_t shared = scan.cells ? 1 : std::clamp<std::size_t>(scan.n_queries / workers.threads(), 1, kSortingOnce);
+    workers.run_parts(scan.n_queries, codes_.listed ? kInLists : shared, [&](std::size_t first, std::size_t last) {
       trellis::MixtureScan task(codes_, scan.isa, penalty_);
-      if (!scan.cells) return task.in_runs(scan.queries + first * dim, {&lists[first], last - first}, all, scan.segments, scan.k, workers);
-      for (std::size_t q = first; q < last && !workers.stopped(); ++q) {
-        const float* query = scan.queries + q * dim;
-        if (codes_.listed) lists[q] = task.in_lists(query, scan.cells[q], scan.segments, scan.k);
-        else task.in_runs(query, {&lists[q], 1}, trellis::runs_of(scan.cells[q], scan.segments), scan.segments, scan.k, workers);
-      }
+      if (!codes_.listed)
+        return task.in_runs(scan.queries + first * dim, {&lists[first], last - first}, runs_for(scan, first), scan.segments, scan.k, workers);
+      for (std::size_t q = first; q < last && !workers.stopped(); ++q)
+        lists[q] = task.in_lists(scan.queries + q * dim, scan.cells[q], scan.segments, scan.k);
     });
     return lists;
   }

@@ -40,7 +40,7 @@ SHARDS = "write a folder of so many shards"
 QUERIES = "a sample of real queries, if they differ from the vectors"
 WHERE = """for a collection: only rows whose payloads pass, as '{"year": {"$gte": 2020}}'"""
 METHOD = (
-    "auto chooses among pca+trellis (fits in seconds), lsq+trellis, kmeans+trellis and the "
+    "auto chooses among pca+trellis and kmeans+trellis (seconds), lsq+trellis and the "
     "catalyzers. Default: auto, or the paper's catalyst+lattice with a network's settings such as "
     "--epochs. With --run: a row of that run's table"
 )

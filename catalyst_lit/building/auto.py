@@ -38,11 +38,10 @@ LATER_ROWS = 0.04  # and the misses shrink with its training rows, to this power
 # Local axes are tried if a new row's squared distance from its nearest row is below both of these shares:
 NEAR = 0.75  # of that from the mean. SIFT has 0.6 to 0.7, and sentence embeddings more
 NOT_GAUSSIAN = 0.9  # of what Gaussian rows with the same covariance have
-NEW_ROWS = 1000
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
 LATER_GAIN = 0.15  # the share of its trial's misses that a fully trained catalyzer finds
-TIMED_QUERIES = 100
+TIMED_QUERIES, NEW_ROWS = 100, 1000
 
 Prospects = list[tuple[Spec, float]]  # each with the score that it is expected to reach
 

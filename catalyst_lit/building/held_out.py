@@ -100,5 +100,4 @@ class HeldOut(NamedTuple):
             data = replace(data, spare=collect(others.blocks()))
         if streams:
             others = replace(others, count=min(len(vectors) - count, MOST_STREAMED))
-        data = replace(data, others=others)
-        return cls(data, train, base, second, weighing)
+        return cls(replace(data, others=others), train, base, second, weighing)

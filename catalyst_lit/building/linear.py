@@ -70,15 +70,15 @@ def fitted_trellis(
     return trellis.refitted(outputs, LLOYD_ROUNDS if len(outputs) >= LEAST_LLOYD_ROWS else 0)
 
 
-def bonuses_for(head: CodebookHead, outputs: np.ndarray, query_length: float) -> np.ndarray:
+def bonuses_for(head: CodebookHead, network: Network, rows: np.ndarray) -> np.ndarray:
     """Return each cell's bonus for inner products, since its best row beats its centroid by the cell's spread."""
-    cells, count = head.choose(outputs)[:, 0], head.codewords.shape[1]
+    cells, count = head.choose(outputs := network(rows))[:, 0], head.codewords.shape[1]
     squares = np.square(fair_residuals(head.codewords[0], outputs, cells)).mean(axis=1)
     # A cell that holds few of these rows counts as one of the usual spread.
     spreads = (np.bincount(cells, squares, count) + squares.mean()) / (
         np.bincount(cells, minlength=count) + 1
     )
-    return BEST_OF_CELL * query_length * np.sqrt(spreads)
+    return BEST_OF_CELL * (1 / network.scale) * np.sqrt(spreads)
 
 
 def is_capped(variances: np.ndarray, bits: int) -> bool:
@@ -133,6 +133,15 @@ class LinearFit:
         """Tell whether the mean is taken off first, which only plain "l2" does."""
         return self.space.metric == "l2" and self.length is None
 
+    def unscaled(self) -> LinearFit:
+        (other := copy.copy(self)).length = None
+        return other
+
+    def to_outputs(self, network: Network) -> tuple[float, np.ndarray]:
+        """Return the factor and the shift that take `standardized` rows to the network's scale."""
+        shift = self.axes.mean * (not self.centred)
+        return float(self.spread) / network.scale, shift / network.scale
+
     def narrowed(self, rows: np.ndarray) -> np.ndarray:
         """Project rows onto the basis, unless they are on it already."""
         if self.basis is None or rows.shape[1] < self.din:
@@ -185,7 +194,7 @@ class LinearFit:
             kept = np.linalg.eigh(apart.T @ apart)[1].T[::-1][: math.ceil(UNCODED_SHARE * count)]
             weight = np.vstack([weight[:count], kept @ weight[count:]])[:dim]
         network, trellis = self.network(weight), None
-        factor, shift = float(self.spread) / network.scale, shift / network.scale
+        factor, shift = self.to_outputs(network)
         if steps is not None:
             outputs = sample(stack.residuals, len(self.some)) @ (factor * weight.T).astype("f")
             trellis = fitted_trellis(steps, outputs, along(weight, coded.covariance) * factor**2)
@@ -197,7 +206,7 @@ class LinearFit:
         if quantizer.centroids is not None:
             quantizer = quantizer.measured_on(network(rows), scaled)
             if self.space.metric == "ip":
-                bonuses = {"bonuses": bonuses_for(heads[0], network(self.some), 1 / network.scale)}
+                bonuses = {"bonuses": bonuses_for(heads[0], network, self.some)}
                 quantizer = quantizer.from_settings(quantizer.dim, quantizer.settings() | bonuses)
         elif scaled:
             quantizer = SummedCode(heads, trellis, usual_lengths(quantizer.quantize(network(rows))))
@@ -243,10 +252,8 @@ class LinearFit:
             first = coded.weighed((coded.variances / coded.variances.max()) ** USUAL_POWER)
         fit, best = self, Scored.of(fitted(self, first), task)
         if self.length and self.space.metric != "cosine":
-            unscaled = copy.copy(self)
-            unscaled.length = None
-            if (scored := Scored.of(fitted(unscaled, first), task)).beats(best):
-                fit, best = unscaled, scored
+            scored = Scored.of(fitted(unscaled := self.unscaled(), first), task)
+            fit, best = (unscaled, scored) if scored.beats(best) else (fit, best)
         if stack.bits >= bits:  # no trellis is left to share any out
             return best
         whole_rows = along(coded.vectors, fit.axes.moments(fit.centred))

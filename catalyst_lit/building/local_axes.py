@@ -16,34 +16,35 @@ from catalyst_lit.training.training_data import TrainingData
 
 QUERY_POWERS = 0.75, 1.5  # above those of weighting.py, since encoding does not weigh the error
 QUERIES = 500  # that choose among the variants. Each is projected on every basis
+LEAST_SPREAD = 0.1  # of their common length. Rows with less owe it to an offset, which is taken off
 LEAST_DIM = 384  # of the principal axes that are kept. The time of a fit grows with its cube
 
 
 def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int | None) -> Model:
     """Return the best on validation of the ways to weigh and to scale one fitted mixture."""
+    if linear.spread < LEAST_SPREAD * (linear.length or 0) and data.space.metric != "cosine":
+        linear = linear.unscaled()
     dim = min(len(linear.axes.vectors), MAX_DIM, max(LEAST_DIM, round(AXES_PER_BIT * bits)))
     axes = linear.axes.first(dim, not linear.centred)
     network, head = linear.network(axes), None
     if cells:
-        factor, shift = float(linear.spread), linear.axes.mean * (not linear.centred)
-        centroids = linear.cells(cells).heads[0]
-        head = centroids.turned(axes, factor / network.scale, shift / network.scale)
+        head = linear.cells(cells).heads[0].turned(axes, *linear.to_outputs(network))
     fitted = fit_mixture(network, data, bits, head)
-    shortcuts, report = Shortcuts(integer_catalyzer=True), {"train_rows": fitted.rows}
+    shortcuts, report = Shortcuts(integer_catalyzer=bool(cells)), {"train_rows": fitted.rows}
     weightings: list[np.ndarray | None] = [None]
-    if linear.asked:
-        moments = axes @ linear.asked.moments(linear.axes, linear.centred) @ axes.T
-        weightings += [root_of(moments, power) for power in QUERY_POWERS]
+    if linear.asked or data.space.metric == "ip":  # products grow along the rows' own mean too
+        own = linear.axes.moments(linear.centred)
+        moments = linear.asked.moments(linear.axes, linear.centred) if linear.asked else own
+        weightings += [root_of(axes @ moments @ axes.T, power) for power in QUERY_POWERS]
 
     def models() -> Iterator[Model]:
         for weights in weightings:
             code = fitted.code(bits, weights)
             if head and data.space.metric == "ip":
-                outputs = network(linear.some)
-                code = code.with_settings(bonuses=bonuses_for(head, outputs, 1 / network.scale))
+                code = code.with_settings(bonuses=bonuses_for(head, network, linear.some))
             scaled = [code] if linear.length else []
             plain = [] if data.space.metric == "cosine" else [code.with_settings(lengths=None)]
-            for own in scaled + plain:
-                yield LinearModel(network, own, data.space, report=report, shortcuts=shortcuts)
+            for each in scaled + plain:
+                yield LinearModel(network, each, data.space, report=report, shortcuts=shortcuts)
 
     return best_model(models(), linear.task.smaller(QUERIES)).model

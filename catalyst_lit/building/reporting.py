@@ -158,8 +158,7 @@ def report_of(
         # Local axes suit their own training rows best, so those get no larger share than in the index.
         if (seen := model.report.get("train_rows", rows)) < rows:
             count = min(count, len(held.base) * seen // (rows - seen))
-        base = np.vstack([held.base, held.train[:count]])
-        index = index_with(model, base)
+        index = index_with(model, base := np.vstack([held.base, held.train[:count]]))
     queries, size = held.queries[:MOST_QUERIES], index_bytes(index, rows)
     results = _results(index, held.train, base, queries, rows, baseline=not filled)
     how = "Projected from" if rows >= LEAST_GROWTH * len(base) else "Measured on"

@@ -47,6 +47,24 @@ def test_on_sift_they_find_more_than_principal_axes(sift):
     assert found[1] > found[0] + 0.04
 
 
+@pytest.mark.parametrize("cells", [None, 20])
+def test_a_large_offset_costs_no_recall(sift, cells):
+    task, found = RetrievalSet.of(sift[:3000], sift[3000:3300]), []
+    for offset in (0, 1e5):
+        (index := fit(sift + offset, 64, cells=cells, **LOCAL)).add(task.base + offset)
+        found.append(task.overlaps(index.search(task.queries + offset, nprobe=cells)[1]).mean())
+    assert found[1] > found[0] - 0.04
+
+
+def test_under_ip_the_bits_go_along_the_mean(sift):
+    rows, found = sift + 200, []
+    for method in ("pca+trellis", "kmeans+trellis"):
+        (index := fit(rows, 64, "ip", method=method, verbose=False)).add(rows[:3000])
+        best = (rows[3000:3200] @ rows[:3000].T).argmax(axis=1)
+        found.append((index.search(rows[3000:3200])[1] == best[:, None]).any(axis=1).mean())
+    assert found[1] > max(found[0], 0.8)
+
+
 def test_a_component_without_rows_takes_the_axes_of_its_neighbours():
     rows = np.random.default_rng(0).standard_normal((500, 24), np.float32)
     rows[:, :12] /= 100

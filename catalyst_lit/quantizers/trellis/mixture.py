@@ -25,8 +25,7 @@ NEAREST, TRIED = 12, 3
 GAIN_COUNTS, MAX_COMPONENTS = (1, 2, 4), 1 << 14  # the second only where a code holds the number
 # In lists, a row's distance from the mean counts by this share, since queries probe the near lists first.
 NEARNESS = 0.2
-LEAST_SCALE = 1e-9
-VALUES_AT_ONCE, CACHED_BYTES = 1 << 23, 1 << 26
+LEAST_SCALE, VALUES_AT_ONCE, CACHED_BYTES = 1e-9, 1 << 23, 1 << 26
 
 
 def tag_bits(components: int, gains: int, listed: bool) -> int:

@@ -1,8 +1,6 @@
 // Exact search over residual codes in some cells.
 #pragma once
 
-#include <span>
-
 #include "table_scan.hpp"
 
 namespace trellis {

@@ -235,8 +235,7 @@ void MixtureScan::scan_component(const std::uint8_t* codes, const RowSet& wanted
 
 // With t the ring's point, a code costs that of the mean, plus slope * factor² * |t|² - factor * pulls · t.
 void MixtureScan::aim() {
-  const std::size_t width = costs_.codes->width;
-  for (std::size_t j = 0; j < width; ++j) point_[j] = factor_ * pulls_[j];
+  for (std::size_t j = 0; j < costs_.codes->width; ++j) point_[j] = factor_ * pulls_[j];
   cheapest_ = slope_ * mean_.square - mean_.product + costs_.aim(isa_, point_.data(), 0, static_cast<float>(slope_ * factor_ * factor_));
   if (!costs_.unit) costs_.choose_scales(rounding_);
 }

@@ -102,7 +102,7 @@ AVX512 void fill_avx512(CellCosts& costs) {
 }  // namespace
 
 Residuals::Residuals(const Ring& ring, double unit, const float* given, std::size_t n_cells, UsualLengths lengths)
-    : ring(ring), width((ring.dim + kLanes - 1) / kLanes * kLanes), n_cells(n_cells), lengths(lengths),
+    : ring(ring), width((ring.dim + kLanes - 1) / kLanes * kLanes), lengths(lengths),
       centroids(n_cells * width), lowest(width), highest(width), mean(width), mean_square(width) {
   for (const float value : ring.points) points.push_back(static_cast<float>(value * unit));
   for (const double square : ring.squares) squares.push_back(static_cast<float>(square * unit * unit));

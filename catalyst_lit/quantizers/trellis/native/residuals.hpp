@@ -31,7 +31,7 @@ struct Residuals {
   const float* centroid(std::size_t cell) const { return &centroids[cell * width]; }
 
   const Ring& ring;
-  std::size_t width, n_cells;
+  std::size_t width;
   UsualLengths lengths;
   std::vector<float> centroids;                        // by cell and dimension
   std::vector<float> points, squares;                // as the ring's, but not in whole numbers

@@ -15,7 +15,6 @@ class TableScan {
 
   TableScan(const Residuals& ring, const UsualLengths& lengths, std::size_t width, Isa isa, double penalty)
       : lengths_(lengths), isa_(isa), kernel_(kernel_for(isa)), penalty_(penalty), costs_(ring), query_(width) {}
-  ~TableScan() = default;
 
   void start(const float* query, std::size_t dim, std::size_t k);
   // Offers the codes of n blocks that are `wanted`, unless the tables rule them out.

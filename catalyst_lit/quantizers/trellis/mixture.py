@@ -23,8 +23,8 @@ from catalyst_lit.vectors.arrays import as_floats, raw_blocks
 # A row is projected in its NEAREST components, and coded with each gain in the TRIED most promising.
 NEAREST, TRIED = 12, 3
 GAIN_COUNTS, MAX_COMPONENTS = (1, 2, 4), 1 << 14  # the second only where a code holds the number
-# In lists, a row's distance from the mean counts by this share, since queries probe the near lists first.
-NEARNESS = 0.2
+# In lists, this share of a row's squared distance from the mean adds to its error: near lists are probed first.
+NEARNESS = 0.1
 LEAST_SCALE, VALUES_AT_ONCE, CACHED_BYTES = 1e-9, 1 << 23, 1 << 26
 
 
@@ -38,7 +38,7 @@ class Candidates(NamedTuple):
 
     components: np.ndarray  # (n, count)
     local: np.ndarray  # (n, count, widest): the row less the mean, on the axes, padded with zeros
-    squares: np.ndarray  # (n, count): the squared distance from the mean
+    squares: np.ndarray  # (n, count): the squared distance from the mean, with NEARNESS in lists
 
 
 class Mixture(ScoredCode, registered=False):
@@ -141,8 +141,8 @@ class Mixture(ScoredCode, registered=False):
             local[own, : len(shares)] = on_axes = self.bases.projection(basis)(residuals)
             squares[own] = np.square(residuals, out=residuals).sum(axis=1)
             kept[own] = (np.square(on_axes) * shares).sum(axis=1)
-        expected = squares * np.float32(1 + NEARNESS * self.listed) - kept
-        best = expected.reshape(near.shape).argsort(axis=1, kind="stable")[:, :count]
+        squares *= np.float32(1 + NEARNESS * self.listed)
+        best = (squares - kept).reshape(near.shape).argsort(axis=1, kind="stable")[:, :count]
         best += each * np.arange(len(y))[:, None]
         return Candidates(components[best], local[best], squares[best])
 

@@ -16,7 +16,7 @@ from catalyst_lit.building.dout import usable_douts
 from catalyst_lit.building.linear import shared_fit
 from catalyst_lit.console import note, progress, verbosity
 from catalyst_lit.evaluation.recall import OVERLAP, TOP
-from catalyst_lit.neighbours.kmeans import nearest_centroids
+from catalyst_lit.neighbours.knn import nearest_rows
 from catalyst_lit.quantizers.base import NotApplicable
 from catalyst_lit.quantizers.trellis.groups import MOST_UNGROUPED
 from catalyst_lit.search.kinds import kind_of
@@ -35,8 +35,8 @@ FEW_ROWS, TRIAL_ROWS = 6000, 20_000  # with few, a trial takes nearly as long as
 TRIAL_CODEBOOKS, TRIAL_ROUNDS = 4, 6
 LATER_CODEBOOKS = 0.6  # a head's effect on the misses grows with its bytes, to this power
 LATER_ROWS = 0.04  # and the misses shrink with its training rows, to this power
-# Local axes are tried if a new row's squared distance from its nearest row is below both of these shares:
-NEAR = 0.75  # of that from the mean. SIFT has 0.6 to 0.7, and sentence embeddings more
+# Local axes are tried if a new row's squared distances from its NEIGHBOURS are below both of these shares:
+NEIGHBOURS, NEAR = 8, 0.72  # of that from the mean. SIFT has 0.65, and text with near copies 0.8
 NOT_GAUSSIAN = 0.9  # of what Gaussian rows with the same covariance have
 CATALYZER_BITS = 256  # it gains less the longer the code, and its trial takes longer
 TRIAL_EPOCHS = 2
@@ -129,10 +129,11 @@ class MethodSearch:
         self._head_size(KMEANS)  # it refuses too few rows or bits
         linear, spec = self.linear, replace(self.spec, transform=PCA, head=KMEANS)
         parts = self.task.base[:NEW_ROWS], sample(linear.rows, TRIAL_ROWS)
-        rows, count = np.vstack([linear.standardized(part) for part in parts]), len(parts[0])
+        rows, n = np.vstack([linear.standardized(part) for part in parts]), len(parts[0])
         normal = np.random.default_rng(0).standard_normal(rows.shape, np.float32)
         normal *= np.sqrt(linear.axes.variances) / linear.spread
-        own, usual = (nearest_centroids(x[count:], x[:count])[0].mean() for x in (rows, normal))
+        gaps = (x[n:][nearest_rows(x[:n], x[n:], NEIGHBOURS).T] - x[:n] for x in (rows, normal))
+        own, usual = (np.square(each).sum(axis=2).mean() for each in gaps)
         return [(spec, self._score(spec))] if own < min(NEAR, NOT_GAUSSIAN * usual) else []
 
     def _catalyzers(self, first: float) -> Prospects:

@@ -53,6 +53,11 @@ def test_gaussian_rows_get_the_linear_code_without_a_long_fit(short_trials):
     assert index.model.method == "pca+trellis" and tried(index)["lsq+trellis"] is None
 
 
+def test_near_copies_alone_do_not_bring_local_axes(short_trials):
+    rows = gaussian(2500, 64).repeat(3, axis=0) + gaussian(7500, 64, 1) / 10
+    assert "kmeans+trellis" not in tried(fit(rows, 48, method="auto", verbose=False))
+
+
 def test_tight_clusters_get_a_head_and_beat_pq(short_trials, capsys):
     random = np.random.default_rng(0)
     rows = random.standard_normal((300, 48))[random.integers(300, size=12_000)]
@@ -71,6 +76,7 @@ def test_after_local_axes_a_network_trains_only_if_its_trial_promises_more(
     monkeypatch.setattr(heads, "ROWS_PER_CODEBOOK", 10**6)
     monkeypatch.setattr(auto, "FEW_ROWS", 0)
     monkeypatch.setattr(auto, "LATER_GAIN", gain)
+    monkeypatch.setattr(auto, "NEAR", 0.9)  # so few rows lie farther apart
     found = tried(fit(sift, 64, method="auto", epochs=1, hidden=16, verbose=False))
     assert set(found) == {"pca+trellis", "kmeans+trellis", "catalyst+kmeans+trellis"}
     assert found["kmeans+trellis"] > found["pca+trellis"]

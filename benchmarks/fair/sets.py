@@ -38,6 +38,7 @@ _TEXT |= {"plsq": (16,), "prq": _SHORT[1:], "opq": _SHORT, "pq": (32,)}
 _PICTURES = {AUTO: (8,), LINEAR: _SHORT[:3], LATTICE: (8,), "catalyst+opq": (8,)}
 _PICTURES |= {
     LOCAL: _SHORT[:3],
+    "lsq": (8,),
     "lsq_full": (8,),
     "rq": (8,),
     "plsq": (16, 32),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
 from catalyst_lit.vectors.spanning import is_wide
 
 AXES_ROWS = 100_000  # enough to estimate them
@@ -97,3 +98,8 @@ def rotation_within(groups: Sequence[int], random: np.random.Generator) -> np.nd
         own = slice(start, start := start + dim)
         rotation[own, own] = np.linalg.qr(random.standard_normal((dim, dim)))[0]
     return rotation
+
+
+def finest_rotation(steps: np.ndarray) -> np.ndarray:
+    """Return a rotation of the axes of the finest steps. Those have too few bits, and then share the error."""
+    return rotation_within([(steps[:, 0] == MAX_BITS_PER_DIM).sum()], np.random.default_rng(0))

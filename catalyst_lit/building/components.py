@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from catalyst_lit.building.axes import along, rotation_within
+from catalyst_lit.building.axes import along, finest_rotation
 from catalyst_lit.building.weighting import USUAL_POWER
 from catalyst_lit.neighbours.kmeans import clusters_of
 from catalyst_lit.neighbours.knn import nearest_rows
@@ -14,7 +14,6 @@ from catalyst_lit.quantizers.trellis import Trellis
 from catalyst_lit.quantizers.trellis.bases import Bases, in_bytes, members
 from catalyst_lit.quantizers.trellis.mixture import LEAST_SCALE, Mixture, tag_bits
 from catalyst_lit.quantizers.trellis.steps import steps_for
-from catalyst_lit.quantizers.trellis.tables import MAX_BITS_PER_DIM
 from catalyst_lit.vectors.arrays import unit_rows
 
 # A row also counts, by less, in the covariances of its next best components. That helps the small ones most.
@@ -124,10 +123,8 @@ def _trellises(
         shares, variances = spectra[own].mean(axis=0)
         steps = steps_for(shares, bits)
         variances = variances[: steps[:, 1].sum()]
-        # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
-        finest = int((steps[:, 0] == MAX_BITS_PER_DIM).sum())
-        mixer = np.eye(len(variances), dtype=np.float32)
-        mixer[:finest, :finest] = rotation_within([finest], np.random.default_rng(0))
+        mixer, rotation = np.eye(len(variances), dtype=np.float32), finest_rotation(steps)
+        mixer[: len(rotation), : len(rotation)] = rotation
         mixers.append(mixer)
         trellises.append(Trellis.for_steps(steps, np.square(mixer) @ variances / variances.sum()))
     return mixers, trellises, allocations

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.building.axes import AXES_ROWS, Axes, along, rotation_within
+from catalyst_lit.building.axes import AXES_ROWS, Axes, along, finest_rotation
 from catalyst_lit.building.choosing import CloseSet, Scored, best_model
 from catalyst_lit.building.heads import (
     FULL,
@@ -134,6 +134,7 @@ class LinearFit:
         return self.space.metric == "l2" and self.length is None
 
     def unscaled(self) -> LinearFit:
+        """Return this fit for codes that do not scale their points to one length."""
         (other := copy.copy(self)).length = None
         return other
 
@@ -168,9 +169,8 @@ class LinearFit:
     def flat(self, coded: Axes, dim: int, bits: int) -> LinearModel:
         steps, centred = steps_along(coded, dim, bits), self.centred
         weight = coded.first(min(dim, int(steps[:, 1].sum()) + (not centred)), not centred)
-        # The finest steps cannot give the first axes their due. Mixed, those share the error evenly.
-        finest = int((steps[:, 0] == MAX_BITS_PER_DIM).sum())
-        weight[:finest] = rotation_within([finest], np.random.default_rng(0)) @ weight[:finest]
+        finest = len(rotation := finest_rotation(steps))
+        weight[:finest] = rotation @ weight[:finest]
         network, variances = self.network(weight), coded.variances[: len(weight)].copy()
         variances[:finest] = along(weight[:finest], coded.covariance)
         variances[-1:] = along(weight[-1:], coded.covariance)  # `first` may have turned it

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from catalyst_lit.building.axes import root_of
@@ -26,9 +24,10 @@ def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int
         linear = linear.unscaled()
     dim = min(len(linear.axes.vectors), MAX_DIM, max(LEAST_DIM, round(AXES_PER_BIT * bits)))
     axes = linear.axes.first(dim, not linear.centred)
-    network, head = linear.network(axes), None
+    network, head, bonuses = linear.network(axes), None, None
     if cells:
         head = linear.cells(cells).heads[0].turned(axes, *linear.to_outputs(network))
+        bonuses = bonuses_for(head, network, linear.some) if data.space.metric == "ip" else None
     fitted = fit_mixture(network, data, bits, head)
     shortcuts, report = Shortcuts(integer_catalyzer=bool(cells)), {"train_rows": fitted.rows}
     weightings: list[np.ndarray | None] = [None]
@@ -36,15 +35,12 @@ def with_local_axes(linear: LinearFit, data: TrainingData, bits: int, cells: int
         own = linear.axes.moments(linear.centred)
         moments = linear.asked.moments(linear.axes, linear.centred) if linear.asked else own
         weightings += [root_of(axes @ moments @ axes.T, power) for power in QUERY_POWERS]
-
-    def models() -> Iterator[Model]:
-        for weights in weightings:
-            code = fitted.code(bits, weights)
-            if head and data.space.metric == "ip":
-                code = code.with_settings(bonuses=bonuses_for(head, network, linear.some))
-            scaled = [code] if linear.length else []
-            plain = [] if data.space.metric == "cosine" else [code.with_settings(lengths=None)]
-            for each in scaled + plain:
-                yield LinearModel(network, each, data.space, report=report, shortcuts=shortcuts)
-
-    return best_model(models(), linear.task.smaller(QUERIES)).model
+    codes = []
+    for weights in weightings:
+        code = fitted.code(bits, weights).with_settings(bonuses=bonuses)
+        codes += [code] if linear.length else []
+        codes += [code.with_settings(lengths=None)] if data.space.metric != "cosine" else []
+    models = [
+        LinearModel(network, c, data.space, report=report, shortcuts=shortcuts) for c in codes
+    ]
+    return best_model(models, linear.task.smaller(QUERIES)).model if len(models) > 1 else models[0]

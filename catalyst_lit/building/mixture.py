@@ -34,7 +34,7 @@ class FittedMixture(NamedTuple):
     moments: Moments
     gains: np.ndarray
     new: np.ndarray  # mapped rows that it has not learned from
-    rows: int  # that it has
+    rows: int  # the count of those that it has learned from
 
     def code(self, bits: int, weights: np.ndarray | None = None) -> Mixture:
         """Return the mixture with its resolution and its usual lengths, which scale its points."""

@@ -77,9 +77,8 @@ class OtherRows:
     def blocks(self, stride: int = 1) -> Iterator[np.ndarray]:
         """Yield one in `stride` of them, mapped and without the unusual ones."""
         taken = np.sort(drawn(len(self.vectors), self.sampled, self.seed))
-        numbers = np.sort(
-            drawn(len(self.vectors) - self.sampled, self.count, self.seed + 1)[::stride]
-        )
+        among_others = drawn(len(self.vectors) - self.sampled, self.count, self.seed + 1)
+        numbers = np.sort(among_others[::stride])
         numbers += (taken - np.arange(self.sampled)).searchsorted(numbers, "right")
         for some in raw_blocks(numbers, max(1, BLOCK_VALUES // self.vectors.shape[1])):
             rows = self.usual.only(as_floats(self.vectors[some], "vectors"), 0)

@@ -21,7 +21,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(SHARED catalyst_lit/native)
-set(ENGINE catalyst_lit/search/native)
+set(ENGINE catalyst_lit/*/native)
 file(GLOB SOURCES CONFIGURE_DEPENDS ${SHARED}/*.cpp catalyst_lit/quantizers/*/native/*.cpp ${ENGINE}/*.cpp)
 file(GLOB ROUNDS_LIKE_NUMPY ${SHARED}/*.cpp catalyst_lit/quantizers/trellis/native/*.cpp
   catalyst_lit/quantizers/staged/native/*.cpp ${ENGINE}/*.cpp)

@@ -18,6 +18,8 @@ from .model.rank_losses import RankLoss as RankLoss
 from .model.rank_losses import TripletLoss as TripletLoss
 from .model.regularizers import KoLeo as KoLeo
 from .model.regularizers import Uniformity as Uniformity
+from .multivector.index import MultiVectorIndex as MultiVectorIndex
+from .multivector.tokens import pool_tokens as pool_tokens
 from .quantizers.base import FixedQuantizer as FixedQuantizer
 from .quantizers.base import Quantizer as Quantizer
 from .quantizers.kernels import available_kernels as available_kernels

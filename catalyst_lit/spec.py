@@ -35,6 +35,8 @@ LEARNED_WITHOUT_CATALYZER = "a learned quantizer without a catalyzer"
 LEARNED_AT_OTHER_BITS = "a learned quantizer with evaluation.bits"
 PAIRS_WITH_AUTO = "labelled pairs with auto"
 LABELS_WITHOUT_ROWS = "labels with a base that is streamed, or drawn from a larger file"
+TOKENS_WITH_CODE = "a multi-vector index with another code, metric or setting of single vectors"
+TOKENS_AS_INDEX = "a multi-vector index in the place of an index, or in shards or a collection"
 REFUSED = {
     LEARNED_WITHOUT_CATALYZER: (
         "It trains only together with one. Start the method with catalyst+."
@@ -75,6 +77,14 @@ REFUSED = {
     COLLECTION_AS_INDEX: (
         "Its codes lack its ids and its latest rows, so they cannot be loaded, merged or evaluated "
         "alone. Open it with Collection, or use add, upsert, remove, search, optimize or info."
+    ),
+    TOKENS_WITH_CODE: (
+        "MaxSim takes inner products, and runs on local axes, which found the most. "
+        "Fit with MultiVectorIndex.fit, and choose only bits, pooling and queries."
+    ),
+    TOKENS_AS_INDEX: (
+        "Its rows are documents of many codes, in one file. Open it with MultiVectorIndex.load, "
+        "or use add, upsert, remove, search or info."
     ),
 }
 

@@ -16,7 +16,7 @@ from catalyst_lit.quantizers.trellis.heads import CodebookHead
 from catalyst_lit.quantizers.trellis.mixture import Mixture
 from catalyst_lit.quantizers.trellis.summed import measures_of
 from catalyst_lit.spec import KMEANS
-from catalyst_lit.training.training_data import TrainingData
+from catalyst_lit.training.training_data import OtherRows, TrainingData
 from catalyst_lit.vectors.arrays import blocks, map_blocks, sample
 
 MOST_BASES, MOST_SCATTER_VALUES = 4096, 1 << 26
@@ -26,6 +26,7 @@ SMALL_INDEX, INDEX_ROWS_PER_DIM, USUAL_DIM = 1 << 20, 8, 128
 SEEDING_ROWS, ROWS_PER_MEAN, KMEANS_ROUNDS = 50_000, 128, 6
 WORTH_A_BIT = 0.75  # twice the components must leave at most this share of the squared residuals
 ROWS_PER_BASIS = 250, 500, np.inf  # that each round reads, if there are so many
+MEANS_LIKE_A_BASIS = 8  # so many means that share a basis need as many rows as it does
 GAIN_QUANTILES = 0.02, 0.25, 0.7, 0.97  # of the rows' lengths on their axes, over their scales
 WORTH_GAINS = 1.5  # the largest over the smallest. Below it, the two bits serve the trellis better
 
@@ -80,6 +81,24 @@ def fit_mixture(
         most = head_size(KMEANS, bits, len(rows), dim)
         bases = min(1 << (bases.bit_length() - 1), most)
         means, groups = _first_means(rows, new, bases, most), None
+    return fit_components(
+        rows, new, means, bases, bits, groups, cells is not None, data.others, mapped
+    )
+
+
+def fit_components(
+    rows: np.ndarray,
+    new: np.ndarray,
+    means: np.ndarray,
+    bases: int,
+    bits: int,
+    groups: np.ndarray | None = None,
+    listed: bool = False,
+    more: OtherRows | None = None,
+    mapped: Mapper = np.asarray,
+) -> FittedMixture:
+    """Fit components from their first `means`, to mapped `rows` and to `more` that are yet to be `mapped`."""
+    total = len(rows) + (more.count if more else 0)
     owners, gains, code = clusters_of(means, bases), np.ones(1), None
     router, choices = CentroidGroups(means, groups), min(len(CHOICE_WEIGHTS), len(means))
 
@@ -88,11 +107,12 @@ def fit_mixture(
             return router.nearest(part, choices)
         return np.vstack([code.candidates(some, choices).components for some in code.batches(part)])
 
-    strides = [max(1, int(total / (each * bases))) for each in ROWS_PER_BASIS]
+    parts = bases if listed else max(bases, len(means) / MEANS_LIKE_A_BASIS)
+    strides = [max(1, int(total / (each * parts))) for each in ROWS_PER_BASIS]
     with progress("Fitting local axes", sum(total // n for n in strides), minor=True) as advance:
         for turn, stride in enumerate(strides):
-            moments = Moments(means, owners, groups, cells is not None)
-            others = map(mapped, data.others.blocks(stride)) if data.others else ()
+            moments = Moments(means, owners, groups, listed)
+            others = map(mapped, more.blocks(stride)) if more else ()
             for part in itertools.chain(blocks(rows[::stride]), others):
                 moments.add(part, assigned(part))
                 advance(len(part))

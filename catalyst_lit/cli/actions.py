@@ -14,26 +14,39 @@ import numpy as np
 
 from catalyst_lit.cli import building
 from catalyst_lit.cli.inputs import FILES, Inputs, id_kind_of, report, writer
-from catalyst_lit.cli.stores import CollectionStore, IndexStore, parsed_where
+from catalyst_lit.cli.stores import CollectionStore, DocumentStore, IndexStore, parsed_where
 from catalyst_lit.collection.collection import Collection
 from catalyst_lit.console import progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.evaluation.comparison import check_same_rows, compare
 from catalyst_lit.evaluation.tables import csv_text, results_table
 from catalyst_lit.files import check_writable, existing, expanded, locked
+from catalyst_lit.multivector.documents import is_multi_vector
+from catalyst_lit.multivector.index import MultiVectorIndex
 from catalyst_lit.search import merging
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.io import folder
 from catalyst_lit.search.io.index_file import signature_of
 from catalyst_lit.search.model import MODEL_FILE
-from catalyst_lit.spec import COLLECTION_AS_INDEX, COLLECTION_WITH_CODE, refusal
+from catalyst_lit.spec import (
+    COLLECTION_AS_INDEX,
+    COLLECTION_WITH_CODE,
+    TOKENS_AS_INDEX,
+    TOKENS_WITH_CODE,
+    refusal,
+)
 from catalyst_lit.vectors.arrays import check_finite
+from catalyst_lit.vectors.formats.cell import SeveralVectors
 
 # For each command, the flags that a collection refuses.
 FOR_AN_INDEX = {
-    "build": "rows bits method queries dout epochs seed run ivf cells sharded shards take-ids "
+    "build": "rows bits pooling method queries dout epochs seed run ivf cells sharded shards take-ids "
     "ray-address workers no-decoder no-refine",
     "search": "radius ids nprobe rerank rerank-ids shortlist no-decoder ray-address workers",
+}
+FOR_SINGLE_VECTORS = {  # likewise for a multi-vector index
+    "build": "metric recall rows method dout epochs run ivf cells no-decoder no-refine",
+    "search": "recall radius rerank rerank-ids no-decoder ray-address workers",
 }
 
 
@@ -53,16 +66,25 @@ def run(args: Namespace) -> None:
         )
     if getattr(args, "output", None) and not getattr(args, "collection", False):
         _check_output(args)
-    for flag in FOR_AN_INDEX.get(action, "").split() if on_collection else ():
-        name = "expected_rows" if flag == "rows" else flag.removeprefix("no-").replace("-", "_")
-        value = getattr(args, name)
-        if value is not None and (value is not False or flag.startswith("no-")):
-            raise refusal(COLLECTION_WITH_CODE, f"--{flag}")
+    on_documents = index and is_multi_vector(index)
+    if on_collection:
+        _refuse(args, FOR_AN_INDEX, COLLECTION_WITH_CODE)
+    elif on_documents:
+        _refuse(args, FOR_SINGLE_VECTORS, TOKENS_WITH_CODE)
     if on_collection and action == "eval":
         raise refusal(COLLECTION_AS_INDEX, f"eval {index}")
     changes = {"build": build, "add": add, "upsert": add, "remove": remove, "optimize": optimize}
     others = {"merge": merge, "plan": plan, "search": search, "info": info, "eval": evaluate}
-    (changes | others)[action](args, (CollectionStore if on_collection else IndexStore)(args))
+    store = CollectionStore if on_collection else DocumentStore if on_documents else IndexStore
+    (changes | others)[action](args, store(args))
+
+
+def _refuse(args: Namespace, flags: dict[str, str], combination: str) -> None:
+    for flag in flags.get(args.action, "").split():
+        name = "expected_rows" if flag == "rows" else flag.removeprefix("no-").replace("-", "_")
+        value = getattr(args, name)
+        if value is not None and (value is not False or flag.startswith("no-")):
+            raise refusal(combination, f"--{flag}")
 
 
 def _check_output(args: Namespace) -> None:
@@ -114,7 +136,10 @@ def plan(args: Namespace, _: IndexStore) -> None:
 
 def build(args: Namespace, _: IndexStore) -> None:
     if not args.collection:
-        return building.build(args)
+        try:
+            return building.build(args) if args.pooling is None else _build_for_documents(args)
+        except SeveralVectors:
+            return _build_for_documents(args)
     if folder.is_collection(args.output):
         with Collection(args.output, background=False) as rows:
             if len(rows):
@@ -128,6 +153,22 @@ def build(args: Namespace, _: IndexStore) -> None:
             rows.add(*table)
         rows.optimize(verbose=not args.quiet)
         report(args, rows.info(), f"Wrote {args.output}: {len(rows):,} rows.")
+
+
+def _build_for_documents(args: Namespace) -> None:
+    _refuse(args, FOR_SINGLE_VECTORS, TOKENS_WITH_CODE)
+    if args.sharded or args.take_ids:
+        raise refusal(TOKENS_AS_INDEX, "A folder of shards")
+    with Inputs(args) as inputs:
+        documents, ids = inputs.documents(args.vectors, args.ids)
+        queries = args.queries and inputs.documents(args.queries).vectors
+    given = {n: own for n in ("bits", "pooling", "seed") if (own := getattr(args, n)) is not None}
+    with _all_or_nothing(f"index {args.vectors}", args.output):
+        index = MultiVectorIndex.fit(documents, queries=queries, verbose=not args.quiet, **given)
+        index.add(documents, ids)
+    with locked(args.output):
+        index.save(args.output)
+    report(args, index.info(), f"Wrote {args.output}: {len(index):,} documents.")
 
 
 def merge(args: Namespace, _: IndexStore) -> None:
@@ -197,7 +238,7 @@ def info(args: Namespace, store: IndexStore) -> None:
 
 def search(args: Namespace, store: IndexStore) -> None:
     k, inputs = None if args.k is None else whole_number("-k", args.k, 1), Inputs(args)
-    queries, separator = inputs.queries(), "\n"
+    queries, separator = store.read_queries(inputs), "\n"
     with store.searching(inputs, queries, k) as (results, beyond_ascii):
         inputs.reader.finish()
         with (

@@ -115,6 +115,11 @@ def make_parser() -> argparse.ArgumentParser:
     add("--types", help=TYPES)
     add("--bits", type=int, help="for a vector, in place of a recall (default with --method: 64)")
     add("--method", help=METHOD)
+    add(
+        "--pooling",
+        type=float,
+        help="for Parquet with a list of vectors in each row: keep 1 in so many",
+    )
     add("--dout", type=int, help="the quantizer's dimension (default: from the data)")
     add("--epochs", type=int, help="default: what takes a few minutes")
     add("--no-decoder", dest="decoder", **OFF, help="train no re-ranking network")

@@ -77,6 +77,11 @@ class Inputs:
         reading = self._with_ids(path, id_file, index)
         return self._checked(reading, path, id_file, None if index is None else index.dim)
 
+    def documents(self, path: str, id_file: str | None = None, index: Any = None) -> Rows:
+        """Read the ids of Parquet files with a list of vectors in each row. The lists are read as they are used."""
+        reading = self._with_ids(path, id_file, index, documents=True)
+        return Rows(reading.account.documents, self._checked(reading, path, id_file, None).ids)
+
     def table(
         self, path: str, id_file: str | None, rows: Collection | None = None
     ) -> tuple[np.ndarray, list[Any] | None, list[dict[str, Any]]]:
@@ -130,8 +135,9 @@ class Inputs:
         id_file: str | None,
         index: Index | Collection | None,
         settle: Settle | None = None,
+        documents: bool = False,
     ) -> Reading:
-        reading = self.reader.read(path, ids=not id_file, payloads=settle)
+        reading = self.reader.read(path, ids=not id_file, payloads=settle, documents=documents)
         ids = self.reader.read_ids(id_file) if id_file else reading.ids
         if ids is not None and len(ids) != len(reading.vectors):
             raise CatalystError(

@@ -18,6 +18,8 @@ from catalyst_lit.collection.collection import Collection
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.comparison import describe
 from catalyst_lit.files import locked
+from catalyst_lit.multivector.index import MultiVectorIndex
+from catalyst_lit.multivector.tokens import checked
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.io.folder import Manifest
 from catalyst_lit.search.serving import ShardedIndex
@@ -31,6 +33,7 @@ Hits = Iterator[list[tuple[Any, ...]]]  # for each query: id, distance and any f
 class IndexStore:
     """An index file, or a folder of shards."""
 
+    kind: Any = Index
     noun = "vectors"
     columns: tuple[str, ...] = ("query", "rank", "id", "distance")
 
@@ -39,25 +42,28 @@ class IndexStore:
 
     def opened(self) -> contextlib.AbstractContextManager[Any]:
         """Open it to check the command's files against it."""
-        return contextlib.nullcontext(Index.load(self.args.index, verify=False))
+        return contextlib.nullcontext(self.kind.load(self.args.index, verify=False))
 
     def read_rows(self, inputs: Inputs, index: Any) -> tuple[Any, ...]:
         return inputs.rows(self.args.vectors, self.args.ids, index)
+
+    def read_queries(self, inputs: Inputs) -> Any:
+        return inputs.queries()
 
     @contextlib.contextmanager
     def changing(self, opened: Any) -> Iterator[Any]:
         """Hold the lock from reading to writing, so that no other command's change is lost."""
         with locked(self.args.index):
-            yield (index := Index.load(self.args.index))
+            yield (index := self.kind.load(self.args.index))
             index.save(self.args.index)
 
     def facts(self) -> tuple[dict[str, Any], list[str]]:
         """Verify every file, and return the facts and the lines that show them."""
         path = self.args.index
-        facts = Index.load(path).info()
+        facts = self.kind.load(path).info()
         files = Manifest.of(path).files if os.path.isdir(path) else [path]
         facts["bytes"] = sum(map(os.path.getsize, files))
-        lines, fit = _lines(facts | {"report": None}), facts["report"]
+        lines, fit = _lines(facts | {"report": None}), facts.get("report", {})
         if results := fit.get("results"):
             rows = fit.get("rows", fit.get("held_out_base"))
             lines.append(
@@ -140,6 +146,37 @@ class CollectionStore(IndexStore):
             as_matrix(queries, self.args.queries, rows.info()["dim"])
             rows.search(queries[0], 1, recall=self.args.recall)
             yield (rows.search(query, k or DEFAULT_K, **settings) for query in queries), True
+
+
+class DocumentStore(IndexStore):
+    """A multi-vector index, whose documents and queries are lists of vectors in Parquet files."""
+
+    kind, noun, columns = MultiVectorIndex, "documents", ("query", "rank", "id", "score")
+
+    def read_rows(self, inputs: Inputs, index: Any) -> tuple[Any, ...]:
+        return inputs.documents(self.args.vectors, self.args.ids, index)
+
+    def read_queries(self, inputs: Inputs) -> Any:
+        return list(checked(inputs.documents(self.args.queries).vectors, "query"))
+
+    @contextlib.contextmanager
+    def searching(self, inputs: Inputs, queries: Any, k: int | None) -> Iterator[tuple[Hits, bool]]:
+        args, index = self.args, self.kind.load(self.args.index)
+        wanted = index.filter(inputs.ids_for(index, args.ids)) if args.ids else None
+        settings = {"ids": wanted, "nprobe": args.nprobe, "shortlist": args.shortlist}
+        index.search(queries[:1], 1, **settings)
+
+        def hits() -> Hits:
+            for batch in (
+                queries[n : n + RANGES_AT_ONCE] for n in range(0, len(queries), RANGES_AT_ONCE)
+            ):
+                scores, ids = index.search(
+                    batch, max(1, min(k or DEFAULT_K, len(index))), **settings
+                )
+                for own in map(zip, ids.tolist(), scores.tolist()):
+                    yield [hit for hit in own if hit[0] != -1]
+
+        yield hits(), id_kind_of(index) == "str" and not "".join(index.ids).isascii()
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:

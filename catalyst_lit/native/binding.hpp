@@ -30,6 +30,7 @@ using Codes = Array<const std::uint8_t, 2>;
 void bind_decoder(nb::module_& module);
 void bind_engine(nb::module_& module);
 void bind_lattice(nb::module_& module);
+void bind_maxsim(nb::module_& module);
 void bind_staged(nb::module_& module);
 void bind_trellis(nb::module_& module);
 

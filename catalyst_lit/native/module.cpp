@@ -13,4 +13,5 @@ NB_MODULE(_native, m) {
   bind_trellis(m);
   bind_staged(m);
   bind_engine(m);
+  bind_maxsim(m);
 }

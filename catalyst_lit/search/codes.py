@@ -81,11 +81,7 @@ def reconstruct(snapshot: Snapshot, ids: Ids) -> np.ndarray:
 
 def stored_under(snapshot: Snapshot, ids: Ids) -> np.ndarray:
     """Return the codes that have these ids."""
-    places = snapshot.places_of(snapshot.labels_for(ids))
-    if len(missing := np.flatnonzero(places < 0)):
-        lacking = ids[missing[0]] if isinstance(ids, list) else int(ids[missing[0]])
-        raise CatalystError(f"The index has no id {lacking!r}. Give only ids that it holds.")
-    return snapshot.codes_at(places)
+    return snapshot.codes_at(snapshot.places_under(ids))
 
 
 def distances(engine: Engine, model: Model, query: Any, codes: Any, decoder: bool) -> np.ndarray:

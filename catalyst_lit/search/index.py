@@ -52,6 +52,8 @@ class Index:
     Set `cache_decoded` to keep a lattice's codes decoded in memory, for faster single queries.
     """
 
+    _save_contents, _load_contents = staticmethod(save_contents), staticmethod(load_contents)
+
     def __init__(self, model: Model) -> None:
         check_model(model)
         self._snapshot = Snapshot(model, cells=model.cells)  # a search reads it once
@@ -87,7 +89,7 @@ class Index:
         return cls(model_of_run(path, method))
 
     @classmethod
-    def load(cls, path: PathLike, *, verify: bool = True, mmap: bool = True) -> Index:
+    def load(cls, path: PathLike, *, verify: bool = True, mmap: bool = True) -> Self:
         """Open an index's file, or its folder of shards. Without `verify`, codes and ids are not read now.
 
         It is memory-mapped. With mmap=False it is read into memory, and needs its files no more.
@@ -95,7 +97,7 @@ class Index:
         verify, mmap = flag("verify", verify), flag("mmap", mmap)
         place = os.path.realpath(existing(path))
         seen = _version_at(place)  # first, so that a save in between is not taken for our own
-        load = folder.load_folder if os.path.isdir(place) else load_contents
+        load = folder.load_folder if os.path.isdir(place) else cls._load_contents
         snapshot, version = load(path, verify, mmap)
         index = cls._holding(snapshot)
         index._format_version = version
@@ -139,7 +141,7 @@ class Index:
                 # Segments that were joined just now are a copy already.
                 store, self._mapped = store.in_memory() if store.file else store, None
             self._swap_snapshot(snapshot := snapshot.holding(store))
-            save_contents(path, snapshot, store)
+            self._save_contents(path, snapshot, store)
             self._format_version = FORMAT_VERSION
 
     @contextlib.contextmanager

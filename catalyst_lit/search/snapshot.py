@@ -156,6 +156,14 @@ class Snapshot:
             first += len(segment.store)
         return places[order]
 
+    def places_under(self, ids: Ids) -> np.ndarray:
+        """Return the places of ids, which it must all have."""
+        places = self.places_of(self.labels_for(ids))
+        if len(missing := np.flatnonzero(places < 0)):
+            lacking = ids[missing[0]] if isinstance(ids, list) else int(ids[missing[0]])
+            raise CatalystError(f"The index has no id {lacking!r}. Give only ids that it holds.")
+        return places
+
     def codes_at(self, places: np.ndarray) -> np.ndarray:
         """Return the quantizer's codes of some rows, counted through all segments. -1 gives zeros."""
         codes = np.zeros((*places.shape, self.model.quantizer.code_size), np.uint8)

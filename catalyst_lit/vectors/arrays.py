@@ -21,7 +21,7 @@ BLOCK_VALUES = 1 << 22
 ONE_LENGTH = 0.02  # rows whose lengths deviate by less than this share count as of one length
 COUNTING_ROWS = 16  # whole numbers that rise for so long do not do so by chance
 MEMORY_BYTES = 1 << 27  # `collect` moves anything larger to a temporary file
-POOL = " If these are vectors of tokens, pool each text's first, for example by their mean."
+POOL = " If these are vectors of tokens, pool each text's first, for example by their mean, or use a MultiVectorIndex."
 
 
 def _from_tensor(values: Any) -> Any:

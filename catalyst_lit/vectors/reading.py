@@ -111,7 +111,8 @@ class Reading(NamedTuple):
         """Say what was read, in one line. `ids` says where they came from, if not from this file."""
         (count, dim), read = self.vectors.shape, self.account.vectors
         ids = ids or (f"from {self.account.ids}" if self.ids else "the numbers of the rows")
-        return f"Read {name}: {count:,} rows of dimension {dim}{f', from {read}' if read else ''}. Ids: {ids}."
+        what = "documents" if self.account.documents else f"rows of dimension {dim}"
+        return f"Read {name}: {count:,} {what}{f', from {read}' if read else ''}. Ids: {ids}."
 
 
 class Reader:
@@ -127,9 +128,17 @@ class Reader:
         self._unused, self._names = self.options.demands(), list[str]()
 
     def read(
-        self, location: PathLike, *, ids: bool = False, payloads: Settle | None = None
+        self,
+        location: PathLike,
+        *,
+        ids: bool = False,
+        payloads: Settle | None = None,
+        documents: bool = False,
     ) -> Reading:
-        """Read a location. With `payloads`, the account has each row's other columns, with the types that it gives."""
+        """Read a location. With `payloads`, the account has each row's other columns, with the types that it gives.
+
+        With `documents`, it has the rows' lists of vectors.
+        """
         if not isinstance(location, str | os.PathLike):
             raise CatalystError(
                 f"{location!r:.60} is not a path. Give the name of a file or folder."
@@ -148,13 +157,21 @@ class Reader:
                 shared,
                 Account(),
                 bool(payloads),
+                documents,
             )
             for path in find_shards(location)
         ]
+        if documents and any(READERS.get(s.format) != arrow.read_parquet for s in sources):
+            raise CatalystError(
+                f"{location} is not Parquet. Give a Parquet file with a list of vectors in each row."
+            )
         vectors, found = _read_file(sources[0]) if len(sources) == 1 else _join(sources)
         if not len(vectors):
             raise CatalystError(f"{location}: it is empty. Give a file with at least one vector.")
         account = next((s.account for s in sources if s.account.vectors), sources[0].account)
+        if documents:
+            columns = [own for source in sources if (own := source.account.documents)]
+            account.documents = arrow.TokenLists(columns, len(vectors))
         if payloads:
             payloads([source.account.payloads for source in sources])
             account.payloads = [own for s in sources for own in s.account.payloads][: options.rows]

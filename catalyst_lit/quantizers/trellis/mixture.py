@@ -189,15 +189,15 @@ class Mixture(ScoredCode, registered=False):
             tags = tags << 8 | column
         return np.divmod(tags, len(self.gains))
 
-    def _read(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return what `_joined` was given. The rings keep the bits of their tags, which a trellis ignores."""
+    def read(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the codes' rings, components and gains. A ring keeps bits of its tag, which a trellis ignores."""
         codes, cells = self.split_cells(codes)
         numbers, gains = self._tags(codes)
         components = numbers % len(self.means) if cells is None else cells
         return codes[:, : self._ring_size], components, gains
 
     def reconstruct(self, codes: Any) -> np.ndarray:
-        rings, components, gains = self._read(codes)
+        rings, components, gains = self.read(codes)
         points, owners = self.means[components], self.owners[components]
         local = np.empty((len(points), self.bases.widest))
         for number, own in members(self.bases.allocations[owners]):
@@ -217,7 +217,7 @@ class Mixture(ScoredCode, registered=False):
         """Return the codes sorted by their tags, which a scan otherwise does each time (native/mixture_scan.hpp)."""
         if self.listed or len(codes) >= 2**31:
             return None
-        _, components, gains = self._read(plain := codes[:])
+        _, components, gains = self.read(plain := codes[:])
         tags = (gains + len(self.gains) * components).astype(np.uint16)
         order = tags.argsort(kind="stable")
         starts = tags[order].searchsorted(np.arange(len(self.means) * len(self.gains) + 1))
@@ -225,8 +225,15 @@ class Mixture(ScoredCode, registered=False):
         cache = aligned_zeros(4 * sum(map(len, parts))).view(np.int32)
         return np.concatenate(parts, out=cache).view(np.uint32)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "native"}
+
     def native_scanner(self, products: bool) -> Any:
         """Return the extension's scanner for these codes."""
+        return kernels.native().mixture_scanner(self.native, products)  # type: ignore[union-attr]
+
+    @cached_property
+    def native(self) -> Any:
         extension: Any = kernels.native()
         bases = [
             ((own.panels, own.top, own.unit), number)
@@ -235,4 +242,4 @@ class Mixture(ScoredCode, registered=False):
         ]
         rings = tuple(trellis.native_ring() for trellis in self.bases.trellises)
         parts = self.means, self.owners, self.scales, self.gains, self.listed
-        return extension.mixture_scanner(rings, bases, *parts, self.lengths, products)
+        return extension.Mixture(rings, bases, *parts, self.lengths)

@@ -22,9 +22,11 @@ from catalyst_lit.search.model import ImpossibleModel, Model
 from catalyst_lit.search.outliers import Outliers
 from catalyst_lit.search.snapshot import Snapshot
 from catalyst_lit.search.store import Packed, Store
+from catalyst_lit.spec import TOKENS_AS_INDEX, refusal
 from catalyst_lit.vectors.arrays import as_floats
 
 ID_KINDS = ("auto", "int", "str")
+MULTI_VECTOR = "multi_vector"  # the key of such an index's version in its header, and of its report
 SHARED_SECTIONS = "model", "centroids", "groups"
 
 Sections = dict[str, bytes | np.ndarray]
@@ -84,12 +86,14 @@ def describe(snapshot: Snapshot) -> tuple[dict[str, Any], Sections]:
     return header, sections
 
 
-def described(header: Any, sections: Any, model: Model, cells: Cells | None) -> Snapshot:
+def described(
+    header: Any, sections: Any, model: Model, cells: Cells | None, kind: type[Snapshot] = Snapshot
+) -> Snapshot:
     """Return a snapshot without rows from what `describe` gave."""
     header = migrations.index_header(header, sections)
     names = sections["names"].tobytes().decode().split("\0")[:-1] if "names" in sections else []
     forgotten = sections["forgotten"].view("<i8").tolist() if "forgotten" in sections else ()
-    return Snapshot(
+    return kind(
         model,
         cells=cells,
         id_kind=one_of("ids", header["ids"], ID_KINDS),
@@ -169,11 +173,20 @@ def _store_of(sections: Any, count: int, model: Model, cells: Cells | None) -> S
     return store
 
 
+def check_labels(snapshot: Snapshot, store: Store) -> None:
+    if snapshot.id_kind == "str":
+        labels, count = store.all_labels(), len(store)
+        if len(snapshot.names.by_label) != count or ((labels < 0) | (labels >= count)).any():
+            raise ValueError("its names do not match its codes")
+
+
 def load_contents(
     path: PathLike, verify: bool, mmap: bool = True, shared: Shared | None = None
 ) -> tuple[Snapshot, int]:
     """Return a file's snapshot and format version. A shard needs what its folder has `shared`."""
     header, sections, file = open_index_file(path, verify, mmap)
+    if MULTI_VECTOR in header:
+        raise refusal(TOKENS_AS_INDEX, path)
     if not (shared or "model" in sections):
         raise CatalystError(f"{path} is only a part of an index. Give the folder that it lies in.")
     model = shared.model if shared else Model.from_bytes(sections["model"].tobytes(), path)
@@ -184,10 +197,7 @@ def load_contents(
             whole_number("count", header["count"], 0),
         )
         store = replace(_store_of(sections, count, model, cells), file=file)
-        if snapshot.id_kind == "str":
-            labels = store.all_labels()
-            if len(snapshot.names.by_label) != count or ((labels < 0) | (labels >= count)).any():
-                raise ValueError("its names do not match its codes")
+        check_labels(snapshot, store)
     except (CatalystError, ValueError, KeyError, TypeError) as error:
         raise damaged(path, error) from error
     return snapshot.holding(store), header["format_version"]

@@ -170,10 +170,9 @@ void require_scales(double unit, const Lengths& lengths) {
   require(!lengths || (lengths->first > 0 && lengths->first <= lengths->second), "the lengths are out of range");
 }
 
-std::unique_ptr<Scanner> make_mixture_scanner(const std::vector<std::pair<const trellis::Ring*, double>>& rings,
-                                              const std::vector<std::pair<Panels, std::size_t>>& given_bases, Floats means,
-                                              Array<const std::int32_t, 1> owners, Values scales, Values gains, bool listed,
-                                              Lengths lengths, bool products) {
+void make_mixture(trellis::Mixture* self, const std::vector<std::pair<const trellis::Ring*, double>>& rings,
+                  const std::vector<std::pair<Panels, std::size_t>>& given_bases, Floats means, Array<const std::int32_t, 1> owners,
+                  Values scales, Values gains, bool listed, Lengths lengths) {
   for (const auto& [ring, unit] : rings) require_scales(unit, lengths);
   require_shape(means, owners.size(), means.shape(1));
   std::vector<trellis::Basis> bases;
@@ -181,8 +180,8 @@ std::unique_ptr<Scanner> make_mixture_scanner(const std::vector<std::pair<const 
     const auto& [panels, top, unit] = axes;
     bases.push_back({{panels.data(), panels.data() + panels.size()}, top, unit, ring});
   }
-  return mixture_scanner({rings, std::move(bases), means.data(), means.shape(1), {owners.data(), owners.size()},
-                          {scales.data(), scales.size()}, {gains.data(), gains.size()}, listed, lengths}, products);
+  new (self) trellis::Mixture(rings, std::move(bases), means.data(), means.shape(1), {owners.data(), owners.size()},
+                              {scales.data(), scales.size()}, {gains.data(), gains.size()}, listed, lengths);
 }
 
 }  // namespace
@@ -207,8 +206,10 @@ void bind_engine(nb::module_& m) {
     const std::span<const float> values(data_or_null(centroids), centroids ? centroids->size() : 0);
     return head_scanner(ring, unit, codewords.data(), codewords.shape(0), codewords.shape(1), codewords.shape(2), values, lengths, products);
   }, "ring"_a.none(), "unit"_a, "codewords"_a, "lengths"_a.none(), "products"_a, "centroids"_a.none(), nb::keep_alive<0, 1>());
-  m.def("mixture_scanner", make_mixture_scanner, "rings"_a, "bases"_a, "means"_a, "owners"_a, "scales"_a, "gains"_a, "listed"_a,
-        "lengths"_a.none(), "products"_a, nb::keep_alive<0, 1>());
+  nb::class_<trellis::Mixture>(m, "Mixture")
+      .def("__init__", make_mixture, "rings"_a, "bases"_a, "means"_a, "owners"_a, "scales"_a, "gains"_a, "listed"_a, "lengths"_a.none(),
+           nb::keep_alive<1, 2>());
+  m.def("mixture_scanner", mixture_scanner, nb::keep_alive<0, 1>());
   nb::class_<Network>(m, "Network")
       .def("__init__", make_network, "mean"_a, "scale"_a, "layers"_a, "skip"_a.none(), "integers"_a.none(),
            "projected"_a.none(), nb::keep_alive<1, 6>());

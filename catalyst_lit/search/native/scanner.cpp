@@ -196,8 +196,8 @@ class HeadScanner : public PlanesScanner {
 
 class MixtureScanner : public PlanesScanner {
  public:
-  MixtureScanner(trellis::Mixture codes, bool products)
-      : PlanesScanner(codes.dim, codes.size, codes.lengths.has_value(), products), codes_(std::move(codes)) {
+  MixtureScanner(const trellis::Mixture& codes, bool products)
+      : PlanesScanner(codes.dim, codes.size, codes.lengths.has_value(), products), codes_(codes) {
     own_cells = codes_.listed ? codes_.components.size() : 0;
   }
 
@@ -224,7 +224,7 @@ class MixtureScanner : public PlanesScanner {
 
  private:
   static constexpr std::size_t kInLists = 8, kSortingOnce = 256;  // queries of a task
-  const trellis::Mixture codes_;
+  const trellis::Mixture& codes_;
 };
 
 class StagedScanner : public Scanner {
@@ -264,8 +264,8 @@ class StagedScanner : public Scanner {
 
 }  // namespace
 
-std::unique_ptr<Scanner> mixture_scanner(trellis::Mixture codes, bool products) {
-  return std::make_unique<MixtureScanner>(std::move(codes), products);
+std::unique_ptr<Scanner> mixture_scanner(const trellis::Mixture& codes, bool products) {
+  return std::make_unique<MixtureScanner>(codes, products);
 }
 
 std::unique_ptr<Scanner> staged_scanner(const staged::Code& code) { return std::make_unique<StagedScanner>(code); }

@@ -55,7 +55,7 @@ std::unique_ptr<Scanner> lattice_scanner(const lattice::Codec& codec);
 std::unique_ptr<Scanner> trellis_scanner(const trellis::Ring& ring, double unit, Lengths lengths, bool products);
 std::unique_ptr<Scanner> residual_scanner(const trellis::Ring& ring, double unit, const float* centroids,
                                           std::size_t n_cells, Lengths lengths, bool products);
-std::unique_ptr<Scanner> mixture_scanner(trellis::Mixture codes, bool products);
+std::unique_ptr<Scanner> mixture_scanner(const trellis::Mixture& codes, bool products);
 std::unique_ptr<Scanner> staged_scanner(const staged::Code& code);
 // `ring` may be null. `words` is (n_books, n_words, dim), and `centroids` (cells, dim) or empty.
 std::unique_ptr<Scanner> head_scanner(const trellis::Ring* ring, double unit, const float* words, std::size_t n_books,

@@ -6,7 +6,7 @@ import contextlib
 import re
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ Batches = Callable[[list[str] | None, int], Iterator[Any]]  # of some columns, a
 
 def read_parquet(source: Source) -> Rows:
     parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {source.name}")
-    with parquet.ParquetFile(source.path) as file:
+    with parquet.ParquetFile(source.path, buffer_size=1 << 20, pre_buffer=False) as file:
         groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
         values = sum(g.column(c).num_values for g in groups for c in range(g.num_columns))
         source.check_expansion(max(4 * values, sum(g.total_byte_size for g in groups)), source.size)
@@ -68,6 +68,30 @@ def read_arrow(source: Source) -> Rows:
                 raise source.cut_off("its stream does not end where the file does")
 
         return _read(source, opened().schema, batches)
+
+
+@dataclass
+class TokenLists:
+    """The documents of some Parquet files, each a list of vectors. Every pass reads them anew."""
+
+    columns: list[tuple[Source, str, str]]  # a file, with the column's name and its dotted name
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Any]:
+        from pyarrow import parquet
+
+        for source, top, name in self.columns:
+            with parquet.ParquetFile(source.path, buffer_size=1 << 20, pre_buffer=False) as file:
+                for batch in file.iter_batches(SAMPLE_ROWS, columns=[top]):
+                    array = next(own for _, leaf, own in _columns(batch) if leaf == name)
+                    if hasattr(array, "to_numpy_ndarray") and not array.null_count:
+                        yield from array.to_numpy_ndarray()
+                    else:
+                        rows = getattr(array, "storage", array).to_numpy(zero_copy_only=False)
+                        yield from ([] if row is None else row for row in rows)
 
 
 def _leaves(name: str, array: Any) -> Iterator[tuple[str, Any]]:
@@ -248,12 +272,23 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
     others = payloads.other_columns(source, fields, layout) if source.wants_payloads else []
     keys, tops = [columns[c][1] for c in others], (columns[c][0] for c in wanted + others)
 
+    if source.wants_documents:
+        cells = columns[wanted[0]][2]
+        is_tensor = len(getattr(cells.type, "shape", ())) == 2
+        if not layout.in_cell or not (is_tensor or _depth_of_numbers(cells.type) == 2):
+            raise source.error(
+                f"{names[0]!r} does not have a list of vectors in each row. Give a column that does."
+            )
+        source.account.documents = source, *columns[wanted[0]][:2]
+
     def parts() -> Iterator[np.ndarray]:
-        done = dim = 0
-        for batch in batches(list(dict.fromkeys(tops)), BATCH_ROWS):
+        done, dim, rows = 0, 0, SAMPLE_ROWS if source.wants_documents else BATCH_ROWS
+        for batch in batches(list(dict.fromkeys(tops)), rows):
             batch = batch.slice(0, source.options.rows and source.options.rows - done)
             own = {name: array for _, name, array in _columns(batch)}
-            if layout.in_cell:
+            if source.wants_documents:
+                part = np.zeros((len(batch), 1), np.uint8)
+            elif layout.in_cell:
                 read = _lists if _depth_of_numbers(own[names[0]].type) else _texts
                 part = read(source, names[0], own[names[0]], done, dim)
             else:

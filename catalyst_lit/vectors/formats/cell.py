@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from catalyst_lit.errors import CatalystError
 from catalyst_lit.vectors.formats.common import Source, is_number
 
 # For decimal commas. They are swapped, so that a point among commas is refused.
@@ -146,10 +147,14 @@ def read_cell(source: Source, place: str, cell: Any) -> np.ndarray:
     )
 
 
+class SeveralVectors(CatalystError):
+    """The error for a cell with a list of vectors, which only a multi-vector index takes."""
+
+
 def several_in_a_cell(source: Source, place: str, other_fix: str = "") -> Exception:
-    return source.error(
-        f"{place} has several vectors where one should be. If they are of tokens, "
-        f"pool them first, for example by their mean.{other_fix}"
+    return SeveralVectors(
+        f"{source.name}: {place} has several vectors where one should be. If they are of tokens, "
+        f"pool them first, for example by their mean, or give Parquet to a MultiVectorIndex.{other_fix}"
     )
 
 

@@ -87,6 +87,7 @@ class Account:
     typed_ids: bool = True  # whether the file tells an id that is text from one that is a number
     used: set[str] | None = None  # the options that it used; None until the layout is settled
     payloads: list[dict[str, Any]] = field(default_factory=list)  # if wanted, and it has any
+    documents: Any = None  # if wanted: a file's entry in `TokenLists`, and in the end all of those
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Source:
     shared: Collection[str] = ()  # options that may be meant for another file of the command
     account: Account = field(default_factory=Account)
     wants_payloads: bool = False
+    wants_documents: bool = False  # a row is then only checked, and a 0 stands in for it
 
     @property
     def size(self) -> int:

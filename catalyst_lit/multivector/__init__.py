@@ -1,0 +1,1 @@
+"""Late interaction: documents and queries are arrays of token vectors, and the score is MaxSim."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.forking import cached_property
+from catalyst_lit.search.model import Model
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class SearchResults:
         queries: the queries. Under "cosine" and "ip" they have length 1.
         base: the vectors that were searched, or None if they were streamed.
         sample: up to 10,000 of those or, if they were streamed, of the validation's.
+        model: the method's model. It is None for floats, Faiss's codecs and a streamed base.
 
     `reconstructed` has the vectors that the codes of `sample` decode to.
     """
@@ -32,6 +34,7 @@ class SearchResults:
     base: np.ndarray | None
     sample: np.ndarray
     _reconstruct: Callable[[np.ndarray], np.ndarray | None]
+    model: Model | None = None
 
     @cached_property
     def reconstructed(self) -> np.ndarray | None:

@@ -23,7 +23,6 @@ from catalyst_lit.evaluation.decoding import Reconstruct, through_codec, through
 from catalyst_lit.evaluation.given_truth import CHECKED_QUERIES, check_agrees
 from catalyst_lit.evaluation.methods import (
     PCA,
-    Measure,
     Result,
     Transform,
     identity,
@@ -265,7 +264,8 @@ class Experiment:
             note(f"Left out {method}: {reason}")
             return None
         model, trained = self.built(method, bits, seed)
-        further = trained.seconds, self._measure_on(task, through_model(model, self.data.rows))
+        measure = self._measure_on(task, through_model(model, self.data.rows))
+        further = trained.seconds, functools.partial(measure, model=model)
         if model.quantizer.quantizes_queries and not model.decoder:  # as binary codes are searched
             result = score(method, model.embed, model.quantizer, task.queries, task, *further)
         else:
@@ -289,9 +289,9 @@ class Experiment:
         is_test = task is vars(self).get("test")
         return self.splits.base if is_test else self.data.space.original(task.base)
 
-    def _measure_on(self, task: RetrievalSet, reconstruct: Reconstruct) -> Measure:
-        return lambda found: self.measure(
-            found, task.true_rows, task.queries, self._originals(task), reconstruct
+    def _measure_on(self, task: RetrievalSet, reconstruct: Reconstruct) -> Callable[..., Result]:
+        return lambda found, model=None: self.measure(
+            found, task.true_rows, task.queries, self._originals(task), reconstruct, model
         )
 
     def measure(
@@ -301,13 +301,14 @@ class Experiment:
         queries: np.ndarray,
         base: np.ndarray | None,
         reconstruct: Reconstruct,
+        model: Any = None,
     ) -> Result:
         """Return the plan's metrics of a search for mapped queries. A streamed base is None."""
         rows = as_floats(
             sample(self.splits.val_base if base is None else base, SAMPLED_ROWS), "base"
         )
         queries = queries[:, : self.splits.dim]
-        results = SearchResults(found, nearest[:, :TOP], queries, base, rows, reconstruct)
+        results = SearchResults(found, nearest[:, :TOP], queries, base, rows, reconstruct, model)
         return measured(self.plan.metrics, results)
 
     def shown_bits(self, case: Case) -> int:

@@ -25,6 +25,7 @@ SECTIONS = {
     "fit": "",
     "Index": "from_run load save add upsert remove filter partition search range_search encode decode "
     "reconstruct distances",
+    "MultiVectorIndex": "fit load save add upsert remove filter search rerank reconstruct",
     "Collection": "upsert add search get find remove types_of optimize info close",
     "Spec": "parse",
     "CatalyzerModule": "embed to_index",

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Embed MedQuAD with ColBERTv2, which gives a vector for each token: 1.1 million of them.
+"""Embed MedQuAD with ColBERTv2, which gives a vector for each token: 1.05 million of them.
 
     python scripts/build_tokens.py pairs.jsonl.gz data/tokens
 

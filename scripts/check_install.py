@@ -58,6 +58,14 @@ def check_index(rows: Path, *settings: str) -> None:
     assert json.loads(run("catalyst-index", "info", "my.index", "--json"))["count"] == len(hits)
 
 
+def check_tokens(rows: np.ndarray) -> None:
+    documents = np.split(rows / np.linalg.norm(rows, axis=1, keepdims=True), len(rows) // 6)
+    index = catalyst_lit.MultiVectorIndex.fit(documents, pooling=1.2, verbose=False)
+    index.add(documents)
+    index.save("tokens.index")
+    assert catalyst_lit.MultiVectorIndex.load("tokens.index").search(documents[7], 1)[1] == 7
+
+
 def check_light(rows: Path) -> None:
     assert not any(map(shutil.which, ("cc", "c++", "gcc", "g++", "clang++"))), "there is a compiler"
     assert all(map(light.lacking, light.TRAINING)), "the training stack is installed"
@@ -107,6 +115,7 @@ def main() -> None:
             check_training()
             check_index(rows, "--epochs", "1")
         check_index(rows, "--method", "pca+trellis", "--ivf")
+        check_tokens(queries[:600])
         os.chdir(home)
     print(f"The installed commands work, with the {catalyst_lit.get_kernel()} kernel.")
 

@@ -151,7 +151,8 @@ class CollectionStore(IndexStore):
 class DocumentStore(IndexStore):
     """A multi-vector index, whose documents and queries are lists of vectors in Parquet files."""
 
-    kind, noun, columns = MultiVectorIndex, "documents", ("query", "rank", "id", "score")
+    kind: Any = MultiVectorIndex
+    noun, columns = "documents", ("query", "rank", "id", "score")
 
     def read_rows(self, inputs: Inputs, index: Any) -> tuple[Any, ...]:
         return inputs.documents(self.args.vectors, self.args.ids, index)
@@ -165,18 +166,12 @@ class DocumentStore(IndexStore):
         wanted = index.filter(inputs.ids_for(index, args.ids)) if args.ids else None
         settings = {"ids": wanted, "nprobe": args.nprobe, "shortlist": args.shortlist}
         index.search(queries[:1], 1, **settings)
-
-        def hits() -> Hits:
-            for batch in (
-                queries[n : n + RANGES_AT_ONCE] for n in range(0, len(queries), RANGES_AT_ONCE)
-            ):
-                scores, ids = index.search(
-                    batch, max(1, min(k or DEFAULT_K, len(index))), **settings
-                )
-                for own in map(zip, ids.tolist(), scores.tolist()):
-                    yield [hit for hit in own if hit[0] != -1]
-
-        yield hits(), id_kind_of(index) == "str" and not "".join(index.ids).isascii()
+        k, step = max(1, min(k or DEFAULT_K, len(index))), RANGES_AT_ONCE
+        starts = range(0, len(queries), step)
+        results = (index.search(queries[n : n + step], k, **settings) for n in starts)
+        rows = (own for scores, ids in results for own in map(zip, ids.tolist(), scores.tolist()))
+        beyond_ascii = id_kind_of(index) == "str" and not "".join(index.ids).isascii()
+        yield ([hit for hit in own if hit[0] != -1] for own in rows), beyond_ascii
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:

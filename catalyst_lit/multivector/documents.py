@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import bz2
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.errors import CatalystError, warn, whole_number
 from catalyst_lit.files import PathLike, check_version, damaged
 from catalyst_lit.quantizers.planes import BLOCK, Planes, aligned_zeros
 from catalyst_lit.quantizers.trellis.mixture import Mixture
 from catalyst_lit.search.adding import with_rows
+from catalyst_lit.search.drift import FIT_AGAIN
 from catalyst_lit.search.ids import Ids
 from catalyst_lit.search.index import Index
 from catalyst_lit.search.io.contents import MULTI_VECTOR, check_labels, describe, described
@@ -44,7 +45,7 @@ def inverted_lists(cells: np.ndarray, starts: np.ndarray, count: int) -> tuple[n
         pairs = cells[places].astype(np.int64) << 32 | starts.searchsorted(places, "right") - 1
         own, documents = np.divmod(np.unique(pairs), 1 << 32)
         gaps = np.where(np.diff(own, prepend=-1), documents, np.diff(documents, prepend=0))
-        digits = gaps.astype(np.uint32)[:, None] >> np.arange(0, 32, 7, np.uint32)
+        digits = gaps.astype(np.uint32)[:, None] >> np.arange(0, 32, 7, dtype=np.uint32)
         used = (digits > 0) | (np.arange(digits.shape[1]) == 0)
         lists.append(np.where(digits > 127, digits | 128, digits)[used].astype(np.uint8))
         sizes += np.bincount(own.repeat(used.sum(axis=1)), minlength=count)
@@ -125,14 +126,18 @@ class DocumentIndex(Index):
             raise refusal(TOKENS_WITH_CODE, f"A {model.method} model of single vectors")
         self._snapshot = DocumentSnapshot(model)
 
-    def put(self, new: Any, ids: Ids | None, replacing: bool) -> int:
-        """Add NewDocuments, and return how many of them have replaced others."""
+    def put(self, new: Any, errors: np.ndarray, ids: Ids | None, replacing: bool) -> int:
+        """Add NewDocuments, given the coding errors of some tokens. Return how many have replaced others."""
         with self._lock:
             snapshot = self._current_snapshot()
             update = with_rows(snapshot, Batch(new, NO_ROWS, None), ids, replacing)
+            drift, misfit = snapshot.drift.after(self.model, int(new.lengths.sum()), errors, np.inf)
+            if misfit and not self._has_warned:
+                warn(f"{misfit} {FIT_AGAIN}")  # where warnings are errors, nothing is added
+                self._has_warned = True
             if update.names:
                 snapshot.names.add(update.names)
-            self._snapshot = update.snapshot
+            self._snapshot = replace(update.snapshot, drift=drift)
         return update.replaced
 
     @staticmethod

@@ -5,7 +5,6 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from catalyst_lit.neighbours.kmeans import lloyd
 from catalyst_lit.quantizers.trellis import tables
 from catalyst_lit.quantizers.trellis.groups import CentroidGroups
 from catalyst_lit.quantizers.trellis.mixture import MAX_COMPONENTS
+from catalyst_lit.search.drift import with_baseline
 from catalyst_lit.search.io.contents import MULTI_VECTOR
 from catalyst_lit.search.model import LinearModel, Model
 from catalyst_lit.vectors.arrays import common_length, map_blocks, sample, take
@@ -58,7 +58,7 @@ class Reservoir:
 
 
 def _sampled_tokens(documents: Iterable[np.ndarray], seed: int) -> tuple[np.ndarray, int]:
-    """Return an even sample of the tokens, and the count of all."""
+    """Return an even sample of the tokens in a random order, and the count of all."""
     random, total, kept = np.random.default_rng(seed), 0, np.empty((0, 1), np.float32)
     for tokens, _ in batches(documents):
         if not total:
@@ -66,6 +66,7 @@ def _sampled_tokens(documents: Iterable[np.ndarray], seed: int) -> tuple[np.ndar
         numbers = np.arange(total, total := total + len(tokens))
         places = np.where(numbers < len(kept), numbers, random.integers(numbers + 1))
         kept[places[places < len(kept)]] = tokens[places < len(kept)]
+    random.shuffle(kept[:total])
     return kept[:total], total
 
 
@@ -82,17 +83,18 @@ def _towards(rows: np.ndarray, asked: np.ndarray, cells: int) -> np.ndarray:
 
 
 def _model(tokens: np.ndarray, total: int, bits: int, asked: list[np.ndarray]) -> Model:
-    """Fit local axes whose components are the cells, for an index of `total` tokens."""
-    dim, some = tokens.shape[1], np.array(sample(tokens, 4 * NEW_ROWS))
+    """Fit local axes whose components are the cells, for an index of `total` tokens before pooling."""
+    dim, some = tokens.shape[1], tokens[: 4 * NEW_ROWS]
     length = common_length(some)
     scale = float(np.float32(length or math.sqrt(np.square(some, dtype=float).sum(axis=1).mean())))
     axes = np.eye(dim) if dim <= LEAST_DIM else Axes(some).first(LEAST_DIM, True)
     layer = Layer(axes.astype(np.float32), np.zeros(len(axes), np.float32))
     network = Network(np.zeros(dim, np.float32), scale, [layer])
-    new, rows = network(sample(tokens, NEW_ROWS, 1)), map_blocks(network, tokens)
+    held = tokens[: min(NEW_ROWS, len(tokens) // 8)]
+    new, rows = network(held), map_blocks(network, tokens[len(held) :])
     most = min(CELLS_PER_ROOT * math.sqrt(total), len(rows) / ROWS_PER_CELL, MAX_COMPONENTS)
     cells = 1 << int(math.log2(most))
-    bases = min(max(1, total // (TOKENS_PER_BIT_OF_BASIS * bits)), MOST_BASES)
+    bases = min(total // (TOKENS_PER_BIT_OF_BASIS * bits), len(rows) // dim, MOST_BASES) or 1
     if asked:
         rows = _towards(rows, network(np.vstack(asked)), cells)
     means = lloyd(
@@ -108,7 +110,7 @@ def _model(tokens: np.ndarray, total: int, bits: int, asked: list[np.ndarray]) -
     code = fit_components(rows, new, means, bases, size).code(size, np.eye(len(axes), dtype="f"))
     means = np.rint(code.means / MEAN_STEP) * MEAN_STEP + 0  # without negative zeros
     code = code.with_settings(means=means, lengths=code.lengths if length else None)
-    return LinearModel(network, code, Space())
+    return with_baseline(LinearModel(network, code, Space()), held)
 
 
 def _calibrated(
@@ -126,7 +128,8 @@ def _calibrated(
     for nprobe, shortlist in SETTINGS:
         if ((own := hits(nprobe, shortlist)) & possible).sum() >= ENOUGH * possible.sum():
             break
-    return {"nprobe": nprobe, "shortlist": shortlist, "overlap@10": float(own.mean())}
+    settings = {"nprobe": nprobe, "shortlist": shortlist, "sampled": len(documents)}
+    return settings | {"overlap@10": float(own.mean())}
 
 
 def fit_tokens(
@@ -150,28 +153,19 @@ def fit_tokens(
     if queries is not None and count < LEAST_QUERIES:
         raise CatalystError(f"There are {count} queries. Give at least {LEAST_QUERIES}, or none.")
     held = min(QUERIES, len((asked := real.shuffled()) or kept) // 2)
-    # Without real queries, the starts of some documents stand in for them.
-    measuring = asked[:held] or [document[:QUERY_TOKENS] for document in kept[:held]]
+    # Without real queries, the starts of some documents stand in for them, in several lengths.
+    measuring = asked[:held] or [own[: 4 + n % QUERY_TOKENS] for n, own in enumerate(kept[:held])]
     lengths = np.concatenate([lengths_of(own) for own in (tokens, *kept)])
     with progress("Fitting the tokens' code"):
-        model: Any = _model(tokens, total, bits, asked[held:])
+        model: Any = _model(tokens, int(total * pooling), bits, asked[held:])
     kept, tokens = kept[0 if asked else held :], tokens[:0].copy()
     # A code that scales its points to one length gives that to any token.
     scaled, scale = model.quantizer.lengths, model.catalyzer.scale
     shortest = min(float(lengths.min()), scale / TOO_LONG) if scaled else 0.0
     longest = max(float(lengths.max()), scale) * (TOO_LONG if scaled else TOO_LONG**3)
-    report = {
-        "bits": bits,
-        "pooling": pooling,
-        "lengths": [shortest, longest],
-        "sampled": len(kept),
-    }
+    report = {"bits": bits, "pooling": pooling, "lengths": [shortest, longest]}
+    model.report[MULTI_VECTOR] = report
     with progress("Measuring the search's settings"):
-        report |= _calibrated(
-            index_of(replace(model, report={MULTI_VECTOR: report})), kept, measuring
-        )
-    note(
-        f"Among {len(kept):,} of the documents, a search finds {report['overlap@10']:.1%} of "
-        "the top ten of exact MaxSim."
-    )
-    return replace(model, report={MULTI_VECTOR: report})
+        report |= _calibrated(index_of(model), kept, measuring)
+    note(f"Among {len(kept):,} documents, it finds {report['overlap@10']:.1%} of MaxSim's top ten.")
+    return model

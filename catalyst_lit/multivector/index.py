@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sized
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from catalyst_lit.multivector.scoring import best_documents
 from catalyst_lit.multivector.tokens import batches, checked, pool_tokens
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.quantizers.planes import as_bitmap
+from catalyst_lit.search.drift import coding_errors
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.ids import Ids, check_unique, id_list, id_set
 from catalyst_lit.search.io import folder
@@ -25,6 +26,7 @@ from catalyst_lit.search.model import Model
 from catalyst_lit.spec import TOKENS_AS_INDEX, refusal
 
 Results = tuple[np.ndarray, np.ndarray]
+MEASURED = slice(7, None, 31)  # the tokens that show drift. A first token is no usual one
 
 
 class MultiVectorIndex:
@@ -63,8 +65,6 @@ class MultiVectorIndex:
     @classmethod
     def load(cls, path: PathLike, *, verify: bool = True, mmap: bool = True) -> Self:
         """Open a file, as `Index.load` does. Its codes and lists are memory-mapped."""
-        if folder.is_folder(path):
-            raise refusal(TOKENS_AS_INDEX, f"The folder {path}")
         index = cls.__new__(cls)
         index._documents = stored.DocumentIndex.load(path, verify=verify, mmap=mmap)
         return index
@@ -110,7 +110,7 @@ class MultiVectorIndex:
         tokens = (np.diff(own.store.codes.starts)[own.left()].sum() for own in snapshot.segments)
         facts = {"count": len(self), "tokens": int(sum(tokens)), "dim": self.dim}
         facts |= {"ids": snapshot.id_kind, "format_version": stored.FORMAT_VERSION}
-        return facts | self.model.quantizer.facts() | self.report
+        return facts | self.model.quantizer.facts() | snapshot.drift.facts() | self.report
 
     def add(self, documents: Any, ids: Any = None) -> None:
         """Add all documents or, on an error, none. Without `ids` they are numbered on from the last."""
@@ -154,19 +154,19 @@ class MultiVectorIndex:
         `shortlist` best documents by their centroids are scored on their codes. The fit measures both.
         """
         snapshot, asked = self._documents._current_snapshot(), self._queries(queries)
-        k, allowed, passing = check_k(k, len(asked)), [None] * len(snapshot.segments), len(self)
+        k, passing = check_k(k, len(asked)), snapshot.count
+        allowed: list[Any] = [None] * len(snapshot.segments)
         if ids is not None:
             wanted = ids if isinstance(ids, IdFilter) else IdFilter(ids, len(asked))
             snapshot.check_ids(wanted.strings)
             each = [wanted.passing(own.store, snapshot.names) for own in snapshot.segments]
             allowed, passing = [own.bitmap for own in each], sum(own.rows for own in each)
-        # More documents compete for the shortlist, and fewer than all lie in lists further down.
-        growth = math.sqrt(max(1, passing / self.report["sampled"])) * max(1, k / 10)
-        if nprobe is None:
-            rarity = math.sqrt(max(1, len(self) / max(1, passing)) * max(1, k / 10))
-            nprobe = math.ceil(self.report["nprobe"] * rarity)
-        if shortlist is None:
-            shortlist = math.ceil(self.report["shortlist"] * growth)
+        if nprobe is None:  # the best of a few documents lie in lists further down
+            rarity = max(1, snapshot.count / max(1, passing)) * max(1, k / 10)
+            nprobe = math.ceil(self.report["nprobe"] * math.sqrt(rarity))
+        if shortlist is None:  # more documents compete for its places
+            growth = math.sqrt(max(1, passing / self.report["sampled"]))
+            shortlist = math.ceil(self.report["shortlist"] * growth * max(1, k / 10))
         nprobe = min(whole_number("nprobe", nprobe, 1), 1 << 16)
         shortlist = min(max(k, whole_number("shortlist", shortlist, 1)), 1 + snapshot.count)
         scores, labels = best_documents(snapshot, asked, k, allowed, nprobe, shortlist)
@@ -179,7 +179,7 @@ class MultiVectorIndex:
         """
         snapshot, asked = self._documents._current_snapshot(), self._queries(queries)
         candidates = list(candidates) if isinstance(candidates, Iterator) else candidates
-        first = next(iter(candidates), 0) if isinstance(candidates, Sized) else 0
+        first = next(iter(candidates), 0) if isinstance(candidates, Iterable) else 0
         nested = getattr(first, "ndim", isinstance(first, Sized) and not isinstance(first, str))
         lists = list(map(id_set, candidates)) if nested else [id_set(candidates)] * len(asked)
         if len(lists) != len(asked):
@@ -211,12 +211,12 @@ class MultiVectorIndex:
         if ids is not None and len(ids):
             check_unique(ids)
             self._documents._current_snapshot().check_ids(isinstance(ids, list))
-        parts, lengths = [], []
-        with progress(
-            "Encoding", len(documents) if isinstance(documents, Sized) else None
-        ) as advance:
+        parts, lengths, errors = [], [], []
+        total = len(documents) if isinstance(documents, Sized) else None
+        with progress("Encoding", total) as advance:
             for tokens, own in batches(self._pooled(documents)):
-                parts.append(self.model.encode(tokens))
+                parts.append(codes := self.model.encode(tokens))
+                errors.append(coding_errors(self.model, tokens[MEASURED], codes[MEASURED]))
                 lengths += own
                 advance(len(own))
         if ids is not None and len(ids) != len(lengths):
@@ -224,4 +224,4 @@ class MultiVectorIndex:
                 f"There are {len(ids)} ids for {len(lengths)} documents. Give one each."
             )
         new = stored.NewDocuments(parts, np.array(lengths))
-        return self._documents.put(new, ids, replacing) if lengths else 0
+        return self._documents.put(new, np.vstack(errors), ids, replacing) if lengths else 0

@@ -1,4 +1,4 @@
-"""MaxSim over coded documents: one call of native/maxsim.cpp or, without it, NumPy over all of them."""
+"""MaxSim over coded documents: one call of native/maxsim.hpp or, without it, NumPy over all of them."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ def best_documents(
     model, kernel = snapshot.model, kernels.get_kernel()
     code: Any = model.quantizer
     outputs = [model.embed(query) for query in queries]
-    scores = np.full((len(queries), k), -np.inf, np.float32)
-    labels = np.full(scores.shape, -1, np.int64)
+    scores: Any = np.full((len(queries), k), -np.inf, np.float32)
+    labels: Any = np.full(scores.shape, -1, np.int64)
     segments: Any = list(zip(snapshot.segments, allowed, strict=True))
     if kernel == "numpy":
         for segment, bitmap in segments:

@@ -6,6 +6,7 @@ import inspect
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,9 @@ from catalyst_lit.vectors.reading import Reader
 TOKENS_AT_ONCE = 1 << 14
 
 
-def _is_one_document(values: Any) -> bool:
-    if isinstance(values, list | tuple) and values and hasattr(values[0], "__len__"):
-        first = next(iter(values[0]), ())
-        return np.isscalar(first) or getattr(first, "ndim", None) == 0
-    return getattr(values, "ndim", None) == 2
+def _is_vector(values: Any) -> bool:
+    first = next(iter(values), ()) if isinstance(values, Iterable) else ()
+    return isinstance(first, Number) or getattr(first, "ndim", None) == 0
 
 
 def checked(values: Any, noun: str = "document", dim: int | None = None) -> Iterator[np.ndarray]:
@@ -33,11 +32,16 @@ def checked(values: Any, noun: str = "document", dim: int | None = None) -> Iter
     if used_up or isinstance(values, Mapping | Set) or not isinstance(values, Iterable):
         what = "a generator that is used up" if used_up else f"a {type(values).__name__}"
         raise CatalystError(f"Got {what}. Give a list with (tokens, dim) for each {noun}.")
-    for number, own in enumerate([values] if _is_one_document(values) else values):
+    first = values[0] if isinstance(values, list | tuple) and values else None
+    is_one = _is_vector(first) or getattr(values, "ndim", None) == 2
+    for number, own in enumerate([values] if is_one else values):
+        own = own[0] if getattr(own, "ndim", 0) == 3 and len(own) == 1 else own  # a batch of one
         tokens = as_floats(own, name := f"The {noun} {number} (counted from 0)", dim)
         filled, dim = tokens.any(axis=1), tokens.shape[1]
         if not filled.any():
             raise CatalystError(f"{name} is empty. Leave it out, or give it a token.")
+        if _is_vector(own):
+            raise CatalystError(f"{name} is one vector. Give (tokens, dim), or use an Index.")
         if noun == "document" and not filled.all():
             raise CatalystError(
                 f"{name} has padding: its token {filled.argmin()} is all zeros. "

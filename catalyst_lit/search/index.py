@@ -52,7 +52,8 @@ class Index:
     Set `cache_decoded` to keep a lattice's codes decoded in memory, for faster single queries.
     """
 
-    _save_contents, _load_contents = staticmethod(save_contents), staticmethod(load_contents)
+    _save_contents: Any = staticmethod(save_contents)
+    _load_contents: Any = staticmethod(load_contents)
 
     def __init__(self, model: Model) -> None:
         check_model(model)

@@ -32,12 +32,11 @@ void maxsim(const Mixture& codes, const std::vector<Arrays>& given, const std::v
     segments.push_back({tokens.data(), {starts.data(), starts.size()}, {list_starts.data(), list_starts.size()}, {lists.data(), lists.size()}, rows});
   }
   const Kernel& kernel = kernel_for(isa_named(name));
-  const MaxSimEffort effort = {std::min(probes, codes.components.size()), candidates, shortlist, scores.shape(1)};
   Workers workers(threads, check_signals);
   const nb::gil_scoped_release released;
   workers.run(queries.size(), [&](std::size_t q) {
-    std::size_t at = q * effort.k;
-    for (const Found& found : search_maxsim(codes, kernel, segments, {queries[q].data(), queries[q].size()}, effort, workers))
+    MaxSim own = {codes, kernel, segments, {queries[q].data(), queries[q].size()}};
+    for (std::size_t at = q * scores.shape(1); const Found& found : own.search(probes, candidates, shortlist, scores.shape(1), workers))
       scores.data()[at] = static_cast<float>(found.score), labels.data()[at++] = found.label;
   });
 }

@@ -1,5 +1,5 @@
 # @package _global_
-# Codes of 10 bytes for ColBERT's tokens, scored by MaxSim. examples/maxsim.py has the parts.
+# Codes of 10 bytes for ColBERT's tokens, scored by MaxSim. benchmarks/tokens/training.py has the parts.
 defaults:
   - override /dataset: tokens
 
@@ -7,7 +7,7 @@ quantizer:
   bits: 80
 metrics:
   maxsim_overlap:
-    _target_: examples.maxsim.overlap
+    _target_: benchmarks.tokens.training.overlap
     folder: ${dataset.folder}
 methods: [catalyst+trellis+plain, pca+trellis, kmeans+trellis]
 figures: []

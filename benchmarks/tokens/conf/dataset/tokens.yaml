@@ -1,5 +1,5 @@
 # The tokens of scripts/build_tokens.py, each as a vector of its own.
-_target_: examples.maxsim.tokens
+_target_: benchmarks.tokens.training.tokens
 folder: data/tokens
 with_queries: false
 n_train: 100000

@@ -1,10 +1,13 @@
 """Train and score codes for late interaction through train.py, on the folder of scripts/build_tokens.py.
 
-python train.py --config-dir examples/conf experiment=maxsim
-python train.py --config-dir examples/conf experiment=maxsim dataset.with_queries=true
-python train.py --config-dir examples/conf experiment=maxsim \
-    +callbacks.maxsim._target_=examples.maxsim.ListwiseMaxSim '+callbacks.maxsim.folder=${dataset.folder}'
+    python train.py --config-dir benchmarks/tokens/conf experiment=maxsim
+    python train.py --config-dir benchmarks/tokens/conf experiment=maxsim dataset.with_queries=true
+    python train.py --config-dir benchmarks/tokens/conf experiment=maxsim_loss model.dout=96
+
+The column `maxsim_overlap` is measured on the dev questions. The loss and the weights use the training ones.
 """
+
+from __future__ import annotations
 
 import functools
 from dataclasses import replace
@@ -66,7 +69,9 @@ class ListwiseMaxSim(pl.Callback):
         best = ranked(self.folder, "train", self.queries)
         for number in random.choice(len(best), 2):
             query = read(self.folder, "train")[number]
-            documents = [read(self.folder, "base")[d] for d in random.choice(best[number], 16, False)]
+            documents = [
+                read(self.folder, "base")[d] for d in random.choice(best[number], 16, False)
+            ]
             target = torch.from_numpy(maxsim([query], documents)[0]).to(loss.device).softmax(0)
             pl_module.eval()  # one query's tokens must not move BatchNorm's statistics
             outputs = pl_module(torch.from_numpy(np.vstack([query, *documents])).to(loss.device))

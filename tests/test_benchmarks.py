@@ -11,11 +11,13 @@ import yaml
 from benchmarks import trellis_speed
 from benchmarks.frontier import report
 from benchmarks.serving import changing, curves
+from benchmarks.tokens import building, compare
 from catalyst_lit import Index
 from catalyst_lit.evaluation.recall import RetrievalSet
 from catalyst_lit.vectors.splits import SAMPLE
 from scripts.build_medquad import split_questions
-from tests.helpers import DATA, ROOT, SIZES, labelled_files, linear, python
+from tests.helpers import DATA, ROOT, SIZES, labelled_files, linear, metrics, python
+from tests.multivector import topics
 
 
 @pytest.mark.slow
@@ -197,3 +199,44 @@ def test_a_subject_stays_in_one_part_however_it_is_punctuated():
     parts = split_questions(questions).values()
     subjects = [{row // 3 for rows in part.values() for row in rows} for part in parts]
     assert all(subjects) and sum(map(len, subjects)) == 60
+
+
+@pytest.fixture
+def tokens():
+    """Write a folder like that of scripts/build_tokens.py. A question is its answer's first tokens."""
+    documents = [own for own in topics.documents(400, dim=32) if len(own) >= 8]
+    topics.write("base.parquet", documents)
+    for part in ("train", "dev", "query"):
+        topics.write(f"{part}.parquet", [own[:8] for own in documents[:40]])
+    Path("query.qrels").write_text("".join(f"{n} 0 {n} 1\n" for n in range(40)))
+    return Path().absolute()
+
+
+def test_the_token_benchmarks_rows(tokens, monkeypatch):
+    """fast-plaid's are left out, since it needs another torch."""
+    monkeypatch.setattr(compare, "PQ_CELLS", 16)
+    own = compare.Comparison(tokens, tokens / "out", "no Python")
+    floats, signs, pq, ours = own.floats(1), own.signs(1), own.pq(4, 1), own.ours(64, 1, False)
+    assert (floats["bytes"], floats["overlap"], floats["mrr"], signs["bytes"]) == (128, 100, 100, 4)
+    assert 40 < min(signs["overlap"], pq["overlap"]) < ours["overlap"] < 100
+    assert own.floats(2)["bytes"] < 70 and 10 < ours["bytes"] < 20
+    assert building.build(tokens / "base.parquet", 2)[0] == 2 * own.tokens / 1e6
+
+
+@pytest.mark.slow
+def test_training_for_maxsim(tokens):
+    settings = (
+        "experiment=maxsim_loss dataset.with_queries=true model.hidden=32 model.dout=24 logger=csv"
+    )
+    settings += (
+        " dataset.n_train=600 dataset.n_val_base=300 dataset.n_val_query=50 trainer.max_epochs=1"
+    )
+    settings += " methods=[catalyst+trellis+plain,pca+trellis] evaluation.quantizers=[]"
+    places = f"dataset.folder={tokens}", f"hydra.run.dir={tokens / 'run'}"
+    done = python(
+        "train.py", "--config-dir", "benchmarks/tokens/conf", *settings.split(), *places, cwd=ROOT
+    )
+    assert done.returncode == 0, done.stderr
+    network, linear = (result["maxsim_overlap"] for result in metrics(tokens / "run")["results"])
+    assert network > 0.35 and linear > 0.7  # chance: a fifth
+    assert "train/maxsim_loss" in next(tokens.glob("run/csv/*/metrics.csv")).read_text()

@@ -60,3 +60,14 @@ def test_sentences(example):
         example("sentences.py", "lines.txt", "a puppy napping by the sea")[-3]
         == "A dog sleeps at the beach"
     )
+
+
+@pytest.mark.downloads_a_model
+def test_late_interaction(example):
+    """Downloads ColBERTv2 from Hugging Face the first time."""
+    pytest.importorskip("sentence_transformers")
+    who, does = ["A dog", "The pilot", "My aunt", "A robot"], ["sleeps", "sings", "paints", "swims"]
+    where = ["at the beach", "in a castle", "on a train"]
+    Path("lines.txt").write_text("\n".join(map(" ".join, itertools.product(who, does, where))))
+    found = example("late_interaction.py", "lines.txt", "which dog is sleeping on the beach")
+    assert found[-3] == "A dog sleeps at the beach"

@@ -15,6 +15,7 @@ from langchain_core.embeddings import DeterministicFakeEmbedding
 
 from catalyst_lit.cli import index, sweep, train
 from tests.helpers import ROOT, metrics, write_module
+from tests.multivector.topics import write
 
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 SIZES = "n_train=300 n_val_base=150 n_val_query=30 n_base=300 n_query=30"
@@ -63,7 +64,14 @@ def files(sift):
     pq.write_table(pa.table(columns), "articles.parquet")
     shutil.copytree(ROOT / "examples/conf", "examples/conf")
     embeddings = DeterministicFakeEmbedding(size=16)
-    return {"vectors": sift[:600], "queries": sift[:5], "embeddings": embeddings}
+    documents = np.split(sift[:600] / 512, 100)
+    write("documents.parquet", documents), write("questions.parquet", documents[:5])
+    return {
+        "vectors": sift[:600],
+        "queries": sift[:5],
+        "embeddings": embeddings,
+        "documents": documents,
+    }
 
 
 @pytest.mark.parametrize("page", pages_with(lambda page: blocks(page, "python")))

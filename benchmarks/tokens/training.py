@@ -81,4 +81,4 @@ class ListwiseMaxSim(pl.Callback):
             scores = torch.stack([own.amax(0).sum() for own in products])
             own = torch.nn.functional.kl_div(scores.log_softmax(0), target, reduction="sum")
             (self.weight * own / 2).backward()
-        pl_module.log("train/maxsim_loss", own.detach())
+        pl_module.log("train/maxsim_loss", own.detach(), on_step=False, on_epoch=True, batch_size=1)

@@ -19,7 +19,7 @@ from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.quantizers.planes import as_bitmap
 from catalyst_lit.search.drift import coding_errors
 from catalyst_lit.search.filters import IdFilter
-from catalyst_lit.search.ids import Ids, check_unique, id_list, id_set
+from catalyst_lit.search.ids import Ids, check_unique, id_list, id_set, repeated
 from catalyst_lit.search.io import folder
 from catalyst_lit.search.io.contents import MULTI_VECTOR
 from catalyst_lit.search.model import Model
@@ -208,9 +208,11 @@ class MultiVectorIndex:
             yield pool_tokens(tokens, self.report["pooling"])
 
     def _put(self, documents: Any, ids: Ids | None, replacing: bool) -> int:
-        if ids is not None and len(ids):
+        snapshot = self._documents._current_snapshot()
+        if ids is not None:  # before the long work
             check_unique(ids)
-            self._documents._current_snapshot().check_ids(isinstance(ids, list))
+            if len(known := snapshot.present(snapshot.labels_for(ids))) and not replacing:
+                raise repeated(snapshot.ids_of(known).tolist()[0])
         parts, lengths, errors = [], [], []
         total = len(documents) if isinstance(documents, Sized) else None
         with progress("Encoding", total) as advance:

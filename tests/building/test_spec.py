@@ -23,6 +23,8 @@ from catalyst_lit.spec import (
     PAIRS_WITH_AUTO,
     RECALL_WITH_ONE_STAGE,
     REFUSED,
+    TOKENS_AS_INDEX,
+    TOKENS_WITH_CODE,
     TWO_STAGES_ELSEWHERE,
 )
 from catalyst_lit.training.recipe import DecoderSettings, EvaluationSettings, ModelSettings
@@ -103,6 +105,7 @@ def test_every_refusal_stands_in_the_table_or_is_of_a_size():
         OWN_QUANTIZER, GIVEN_DOUT, RECALL_WITH_ONE_STAGE, TWO_STAGES_ELSEWHERE,
         COLLECTION_AS_INDEX, COLLECTION_WITH_CODE, LEARNED_WITHOUT_CATALYZER,
         LEARNED_AT_OTHER_BITS, PAIRS_WITH_AUTO, LABELS_WITHOUT_ROWS,
+        TOKENS_AS_INDEX, TOKENS_WITH_CODE,
     }  # fmt: skip
 
 

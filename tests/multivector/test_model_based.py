@@ -37,6 +37,7 @@ def check(results, asked, held, complete=True):
 def test_against_brute_force(seed, name, monkeypatch):
     monkeypatch.setattr(snapshot, "SMALL_SEGMENT", 4)
     monkeypatch.setattr(snapshot, "MOST_RECENT", 6)
+    monkeypatch.setattr("catalyst_lit.multivector.documents.TOKENS_AT_ONCE", 100)
     (model, decoded), random = fitted(), np.random.default_rng(seed)
     index, held, most_segments = MultiVectorIndex(model), {}, 0
 

@@ -42,13 +42,13 @@ class Reservoir:
     """An even sample of whole documents or queries, with about so many `values` in all."""
 
     def __init__(self, values: int, seed: int) -> None:
-        self.room, self.random = values, np.random.default_rng(seed)
+        self.room, self.seen, self.random = values, 0, np.random.default_rng(seed)
         self.heap: list[tuple[float, int, np.ndarray]] = []
 
     def passing(self, documents: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        for number, document in enumerate(documents):
-            heapq.heappush(self.heap, (self.random.random(), number, document.copy()))
-            self.room -= document.size
+        for document in documents:
+            heapq.heappush(self.heap, (self.random.random(), self.seen, document.copy()))
+            self.room, self.seen = self.room - document.size, self.seen + 1
             while self.room + self.heap[0][2].size < 0:
                 self.room += heapq.heappop(self.heap)[2].size
             yield document
@@ -165,6 +165,7 @@ def fit_tokens(
     longest = max(float(lengths.max()), scale) * (TOO_LONG if scaled else TOO_LONG**3)
     report = {"bits": bits, "pooling": pooling, "lengths": [shortest, longest]}
     model.report[MULTI_VECTOR] = report
+    report["fitted"] = whole.seen
     with progress("Measuring the search's settings"):
         report |= _calibrated(index_of(model), kept, measuring)
     note(f"Among {len(kept):,} documents, it finds {report['overlap@10']:.1%} of MaxSim's top ten.")

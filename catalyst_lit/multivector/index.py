@@ -166,6 +166,7 @@ class MultiVectorIndex:
             nprobe = math.ceil(self.report["nprobe"] * math.sqrt(rarity))
         if shortlist is None:  # more documents compete for its places
             growth = math.sqrt(max(1, passing / self.report["sampled"]))
+            growth *= max(1, passing / self.report["fitted"]) ** 0.25  # its cells are then coarse
             shortlist = math.ceil(self.report["shortlist"] * growth * max(1, k / 10))
         nprobe = min(whole_number("nprobe", nprobe, 1), 1 << 16)
         shortlist = min(max(k, whole_number("shortlist", shortlist, 1)), 1 + snapshot.count)

@@ -67,6 +67,14 @@ def test_a_narrow_search_prunes_and_still_finds_a_document_by_its_tokens():
     assert 0.3 < narrow < overlap(index.search(ASKED)[1], exact) - 0.05
 
 
+def test_the_defaults_follow_an_index_that_outgrows_its_fit():
+    index = MultiVectorIndex.fit(STORED[:100], verbose=False)
+    index.add(documents(4000, seed=8))
+    by_codes = brute_force(ASKED, index.reconstruct(index.ids))
+    as_fitted = index.search(ASKED, shortlist=index.report["shortlist"])[1]
+    assert overlap(as_fitted, by_codes) < 0.8 and overlap(index.search(ASKED)[1], by_codes) > 0.95
+
+
 @pytest.mark.parametrize("every", [2, 5, 100])
 def test_a_filter_finds_as_much_as_a_search_of_all(every):
     index, allowed = filled(), np.arange(0, len(STORED), every)

@@ -33,6 +33,7 @@ LIST_BITS = 16  # hold a token's cell. Those that the cell leaves go to the code
 CELLS_PER_ROOT, TOKENS_PER_BIT_OF_BASIS, MOST_BASES = 4.5, 280, 256
 ROWS_PER_CELL, KMEANS_ROWS_PER_CELL, KMEANS_ROUNDS, NEW_ROWS = 24, 64, 6, 8000
 MEAN_STEP = 2**-7  # of the tokens' length: the centroids are rounded to it, and then compress well
+QUERY_WEIGHT = 64  # of a region with the mean count of query tokens, beside 1 for one without
 QUERIES, QUERY_TOKENS, MEASURED_VALUES, K = 200, 16, 1 << 25, 10
 # Entries of (nprobe, shortlist). The first that keeps this share of the last one's true hits is chosen.
 SETTINGS, ENOUGH = [(2 + s // 32, s) for s in (64, 90, 128, 181, 256, 362, 512, 1024)], 0.99
@@ -74,12 +75,10 @@ def _towards(rows: np.ndarray, asked: np.ndarray, cells: int) -> np.ndarray:
     """Draw the rows anew, and more often those from the regions where query tokens find their matches."""
     router = CentroidGroups(np.array(sample(rows, cells)), None)
     hits = np.bincount(router.nearest(asked, min(4, cells)).ravel(), minlength=cells)
-    chances = np.sqrt(1 + hits * (64 / hits.mean()))[
-        map_blocks(lambda x: router.nearest(x, 1), rows)[:, 0]
-    ]
-    return take(
-        rows, np.random.default_rng(0).choice(len(rows), len(rows), p=chances / chances.sum())
-    )
+    regions = map_blocks(lambda block: router.nearest(block, 1), rows)[:, 0]
+    chances = np.sqrt(1 + hits * (QUERY_WEIGHT / hits.mean()))[regions]
+    drawn = np.random.default_rng(0).choice(len(rows), len(rows), p=chances / chances.sum())
+    return take(rows, drawn)
 
 
 def _model(tokens: np.ndarray, total: int, bits: int, asked: list[np.ndarray]) -> Model:
@@ -158,14 +157,19 @@ def fit_tokens(
     lengths = np.concatenate([lengths_of(own) for own in (tokens, *kept)])
     with progress("Fitting the tokens' code"):
         model: Any = _model(tokens, int(total * pooling), bits, asked[held:])
-    kept, tokens = kept[0 if asked else held :], tokens[:0].copy()
+    kept = kept[0 if asked else held :]
+    del tokens  # before the next step takes its memory
     # A code that scales its points to one length gives that to any token.
     scaled, scale = model.quantizer.lengths, model.catalyzer.scale
     shortest = min(float(lengths.min()), scale / TOO_LONG) if scaled else 0.0
     longest = max(float(lengths.max()), scale) * (TOO_LONG if scaled else TOO_LONG**3)
-    report = {"bits": bits, "pooling": pooling, "lengths": [shortest, longest]}
+    report = {
+        "bits": bits,
+        "pooling": pooling,
+        "lengths": [shortest, longest],
+        "fitted": whole.seen,
+    }
     model.report[MULTI_VECTOR] = report
-    report["fitted"] = whole.seen
     with progress("Measuring the search's settings"):
         report |= _calibrated(index_of(model), kept, measuring)
     note(f"Among {len(kept):,} documents, it finds {report['overlap@10']:.1%} of MaxSim's top ten.")

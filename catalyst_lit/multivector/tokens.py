@@ -34,7 +34,8 @@ def checked(values: Any, noun: str = "document", dim: int | None = None) -> Iter
         raise CatalystError(f"Got {what}. Give a list with (tokens, dim) for each {noun}.")
     first = values[0] if isinstance(values, list | tuple) and values else None
     is_one = _is_vector(first) or getattr(values, "ndim", None) == 2
-    for number, own in enumerate([values] if is_one else values):
+    each: Iterable[Any] = [values] if is_one else values
+    for number, own in enumerate(each):
         own = own[0] if getattr(own, "ndim", 0) == 3 and len(own) == 1 else own  # a batch of one
         tokens = as_floats(own, name := f"The {noun} {number} (counted from 0)", dim)
         filled, dim = tokens.any(axis=1), tokens.shape[1]

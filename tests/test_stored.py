@@ -10,7 +10,7 @@ import pytest
 
 import examples.learned_pq  # these register the kinds of v15/learned_pq.index and v3/grid.index
 import examples.own_quantizer  # noqa: F401
-from catalyst_lit import Collection, Index, Model, read_vectors
+from catalyst_lit import Collection, Index, Model, MultiVectorIndex, read_vectors
 from tests.helpers import DATA, ROOT, assert_same
 
 QUERIES = read_vectors(ROOT / "catalyst_lit/vectors/sample/query.npy")[:4]
@@ -23,7 +23,9 @@ def stored(pattern, folder=False):
     return [str(path.relative_to(DATA)) for path in paths]
 
 
-INDEXES = stored("*/*.index") + stored("**/shards.json", folder=True)
+MULTI_VECTOR = stored("*/tokens.index")
+INDEXES = [name for name in stored("*/*.index") if name not in MULTI_VECTOR]
+INDEXES += stored("**/shards.json", folder=True)
 RUNS = stored("*/*/run.json", folder=True)
 
 
@@ -52,6 +54,19 @@ def test_an_index_opens_whole_and_takes_updates(name):
     again.save("stored")
     assert len(Index.load("stored")) == len(index) - 1
     assert found[1][0, 0] not in Index.load("stored").search(queries[0])[1]
+
+
+@pytest.mark.parametrize("name", MULTI_VECTOR)
+@pytest.mark.parametrize("mmap", [True, False])
+def test_a_multi_vector_index_opens_whole_and_takes_updates(name, mmap):
+    index = MultiVectorIndex.load(DATA / name, mmap=mmap)
+    expected = np.load((DATA / name).with_name("expected.npz"))
+    scores, found = index.search(expected["queries"], 5, nprobe=2, shortlist=12)
+    assert found.tolist() == expected["ids"].tolist() and index.info()["format_version"] == 1
+    np.testing.assert_allclose(scores, expected["scores"], rtol=1e-4)
+    assert index.upsert(expected["queries"][0], ["doc-1"]) == 1 and len(index) == 199
+    index.save("again.index")
+    assert MultiVectorIndex.load("again.index").search(expected["queries"][0], 1)[1] == "doc-1"
 
 
 @pytest.mark.parametrize("name", stored("**/*.safetensors"))
@@ -89,5 +104,7 @@ def test_a_collection_opens_whole_and_takes_updates(name):
 
 
 def test_no_folder_of_fixtures_is_left_out():
-    opened = {Path(name).parts[0] for name in [*INDEXES, *RUNS, *stored("*/collection")]}
+    opened = {
+        Path(name).parts[0] for name in [*INDEXES, *MULTI_VECTOR, *RUNS, *stored("*/collection")]
+    }
     assert opened == {path.name for path in DATA.iterdir() if path.is_dir()}

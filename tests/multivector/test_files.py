@@ -13,12 +13,11 @@ import pytest
 from catalyst_lit import CatalystError, Index, MultiVectorIndex, fit
 from catalyst_lit.cli.index import main
 from catalyst_lit.multivector import documents as stored
-from tests.helpers import ROOT, assert_same, mutations, refused
+from tests.helpers import assert_same, mutations, refused
 from tests.multivector.topics import DIM, documents, queries, write
 
 STORED, ASKED = documents(300), queries(25)
 NAMES = [f"dóc-{n}" for n in range(300)]
-FIXTURE = ROOT / "tests/data/v17"
 
 
 @functools.cache
@@ -34,18 +33,6 @@ def saved():
     write("docs.parquet", STORED, id=NAMES)
     write("queries.parquet", ASKED)
     return index
-
-
-@pytest.mark.parametrize("mmap", [True, False])
-def test_version_1_opens_and_takes_updates(mmap):
-    index = MultiVectorIndex.load(FIXTURE / "tokens.index", mmap=mmap)
-    expected = np.load(FIXTURE / "expected.npz")
-    scores, found = index.search(expected["queries"], 5, nprobe=2, shortlist=12)
-    assert found.tolist() == expected["ids"].tolist() and index.info()["format_version"] == 1
-    np.testing.assert_allclose(scores, expected["scores"], rtol=1e-4)
-    assert index.upsert(expected["queries"][0], ["doc-1"]) == 1 and len(index) == 199
-    index.save("again.index")
-    assert MultiVectorIndex.load("again.index").search(expected["queries"][0], 1)[1] == "doc-1"
 
 
 def test_codes_and_lists_are_mapped_and_the_file_holds_little_else(saved):

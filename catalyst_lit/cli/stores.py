@@ -103,7 +103,7 @@ class IndexStore:
             at_once = min(QUERIES_AT_ONCE, 1 + RESULTS_AT_ONCE // k)
             batches = blocks(queries, rows=at_once if args.radius is None else RANGES_AT_ONCE)
             hits = (own for batch in batches for own in self._hits(index, batch, k, settings))
-            yield hits, id_kind_of(index) == "str" and not "".join(index.ids).isascii()
+            yield hits, _beyond_ascii(index)
 
     def _hits(self, index: Index, queries: np.ndarray, k: int, settings: Any) -> Hits:
         if self.args.radius is None:
@@ -170,8 +170,11 @@ class DocumentStore(IndexStore):
         starts = range(0, len(queries), step)
         results = (index.search(queries[n : n + step], k, **settings) for n in starts)
         rows = (own for scores, ids in results for own in map(zip, ids.tolist(), scores.tolist()))
-        beyond_ascii = id_kind_of(index) == "str" and not "".join(index.ids).isascii()
-        yield ([hit for hit in own if hit[0] != -1] for own in rows), beyond_ascii
+        yield ([hit for hit in own if hit[0] != -1] for own in rows), _beyond_ascii(index)
+
+
+def _beyond_ascii(index: Any) -> bool:
+    return id_kind_of(index) == "str" and not "".join(index.ids).isascii()
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from catalyst_lit.errors import CatalystError, warn, whole_number
+from catalyst_lit.errors import CatalystError, whole_number
 from catalyst_lit.files import PathLike, check_version, damaged
 from catalyst_lit.quantizers.planes import BLOCK, Planes, aligned_zeros
 from catalyst_lit.quantizers.trellis.mixture import Mixture
@@ -132,13 +132,11 @@ class DocumentIndex(Index):
             snapshot = self._current_snapshot()
             update = with_rows(snapshot, Batch(new, NO_ROWS, None), ids, replacing)
             drift, misfit = snapshot.drift.after(self.model, int(new.lengths.sum()), errors, np.inf)
-            if misfit and not self._has_warned:
-                warn(f"{misfit} {FIT_AGAIN}")  # where warnings are errors, nothing is added
-                self._has_warned = True
-            if update.names:
-                snapshot.names.add(update.names)
-            self._snapshot = replace(update.snapshot, drift=drift)
-        return update.replaced
+            after, warning = (
+                replace(update.snapshot, drift=drift),
+                misfit and f"{misfit} {FIT_AGAIN}",
+            )
+            return self._apply(update._replace(snapshot=after, misfit=warning))
 
     @staticmethod
     def _save_contents(path: PathLike, snapshot: Snapshot, store: Store) -> None:

@@ -54,7 +54,6 @@ def best_documents(
 
 
 def _arrays_of(segment: Any, allowed: np.ndarray | None) -> tuple[Any, ...]:
-    own, labels = segment.store.codes, segment.store.labels
-    by_size = (None, labels) if labels is not None and labels.itemsize == 4 else (labels, None)
-    rows = *by_size, allowed, segment.removed, segment.recent
+    own = segment.store.codes
+    rows = *segment.store.labels_by_size(), allowed, segment.removed, segment.recent
     return own.tokens.data, own.starts, own.lists, own.list_starts, *rows

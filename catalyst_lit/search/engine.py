@@ -241,11 +241,8 @@ class _SegmentArrays(NamedTuple):
 
     @classmethod
     def of(cls, snapshot: Snapshot, segment: Segment, wanted: IdFilter | None) -> _SegmentArrays:
-        store, labels = segment.store, segment.store.labels
-        wide, narrow = (
-            (None, labels) if labels is not None and labels.itemsize == 4 else (labels, None)
-        )
+        store = segment.store
         allowed = wanted.passing(store, snapshot.names).bitmap if wanted else None
         decoded = None if store.decoded is None else store.decoded.reshape(-1)
-        rows = wide, narrow, allowed, segment.removed, segment.recent
+        rows = *store.labels_by_size(), allowed, segment.removed, segment.recent
         return cls(store.data, len(store), *rows, store.offsets, decoded, store.shift)

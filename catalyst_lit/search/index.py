@@ -21,7 +21,7 @@ from catalyst_lit.quantizers.kernels import get_kernel
 from catalyst_lit.quantizers.matches import check_k
 from catalyst_lit.search import codes as coding
 from catalyst_lit.search import ranking, searching
-from catalyst_lit.search.adding import NewRows
+from catalyst_lit.search.adding import NewRows, Update
 from catalyst_lit.search.engine import Engine
 from catalyst_lit.search.filters import IdFilter
 from catalyst_lit.search.ids import Ids, Names, check_unique, id_list, id_set, parse_ids
@@ -510,12 +510,16 @@ class Index:
             update = new.added_to(
                 snapshot, self._engine_for(snapshot.model), vectors, given, replacing
             )
-            if update.misfit and not self._has_warned:
-                warn(update.misfit)  # where warnings are errors, nothing is added
-                self._has_warned = True
-            if update.names:
-                snapshot.names.add(update.names)
-            self._snapshot = update.snapshot
+            return self._apply(update)
+
+    def _apply(self, update: Update) -> int:
+        """Make an add take effect, under the lock. Return how many rows it has replaced."""
+        if update.misfit and not self._has_warned:
+            warn(update.misfit)  # where warnings are errors, nothing is added
+            self._has_warned = True
+        if update.names:
+            self._snapshot.names.add(update.names)
+        self._snapshot = update.snapshot
         return update.replaced
 
 

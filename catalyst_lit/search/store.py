@@ -70,6 +70,11 @@ class Store:
         """Return the codes' bytes, without a copy."""
         return self.codes.reshape(-1) if isinstance(self.codes, np.ndarray) else self.codes.data
 
+    def labels_by_size(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return the stored labels as the extension takes them: (int64, None) or (None, int32)."""
+        narrow = self.labels is not None and self.labels.itemsize == 4
+        return (None, self.labels) if narrow else (self.labels, None)
+
     def all_labels(self) -> np.ndarray:
         if self.labels is None:
             return np.arange(self.shift, self.shift + len(self))

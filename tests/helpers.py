@@ -119,8 +119,12 @@ def mutations(data, count, seed=0):
 
 def wandb_runs(folder):
     """Each offline W&B run below `folder`, read from its own log."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    # W&B's service writes the log's end after `finish` has returned, so wait for the service.
+    # That also ends any run that was left open, with an exit code that no test expects.
+    wandb.teardown(exit_code=99)
     runs = []
     for path in sorted(Path(folder).glob("**/offline-run-*/*.wandb")):
         run = {

@@ -189,6 +189,7 @@ class CatalyzerModule(ScheduledModule):
         return self(torch.tensor(mapped, device=self.device).to(self.dtype))
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         data = getattr(self.trainer, "datamodule", None)
         if stage == "predict":
             if isinstance(data, NeighbourDataModule) and self.space == Space():  # it is untrained

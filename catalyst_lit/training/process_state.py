@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import logging
 import os
@@ -69,6 +70,19 @@ def seeded(device: torch.device, seed: int) -> Iterator[None]:
         yield
     finally:
         set_random_state(device, before)
+
+
+def end_gloo_at_exit() -> None:
+    """Have this rank stop gloo's threads before Python ends. Lightning closes only NCCL's group.
+
+    A thread that frees a tensor while Python ends would abort the rank, after all its work.
+    """
+
+    def end() -> None:
+        if torch.distributed.is_initialized() and torch.distributed.get_backend() == "gloo":
+            torch.distributed.destroy_process_group()
+
+    atexit.register(end)
 
 
 def is_plugged_in(settings: Mapping[str, Any]) -> bool:

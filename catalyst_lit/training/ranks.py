@@ -31,7 +31,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 from catalyst_lit.errors import CatalystError, Stopped, one_of
 from catalyst_lit.neighbours.devices import device_for, usable
 from catalyst_lit.runtime import environment
-from catalyst_lit.training.process_state import STOP_SIGNALS
+from catalyst_lit.training.process_state import STOP_SIGNALS, end_gloo_at_exit
 from catalyst_lit.training.settings import Factory, check_package
 
 STRATEGIES = ("auto", "ddp", "ddp_spawn", "ddp_find_unused_parameters_true")
@@ -136,6 +136,7 @@ def from_rank_0(probe: pl.Trainer, value: Any) -> Any:
             f"The ranks cannot connect ({reason}). Leave out trainer.devices and num_nodes, and "
             "set GLOO_SOCKET_IFNAME or NCCL_SOCKET_IFNAME to the interface between the machines."
         ) from error
+    end_gloo_at_exit()
     return probe.strategy.broadcast(value)
 
 

@@ -12,6 +12,7 @@ import torch
 from pytorch_lightning.callbacks import Timer
 from torch import nn
 
+from catalyst_lit.training.process_state import end_gloo_at_exit
 from catalyst_lit.training.settings import OptimSettings
 
 MEAN_OVER_EPOCH: dict[str, Any] = {
@@ -98,6 +99,10 @@ class ScheduledModule(pl.LightningModule):
     def undecayed_parameters(self) -> list[nn.Parameter]:
         """Return the parameters that weight decay leaves alone."""
         return list(self.parameters(recurse=False))
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            end_gloo_at_exit()
 
     def configure_optimizers(self) -> Any:
         undecayed = self.undecayed_parameters()

@@ -1,11 +1,25 @@
 """In a module of its own, so that a spawned rank can import it."""
 
+import atexit
 import os
 import signal
 import time
+from pathlib import Path
 
 import numpy as np
 import pytorch_lightning as pl
+
+
+def gloo_threads():
+    return sum("gloo" in path.read_text() for path in Path("/proc/self/task").glob("*/comm"))
+
+
+class CountThreads(pl.Callback):
+    """Writes how many threads gloo has in training, and how many when Python is about to end."""
+
+    def setup(self, trainer, module, stage):
+        path, training = Path(f"threads{trainer.global_rank}").absolute(), gloo_threads()
+        atexit.register(lambda: path.write_text(f"{training} {gloo_threads()}"))
 
 
 class Record(pl.Callback):

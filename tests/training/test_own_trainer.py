@@ -25,8 +25,9 @@ from catalyst_lit import (
 from catalyst_lit.runtime import environment
 from examples.own_loss import Contrastive
 from examples.own_network import Gated
-from tests.helpers import DATA, free_port, logged, logged_epochs
+from tests.helpers import DATA, ROOT, free_port, logged, logged_epochs
 from tests.quantizers.test_contract import Codebook
+from tests.training.ranks import CountThreads
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 RECALL, LATTICE = "val/lattice/recall@10", SphereLattice(24, 79)
@@ -208,6 +209,20 @@ def test_spawned_ranks_bring_back_the_weights_and_the_metric(rows):
         fitter.fit(module := new_module(), NeighbourDataModule(rows, "cosine"))
     assert module.to_index().metric == "cosine" and not module.catalyzer.is_fresh
     assert fitter.callback_metrics[RECALL] > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/task").is_dir(), reason="It counts threads in /proc.")
+def test_no_thread_of_gloo_is_left_to_abort_a_rank_as_it_ends(rows, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    with environment(
+        {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    ):
+        fitter = trainer(max_steps=2, devices=2, strategy="ddp_spawn", callbacks=[CountThreads()])
+        fitter.fit(new_module(), NeighbourDataModule(rows))
+    for rank in (0, 1):
+        training, ending = map(int, Path(f"threads{rank}").read_text().split())
+        assert training > 0 and ending == 0
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])

@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from catalyst_lit import CatalystError, Index, build_shards, merge
 from catalyst_lit.cli.index import main
 from catalyst_lit.search import shards
-from catalyst_lit.search.io import folder
+from catalyst_lit.search.io import folder, index_file
 from catalyst_lit.search.io.folder import Manifest
 from tests.helpers import DATA, assert_alike, assert_recorded_results, refused
 from tests.search.sharding import IDS, MODELS, assert_equal_indexes, changed, filled, rows_for
@@ -176,6 +176,25 @@ def test_other_things_are_not_taken_for_a_folder_or_overwritten(sift):
     os.truncate(next(Path("out").glob("*.shard")), 10)
     with pytest.raises(CatalystError, match="overwritten"):
         opened.search(sift[0, : index.dim])
+
+
+@pytest.mark.parametrize(("count", "pause"), [(1, 0), (16, 0), (17, 0.1)])
+def test_a_shard_that_is_overwritten_between_two_searches_is_noticed(
+    sift, monkeypatch, count, pause
+):
+    monkeypatch.setattr(index_file, "CHECKING_SHARE", 1e-9)  # as if a busy machine held up a check
+    filled("residuals", "auto", sift)[0].save("out", shards=count)
+    paths = list(Path("out").glob("*.shard"))
+    os.utime(paths[-1], (0, 0))
+    opened = Index.load("out")
+    opened.search(query := sift[0, : opened.dim])
+    with paths[-1].open("r+b") as file:
+        file.seek(-100, os.SEEK_END)
+        file.write(b"garbage")
+    time.sleep(pause)
+    with pytest.raises(CatalystError, match="overwritten"):
+        opened.search(query)
+    assert len(paths) == count
 
 
 def test_a_load_starts_again_if_a_save_replaces_the_files(sift, monkeypatch):

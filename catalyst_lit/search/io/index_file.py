@@ -25,6 +25,7 @@ PREFIX = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 MAX_HEADER = 1 << 20
 ALIGNMENT = 64
 CHECKING_SHARE, LONGEST_PAUSE = 0.02, 0.1  # of the time, and in seconds; see MappedFiles
+FEW_FILES = 16  # to look at one takes about a microsecond
 CLOCK_TICK = 50_000_000  # ns; a file that changes twice within it may keep its times
 
 
@@ -100,9 +101,9 @@ class MappedFile:
 
 
 class MappedFiles:
-    """The same for the shards of a folder. Their names are never used again, so that is rarer.
+    """A MappedFiles notices that a shard of a folder has been overwritten in place.
 
-    To look at all of them takes as long as a search. So it looks only as often as costs little.
+    It looks at a few files at every call. To look at many takes as long as a search, so it pauses.
     """
 
     def __init__(self, files: dict[Any, MappedFile]) -> None:
@@ -117,7 +118,7 @@ class MappedFiles:
         return type(None), ()
 
     def check(self) -> None:
-        if (start := time.perf_counter()) >= self._next:
+        if (start := time.perf_counter()) >= self._next or len(self._files) <= FEW_FILES:
             for file in self._files.values():
                 file.check()
             self._next = start + min((time.perf_counter() - start) / CHECKING_SHARE, LONGEST_PAUSE)

@@ -1,6 +1,7 @@
 """Rescoring with the original vectors, and probing until enough rows are seen."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -76,19 +77,25 @@ def test_rows_that_were_only_added_need_no_ids_unless_lists_have_lost_their_orde
 @pytest.mark.parametrize("kind", ["int", "str"])
 @pytest.mark.parametrize("form", [list, np.array, pd.Series])
 def test_a_later_call_encodes_nothing_and_touches_only_its_shortlist(kind, form, monkeypatch):
-    index, count = empty("cells"), 30_000
-    put(index, kind, range(count))
-    index.remove(ids_of(kind, [count - 1]))
-    rows, given = ROWS[: count - 1], form(ids_of(kind, range(count - 1)))
-    index.search(ROWS[0], rerank=rows, rerank_ids=given, shortlist=20)
-    monkeypatch.setattr(rerank, "are_aligned", None)
-    tracemalloc.start()
-    found = [
-        index.search(ROWS[n], rerank=rows, rerank_ids=given, shortlist=20)[1][0, 0] for n in (1, 2)
-    ]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert found == ids_of(kind, [1, 2]) and peak < count  # a byte for each row
+    count = 30_000
+
+    def peak_on_a_new_index():
+        put(index := empty("cells"), kind, range(count))
+        index.remove(ids_of(kind, [count - 1]))
+        rows, given = ROWS[: count - 1], form(ids_of(kind, range(count - 1)))
+        search = partial(index.search, rerank=rows, rerank_ids=given, shortlist=20)
+        search(ROWS[0])
+        with monkeypatch.context() as patch:
+            patch.setattr(rerank, "are_aligned", None)
+            tracemalloc.start()
+            found = [search(ROWS[n])[1][0, 0] for n in (1, 2)]
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        assert found == ids_of(kind, [1, 2])
+        return peak
+
+    # tracemalloc also counts other threads and finalizers. A search's own bytes are in both peaks.
+    assert min(peak_on_a_new_index(), peak_on_a_new_index()) < count  # a byte for each row
 
 
 def test_originals_and_ids_that_change_in_place_are_noticed():

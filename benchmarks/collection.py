@@ -2,6 +2,7 @@
 
 Run it after `scripts/build_dictionary.py 384` and `pip install chromadb lancedb sqlite-vec apsw`.
 It keeps the stores that it has built, and the baselines' best settings. Linux only.
+With --medquad, which takes the input of `scripts/build_medquad.py`, it also scores the hybrid search.
 """
 
 from __future__ import annotations
@@ -10,13 +11,13 @@ from importlib import metadata
 from pathlib import Path
 
 from benchmarks.common import parser
-from benchmarks.stores import growing, recall, serving
+from benchmarks.stores import growing, hybrid, recall, serving
 from benchmarks.stores.kinds import PACKAGES, STORES
 from catalyst_lit import CatalystError
 from catalyst_lit.cli.errors import command
 from catalyst_lit.runtime import describe_machine
 
-PARTS = ("serving", "growing", "recall")
+PARTS = ("serving", "hybrid", "growing", "recall")
 
 
 def _versions(stores: list[str]) -> dict[str, str]:
@@ -32,6 +33,7 @@ def main() -> None:
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     arguments.add_argument("--stores", nargs="+", choices=STORES, default=list(STORES))
     arguments.add_argument("--data", type=Path, default=Path("data"))
+    arguments.add_argument("--medquad", type=Path, metavar="PAIRS")
     arguments.add_argument("--out", type=Path, default=Path("outputs/collection"))
     arguments.add_argument("--rows", type=int, default=100_000)
     arguments.add_argument("--many-rows", type=int, default=1_000_000, help="for growing")
@@ -39,14 +41,19 @@ def main() -> None:
     arguments.add_argument("--writes", type=int, default=3000, help="in each of five rounds")
     args = arguments.parse_args()
     with command(False):
-        if not ((data := args.data / "dictionary") / "base.json").is_file():
+        if not ((data := args.data / "dictionary") / "query.json").is_file():
             raise CatalystError(
-                f"{data / 'base.json'} is missing. Run: python scripts/build_dictionary.py 384 {data}"
+                f"{data / 'query.json'} is missing. Run: python scripts/build_dictionary.py 384 {data}"
             )
-        facts = describe_machine() | _versions(args.stores if "serving" in args.parts else [])
+        stores = args.stores if "serving" in args.parts else []
+        facts = describe_machine() | _versions(stores + ["LanceDB"] * ("hybrid" in args.parts))
     print(", ".join(f"{name} {value}" for name, value in facts.items()), flush=True)
     if "serving" in args.parts:
         serving.compare(args.stores, data, args.out, args.rows, args.queries)
+    if "hybrid" in args.parts:
+        hybrid.compare_time(data, args.out, args.rows, args.queries)
+    if "hybrid" in args.parts and args.medquad:
+        hybrid.compare_quality(args.data / "medquad", args.medquad, args.out)
     if "growing" in args.parts:
         growing.compare(data, args.out, [args.rows, args.many_rows], args.writes)
     if "recall" in args.parts:

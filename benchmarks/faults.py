@@ -150,13 +150,13 @@ def main() -> None:
                 f"{args.write_kills} kills of `add` on {name} codes, {hit} of them while writing the file: "
                 f"{failures} lost rows"
             )
-        failures, writes, refits = kill_collection(
+        failures, writes, refits, backups = kill_collection(
             Path(folder, "collection"), args.collection_kills, args.seed
         )
         all_failures += failures
         print(
-            f"{args.collection_kills} kills each of a collection's writer and of its refits, over "
-            f"{writes:,} writes and {refits} finished refits: {failures} lost rows"
+            f"{args.collection_kills} kills each of a collection's writer, refits and backups, over "
+            f"{writes:,} writes, {refits} finished refits and {backups:,} backups: {failures} lost rows"
         )
     sys.exit(lost > 1 or not same or all_failures > 0)
 

@@ -207,16 +207,16 @@ class FolderLock:
     It does nothing where a folder cannot be locked, as on Windows. It must not be nested.
     """
 
-    __slots__ = ("_descriptor", "_folder")
+    __slots__ = ("_descriptor", "_folder", "_shared")
 
-    def __init__(self, folder: PathLike) -> None:
-        self._folder, self._descriptor = folder, -1
+    def __init__(self, folder: PathLike, shared: bool = False) -> None:
+        self._folder, self._descriptor, self._shared = folder, -1, shared
 
     def __enter__(self) -> None:
         try:
             if fcntl:
                 self._descriptor = os.open(self._folder, os.O_RDONLY)
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+                fcntl.flock(self._descriptor, fcntl.LOCK_SH if self._shared else fcntl.LOCK_EX)
         except BaseException as error:
             if self._descriptor >= 0:
                 os.close(self._descriptor)

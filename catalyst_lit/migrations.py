@@ -132,16 +132,14 @@ def same_run(stored: Stored, config: Stored) -> bool:
     return compared(stored) == compared(config)
 
 
-def collection(sql: sqlite3.Connection, file_payload: Callable[[int, str], None]) -> Stored:
-    """Update a collection of version 1, and return the state that its new table is to hold.
+def collection(sql: sqlite3.Connection, version: int, file_row: Callable[[int, str], None]) -> None:
+    """Update a collection's tables. The caller then makes `state` again, with all its columns.
 
-    That version left nested values out of `fields`, and had each time there as it was written. So
-    `file_payload` is called with every row's label and payload.
+    Version 1 left nested values out of `fields`, and had each time there as it was written. So
+    `file_row` is called with every row's label and payload.
     """
-    sql.execute("DELETE FROM fields")
-    for label, text in sql.execute("SELECT label, payload FROM rows"):
-        file_payload(label, text)
-    state = sql.execute("SELECT * FROM state")
-    values = dict(zip((column[0] for column in state.description), *state.fetchall(), strict=True))
+    if version == 1:
+        sql.execute("DELETE FROM fields")
+        for label, text in sql.execute("SELECT label, payload FROM rows"):
+            file_row(label, text)
     sql.execute("DROP TABLE state")
-    return values

@@ -31,6 +31,8 @@ RECALL_WITH_ONE_STAGE = "recall with a code of one stage"
 TWO_STAGES_ELSEWHERE = "two stages with a method other than pca+trellis"
 COLLECTION_WITH_CODE = "a collection with a method, bits, cells, shards or a search's own settings"
 COLLECTION_AS_INDEX = "a collection in the place of an index"
+TEXT_WITH_DISTANCE = "a search by text alone with max_distance or recall"
+READ_ONLY_AT_VERSION_1 = "read_only with a collection of format version 1"
 LEARNED_WITHOUT_CATALYZER = "a learned quantizer without a catalyzer"
 LEARNED_AT_OTHER_BITS = "a learned quantizer with evaluation.bits"
 PAIRS_WITH_AUTO = "labelled pairs with auto"
@@ -76,8 +78,10 @@ REFUSED = {
     ),
     COLLECTION_AS_INDEX: (
         "Its codes lack its ids and its latest rows, so they cannot be loaded, merged or evaluated "
-        "alone. Open it with Collection, or use add, upsert, remove, search, optimize or info."
+        "alone. Open it with Collection, or use a command such as upsert, search or export."
     ),
+    TEXT_WITH_DISTANCE: "Both are about vectors. Give a query too, or leave them out.",
+    READ_ONLY_AT_VERSION_1: "Its filters need converting. Open it once without read_only.",
     TOKENS_WITH_CODE: (
         "MaxSim takes inner products, and runs on local axes, which found the most. "
         "Fit with MultiVectorIndex.fit, and choose only bits, pooling and queries."

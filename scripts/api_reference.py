@@ -26,7 +26,7 @@ SECTIONS = {
     "Index": "from_run load save add upsert remove filter partition search range_search encode decode "
     "reconstruct distances",
     "MultiVectorIndex": "fit load save add upsert remove filter search rerank reconstruct",
-    "Collection": "upsert add search get find remove types_of optimize info close",
+    "Collection": "upsert add update search get find rows count remove types_of optimize backup export info close",
     "Spec": "parse",
     "CatalyzerModule": "embed to_index",
     "NeighbourDataModule": "",

@@ -6,7 +6,7 @@
 
 Beside learn, base and query, the folder gets a second kind of query, the words that base rows
 define: headwords.npy to measure with, and headwords_sample.npy, of other words, to fit with.
-base.json has the text and the headword of each base row.
+base.json has the text and the headword of each base row, and query.json the text of each query.
 
 Needs `pip install sentence-transformers` and Debian's wordnet-base and dict-gcide. WordNet is
 (c) Princeton University, under the WordNet 3.0 licence. GCIDE is under the GPL, so these sets
@@ -121,6 +121,8 @@ def main() -> None:
     files = chosen_texts(entries, sizes)
     with atomic_write(args.out / "base.json") as file:
         file.write(json.dumps([{"text": t, "word": entries[t]} for t in files["base"]]).encode())
+    with atomic_write(args.out / "query.json") as file:
+        file.write(json.dumps(files["query"]).encode())
     model = SentenceTransformer(sizes.model)
     for name, texts in files.items():
         with atomic_write(args.out / f"{name}.npy") as file:

@@ -1,4 +1,4 @@
-"""A durable write, and the time from opening to the first answer, at two sizes."""
+"""A durable write, an update, a page, and the time from opening to the first answer, at two sizes."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.stores.task import K, apart, payloads_of
+from benchmarks.stores.task import K, apart, payloads_of, verdict
 from catalyst_lit import Collection
 from catalyst_lit.console import print_table
 from catalyst_lit.files import atomic_write
 from catalyst_lit.vectors.arrays import unit_rows
 
-MOST_GROWTH, OPEN_SHARE = 1.5, 0.1
+MOST_GROWTH, PAGE_GROWTH, OPEN_SHARE = 1.5, 2, 0.1
 ROUNDS, BATCH = 5, 20_000
 
 
@@ -62,6 +62,19 @@ def writes(folder: Path, data: Path, count: int, each: int, turn: int) -> tuple[
     return seconds / each, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) / each
 
 
+def updates_and_pages(folder: Path, count: int, each: int) -> tuple[float, float]:
+    """Seconds for the update of one row, and for the rows of a page of 100 among the last tenth."""
+    random = np.random.default_rng()
+    with Collection(folder) as rows:
+        start = time.perf_counter()
+        for row_id in random.integers(count, size=each).tolist():
+            rows.update([row_id], [{"tenant": int(random.integers(1 << 40))}])
+        middle = time.perf_counter()
+        for last in random.integers(count - count // 10 - 101, count - 100, size=each).tolist():
+            assert len(rows.get(rows.find(limit=100, after=last))) == 100
+        return (middle - start) / each, (time.perf_counter() - middle) / each
+
+
 def first_answer(folder: Path, query: np.ndarray) -> float:
     start = time.perf_counter()
     with Collection(folder, background=False) as rows:
@@ -83,27 +96,29 @@ def _uncache(*paths: Path) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def _verdict(holds: bool) -> str:
-    return "holds" if holds else "MISSED"
-
-
 def compare(data: Path, out: Path, counts: list[int], each: int) -> None:
     folders = {count: out / f"growing-{count}" for count in counts}
     for count, folder in folders.items():
         if not folder.with_suffix(".floats").exists():
             apart(build, folder, data, counts[0], count)
-    times: dict[int, list[tuple[float, float]]] = {count: [] for count in counts}
+    times: dict[int, list[tuple[float, ...]]] = {count: [] for count in counts}
     for turn in range(ROUNDS):
         for count, folder in folders.items():
-            times[count].append(apart(writes, folder, data, count, each, turn))
+            upserts = apart(writes, folder, data, count, each, turn)
+            times[count].append((*upserts, *apart(updates_and_pages, folder, count, each)))
     means = {count: np.mean(own, axis=0) for count, own in times.items()}
     print_table(
-        f"One durable upsert, the mean of {ROUNDS * each:,}",
-        ["rows", "µs", "µs of CPU in the background"],
+        f"µs for one call, the mean of {ROUNDS * each:,}",
+        ["rows", "upsert", "its CPU in the background", "update", "page"],
         [[f"{count:,}", *(f"{1e6 * s:,.0f}" for s in own)] for count, own in means.items()],
     )
-    growth = means[counts[-1]][0] / means[counts[0]][0]
-    print(f"upsert: {growth:.2f} times, at most {MOST_GROWTH}: {_verdict(growth <= MOST_GROWTH)}")
+    growth = means[counts[-1]] / means[counts[0]]
+    for name, at, most in (
+        ("upsert", 0, MOST_GROWTH),
+        ("update", 2, PAGE_GROWTH),
+        ("page", 3, PAGE_GROWTH),
+    ):
+        print(f"{name}: {growth[at]:.2f} times, at most {most}: {verdict(growth[at] <= most)}")
 
     folder, queries = folders[counts[-1]], np.load(data / "query.npy")[:ROUNDS]
     with Collection(folder, background=False) as rows:
@@ -121,5 +136,5 @@ def compare(data: Path, out: Path, counts: list[int], each: int) -> None:
         ours, whole = map(statistics.median, zip(*pairs, strict=True))
         print(
             f"first answer, {cache} cache: {1e3 * ours:.0f} ms against {1e3 * whole:.0f} ms to read the "
-            f"originals, {ours / whole:.3f}, under {OPEN_SHARE}: {_verdict(ours < OPEN_SHARE * whole)}"
+            f"originals, {ours / whole:.3f}, under {OPEN_SHARE}: {verdict(ours < OPEN_SHARE * whole)}"
         )

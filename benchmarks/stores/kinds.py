@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.stores.task import FIELDS, K, Search, Setting, Store
+from benchmarks.stores.task import FIELDS, K, Search, Setting, Store, bytes_in
 
 Payloads = list[dict[str, Any]]
 BATCH = 5000
@@ -44,6 +44,9 @@ class Ours:
             return [(hit.id, hit.payload) for hit in hits]
 
         return search
+
+    def disk(self, folder: Path, setting: Setting) -> int:
+        return bytes_in(folder)
 
 
 class Chroma:
@@ -85,6 +88,9 @@ class Chroma:
             return [(int(n), own | {"text": text}) for n, own, text in zip(*parts, strict=True)]
 
         return search
+
+    def disk(self, folder: Path, setting: Setting) -> int:
+        return bytes_in(folder / setting.get("graph", "default"))
 
 
 class Lance:
@@ -149,6 +155,9 @@ class Lance:
             return [(row["id"], row) for row in asked.to_list()[:K]]
 
         return search
+
+    def disk(self, folder: Path, setting: Setting) -> int:
+        return bytes_in(folder / f"{setting.get('table', 'plain')}.lance")
 
 
 class SqliteVec:
@@ -224,6 +233,12 @@ class SqliteVec:
             (row, json.loads(text))
             for row, text in sql.execute(statements[field], (query.tobytes(), value))
         ]
+
+    def disk(self, folder: Path, setting: Setting) -> int:
+        way = setting.get("way", "floats")
+        used = ("floats",) if way == "floats" else ("plain", "of_", way)
+        sizes = self._connect(folder).execute("SELECT name, sum(pgsize) FROM dbstat GROUP BY name")
+        return sum(size for name, size in sizes if name.startswith(used))
 
 
 OURS, CHROMA = "Collection", "Chroma"

@@ -27,6 +27,9 @@ class Store(Protocol):
 
     def open(self, folder: Path, setting: Setting) -> Search: ...
 
+    def disk(self, folder: Path, setting: Setting) -> int:
+        """Count the bytes that this setting needs, without the tables that only others use."""
+
 
 def field_values(count: int) -> dict[str, np.ndarray]:
     """Drawn at random, and each value equally often."""
@@ -61,6 +64,14 @@ class Queries(NamedTuple):
 
     def part(self, rows: slice) -> Queries:
         return Queries(self.vectors[rows], self.field, self.values[rows], self.truth[rows])
+
+
+def bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def verdict(holds: bool) -> str:
+    return "holds" if holds else "MISSED"
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:

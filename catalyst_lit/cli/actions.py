@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.cli import building
-from catalyst_lit.cli.inputs import FILES, Inputs, id_kind_of, report, writer
-from catalyst_lit.cli.stores import CollectionStore, DocumentStore, IndexStore, parsed_where
+from catalyst_lit.cli.inputs import FILES, Inputs, id_kind_of, parsed_json, report, writer
+from catalyst_lit.cli.stores import CollectionStore, DocumentStore, IndexStore, for_reading
 from catalyst_lit.collection.collection import Collection
 from catalyst_lit.console import progress, table_text
 from catalyst_lit.errors import CatalystError, whole_number
@@ -42,8 +42,11 @@ from catalyst_lit.vectors.formats.cell import SeveralVectors
 FOR_AN_INDEX = {
     "build": "rows bits pooling method queries dout epochs seed run ivf cells sharded shards take-ids "
     "ray-address workers no-decoder no-refine",
-    "search": "radius ids nprobe rerank rerank-ids shortlist no-decoder ray-address workers",
+    "search": "radius nprobe rerank rerank-ids shortlist no-decoder ray-address workers",
 }
+FOR_A_COLLECTION = (  # the commands and flags that only a collection takes
+    "optimize update find backup export --where --types --text-fields --text --max-distance --group-by"
+)
 FOR_SINGLE_VECTORS = {  # likewise for a multi-vector index
     "build": "metric recall rows method dout epochs run ivf cells no-decoder no-refine",
     "search": "recall radius rerank rerank-ids no-decoder ray-address workers",
@@ -59,12 +62,14 @@ def run(args: Namespace) -> None:
             setattr(args, name, str(whole) + os.sep * path.endswith(os.sep))
     index, action = getattr(args, "index", None), args.action
     on_collection = getattr(args, "collection", False) or (index and folder.is_collection(index))
-    flags = (f"--{name}" for name in ("where", "types") if getattr(args, name, None) is not None)
-    if (wanted := action if action == "optimize" else next(flags, None)) and not on_collection:
+    given = {action, *(f"--{n.replace('_', '-')}" for n, v in vars(args).items() if v is not None)}
+    for wanted in (own for own in FOR_A_COLLECTION.split() if own in given and not on_collection):
         raise CatalystError(
             f"{wanted} needs a collection, and {index or args.output} is none. Make one with `build --collection`."
         )
-    if getattr(args, "output", None) and not getattr(args, "collection", False):
+    for name in (own for own in ("where", "payload") if f"--{own}" in given):
+        setattr(args, name, parsed_json(f"--{name}", getattr(args, name)))
+    if getattr(args, "output", None) and not getattr(args, "collection", action == "backup"):
         _check_output(args)
     on_documents = index and is_multi_vector(index)
     if on_collection:
@@ -73,8 +78,9 @@ def run(args: Namespace) -> None:
         _refuse(args, FOR_SINGLE_VECTORS, TOKENS_WITH_CODE)
     if on_collection and action == "eval":
         raise refusal(COLLECTION_AS_INDEX, f"eval {index}")
-    changes = {"build": build, "add": add, "upsert": add, "remove": remove, "optimize": optimize}
+    changes = {"build": build, "add": add, "upsert": add, "remove": change, "update": change}
     others = {"merge": merge, "plan": plan, "search": search, "info": info, "eval": evaluate}
+    others |= {"optimize": optimize, "find": find, "backup": copy, "export": copy}
     store = CollectionStore if on_collection else DocumentStore if on_documents else IndexStore
     (changes | others)[action](args, store(args))
 
@@ -148,7 +154,9 @@ def build(args: Namespace, _: IndexStore) -> None:
                 )
     with Inputs(args) as inputs:
         table = inputs.table(args.vectors, args.ids)
-    with Collection(args.output, args.metric, args.recall, background=False) as rows:
+    given = {"metric": args.metric, "recall": args.recall, "text_fields": args.text_fields}
+    settings = inputs.settings | {name: own for name, own in given.items() if own is not None}
+    with Collection(args.output, **settings, background=False) as rows:
         with progress("Storing the rows"):
             rows.add(*table)
         rows.optimize(verbose=not args.quiet)
@@ -178,8 +186,24 @@ def merge(args: Namespace, _: IndexStore) -> None:
     report(args, merged.info(), f"Wrote {args.output}: {len(merged):,} vectors.")
 
 
+def find(args: Namespace, _: IndexStore) -> None:
+    with for_reading(args.index) as rows:
+        if args.count:
+            count = rows.count(args.where)
+            return _write(args, {"count": count}, f"{count}\n")
+        after = None if args.after is None else Inputs(args).ids_for(rows, None, [args.after])
+        ids = rows.find(args.where, args.limit, after=after)
+    _write(args, {"ids": ids}, csv_text(zip(["id", *ids])))
+
+
+def copy(args: Namespace, _: IndexStore) -> None:
+    with for_reading(args.index) as rows, progress("Copying"):
+        (rows.backup if args.action == "backup" else rows.export)(args.output)
+    report(args, {"output": args.output}, f"Wrote {args.output}.")
+
+
 def optimize(args: Namespace, _: IndexStore) -> None:
-    with Collection(args.index, background=False) as rows:
+    with Collection(args.index, text_fields=args.text_fields, background=False) as rows:
         rows.optimize(recall=args.recall, verbose=not args.quiet)
         report(args, rows.info(), f"Optimized {args.index}: {len(rows):,} rows.")
 
@@ -214,21 +238,26 @@ def add(args: Namespace, store: IndexStore) -> None:
         report(args, target.info() | counts, sentence)
 
 
-def remove(args: Namespace, store: IndexStore) -> None:
-    if bool(wanted := parsed_where(args.where)) == bool(args.id or args.ids):
+def change(args: Namespace, store: IndexStore) -> None:
+    """Remove some rows or, as `update`, merge fields into their payloads."""
+    if bool(wanted := args.where) == bool(args.id or args.ids):
         raise CatalystError(
-            "Say what to remove: either ids, which may be in a file of --ids, or for a collection "
+            f"Say what to {args.action}: either ids, which may be in a file of --ids, or for a collection "
             "a --where that has a condition."
         )
     with store.opened() as opened:
         with Inputs(args) as inputs:
             ids = [] if wanted else inputs.ids_for(opened, args.ids, args.id)
-        with store.changing(opened) as target, _all_or_nothing("remove those ids", args.index):
-            removed = target.remove(where=wanted) if wanted else target.remove(ids)
-        sentence = f"Removed {removed:,} {store.noun}; {args.index} has {len(target):,}."
-        if absent := max(0, len(set(ids)) - removed):
+        with store.changing(opened) as target, _all_or_nothing(f"{args.action} rows", args.index):
+            which: Any = {"where": wanted} if wanted else {"ids": list(dict.fromkeys(ids))}
+            if args.action == "update":
+                which |= {"payload": args.payload, "unset": args.unset}
+            count = getattr(target, args.action)(**which)
+        done = f"{args.action}d"
+        sentence = f"{done.title()} {count:,} {store.noun}; {args.index} has {len(target):,}."
+        if absent := max(0, len(set(ids)) - count):
             sentence += f" It did not hold {absent:,} of the ids."
-        report(args, target.info() | {"removed": removed, "absent": absent}, sentence)
+        report(args, target.info() | {done: count, "absent": absent}, sentence)
 
 
 def info(args: Namespace, store: IndexStore) -> None:
@@ -238,6 +267,8 @@ def info(args: Namespace, store: IndexStore) -> None:
 
 def search(args: Namespace, store: IndexStore) -> None:
     k, inputs = None if args.k is None else whole_number("-k", args.k, 1), Inputs(args)
+    if not (args.queries or args.text):
+        raise CatalystError("Give a file of queries or, for a collection, --text.")
     queries, separator = store.read_queries(inputs), "\n"
     with store.searching(inputs, queries, k) as (results, beyond_ascii):
         inputs.reader.finish()

@@ -15,6 +15,10 @@ EXAMPLES = {
     "add": "catalyst-index add my.index more.npy",
     "upsert": "catalyst-index upsert my.index changed.npy --ids ids.txt",
     "remove": "catalyst-index remove my.index doc-7 doc-12",
+    "update": """catalyst-index update docs/ doc-7 --payload '{"seen": true}'""",
+    "find": "catalyst-index find docs/ --limit 100 --after doc-7",
+    "backup": "catalyst-index backup docs/ -o copy/",
+    "export": "catalyst-index export docs/ -o rows.parquet",
     "merge": "catalyst-index merge first.index second.index -o both.index",
     "optimize": "catalyst-index optimize docs/",
     "search": "catalyst-index search my.index queries.npy -k 10 -o hits.csv",
@@ -36,6 +40,7 @@ METRICS = ("l2", "cosine", "ip")
 VECTORS = "a file, a folder or a quoted glob"
 IDS = "a text file with one id a line, in place of the file's own ids or the row numbers"
 TYPES = "for a collection: the types of payload columns, as zip=text,price=number"
+TEXT_FIELDS = "for a collection: the payloads' keys for keyword search, as title,text"
 SHARDS = "write a folder of so many shards"
 QUERIES = "a sample of real queries, if they differ from the vectors"
 WHERE = """for a collection: only rows whose payloads pass, as '{"year": {"$gte": 2020}}'"""
@@ -47,13 +52,17 @@ METHOD = (
 ON: dict[str, Any] = {"action": "store_true"}
 OFF: dict[str, Any] = {"action": "store_false", "default": None}
 
-Add = Callable[..., object]  # a parser's add_argument
+Add = Callable[..., argparse.Action]  # a parser's add_argument
 
 
 def _flag(text: str) -> bool:
     if text.lower() not in ("true", "false", "yes", "no"):
         raise argparse.ArgumentTypeError("give true or false")
     return text.lower() in ("true", "yes")
+
+
+def _keys(text: str) -> list[str]:
+    return [key.strip() for key in text.split(",") if key.strip()]
 
 
 def _command(commands: Any, name: str, summary: str, reads: bool = True) -> Add:
@@ -64,7 +73,7 @@ def _command(commands: Any, name: str, summary: str, reads: bool = True) -> Add:
         add("index", help="an index file, a folder of shards, or a collection")
     add("--json", **ON, help="give the result as JSON")
     add("-q", "--quiet", **ON, help="show no progress")
-    if name in ("plan", "search", "info", "eval"):
+    if name in ("plan", "search", "find", "info", "eval"):
         add("-o", "--output", help="write the result here, not to stdout")
     group = parser.add_argument_group("for ambiguous files")
     for option, text in READ_OPTIONS.items() if reads else ():
@@ -82,8 +91,9 @@ def _fit_options(add: Add, effect: str) -> None:
     add("--seed", type=int, help="default: 0")
 
 
-def _search_options(add: Add) -> None:
-    add("queries", help=VECTORS)
+def _search_options(add: Add, needs_queries: bool = True) -> None:
+    # With nargs="?", argparse would refuse the file after a flag.
+    add("queries", help=VECTORS).required = needs_queries
     add("--recall", type=float, help="after a build with --recall: a lower one is faster")
     add("--nprobe", type=int, help="inverted lists to scan: more is slower and finds more")
     add("--shortlist", type=int, help="how many codes to order again")
@@ -113,6 +123,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--collection", **ON, help="write a collection, with a table's other columns as payloads")
     add("--ids", help=IDS)
     add("--types", help=TYPES)
+    add("--text-fields", type=_keys, help=TEXT_FIELDS)
     add("--bits", type=int, help="for a vector, in place of a recall (default with --method: 64)")
     add("--method", help=METHOD)
     add(
@@ -138,14 +149,28 @@ def make_parser() -> argparse.ArgumentParser:
         add("--ids", help=IDS)
         add("--types", help=TYPES)
 
-    add = new_command("remove", "Remove the vectors that have some ids.", reads=False)
-    add("id", nargs="*", help="an id")
-    add("--ids", metavar="FILE", help="a text file with one id a line")
-    add("--encoding", help=READ_OPTIONS["encoding"])
+    for name, what in {"remove": "the vectors", "update": "the payloads of rows"}.items():
+        add = new_command(name, f"{name.title()} {what} that have some ids.", reads=False)
+        add("id", nargs="*", help="an id")
+        add("--ids", metavar="FILE", help="a text file with one id a line")
+        add("--encoding", help=READ_OPTIONS["encoding"])
+        add("--where", metavar="JSON", help=WHERE)
+    add("--payload", metavar="JSON", help="the fields to merge into each")
+    add("--unset", metavar="KEY", action="append", default=[], help="a field to remove")
+
+    add = new_command("find", "List a collection's ids, as CSV.", reads=False)
     add("--where", metavar="JSON", help=WHERE)
+    add("--count", **ON, help="give only the number of all that pass")
+    add("--limit", type=int, help="the size of a page, in the order of the ids")
+    add("--after", metavar="ID", help="the last id of the page before")
+
+    for name, place in {"backup": "a new folder", "export": "a Parquet file"}.items():
+        add = new_command(name, f"Copy a collection, also one in use, to {place}.", reads=False)
+        add("-o", "--output", required=True, help=place)
 
     add = new_command("optimize", "Fit or compact a collection now.", reads=False)
     add("--recall", type=float, help="the collection's recall from now on")
+    add("--text-fields", type=_keys, help=TEXT_FIELDS)
 
     add = new_command("merge", "Join indexes that share a model.", reads=False)
     add("indexes", nargs="+", help="index files, or folders of shards")
@@ -155,7 +180,10 @@ def make_parser() -> argparse.ArgumentParser:
     add = new_command(
         "search", "Find each query's nearest vectors, as CSV: query,rank,id,distance."
     )
-    _search_options(add)
+    _search_options(add, needs_queries=False)
+    add("--text", action="append", help="for a collection: keywords, alone or once for each query")
+    add("--max-distance", type=float, help="for a collection: leave out the hits beyond it")
+    add("--group-by", metavar="KEY", help="for a collection: one hit for each value of this key")
     add("-k", type=int, help="results for each query (default: 10, or all within --radius)")
     add("--radius", type=float, help="find all that lie below this distance")
     add("--ids", "--filter", metavar="FILE", help="search only among these ids, one on each line")

@@ -44,11 +44,21 @@ def writer(path: str | None, spreadsheet: bool = False) -> Iterator[Callable[[st
         yield lambda text: file.write(text.encode())
 
 
+def parsed_json(flag: str, text: str) -> dict[str, Any]:
+    try:
+        if not isinstance(value := json.loads(text), dict):
+            raise ValueError("give a dictionary")
+    except (ValueError, RecursionError) as error:
+        fix = """Put it in single quotes, as in '{"year": 2020}'"""
+        raise CatalystError(f"{flag} is not JSON of the right form ({error}). {fix}.") from None
+    return value
+
+
 class Inputs:
     """The files that a command reads. At the end of its block, it refuses any option that none has used."""
 
     def __init__(self, args: Namespace) -> None:
-        self.args = args
+        self.args, self.settings = args, dict[str, Any]()  # those of a collection's export
         files = [name for name in FILES if getattr(args, name, None)]
         self.reader = Reader(args.read, several=len(files) > 1)
 
@@ -93,6 +103,7 @@ class Inputs:
         )
         reading = self._with_ids(path, id_file, rows, settle)
         note(payloads.summary(reading.account.payloads))
+        self.settings = reading.account.settings
         dim = None if rows is None else rows.info()["dim"]
         return *self._checked(reading, path, id_file, dim), reading.account.payloads
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import json
 import os
 from argparse import Namespace
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from catalyst_lit.cli.inputs import Inputs, id_kind_of
-from catalyst_lit.collection import where
 from catalyst_lit.collection.collection import Collection
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.evaluation.comparison import describe
@@ -127,12 +125,14 @@ class CollectionStore(IndexStore):
     def read_rows(self, inputs: Inputs, index: Any) -> tuple[Any, ...]:
         return inputs.table(self.args.vectors, self.args.ids, index)
 
-    @contextlib.contextmanager
-    def changing(self, opened: Any) -> Iterator[Any]:
-        yield opened
+    def read_queries(self, inputs: Inputs) -> Any:
+        return inputs.queries() if self.args.queries else [None] * len(self.args.text)
+
+    def changing(self, opened: Any) -> Any:
+        return contextlib.nullcontext(opened)
 
     def facts(self) -> tuple[dict[str, Any], list[str]]:
-        with Collection(self.args.index, background=False) as rows:
+        with for_reading(self.args.index) as rows:
             codes = (facts := rows.info(verify=True))["codes"]
         how = codes and f"{codes['method']}, {codes['bits'] // 8} bytes, {codes['cells']:,} cells"
         return facts, _lines(facts | {"codes": how or "none, so searches are exact"})
@@ -141,11 +141,17 @@ class CollectionStore(IndexStore):
     def searching(
         self, inputs: Inputs, queries: np.ndarray, k: int | None
     ) -> Iterator[tuple[Hits, bool]]:
-        settings = {"where": parsed_where(self.args.where), "recall": self.args.recall}
-        with Collection(self.args.index, background=False) as rows:
-            as_matrix(queries, self.args.queries, rows.info()["dim"])
-            rows.search(queries[0], 1, recall=self.args.recall)
-            yield (rows.search(query, k or DEFAULT_K, **settings) for query in queries), True
+        args = self.args
+        if len(texts := args.text or [None] * len(queries)) != len(queries):
+            raise CatalystError(f"There are {len(queries)} queries. Give --text once for each.")
+        settings = {n: getattr(args, n) for n in ("where", "recall", "max_distance", "group_by")}
+        with for_reading(self.args.index) as rows:
+            if args.queries:
+                as_matrix(queries, args.queries, rows.info()["dim"])
+            settings["ids"] = inputs.ids_for(rows, args.ids) if args.ids else None
+            settings["k"] = k or DEFAULT_K
+            hits = (rows.search(q, text=t, **settings) for q, t in zip(queries, texts, strict=True))
+            yield itertools.chain([next(hits)], hits), True
 
 
 class DocumentStore(IndexStore):
@@ -181,13 +187,5 @@ def _lines(facts: dict[str, Any]) -> list[str]:
     return [f"{name}: {value}" for name, value in facts.items() if value is not None]
 
 
-def parsed_where(text: str | None) -> Any:
-    try:
-        wanted = None if text is None else json.loads(text)
-    except (ValueError, RecursionError) as error:
-        example = """'{"year": {"$gte": 2020}}'"""
-        raise CatalystError(
-            f"--where is not JSON ({error}). Put it in single quotes, as in {example}."
-        ) from None
-    where.parse("null" if wanted is None and text else wanted)
-    return wanted
+def for_reading(path: str) -> Collection:
+    return Collection(path, read_only=not os.access(path, os.W_OK), background=False)

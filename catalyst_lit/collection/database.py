@@ -17,17 +17,17 @@ from catalyst_lit.collection.tables import State
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.files import FolderLock, check_version, damaged, write_error
 from catalyst_lit.search.io.folder import COLLECTION_FILE
+from catalyst_lit.spec import READ_ONLY_AT_VERSION_1, refusal
 
 LOWEST_SQLITE = 3, 32, 0  # the first that takes the parameters of the largest filter
 LONG_LOG = pool.LOG_LIMIT // 4  # from this size on, a write waits for readers and empties the log
 READER_SECONDS = 5.0  # how long it waits for them
+UNWRITABLE = (
+    "Check that its folder and files may be written, or search a backup with read_only=True"
+)
 FIXES = {
     "Free some space, and keep it on a local disk": ("FULL", "IOERR"),
-    "Check the path, and that the folder and its files may be written, even to search": (
-        "CANTOPEN",
-        "READONLY",
-        "PERM",
-    ),
+    UNWRITABLE: ("CANTOPEN", "READONLY", "PERM"),
     "Keep a payload under a gigabyte": ("TOOBIG",),
 }
 
@@ -35,9 +35,9 @@ FIXES = {
 class Database:
     """The file that the folder's path leads to at each call. Any number of threads may use it."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, read_only: bool = False) -> None:
         self.folder, self.path, self.closed = folder, folder / COLLECTION_FILE, False
-        self._name = str(self.path)
+        self._name, self.read_only = str(self.path), read_only
         self._pool: Pool | None = None
         self.known: State | None = None  # the last that was read or written
 
@@ -59,7 +59,7 @@ class Database:
         with (
             _Use(self),
             FolderLock(self.folder),
-            contextlib.closing(pool.connect(self.path, create=True)) as sql,
+            contextlib.closing(pool.connect(self.path, "rwc")) as sql,
         ):
             if patiently(tables.is_blank, sql):
                 patiently(sql.execute, "PRAGMA journal_mode = WAL").fetchall()
@@ -89,16 +89,19 @@ class Database:
         if verdict != "ok":
             raise damaged(self.path, " ".join(verdict.split()))
 
-    def wipe(self, *, rewrite: bool) -> None:
+    def wipe(self, *, rewrite: bool, merge: bool = False) -> None:
         """Empty the log, which has earlier versions of pages. `rewrite` also writes the file anew.
 
         That gives back the space of the rows that are gone. It also ends the stray copies of
         their cells that SQLite leaves when it rearranges a page, even with `secure_delete`.
+        The keyword index keeps the words of earlier texts until a `merge`, which a `rewrite` includes.
         """
         with _Use(self) as use:
             sql = use.borrow(write=True)
             state = patiently(tables.read_state, sql)
-            if rewrite and state.wiped != (gone := state.last_label - state.rows):
+            if state.text_fields and (rewrite or merge):
+                patiently(sql.execute, "INSERT INTO words (words) VALUES ('optimize')")
+            if rewrite and state.wiped != (gone := state.last_label - state.rows + state.edits):
                 patiently(sql.execute, "VACUUM")
                 patiently(lambda: tables.change_state(sql, state, wiped=gone))
             _empty_log(sql)
@@ -119,7 +122,14 @@ class Database:
                     f"{self.path} is gone: its folder was deleted or renamed. Put a collection "
                     "there, or open the one that you mean."
                 )
-            own = Pool.of(Path(os.path.realpath(self.path)), identity)
+            path = Path(os.path.realpath(self.path))
+            frozen = self.read_only and pool.stamp_at_rest(path)
+            try:
+                own = Pool(path, identity, frozen) if frozen else Pool.of(path, identity)
+            except sqlite3.OperationalError:
+                if self.read_only and pool.stamp_at_rest(path):
+                    continue  # the last writer has just closed it, and taken its log away
+                raise
             if sql := own.take():
                 try:
                     self._bring_up_to_date(sql)
@@ -136,18 +146,20 @@ class Database:
                 raise problem(f"{self.path} is not a catalyst-lit collection. Check the path.")
             return  # another process has just made it
         check_version(self.path, version, tables.FORMAT_VERSION)
-        if version < tables.FORMAT_VERSION:
+        if self.read_only and version == 1:
+            raise refusal(READ_ONLY_AT_VERSION_1, f"Opening {self.folder}")
+        if version < tables.FORMAT_VERSION and not self.read_only:
             with FolderLock(self.folder):
                 patiently(sql.execute, "BEGIN IMMEDIATE")
                 if tables.format_of(sql)[1] == version:  # unless another process was first
-                    _migrate(sql)
+                    _migrate(sql, version)
                 sql.execute("COMMIT")
 
     def _plain(self, error: sqlite3.Error) -> CatalystError:
         kind = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT").split("_")[1]
         if kind in ("CORRUPT", "NOTADB") or tables.LACKING.match(str(error)):
             return damaged(self.path, error)
-        other = f"Check that this Python's SQLite ({sqlite3.sqlite_version}) is a usual build, with JSON"
+        other = f"Check that this Python's SQLite ({sqlite3.sqlite_version}) is a usual build, with JSON and FTS5"
         fix = next((fix for fix, kinds in FIXES.items() if kind in kinds), other)
         return CatalystError(f"Cannot use {self.path}: {error}. {fix}.")
 
@@ -187,17 +199,21 @@ class _Use:
         """Lend a connection. Writers also lock the folder, since SQLite's own lock can be lost in mid-transaction.
 
         No checkpoint then runs beside a write either, which SQLite before 3.51.3 can get wrong.
+        The readers of a frozen file share that lock, so that no new writer changes it under them.
         """
+        if write and self.database.read_only:
+            raise CatalystError(f"{self.database.folder} is read_only. Open it without, to write.")
         while self.sql is None:
             self._unlock()
             self.pool = None
             self.pool = self.database._current_pool()
-            if write:
-                self.lock = FolderLock(self.database.folder)
+            if (frozen := self.pool.frozen) or write:
+                self.lock = FolderLock(self.database.folder, shared=not write)
                 self.lock.__enter__()
                 if identity_of(self.database._name) != self.pool.identity:
                     continue
-            if (sql := self.pool.take()) is None:
+            has_thawed = frozen and frozen != pool.stamp_at_rest(self.pool.path)
+            if (sql := None if has_thawed else self.pool.take()) is None:
                 self.database._pool = None
             self.sql = sql
         return self.sql
@@ -262,10 +278,11 @@ class _Transaction(_Use):
                 self.pool.log_floor = 0 if _empty_log(self.sql) else size
 
 
-def _migrate(sql: sqlite3.Connection) -> None:
+def _migrate(sql: sqlite3.Connection, version: int) -> None:
     def file_payload(label: int, text: str) -> None:
         fields = payloads.fields_of(payloads.from_json([text])[0])
         tables.insert(sql, (), [(label, *field) for field in fields])
 
-    old = migrations.collection(sql, file_payload)
-    tables.create_state(sql, tables.State(**{n: old[n] for n in old.keys() & tables.State._fields}))
+    state = tables.read_state(sql)
+    migrations.collection(sql, version, file_payload)
+    tables.create_state(sql, state)

@@ -1,8 +1,9 @@
-"""The rows that pass the latest filters. A label's payload never changes, so they outlast writes."""
+"""The rows that pass the latest filters. After a write, only the new and the edited rows are tested."""
 
 from __future__ import annotations
 
 import sqlite3
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ class Passing(NamedTuple):
 
     labels: np.ndarray  # sorted
     for_codes: Labels
-    last_label: int  # it knows the rows up to this one
+    last_label: int  # it knows the rows up to this one,
+    edits: int  # and so many edits of their payloads
     size: int  # about its bytes, with those of its condition
 
     def has(self, labels: np.ndarray) -> np.ndarray:
@@ -38,17 +40,26 @@ class Filters:
         self.known: dict[Condition, Passing] = earlier.known if earlier else {}
 
     def get(self, sql: sqlite3.Connection, state: State, condition: Condition) -> Passing | None:
-        if (own := self.known.get(condition)) is None or own.last_label == state.last_label:
+        own = self.known.get(condition)
+        if own is None or (own.last_label == state.last_label and own.edits == state.edits):
             return own
-        if state.last_label - own.last_label > MOST_TESTED:
+        edited = np.frombuffer(state.edited, "<i8")[: state.edits - own.edits]
+        if state.last_label - own.last_label > MOST_TESTED or len(edited) < state.edits - own.edits:
             return None
+        if len(edited := np.unique(edited[edited <= own.last_label])):
+            passes = np.isin(edited, where.tested(sql, condition, edited))
+            if len(flipped := edited[passes != own.has(edited)]):
+                labels = np.setxor1d(own.labels, flipped, assume_unique=True)
+                own = own._replace(labels=labels, for_codes=Labels(labels))
         new = where.tested(sql, condition, np.arange(own.last_label, state.last_label) + 1)
         labels = np.concatenate([own.labels, new]) if len(new) else own.labels
-        return self._keep(condition, own._replace(labels=labels, last_label=state.last_label))
+        own = own._replace(labels=labels, last_label=state.last_label, edits=state.edits)
+        return self._keep(condition, own)
 
     def put(self, state: State, condition: Condition, labels: np.ndarray) -> Passing:
-        size = 2 * labels.nbytes + state.saved_rows // 8 + 100 * len(condition.values)
-        return self._keep(condition, Passing(labels, Labels(labels), state.last_label, size))
+        size = 2 * sum(map(sys.getsizeof, condition.values), labels.nbytes) + state.saved_rows // 8
+        own = Passing(labels, Labels(labels), state.last_label, state.edits, size)
+        return self._keep(condition, own)
 
     def _keep(self, condition: Condition, own: Passing) -> Passing:
         known = self.known.copy()

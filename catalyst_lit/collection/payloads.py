@@ -92,6 +92,14 @@ def listed(payloads: Any, count: int) -> list[Any]:
     return payloads
 
 
+def keys(name: str, given: Any) -> tuple[str, ...]:
+    """Check one key of a payload, or several."""
+    several = given if isinstance(given, list | tuple | Set) else [given]
+    if not all(isinstance(n, str) and n.encode(errors="replace").decode() == n for n in several):
+        raise CatalystError(f"{name}={given!a:.60} is not possible: give keys of the payloads.")
+    return tuple(sorted(set(several)))
+
+
 def checked(payload: Any, row_id: int | str) -> Payload:
     try:
         if not isinstance(payload, Mapping | None):
@@ -101,7 +109,7 @@ def checked(payload: Any, row_id: int | str) -> Payload:
         raise CatalystError(f"Cannot store the payload of {row_id!r:.60}: {error}.") from None
 
 
-def to_json(payload: Payload) -> str:
+def to_json(payload: Payload | str) -> str:
     return json.dumps(payload, ensure_ascii=False, separators=(",", ":"))
 
 
@@ -136,6 +144,30 @@ def _in_utc(time: re.Match[str]) -> str:
 
 
 def fields_of(payload: Payload) -> Iterator[tuple[str, Any]]:
+    return ((key, filed(value)) for key, value in leaves(payload))
+
+
+def contains(payload: str, key: str, part: str) -> bool:
+    """Tell whether a stored payload has a text with that `part` under the key. SQL calls it."""
+    values = leaves(json.loads(payload))
+    return any(name == key and isinstance(own, str) and part in own for name, own in values)
+
+
+def merged(payload: Payload, fields: Payload, unset: Iterable[str] = ()) -> Payload:
+    """Return a copy without the keys in `unset`, and with `fields`. A dotted key reaches into a dictionary."""
+    payload = dict(payload)
+    for key, value in [*((key, EMPTY) for key in unset), *fields.items()]:
+        outer = [n for n in payload if key.startswith(f"{n}.") and isinstance(payload[n], dict)]
+        if outer and key not in payload:
+            payload[outer[0]] = merged(payload[outer[0]], {key[len(outer[0]) + 1 :]: value})
+        elif value is EMPTY:
+            payload.pop(key, None)
+        else:
+            payload[key] = value
+    return payload
+
+
+def leaves(payload: Payload) -> Iterator[tuple[str, Any]]:
     """Return each value under its dotted key. The items of a list share the key of the list."""
     waiting = [("", payload)]
     while waiting:
@@ -143,7 +175,7 @@ def fields_of(payload: Payload) -> Iterator[tuple[str, Any]]:
         for name, value in inner.items():
             for item in value if isinstance(value, list) and value else (value,):
                 if not isinstance(item, list | dict):
-                    yield prefix + name, filed(item)
+                    yield prefix + name, item
                 elif isinstance(item, dict) and item:
                     waiting.append((f"{prefix}{name}.", item))
                 else:

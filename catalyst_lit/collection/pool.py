@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
 
-from catalyst_lit.collection import locks
+from catalyst_lit.collection import locks, payloads
 from catalyst_lit.files import allow_open_files
 
 BUSY_SECONDS = 0.05  # that SQLite waits for a lock. We then ask again, so Ctrl-C is heard meanwhile
@@ -48,11 +48,11 @@ def patiently(action: Callable[..., Result], *arguments: Any) -> Result:
             time.sleep(0.005)  # some of SQLite's steps fail without waiting
 
 
-def connect(path: Path, create: bool = False) -> sqlite3.Connection:
+def connect(path: Path, mode: str = "rw") -> sqlite3.Connection:
     # The server of a UNC path must stay in the URI's path, since SQLite refuses an authority.
     name = quote(os.fsencode("/" + path.as_posix().removeprefix("/")))
     sql = sqlite3.connect(
-        f"file://{name}?mode={'rwc' if create else 'rw'}",
+        f"file://{name}?mode={mode}",
         BUSY_SECONDS,
         isolation_level=None,
         check_same_thread=False,
@@ -60,6 +60,7 @@ def connect(path: Path, create: bool = False) -> sqlite3.Connection:
     )
     try:
         patiently(sql.executescript, SETTINGS)
+        sql.create_function("contains", 3, payloads.contains, deterministic=True)
     except BaseException:
         sql.close()
         raise
@@ -74,26 +75,40 @@ def identity_of(path: Path | str) -> Identity | None:
     return facts.st_dev, facts.st_ino
 
 
-class Pool:
-    """The connections to one file. It marks the file as in use until nothing refers to the pool."""
+def stamp_at_rest(path: Path) -> tuple[int, int] | None:
+    """Return the time and size of a file that has no log, and so no writer. Otherwise it is None."""
+    with contextlib.suppress(OSError):
+        has_log = os.access(log := f"{path}-wal", os.F_OK) and os.path.getsize(log)
+        if not (has_log or os.access(f"{path}-shm", os.F_OK)):
+            return (facts := os.stat(path)).st_mtime_ns, facts.st_size
+    return None
 
-    def __init__(self, path: Path, identity: Identity) -> None:
+
+class Pool:
+    """The connections to one file. It marks the file as in use until nothing refers to the pool.
+
+    A `frozen` pool reads a file with that stamp as immutable, which needs no files beside it.
+    """
+
+    def __init__(self, path: Path, identity: Identity, frozen: object = None) -> None:
         self.path, self.identity, self.log = path, identity, f"{path}-wal"
         self.log_floor = 0  # the size that the log had when readers last kept it from being emptied
-        self._idle, self._locks, self._process = (
-            list[sqlite3.Connection](),
-            list[int](),
-            os.getpid(),
-        )
+        self._idle, self._locks = list[sqlite3.Connection](), list[int]()
+        self.frozen, self._keeps_idle, self._process = frozen, True, os.getpid()
+        if frozen:
+            weakref.finalize(self, _close_all, self._idle).atexit = False
+            return
         weakref.finalize(self, _let_go, path, identity, self._idle, self._locks).atexit = False
         allow_open_files(DESCRIPTORS)
         locks.drop_foreign_log(path)
         self._locks += locks.hold(path, "")
         sql = connect(path)
         patiently(sql.execute, "PRAGMA user_version").fetchall()  # the first read makes the log
-        self._locks += locks.hold(path, "-shm")
-        # Without such locks, an idle connection could lose its log. A new one never does.
-        self._keeps_idle = len(self._locks) == len(locks.IN_USE) or os.name == "nt"
+        # This lock vouches for the log's index, which a process that may not write cannot renew.
+        if os.access(f"{path}-shm", os.W_OK):
+            self._locks += locks.hold(path, "-shm")
+            # Without such locks, an idle connection could lose its log. A new one never does.
+            self._keeps_idle = len(self._locks) == len(locks.IN_USE) or os.name == "nt"
         self.give_back(sql)
 
     @classmethod
@@ -111,7 +126,7 @@ class Pool:
         try:
             return self._idle.pop()
         except IndexError:
-            sql = connect(self.path)
+            sql = connect(self.path, "ro&immutable=1" if self.frozen else "rw")
         if identity_of(self.path) == self.identity:
             return sql
         sql.close()

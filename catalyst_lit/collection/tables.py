@@ -1,12 +1,14 @@
 """The tables of a collection's SQLite file, and the statements on them (docs/formats.md).
 
-Every write of a row gives it a new, higher *label*, so what a label stands for never changes. The
+Every write of a vector gives its row a new, higher *label*, so a label's vector never changes. The
 codes hold labels. Rows above the last saved label are the changes since, and a removed row is
 simply a label that the tables lack.
 """
 
 from __future__ import annotations
 
+import functools
+import json
 import os
 import re
 import sqlite3
@@ -15,11 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT_VERSION, APPLICATION_ID = 2, int.from_bytes(b"CatC")
+FORMAT_VERSION, APPLICATION_ID = 3, int.from_bytes(b"CatC")
 VECTOR = np.dtype("<f4")
 VALUES_AT_ONCE = 1 << 21
 STAMP_BYTES, STAMPS = 6, 32
-LACKING = re.compile(r"no such (column|table: (rows|fields|state))")  # in an error of SQLite
+LACKING = re.compile(r"no such (column|table: (rows|fields|state|words))")  # in an error of SQLite
 # The columns `id` and `value` have no type, so SQLite never turns text into a number.
 SCHEMA = (
     "CREATE TABLE rows (label INTEGER PRIMARY KEY, id NOT NULL UNIQUE, vector BLOB NOT NULL,"
@@ -43,8 +45,10 @@ class State(NamedTuple):
     # A random stamp for each of the latest changes, newest first. A restored file uses labels again,
     # so only these tell whether it is a later state of the one that a process has read.
     history: bytes = b""
-    wiped: int = 0  # rows that had been removed or replaced when the file was last written anew
-    # The rest is about the codes, and only the upkeep writes it.
+    wiped: int = (
+        0  # rows that had been removed, replaced or edited when the file was last written anew
+    )
+    # The next eight are about the codes, and only the upkeep writes them.
     codes: str | None = None  # the name of their folder, which is new for each save
     checked: int = 0  # 1 if their recall was measured. Those of version 1 are not searched
     claim: str | None = None  # a random mark of the state from which the next codes are being made
@@ -53,6 +57,13 @@ class State(NamedTuple):
     fitted_rows: int = 0  # that the collection had at the fit
     misfits: int = 0  # rows since then that are searched as floats, or need a deeper search
     retry_label: int = 0  # after a fit has failed, the next waits for this label
+    text_keys: str = "[]"  # the text fields, as JSON
+    edits: int = 0  # how often a payload has changed under its label
+    edited: bytes = b""  # the labels of the latest of those, newest first, as int64
+
+    @property
+    def text_fields(self) -> tuple[str, ...]:
+        return _parsed_keys(self.text_keys)
 
     @property
     def unsaved(self) -> int:
@@ -72,7 +83,7 @@ class State(NamedTuple):
         return (os.urandom(STAMP_BYTES) + self.history)[: STAMP_BYTES * STAMPS]
 
 
-READ_STATE = f"SELECT {', '.join(State._fields)} FROM state"
+_parsed_keys = functools.lru_cache(lambda text: tuple(json.loads(text)))
 
 
 def format_of(sql: sqlite3.Connection) -> tuple[int, int]:
@@ -102,9 +113,11 @@ def marks(values: Sequence[Any]) -> str:
 
 
 def read_state(sql: sqlite3.Connection) -> State:
-    if (row := sql.execute(READ_STATE).fetchone()) is None:
+    """Read the state. A column that an earlier version lacks has its default."""
+    if (row := (cursor := sql.execute("SELECT * FROM state")).fetchone()) is None:
         raise sqlite3.DatabaseError("its table `state` is empty")
-    return State._make(row)
+    pairs = zip(cursor.description, row, strict=True)
+    return State(**{column[0]: value for column, value in pairs if column[0] in State._fields})
 
 
 def latest_state(sql: sqlite3.Connection, known: State | None) -> State:
@@ -122,15 +135,6 @@ def change_state(sql: sqlite3.Connection, state: State, /, **values: Any) -> Sta
     return state._replace(**values)
 
 
-def label_of(sql: sqlite3.Connection, row_id: int | str) -> int | None:
-    found = sql.execute("SELECT label FROM rows WHERE id = ?", (row_id,)).fetchone()
-    return found and found[0]
-
-
-def row_of(sql: sqlite3.Connection, row_id: int | str) -> tuple[bytes, str] | None:
-    return sql.execute("SELECT vector, payload FROM rows WHERE id = ?", (row_id,)).fetchone()
-
-
 def insert(
     sql: sqlite3.Connection,
     rows: Iterable[tuple[int, int | str, bytes, str]],
@@ -140,9 +144,11 @@ def insert(
     sql.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?)", fields)
 
 
-def delete(sql: sqlite3.Connection, labels: Sequence[int]) -> None:
+def delete(sql: sqlite3.Connection, state: State, labels: Sequence[int]) -> None:
     for table in ("rows", "fields") if labels else ():
         sql.executemany(f"DELETE FROM {table} WHERE label = ?", zip(labels))
+    if state.text_fields:
+        sql.executemany("DELETE FROM words WHERE rowid = ?", zip(sorted(labels)))
 
 
 def labels_from(sql: sqlite3.Connection, select: str, values: Sequence[Any] = ()) -> np.ndarray:

@@ -181,17 +181,10 @@ class _Round:
                 parts.append(tables.block_among(sql, state, some).vectors)
         rows = np.concatenate(parts)
         del parts
-        with (
-            without_warnings()
-        ):  # they name rows of the sample, and settings that a collection lacks
-            index = fit(
-                rows,
-                metric=state.metric,
-                recall=recall,
-                expected_rows=ROOM * state.rows,
-                verbose=verbose,
-            )
-        return Codes(index.model)
+        room = ROOM * state.rows
+        with without_warnings():  # they name rows of the sample, and settings of an index
+            new = fit(rows, metric=state.metric, recall=recall, expected_rows=room, verbose=verbose)
+        return Codes(new.model)
 
     def _fill(self, codes: Codes, recall: float) -> int:
         """Add the rows that it lacks, and check them. Returns how many the model does not suit."""

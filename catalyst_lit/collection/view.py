@@ -36,6 +36,7 @@ class View:
     def of(cls, state: State, codes: Codes | None) -> View:
         """Make a view of the codes alone, which has yet to catch up with later rows."""
         unread = state._replace(history=state.history[: tables.STAMP_BYTES] + b"unread")
+        codes = codes if state.checked else None
         floats, label = (codes.effort.floats, codes.last_label) if codes else (NOTHING[1], 0)
         return cls(unread, Space(state.metric), codes, None, floats, label)
 
@@ -75,22 +76,10 @@ class View:
             exact = each[0] if len(each) == 1 else _merged(count, NOTHING, *each)
         if not self.codes:
             return (exact or NOTHING)[1]
-        coded = self._among_codes(sql, query, count, recall, among, exact)
-        return _merged(count, coded, exact)[1] if exact else coded[1][:count]
-
-    def _among_codes(
-        self,
-        sql: sqlite3.Connection,
-        query: np.ndarray,
-        count: int,
-        recall: float | None,
-        among: Passing | None,
-        exact: Found | None,
-    ) -> Found:
-        """Run the usual search of the codes, and a deeper one if the query lies far out or in a hard region."""
-        assert self.codes is not None
-        codes, wanted, count = self.codes, among and among.for_codes, max(count, USUAL_COUNT)
-        found, settled, far = codes.usual(query, count, wanted, recall), 0, codes.effort.far
+        # The codes get the usual search, and a deeper one if the query lies far out or in a hard region.
+        codes, wanted, usual = self.codes, among and among.for_codes, max(count, USUAL_COUNT)
+        recall = recall and codes.recall and min(recall, codes.recall)
+        found, settled, far = codes.usual(query, usual, wanted, recall), 0, codes.effort.far
         if far and len(found[0]) >= MEASURED_K:
             tenth = float(found[0][MEASURED_K - 1])
             if exact and len(exact[0]) >= MEASURED_K:
@@ -98,11 +87,13 @@ class View:
             share = min(1, len(among.labels) / self.state.rows) if among else 1
             if far.holds_for(codes.model.space, query, tenth, share):
                 asked = recall or self.state.recall
-                found, settled = codes.until_settled(query, count, found, asked, wanted)
-        level, results = asked_by(codes.effort.mark_near(found[1][:USUAL_COUNT]), count)
-        if results > count or level > settled:
-            found = codes.at_level(query, count, max(level, settled), results, wanted)
-        return by_originals(sql, self.state, query, found[1]) if results > count else found
+                found, settled = codes.until_settled(query, usual, found, asked, wanted)
+        level, results = asked_by(codes.effort.mark_near(found[1][:USUAL_COUNT]), usual)
+        if results > usual or level > settled:
+            found = codes.at_level(query, usual, max(level, settled), results, wanted)
+        if results > usual:
+            found = by_originals(sql, self.state, query, found[1])
+        return _merged(count, found, exact)[1] if exact else found[1][:count]
 
     def _floats(self, sql: sqlite3.Connection, among: Passing | None) -> Iterator[Floats]:
         state, label, unheld = self.state, self.held_label, self.unheld

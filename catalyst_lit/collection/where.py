@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 import reprlib
 import sqlite3
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from catalyst_lit.vectors.formats.column_types import BOOLEAN, NUMBER, TEXT
 MAPPING = dict, Mapping  # the first is far quicker to test
 SEVERAL = list, tuple, dict, set, frozenset
 BOUNDS = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
-OPERATORS = ("$eq", "$ne", *BOUNDS, "$in", "$nin")
+OPERATORS = ("$eq", "$ne", *BOUNDS, "$in", "$nin", "$contains", "$exists")
 JOINS = {"$and": " AND ", "$or": " OR "}
 # They keep a statement within the limits of SQLite's usual build.
 MOST_VALUES, MOST_COMPARISONS, DEEPEST = 30_000, 500, 10
@@ -32,11 +33,19 @@ class Condition(NamedTuple):
     parts: tuple[Condition, ...] = ()
 
 
+EVERY_ROW = Condition("1", ())
+Page = tuple[Any, int, int]  # a value below its ids, and the LIMIT and OFFSET of SQL
+
+
 def parse(where: Any) -> Condition | None:
     """Parse a filter into a condition, or return None if there is no filter."""
     if where is None or (isinstance(where, MAPPING) and not where):
         return None
     try:
+        if type(where) is dict and len(where) == 1:  # the usual filter takes fewer steps
+            ((key, value),) = where.items()
+            if type(key) is str and key.isidentifier() and type(value) in (int, str):
+                return _equals(key, payloads.plain(value))
         return _clause(where, DEEPEST, _Budget())
     except ValueError as error:
         raise CatalystError(f"where={SHOWN.repr(where):.80} is not possible: {error}.") from None
@@ -103,7 +112,7 @@ def _clause(where: Any, depth: int, budget: _Budget) -> Condition:
 def _comparisons(key: str, wanted: Any, budget: _Budget) -> list[Condition]:
     if not isinstance(wanted, MAPPING):
         budget.spend(1)
-        return [_has(key, "value = ?", [payloads.filed(_single(wanted))])]
+        return [_equals(key, _single(wanted))]
     if not wanted or any(operator not in OPERATORS for operator in wanted):
         raise ValueError(f"give {key!r:.40} a value, or operators among {', '.join(OPERATORS)}")
     bounds = {operator: wanted[operator] for operator in BOUNDS if operator in wanted}
@@ -113,17 +122,59 @@ def _comparisons(key: str, wanted: Any, budget: _Budget) -> list[Condition]:
         parts.append(_within(key, bounds))
     for operator in (each for each in wanted if each not in BOUNDS):
         items = wanted[operator]
+        if operator in ("$contains", "$exists"):
+            budget.spend(2)
+            parts.append((_exists if operator == "$exists" else _contains)(key, _single(items)))
+            continue
         if operator in ("$eq", "$ne"):
             items = [items]
         elif not isinstance(items, list | tuple | range | Set) and getattr(items, "ndim", 0) != 1:
             raise ValueError(f"give {operator} a list")
         budget.spend(len(items[: MOST_VALUES + 1] if isinstance(items, range) else items))
         values = [payloads.filed(_single(item)) for item in items]
-        has = _has(key, f"value IN ({tables.marks(values)})", values)
-        parts.append(
-            has if operator in ("$eq", "$in") else Condition(f"NOT {has.test}", has.values)
-        )
+        parts.append((_any_of if operator in ("$eq", "$in") else none_of)(key, values))
     return parts
+
+
+def _equals(key: str, value: Any) -> Condition:
+    return _has(key, "value = ?", [payloads.filed(value)])
+
+
+def _any_of(key: str, values: list[Any]) -> Condition:
+    return _has(key, f"value IN ({tables.marks(values)})", values)
+
+
+def none_of(key: str, values: list[Any]) -> Condition:
+    return Condition(f"NOT {_any_of(key, values).test}", (key, *values))
+
+
+def _exists(key: str, wanted: Any) -> Condition:
+    """A key that holds a dictionary is filed only as the start of the dotted keys within it."""
+    if not isinstance(wanted, bool):
+        raise ValueError("give $exists True or False")
+    keys = "key >= ? AND key < ? AND (+key = ? OR +key >= ?)"
+    values = key, f"{key}/", key, f"{key}."  # "/" comes right after "."
+    test = f"EXISTS (SELECT 1 FROM fields WHERE label = asked.value AND {keys})"
+    select = f"SELECT label FROM fields WHERE {keys}"
+    return Condition(test, values, select) if wanted else Condition(f"NOT {test}", values)
+
+
+def _contains(key: str, part: Any) -> Condition:
+    """`fields` lacks the end of a long text, so this reads payloads. Only those with the part are parsed."""
+    if not isinstance(part, str):
+        raise ValueError("give $contains a text. To find an item of a list, give it as the value")
+    test = "own.label = asked.value AND instr(own.payload, ?) AND contains(own.payload, ?, ?)"
+    values = payloads.to_json(part)[1:-1], key, part
+    return Condition(f"EXISTS (SELECT 1 FROM rows AS own WHERE {test})", values)
+
+
+def among(labels: Iterable[int]) -> Condition:
+    select = "SELECT value AS label FROM json_each(?)"
+    return Condition(f"+asked.value IN ({select})", (str(sorted(labels)),), select)
+
+
+def both(first: Condition | None, second: Condition | None) -> Condition:
+    return _joined("$and", [own for own in (first, second) if own])
 
 
 def _single(value: Any) -> Any:
@@ -209,6 +260,20 @@ def if_few(sql: sqlite3.Connection, condition: Condition, most: int) -> np.ndarr
     if (labels := _candidates(sql, condition, most)) is None:
         return None
     return _distinct(labels) if condition.select else tested(sql, condition, _distinct(labels))
+
+
+def page(sql: sqlite3.Connection, condition: Condition, rows: int, span: Page) -> list[Any]:
+    """Return ids in their order. It lists the rows that pass if they are fewer than those that it would test."""
+    source, values, (_, limit, offset) = "rows", condition.values, span
+    most = rows if limit < 0 else min(rows, math.isqrt((limit + offset) * rows))
+    if (labels := if_few(sql, condition, most)) is not None:
+        source = "json_each(?) AS few CROSS JOIN rows ON label = few.value"
+        condition, values = EVERY_ROW, (str(labels.tolist()),)
+    select = (
+        f"SELECT id FROM (SELECT rows.id, label AS value FROM {source}) AS asked"
+        f" WHERE {condition.test} AND id > ? ORDER BY id LIMIT ? OFFSET ?"
+    )
+    return [row_id for (row_id,) in sql.execute(select, (*values, *span))]
 
 
 def passing(sql: sqlite3.Connection, condition: Condition | None, rows: int) -> np.ndarray:

@@ -1,17 +1,20 @@
-"""Adding, replacing and removing rows, within a transaction."""
+"""Adding and replacing rows, and editing their payloads, within a transaction."""
 
 from __future__ import annotations
 
 import sqlite3
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from catalyst_lit.collection import payloads, tables
+from catalyst_lit.collection import keywords, payloads, tables
 from catalyst_lit.collection.tables import State
 from catalyst_lit.errors import CatalystError
 from catalyst_lit.search.ids import LARGEST_ID, Ids, check_unique, id_list
 from catalyst_lit.vectors.arrays import as_matrix, blocks
+
+EDITS_KEPT = 256  # the state names so many edited rows, for the filters that processes remember
 
 
 def as_list(ids: Ids) -> list[Any]:
@@ -21,13 +24,13 @@ def as_list(ids: Ids) -> list[Any]:
     return ids
 
 
-def id_kind_for(state: State, ids: list[Any]) -> str | None:
-    """Return the kind of the ids, which must be that of the collection's rows, if there are any."""
-    kind = ("str" if isinstance(ids[0], str) else "int") if ids else None
-    if state.rows and kind and (kind == "str") != (state.id_kind == "str"):
+def present(sql: sqlite3.Connection, state: State, ids: list[Any]) -> dict[Any, int]:
+    """Return the labels of those ids that are there. They must be of the same kind as the rows'."""
+    if state.rows and ids and isinstance(ids[0], str) != (state.id_kind == "str"):
         own = "strings" if state.id_kind == "str" else "integers"
         raise CatalystError(f"This collection's ids are {own}. Give ids that are {own}.")
-    return kind
+    select = "SELECT id, label FROM rows WHERE id = ?"
+    return dict(row for row_id in ids for row in sql.execute(select, (row_id,)).fetchall())
 
 
 class NewRows(NamedTuple):
@@ -45,34 +48,44 @@ class NewRows(NamedTuple):
                     f"There are {len(ids)} ids for {len(vectors)} vectors. Give one each."
                 )
             check_unique(ids)
-        return cls(
-            vectors, None if numbered else as_list(ids), payloads.listed(given, len(vectors))
-        )
+            ids = as_list(ids)
+        return cls(vectors, ids, payloads.listed(given, len(vectors)))
 
     def write(
         self, sql: sqlite3.Connection, state: State, replacing: bool
     ) -> tuple[list[Any], int, State]:
-        """Write the rows, and return their ids, how many rows they have replaced, and the new state."""
+        """Write the rows, and return their ids, how many rows they have replaced, and the new state.
+
+        A row whose vector is unchanged keeps its label, and so its code.
+        """
         if not (count := len(self.vectors)):
             return [], 0, state
         vectors, ids = as_matrix(self.vectors, "vectors", state.dim), self.ids
         if ids is None and state.next_id > LARGEST_ID - count:
             raise CatalystError("There are no larger ids left to number the rows with. Give ids.")
         ids = ids or list(range(state.next_id, state.next_id + count))
-        kind, gone = id_kind_for(state, ids), present(sql, ids)
+        kind, gone = "str" if isinstance(ids[0], str) else "int", present(sql, state, ids)
         if gone and not replacing:
             raise CatalystError(
                 f"The id {next(iter(gone))!r:.60} is there already. Give another, or use `upsert`."
             )
-        tables.delete(sql, list(gone.values()))
-        done = 0
+        done, label, kept = 0, state.last_label, {}
         for block in blocks(vectors):
-            rows, fields = [], list[tuple[int, str, Any]]()
+            rows, fields, texts, replaced = [], list[tuple[int, str, Any]](), [], []
             for at, vector in enumerate(block.astype(tables.VECTOR, copy=False), done):
-                label, own = state.last_label + 1 + at, payloads.checked(self.payloads[at], ids[at])
-                rows.append((label, ids[at], vector.tobytes(), payloads.to_json(own)))
+                blob, own = vector.tobytes(), payloads.checked(self.payloads[at], ids[at])
+                if old := gone.get(ids[at]):
+                    if blob == tables.rows_among(sql, "vector", np.array([old]))[0][0]:
+                        kept[old] = own
+                        continue
+                    replaced.append(old)
+                rows.append((label := label + 1, ids[at], blob, payloads.to_json(own)))
                 fields += ((label, *field) for field in payloads.fields_of(own))
+                texts += [(label, keywords.text_of(own, state))] if state.text_fields else []
+            tables.delete(sql, state, replaced)
             tables.insert(sql, rows, fields)
+            if texts:
+                keywords.store(sql, texts)
             done += len(block)
         next_id = max(state.next_id, min(max(ids) + 1, LARGEST_ID) if kind == "int" else 0)
         was_numbered = state.id_kind == "auto" or not state.rows
@@ -85,18 +98,32 @@ class NewRows(NamedTuple):
             id_kind=kind,
             next_id=next_id,
             rows=state.rows + count - len(gone),
-            last_label=state.last_label + count,
+            last_label=label,
         )
-        return ids, len(gone), state
+        return ids, len(gone), edit(sql, state, sorted(kept.items()))
 
 
-def present(sql: sqlite3.Connection, ids: list[Any]) -> dict[Any, int]:
-    """Return the labels of those ids that are there."""
-    return {row_id: label for row_id in ids if (label := tables.label_of(sql, row_id))}
-
-
-def remove(sql: sqlite3.Connection, state: State, labels: list[int]) -> State:
-    if not labels:
+def edit(
+    sql: sqlite3.Connection,
+    state: State,
+    changes: Iterable[tuple[int, payloads.Payload]],
+    unset: tuple[str, ...] | None = None,
+) -> State:
+    """Give each label its payload. With `unset`, those keys go, and the payload is merged into the rest."""
+    edited = []
+    for label, new in changes:
+        (before,) = sql.execute("SELECT payload FROM rows WHERE label = ?", (label,)).fetchone()
+        (old,) = payloads.from_json([before])
+        new = new if unset is None else payloads.merged(old, new, unset)
+        if (after := payloads.to_json(new)) != before:
+            sql.execute("UPDATE rows SET payload = ? WHERE label = ?", (after, label))
+            had, has = ({(label, *own) for own in payloads.fields_of(n)} for n in (old, new))
+            sql.executemany("DELETE FROM fields WHERE (label, key, value) = (?, ?, ?)", had - has)
+            tables.insert(sql, (), has - had)
+            if (text := keywords.text_of(new, state)) != keywords.text_of(old, state):
+                keywords.store(sql, [(label, text)])
+            edited.append(label)
+    if not edited:
         return state
-    tables.delete(sql, labels)
-    return tables.change_state(sql, state, rows=state.rows - len(labels))
+    latest = (np.array(edited, "<i8").tobytes() + state.edited)[: 8 * EDITS_KEPT]
+    return tables.change_state(sql, state, edits=state.edits + len(edited), edited=latest)

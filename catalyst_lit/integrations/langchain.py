@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import Any, Self
 
 import numpy as np
 
 from catalyst_lit.collection.collection import Collection, Row
 from catalyst_lit.collection.searching import Hit
-from catalyst_lit.errors import CatalystError, import_extra
+from catalyst_lit.errors import CatalystError, flag, import_extra
 from catalyst_lit.files import PathLike
 from catalyst_lit.model.space import Space
 from catalyst_lit.search.ids import LARGEST_ID
@@ -35,7 +35,7 @@ def _listed(values: Any) -> list[Any]:
     )
 
 
-def _refuse_others(settings: dict[str, Any]) -> None:
+def _refuse_others(settings: Set[str] | dict[str, Any]) -> None:
     """LangChain passes on whatever a user gives, and a filter under another name must not be lost."""
     if settings:
         raise CatalystError(
@@ -47,10 +47,11 @@ def _refuse_others(settings: dict[str, Any]) -> None:
 class CatalystVectorStore(VectorStore):
     """A LangChain store whose documents are in a `collection`: a Collection, or its folder.
 
-    A new one has the metric "cosine".
+    A new one has the metric "cosine", and keyword search on the documents' text.
 
     A payload is a document's metadata, with its text under `text_key`. `filter` is a collection's
-    `where`, and a score is its distance: smaller is nearer.
+    `where`, and a score is its distance: smaller is nearer. Searches also take `hybrid=True`, which
+    adds the query's keywords, and a collection's `text`, `ids`, `max_distance` and `group_by`.
     """
 
     def __init__(
@@ -61,7 +62,8 @@ class CatalystVectorStore(VectorStore):
         text_key: str = "page_content",
     ) -> None:
         if not isinstance(collection, Collection):
-            collection = Collection(collection, None if is_collection(collection) else "cosine")
+            new: Any = {"metric": "cosine", "text_fields": [text_key]}
+            collection = Collection(collection, **({} if is_collection(collection) else new))
         self.collection, self._embedding, self._text_key = collection, embedding, text_key
 
     @classmethod
@@ -112,10 +114,8 @@ class CatalystVectorStore(VectorStore):
             )
         names = [str(uuid.uuid4() if name in (None, "") else name) for name in ids]
         last = {name: at for at, name in enumerate(names)}
-        texts, metadatas = (
-            [texts[at] for at in last.values()],
-            [metadatas[at] for at in last.values()],
-        )
+        texts = [texts[at] for at in last.values()]
+        metadatas = [metadatas[at] for at in last.values()]
         step, vectors = batch_size or max(1, len(texts)), []
         for start in range(0, len(texts), step):
             vectors += list(self._embedding.embed_documents(texts[start : start + step]))
@@ -143,14 +143,13 @@ class CatalystVectorStore(VectorStore):
     def similarity_search_with_score_by_vector(
         self, embedding: list[float], k: int = 4, filter: Any = None, **others: Any
     ) -> list[tuple[Document, float]]:
-        _refuse_others(others)
-        hits = self.collection.search(embedding, k, where=filter)
+        hits = self._hits(embedding, k, filter, others)
         return [(self._document(hit), hit.distance) for hit in hits]
 
     def similarity_search_with_score(
         self, query: str, k: int = 4, filter: Any = None, **others: Any
     ) -> list[tuple[Document, float]]:
-        embedding = self._embedding.embed_query(query)
+        embedding = self._embedded(query, others)
         return self.similarity_search_with_score_by_vector(embedding, k, filter, **others)
 
     def similarity_search_by_vector(
@@ -162,8 +161,7 @@ class CatalystVectorStore(VectorStore):
     def similarity_search(
         self, query: str, k: int = 4, filter: Any = None, **others: Any
     ) -> list[Document]:
-        embedding = self._embedding.embed_query(query)
-        return self.similarity_search_by_vector(embedding, k, filter, **others)
+        return self.similarity_search_by_vector(self._embedded(query, others), k, filter, **others)
 
     def max_marginal_relevance_search_by_vector(
         self,
@@ -174,8 +172,7 @@ class CatalystVectorStore(VectorStore):
         filter: Any = None,
         **others: Any,
     ) -> list[Document]:
-        _refuse_others(others)
-        hits = self.collection.search(embedding, max(k, fetch_k), where=filter)
+        hits = self._hits(embedding, max(k, fetch_k), filter, others)
         rows = [row for row in self.collection.get([hit.id for hit in hits]) if row]
         vectors = [row.vector.tolist() for row in rows]
         chosen = maximal_marginal_relevance(np.array(embedding), vectors, lambda_mult, k)
@@ -191,34 +188,39 @@ class CatalystVectorStore(VectorStore):
         **others: Any,
     ) -> list[Document]:
         return self.max_marginal_relevance_search_by_vector(
-            self._embedding.embed_query(query), k, fetch_k, lambda_mult, filter, **others
+            self._embedded(query, others), k, fetch_k, lambda_mult, filter, **others
         )
 
     def _similarity_search_with_relevance_scores(
         self, query: str, k: int = 4, filter: Any = None, **others: Any
     ) -> list[tuple[Document, float]]:
         """Search with the cosine, cut off at 0, as the relevance. Under other metrics, no distance tells that."""
-        _refuse_others(others)
-        embedding = np.asarray(self._embedding.embed_query(query), float)
-        hits = self.collection.search(embedding, k, where=filter)
-        if self.collection.metric == "cosine":
-            scored = [(self._document(hit), hit.distance) for hit in hits]
-        else:
-            scored = [
-                (
-                    self._document(row),
-                    Space("cosine").true_distances(embedding, row.vector[None])[0],
-                )
-                for row in self.collection.get([hit.id for hit in hits])
-                if row
-            ]
-        return [(document, min(1.0, max(0.0, float(1 - far)))) for document, far in scored]
+        embedding = np.asarray(self._embedded(query, others), float)
+        hits = self._hits(embedding, k, filter, others)
+        rows, far = self.collection.get([hit.id for hit in hits]), Space("cosine").true_distances
+        return [
+            (self._document(hit), float(np.clip(1 - far(embedding, row.vector[None])[0], 0, 1)))
+            for hit, row in zip(hits, rows, strict=True)
+            if row
+        ]
 
     async def _asimilarity_search_with_relevance_scores(
         self, query: str, k: int = 4, **others: Any
     ) -> list[tuple[Document, float]]:
         search = self._similarity_search_with_relevance_scores
         return await run_in_executor(None, search, query, k, **others)
+
+    def _embedded(self, query: str, options: dict[str, Any]) -> list[float]:
+        """Embed a query. The option `hybrid` becomes the `text` to search for."""
+        if flag("hybrid", options.pop("hybrid", False)):
+            options["text"] = query
+        return self._embedding.embed_query(query)
+
+    def _hits(self, embedding: Any, k: int, filter: Any, options: dict[str, Any]) -> list[Hit]:
+        _refuse_others(options.keys() - {"text", "ids", "max_distance", "group_by"})
+        if options.get("ids") is not None:
+            options["ids"] = self._possible_ids(options["ids"])
+        return self.collection.search(embedding, k, where=filter, **options)
 
     def _own_ids(self, ids: Iterable[Any]) -> list[Any]:
         """Convert LangChain's ids, which are text. A collection that was filled otherwise may have integers."""

@@ -27,6 +27,7 @@ using Array = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
 using Floats = Array<const float, 2>;
 using Codes = Array<const std::uint8_t, 2>;
 
+void bind_collection(nb::module_& module);
 void bind_decoder(nb::module_& module);
 void bind_engine(nb::module_& module);
 void bind_lattice(nb::module_& module);

@@ -14,4 +14,5 @@ NB_MODULE(_native, m) {
   bind_staged(m);
   bind_engine(m);
   bind_maxsim(m);
+  bind_collection(m);
 }

@@ -137,7 +137,7 @@ def is_one_vector(values: Any) -> bool:
     """Tell whether `values` is a single vector, and not a matrix, even of one row."""
     if isinstance(values, list | tuple):
         return bool(values) and np.ndim(values[0]) == 0
-    return np.ndim(values) == 1
+    return (values.ndim if type(values) is np.ndarray else np.ndim(values)) == 1
 
 
 def release_pages(array: np.ndarray) -> None:

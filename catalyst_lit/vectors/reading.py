@@ -36,7 +36,7 @@ from catalyst_lit.vectors.formats.common import (
     unused_option,
 )
 from catalyst_lit.vectors.formats.fields import counts_up
-from catalyst_lit.vectors.formats.payloads import partition_values
+from catalyst_lit.vectors.formats.payloads import partition_values, unpack_export
 from catalyst_lit.vectors.locating import files_at, format_of
 
 READERS: dict[str, Callable[[Source], Rows]] = {
@@ -173,7 +173,7 @@ class Reader:
             columns = [own for source in sources if (own := source.account.documents)]
             account.documents = arrow.TokenLists(columns, len(vectors))
         if payloads:
-            payloads([source.account.payloads for source in sources])
+            payloads([source.account.payloads for source in sources if not source.account.export])
             account.payloads = [own for s in sources for own in s.account.payloads][: options.rows]
         self._unused -= account.used or set()
         self._names.append(location)
@@ -264,7 +264,9 @@ def _read_file(source: Source) -> Rows:
         source.settle()
     if source.wants_payloads and not source.account.payloads:
         source.account.payloads = [{} for _ in range(len(rows.vectors))]
-    if source.wants_payloads and (partition := partition_values(path)):
+    if source.wants_payloads and source.account.export:
+        unpack_export(source)
+    elif source.wants_payloads and (partition := partition_values(path)):
         source.account.payloads = [partition | own for own in source.account.payloads]
     return Rows(as_matrix(rows.vectors, source.name), rows.ids)
 

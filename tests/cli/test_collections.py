@@ -120,6 +120,43 @@ def test_plain_vectors_are_numbered_on(capsys):
     assert Collection("rows").find() == list(range(1, 10))
 
 
+def test_keywords_updates_pages_and_copies(capsys):
+    TABLE.to_parquet("rows.parquet")
+    np.save("queries.npy", VECTORS[[7, 8]])
+    Path("ids.txt").write_text("d7\nd37\nd9\n")
+    output(capsys, "build", "rows.parquet", "-o", "docs", "--collection", "--text-fields", "zip")
+
+    def found(*flags):
+        hits = json.loads(output(capsys, "search", "docs", "--json", *flags))
+        return [(hit["query"], hit["id"]) for hit in hits]
+
+    assert found("--text", "00123", "--text", "00005") == [(0, "d123"), (1, "d5")]
+    both = found("-k", "2", "queries.npy", "--text", "00123", "--text", "nothing")
+    assert both[:3] == [(0, "d123"), (0, "d7"), (1, "d8")]
+    assert found("queries.npy", "--max-distance", "0") == [(0, "d7"), (1, "d8")]
+    assert len(found("queries.npy", "--ids", "ids.txt", "--group-by", "year")) == 2 * 2
+
+    done = output(capsys, "update", "docs", "d1", "d2", "--payload", '{"title": "=new"}')
+    assert done.startswith("Updated 2 rows")
+    output(capsys, "update", "docs", "--where", '{"title": "=new"}', "--unset", "zip")
+    output(capsys, "optimize", "docs", "--text-fields", "title, zip")
+    assert found("--text", "new 00001") == [(0, "d1"), (0, "d2")]
+    assert (
+        output(capsys, "find", "docs", "--count", "--where", '{"zip": {"$exists": false}}') == "2\n"
+    )
+    assert output(capsys, "find", "docs", "--limit", "2", "--after", "d1").split() == [
+        "id",
+        "d10",
+        "d100",
+    ]
+
+    output(capsys, "backup", "docs", "-o", "copy/")
+    output(capsys, "export", "copy", "-o", "export.parquet")
+    assert payloads_of("export.parquet") == [
+        row.payload for row in Collection("docs").get(TABLE.id)
+    ]
+
+
 def test_refusals(capsys):
     np.save("rows.npy", VECTORS[:5])
     payloads_of("rows.npy")
@@ -138,6 +175,18 @@ def test_refusals(capsys):
         'search rows rows.npy --where {"a":{"$like":1}}': "operators among",
         "search rows rows.npy --recall 0.99": "run `optimize` with that recall",
         "search my.index rows.npy --where {}": "needs a collection",
+        "search my.index --text word": "--text needs a collection",
+        "search rows": "Give a file of queries",
+        "search rows --text word": "--text-fields",
+        "search rows rows.npy --text word": "once for each",
+        "update rows 1 --payload [1]": "give a dictionary",
+        "update rows 1": "one `payload`",
+        "update rows 1 99 --unset n": "No row has the id 99",
+        "update rows --unset n": "Say what to update",
+        "find rows --after x": "ids are integers",
+        "backup rows -o rows": "exists already",
+        "backup my.index -o new": "backup needs a collection",
+        "export rows -o rows/collection.sqlite": "overwrite a collection",
         "optimize my.index": "needs a collection",
         "upsert rows rows.npy": "has no ids",
         "remove rows --where {}": "Say what to remove",

@@ -1,11 +1,25 @@
 """What a collection should answer, from a dictionary and brute force."""
 
+import math
 import operator
 
 import numpy as np
 
 ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-KEYS = ["n", "tag", "rare", "tags", "mixed", "a.b", "mixed.b", "m.x.y", "it's; --", "absent"]
+KEYS = [
+    "n",
+    "tag",
+    "rare",
+    "tags",
+    "mixed",
+    "a.b",
+    "mixed.b",
+    "m.x.y",
+    "it's; --",
+    "absent",
+    "m",
+    "a",
+]
 LONG = "x" * 150
 VALUES = [0, 1, 1.0, 2.5, -3, 7, "1", "", "a", "b", "é", "a\0b", True, False, None, LONG + "1", LONG + "2"]  # fmt: skip
 
@@ -32,6 +46,17 @@ def values_at(payload, key):
     return found
 
 
+def has_key(payload, key):
+    for name, value in payload.items():
+        if name == key or name.startswith(f"{key}."):
+            return True
+        items = value if isinstance(value, list) else [value]
+        inner = (item for item in items if isinstance(item, dict) and key.startswith(f"{name}."))
+        if any(has_key(item, key[len(name) + 1 :]) for item in inner):
+            return True
+    return False
+
+
 def _passes(payload, key, wanted):
     if key in ("$and", "$or"):
         return (all if key == "$and" else any)(passes(payload, each) for each in wanted)
@@ -41,11 +66,20 @@ def _passes(payload, key, wanted):
     results = [
         not bounds or any(all(kind(v) == kind(b) and f(v, b) for f, b in bounds) for v in own)
     ]
-    for name in wanted.keys() - ORDERS.keys():
+    if "$contains" in wanted:
+        results.append(any(isinstance(v, str) and wanted["$contains"] in v for v in own))
+    if "$exists" in wanted:
+        results.append(wanted["$exists"] == has_key(payload, key))
+    for name in wanted.keys() - {*ORDERS, "$contains", "$exists"}:
         listed = wanted[name] if name in ("$in", "$nin") else [wanted[name]]
         has = any(kind(v) == kind(w) for v in own if v in listed for w in listed if v == w)
         results.append(has == (name in ("$eq", "$in")))
     return all(results)
+
+
+def some_text(chance, most):
+    """Words such as w7, of which the first are in most texts and the last in hardly any."""
+    return " ".join(f"w{int(300 ** chance.random())}" for _ in range(chance.randint(1, most)))
 
 
 def some_payload(chance):
@@ -59,6 +93,7 @@ def some_payload(chance):
         "a": {"b": chance.choice(VALUES)},
         "m": chance.choice([{}, {"x.y": 1}, [{"x": {"y": chance.choices(VALUES, k=2)}}, 7]]),
         "it's; --": chance.choice(VALUES),
+        "text": some_text(chance, 8),
     }
     return {key: value for key, value in payload.items() if chance.random() < 0.85}
 
@@ -75,9 +110,24 @@ def some_filter(chance, depth=2):
         lambda: {
             name: chance.choice(limits) for name in chance.sample([*ORDERS], chance.randint(1, 2))
         },
+        lambda: {"$contains": chance.choice(["", "a", "\0", "é", "x1", "rue", '"'])},
+        lambda: {"$exists": chance.random() < 0.5},
         lambda: {"$gte": chance.choice(limits), "$ne": chance.choice(VALUES)},
     ]
     return {key: chance.choice(forms)() for key in chance.sample(KEYS, chance.choice([1, 1, 2]))}
+
+
+def bm25(expected, text):
+    """The score of each id that has a word of the text, by the formula of FTS5's manual."""
+    texts = {i: payload.get("text", "").split() for i, (_, payload) in expected.items()}
+    mean, scores = np.mean([len(words) for words in texts.values()] or [1]), {}
+    for word in set(text.split()):
+        counts = {i: words.count(word) for i, words in texts.items() if word in words}
+        idf = max(1e-6, math.log((len(texts) - len(counts) + 0.5) / (len(counts) + 0.5)))
+        for i, count in counts.items():
+            weight = count * 2.2 / (count + 1.2 * (0.25 + 0.75 * len(texts[i]) / mean))
+            scores[i] = scores.get(i, 0) + idf * weight
+    return scores
 
 
 def distances(metric, query, rows):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from catalyst_lit import CatalystError, Collection, Hit, Index
-from catalyst_lit.collection import upkeep
+from catalyst_lit.collection import searching, upkeep
 from tests.collection.oracle import checked_overlap
 from tests.helpers import DATA, clusters, copies_of, overlap, told
 
@@ -88,6 +88,31 @@ REFUSALS = [
     (lambda r: r.search("text"), "give numbers"),
     (lambda r: r.search(ONE, 0), "k=0"),
     (lambda r: r.search(ONE, recall=0.99), r"`optimize` with that recall"),
+    (lambda r: r.search(), "needs a query vector"),
+    (lambda r: r.search(ONE, text=["a"]), "one string as `text`"),
+    (lambda r: r.search(text="a"), "no text fields.*text_fields="),
+    (lambda r: r.search(text="a", max_distance=1), "Give a query too"),
+    (lambda r: r.search(ONE, max_distance="near"), "give a number"),
+    (lambda r: r.search(ONE, max_distance=np.nan), "give a number"),
+    (lambda r: r.search(ONE, group_by=["n"]), "one key"),
+    (lambda r: r.search(ONE, ids=[1]), "ids are strings"),
+    (lambda r: r.update(["a", "x"], [{"n": 5}, {"n": 6}]), "No row has the id 'x'"),
+    (lambda r: r.update(["a", "b"], [{"n": 5}, {"n": np.nan}]), "payload of 'b'"),
+    (lambda r: r.update(["a", "a"], [{"n": 5}, {"n": 6}]), "used twice"),
+    (lambda r: r.update(["a", "b"], [{"n": 5}]), "1 payloads for 2"),
+    (lambda r: r.update(["a"]), "takes `payloads`"),
+    (lambda r: r.update(["a"], [{"n": 5}], payload={"n": 6}), "takes `payloads`"),
+    (lambda r: r.update(where={"n": 1}, payloads=[{"n": 5}]), "takes `payloads`"),
+    (lambda r: r.update(where={}, payload={"n": 5}), "either ids"),
+    (lambda r: r.update(["a"], unset=[1]), "keys of the payloads"),
+    (lambda r: r.find(limit=-1), "limit=-1"),
+    (lambda r: r.find(after=1), "ids are strings"),
+    (lambda r: r.find(after=["a", "b"]), "takes one id"),
+    (lambda r: r.backup("small"), "exists already"),
+    (lambda r: r.export("small/collection.sqlite"), "would overwrite a collection"),
+    (lambda r: Collection("other", create=False), "no collection at other"),
+    (lambda r: Collection("other", read_only=True), "no collection at other"),
+    (lambda r: Collection("other", text_fields=[None]), "keys of the payloads"),
     (lambda r: Collection("small", "ip"), "has metric='l2'"),
     (lambda r: Collection("small", recall=0.9), "has recall=0.95"),
     (lambda r: Collection("other", "dot"), "metric='dot' is unknown"),
@@ -122,6 +147,8 @@ def test_bad_filters_are_refused(small):
         ({"n": {"$gt": None}}, "numbers or texts"),
         ({"n": {"$gt": 1, "$lt": "b"}}, "numbers or texts"),
         ({"n": {"$gt": "x" * 101}}, "100 characters"),
+        ({"n": {"$contains": 1}}, r"give \$contains a text"),
+        ({"n": {"$exists": "no"}}, "True or False"),
         ({"$or": []}, "one or more"),
         ({"$and": [{}]}, "give a dictionary"),
         ({"n": {"$in": range(30_001)}}, "30,000 values"),
@@ -242,7 +269,7 @@ def test_lost_codes_are_made_again_from_the_originals(harm):
 @pytest.mark.parametrize(
     ("change", "fix"),
     [
-        ("PRAGMA user_version = 3", "Upgrade catalyst-lit"),
+        ("PRAGMA user_version = 4", "Upgrade catalyst-lit"),
         ("PRAGMA application_id = 0", "not a catalyst-lit collection"),
         ("UPDATE rows SET vector = x'00'", "damaged"),
         ("UPDATE rows SET payload = '{'", "damaged"),
@@ -258,6 +285,17 @@ def test_another_or_a_damaged_file_is_refused(small, change, fix):
         Path("small/collection.sqlite").write_bytes(b"junk" * 999)
     with pytest.raises(CatalystError, match=fix):
         Collection("small").search(ONE)
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+def test_hits_are_the_same_without_the_extension(metric, monkeypatch):
+    vectors = clusters(60, 19)
+    vectors[0], vectors[1] = 0, vectors[2] * (1 + 1e-6)
+    (rows := Collection("rows", metric)).add(vectors, payloads=[{"n": n} for n in range(60)])
+    native = rows.search(vectors[:5], 30)
+    monkeypatch.setattr(searching, "native", lambda: None)
+    for own, other in zip(native, rows.search(vectors[:5], 30), strict=True):
+        assert own == [Hit(i, pytest.approx(d, rel=1e-6, abs=1e-20), p) for i, d, p in other]
 
 
 def test_a_full_disk_loses_nothing(small):
@@ -303,7 +341,7 @@ def test_the_migration_of_version_1_files_nested_values_and_times():
         assert rows.find({"meta.lang": "en", "at": "2024-01-01T00:00Z"}) == ["row 7"]
         rows.search(np.ones(16))  # which has the background check its codes
     facts = Collection("rows").info(verify=True)
-    assert (facts["format_version"], facts["unsaved_rows"], facts["count"]) == (2, 0, 329)
+    assert (facts["format_version"], facts["unsaved_rows"], facts["count"]) == (3, 0, 329)
 
 
 def test_a_collection_of_version_2_opens_whole():

@@ -100,8 +100,8 @@ def test_a_background_that_fails_warns_once(monkeypatch):
 
 @pytest.mark.slow
 def test_no_returned_write_is_lost_in_a_kill():
-    failures, writes, refits = kill_collection(Path("rows"), 3, seed=0)
-    assert failures == 0 and writes > 3 <= refits
+    failures, writes, refits, backups = kill_collection(Path("rows"), 3, seed=0)
+    assert failures == 0 and writes > 3 <= min(refits, backups)
 
 
 @pytest.mark.slow

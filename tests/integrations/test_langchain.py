@@ -39,6 +39,23 @@ def test_a_retriever_filters_and_scores(store):
     assert [each.id for each in close.invoke("text 4")] == ["d4"]
 
 
+def test_searches_take_keywords_ids_a_distance_and_groups(store):
+    def ids(query, kind="similarity", **settings):
+        return [
+            n.id for n in store.as_retriever(search_type=kind, search_kwargs=settings).invoke(query)
+        ]
+
+    assert "d17" not in ids("about 17", k=2) and ids("about 17", k=2, hybrid=True)[0] == "d17"
+    assert "d17" in ids("about 17", "mmr", k=2, fetch_k=2, hybrid=True)
+    assert "d17" in ids(
+        "about 17", "similarity_score_threshold", k=2, score_threshold=0.0, text="17"
+    )
+    assert ids("text 4", ids=["d5", "absent", "d4"]) == ["d4", "d5"]
+    assert ids("text 4", max_distance=0.01) == ["d4"]
+    store.collection.update(where={"n": {"$lt": 29}}, payload={"source": "one"})
+    assert ids("text 4", group_by="source") == ["d4", "d29"]
+
+
 def test_it_reopens_and_deletes_by_a_filter(store):
     store.delete(filter={"n": {"$lt": 28}})
     again = CatalystVectorStore("docs", EMBEDDING)

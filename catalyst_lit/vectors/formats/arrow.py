@@ -260,6 +260,7 @@ def _read(source: Source, schema: Any, batches: Batches) -> Rows:
     if (first := next(filter(len, batches(None, SAMPLE_ROWS)), None)) is None:
         source.settle(source.options.demands())
         return Rows(np.empty((0, 1), np.float32))
+    source.account.export = (schema.metadata or {}).get(payloads.EXPORT_KEY, b"")
     columns, (index, counted) = _columns(first), _pandas_index(schema)
     fields = [_field(name, array) for _, name, array in columns]
     layout = find_layout(source, fields, "column", index=index)

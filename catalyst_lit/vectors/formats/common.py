@@ -88,6 +88,8 @@ class Account:
     used: set[str] | None = None  # the options that it used; None until the layout is settled
     payloads: list[dict[str, Any]] = field(default_factory=list)  # if wanted, and it has any
     documents: Any = None  # if wanted: a file's entry in `TokenLists`, and in the end all of those
+    export: bytes = b""  # the metadata of a collection's export, and the settings that it gives
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

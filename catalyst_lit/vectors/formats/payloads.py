@@ -6,6 +6,7 @@ import base64
 import datetime
 import decimal
 import itertools
+import json
 import math
 import re
 import sys
@@ -16,6 +17,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from catalyst_lit.errors import CatalystError
+from catalyst_lit.files import check_version
 from catalyst_lit.vectors.formats.common import Source
 from catalyst_lit.vectors.formats.fields import VECTOR, Field, named_as_vector
 from catalyst_lit.vectors.formats.layout import Layout
@@ -23,6 +25,10 @@ from catalyst_lit.vectors.lakes import PARTITION
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_0__")
+
+# A collection's export has these settings in its metadata, under that key.
+EXPORTED_SETTINGS = "metric", "recall", "text_fields"
+EXPORT_KEY, EXPORT_VERSION = b"catalyst_lit.collection", 1
 
 
 class Cell(str):
@@ -109,6 +115,18 @@ def payload_of(fields: Iterable[tuple[str, Any]]) -> dict[str, Any]:
         if payload.setdefault(key, value) != value:
             raise CatalystError(f"A row has two values under the key {key!r}. Rename one.")
     return payload
+
+
+def unpack_export(source: Source) -> None:
+    """Read the settings and the payloads of a collection's export, which holds both as JSON."""
+    account = source.account
+    try:
+        facts = json.loads(account.export)
+        check_version(source.name, facts["format_version"], EXPORT_VERSION)
+        account.settings = {name: facts[name] for name in EXPORTED_SETTINGS}
+        account.payloads = [json.loads(own.pop("payload", "{}")) | own for own in account.payloads]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise source.error(f"its JSON is damaged ({error}). Export it again.") from error
 
 
 def partition_values(path: Path) -> dict[str, Cell]:

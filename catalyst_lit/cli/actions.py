@@ -17,7 +17,7 @@ from catalyst_lit.cli.inputs import FILES, Inputs, id_kind_of, parsed_json, repo
 from catalyst_lit.cli.stores import CollectionStore, DocumentStore, IndexStore, for_reading
 from catalyst_lit.collection.collection import Collection
 from catalyst_lit.console import progress, table_text
-from catalyst_lit.errors import CatalystError, whole_number
+from catalyst_lit.errors import CatalystError, warn, whole_number
 from catalyst_lit.evaluation.comparison import check_same_rows, compare
 from catalyst_lit.evaluation.tables import csv_text, results_table
 from catalyst_lit.files import check_writable, existing, expanded, locked
@@ -159,8 +159,7 @@ def build(args: Namespace, _: IndexStore) -> None:
     with Collection(args.output, **settings, background=False) as rows:
         with progress("Storing the rows"):
             rows.add(*table)
-        rows.optimize(verbose=not args.quiet)
-        report(args, rows.info(), f"Wrote {args.output}: {len(rows):,} rows.")
+        _optimize(args, rows, f"Wrote {args.output}")
 
 
 def _build_for_documents(args: Namespace) -> None:
@@ -204,8 +203,14 @@ def copy(args: Namespace, _: IndexStore) -> None:
 
 def optimize(args: Namespace, _: IndexStore) -> None:
     with Collection(args.index, text_fields=args.text_fields, background=False) as rows:
-        rows.optimize(recall=args.recall, verbose=not args.quiet)
-        report(args, rows.info(), f"Optimized {args.index}: {len(rows):,} rows.")
+        _optimize(args, rows, f"Optimized {args.index}")
+
+
+def _optimize(args: Namespace, rows: Collection, done: str) -> None:
+    for key in (n for n in args.text_fields or () if not rows.find({n: {"$exists": True}}, 1)):
+        warn(f"No payload has the text field {key!r}. `optimize --text-fields` can correct it.")
+    rows.optimize(recall=args.recall, verbose=not args.quiet)
+    report(args, rows.info(), f"{done}: {len(rows):,} rows.")
 
 
 @contextlib.contextmanager

@@ -143,18 +143,14 @@ class Check:
         tenths, offsets, steps, misses = np.empty((4, len(queries)))
         for at, query in enumerate(queries):
             k = MEASURED_K + (at < len(rows))  # a row also finds itself
-            usual, deep = (
-                codes.usual(query, self.count)[0],
-                codes.at_level(query, self.count, 1, 10 * k)[0],
-            )
+            usual = codes.usual(query, self.count)[0]
+            deep = codes.at_level(query, self.count, 1, 10 * k)[0]
             tenths[at], offsets[at] = far.measures(space, query, float(usual[:k][-1]))
             steps[at] = far.measures(space, query, float(deep[-1]))[0] - tenths[at]
             misses[at] = max(0, len(deep[:k]) - (usual <= deep[:k][-1]).sum()) / MEASURED_K
         ratios, own = tenths / offsets, slice(len(rows))
-        distance, ratio = (
-            np.quantile(tenths[own], USUAL_DISTANCES),
-            np.quantile(ratios[own], USUAL_RATIOS),
-        )
+        distance = np.quantile(tenths[own], USUAL_DISTANCES)
+        ratio = np.quantile(ratios[own], USUAL_RATIOS)
         within = np.flatnonzero((tenths <= distance) & (ratios <= ratio))
         within = within[np.argsort(-ratios[within])]
         for start in range(0, len(within), BAND // 4):

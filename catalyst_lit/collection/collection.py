@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import os
+import sqlite3
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -46,7 +47,7 @@ class Collection:
     0.95 unless they are given, and one that exists has its own. `text_fields` are the payloads' keys
     for keyword search. It keeps those too, and indexes its rows again if you give others.
 
-    Without `create`, the collection must exist. With `read_only` it must too, and is never written.
+    Without `create`, the collection must exist. With `read_only` it must too, and takes no writes.
 
     A write that has returned survives a kill. If another collection takes the path, this object
     goes on with that one. Any number of threads and processes may use one
@@ -93,7 +94,8 @@ class Collection:
                     raise CatalystError(f"{path} has {name}={own!r}. Leave out {name}, or {fix}.")
             if fields is not None and fields != state.text_fields:
                 with self._database.transaction(write=True) as (sql, state):
-                    keywords.set_fields(sql, state, fields)
+                    if fields != state.text_fields:  # unless another process was first
+                        keywords.set_fields(sql, state, fields)
         except BaseException:
             self._database.close()
             raise
@@ -230,11 +232,7 @@ class Collection:
         """Return each id's row, or None for an unknown id."""
         given = writing.as_list(id_list(ids))
         with self._database.transaction() as (sql, state):
-            labels = np.array([*writing.present(sql, state, given).values()])
-            rows = tables.rows_among(sql, searching.COLUMNS, labels)
-            vectors = tables.as_vectors([row[1] for row in rows], state.dim).astype(np.float32)
-            parts = zip(rows, vectors, stored.from_json([row[2] for row in rows]), strict=True)
-        found = {row[0]: Row(row[0], vector, payload) for row, vector, payload in parts}
+            found = {row.id: row for row in _rows_of(sql, state, given)}
         return [found.get(row_id) for row_id in given]
 
     def find(
@@ -258,10 +256,14 @@ class Collection:
 
     def rows(self, where: Any = None) -> Iterator[Row]:
         """Yield all rows, or those that pass `where`, in the order of their ids. It reads a page at a time."""
-        ids = self.find(where, PAGE)
-        while ids:
-            yield from filter(None, self.get(ids))
-            ids = self.find(where, PAGE, after=ids[-1])
+        condition, page = filtering.parse(where) or filtering.EVERY_ROW, list[Row]()
+        while True:
+            span = page[-1].id if page else -math.inf, PAGE, 0
+            with self._database.transaction() as (sql, state):
+                page = _rows_of(sql, state, filtering.page(sql, condition, state.rows, span))
+            yield from page
+            if len(page) < PAGE:
+                return
 
     def count(self, where: Any = None) -> int:
         """Count all rows, or those that pass `where`."""
@@ -360,6 +362,14 @@ class Collection:
         self._has_written, self._database.known = True, state
         if self._background:
             self._background.look(self._reader.is_due(state))
+
+
+def _rows_of(sql: sqlite3.Connection, state: State, ids: list[Any]) -> list[Row]:
+    labels = np.array([*writing.present(sql, state, ids).values()])
+    rows = tables.rows_among(sql, searching.COLUMNS, labels)
+    vectors = tables.as_vectors([row[1] for row in rows], state.dim).astype(np.float32)
+    payloads = stored.from_json([row[2] for row in rows])
+    return [*map(Row, (row[0] for row in rows), vectors, payloads)]
 
 
 def _either(call: str, ids: Any, where: Any) -> filtering.Condition | None:

@@ -22,9 +22,7 @@ from catalyst_lit.spec import READ_ONLY_AT_VERSION_1, refusal
 LOWEST_SQLITE = 3, 32, 0  # the first that takes the parameters of the largest filter
 LONG_LOG = pool.LOG_LIMIT // 4  # from this size on, a write waits for readers and empties the log
 READER_SECONDS = 5.0  # how long it waits for them
-UNWRITABLE = (
-    "Check that its folder and files may be written, or search a backup with read_only=True"
-)
+UNWRITABLE = "Check that its folder and files may be written, or give read_only=True to search"
 FIXES = {
     "Free some space, and keep it on a local disk": ("FULL", "IOERR"),
     UNWRITABLE: ("CANTOPEN", "READONLY", "PERM"),

@@ -45,9 +45,7 @@ class State(NamedTuple):
     # A random stamp for each of the latest changes, newest first. A restored file uses labels again,
     # so only these tell whether it is a later state of the one that a process has read.
     history: bytes = b""
-    wiped: int = (
-        0  # rows that had been removed, replaced or edited when the file was last written anew
-    )
+    wiped: int = 0  # the removals, replacements and edits before the file was last written anew
     # The next eight are about the codes, and only the upkeep writes them.
     codes: str | None = None  # the name of their folder, which is new for each save
     checked: int = 0  # 1 if their recall was measured. Those of version 1 are not searched

@@ -139,9 +139,7 @@ class _Round:
 
         def refit_is_due() -> bool:
             state = self.state
-            outgrown = (
-                state.rows > ROOM * state.fitted_rows or OUTGROWN * state.rows < state.fitted_rows
-            )
+            outgrown = not state.fitted_rows / OUTGROWN <= state.rows <= ROOM * state.fitted_rows
             helps = codes is None or outgrown or _fits_badly(state) or recall != state.recall
             return helps if fully else needs_fit(state, codes is not None)
 

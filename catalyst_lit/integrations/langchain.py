@@ -30,9 +30,7 @@ INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is not the id 7
 
 def _listed(values: Any) -> list[Any]:
     """Return values as a list. A single text or number is one value, and not its characters."""
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    return [values] if isinstance(values, str) or not isinstance(values, Iterable) else [*values]
 
 
 def _refuse_others(settings: Set[str] | dict[str, Any]) -> None:

@@ -139,6 +139,8 @@ def test_keywords_updates_pages_and_copies(capsys):
     done = output(capsys, "update", "docs", "d1", "d2", "--payload", '{"title": "=new"}')
     assert done.startswith("Updated 2 rows")
     output(capsys, "update", "docs", "--where", '{"title": "=new"}', "--unset", "zip")
+    with pytest.warns(UserWarning, match="No payload has the text field 'titel'"):
+        output(capsys, "optimize", "docs", "--text-fields", "titel")
     output(capsys, "optimize", "docs", "--text-fields", "title, zip")
     assert found("--text", "new 00001") == [(0, "d1"), (0, "d2")]
     assert (

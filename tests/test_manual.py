@@ -61,6 +61,7 @@ def files(sift):
     Path("ids.txt").write_text("3\n4\n")
     columns = {"id": [f"doc-{n}" for n in range(400)], "embedding": list(sift[:400])}
     columns |= {"year": [2019, 2021] * 200, "lang": ["en", "de"] * 200}
+    columns["title"] = [f"Mars, part {n}" for n in range(400)]
     pq.write_table(pa.table(columns), "articles.parquet")
     shutil.copytree(ROOT / "examples/conf", "examples/conf")
     embeddings = DeterministicFakeEmbedding(size=16)
@@ -82,6 +83,8 @@ def test_python_examples(page, files):
             assert {0, 1, 2, 3, 4} <= set(np.ravel(files["ids"]).tolist())
     if "hits" in files:
         assert [hit.id for hit in files["hits"]] == ["b"]
+        moved = files["Collection"]("docs-2/", create=False)
+        assert [(row.id, len(row.vector)) for row in moved.rows()] == [("b", 16)]
         assert files["retriever"].invoke("Mars")[0].metadata == {"year": 2021}
 
 

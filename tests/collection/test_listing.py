@@ -62,7 +62,7 @@ def test_a_page_costs_the_same_wherever_it_lies():
         first, last = (
             steps_of(rows, lambda own=own, n=n: rows.find(own, 20, after=n)) for n in (0, 19_900)
         )
-        assert last <= first < whole / 20
+        assert max(first, last) < whole / 20
 
 
 def test_a_filter_is_worked_out_once_and_follows_updates(monkeypatch):

@@ -310,15 +310,11 @@ def evaluate(args: Namespace, _: IndexStore) -> None:
     with Inputs(args) as inputs:
         queries = inputs.queries(index.dim)
         base, given = inputs.rows(args.base, args.ids, index)
-    ids = (
-        np.arange(len(base))
-        if given is None
-        else np.array(given, object if id_kind_of(index) == "str" else np.int64)
-    )
+    kind = object if id_kind_of(index) == "str" else np.int64
+    ids = np.arange(len(base)) if given is None else np.array(given, kind)
     check_same_rows(index, base, ids, args.base)
-    search = {"shortlist": args.shortlist} | (
-        {"rerank": base, "rerank_ids": ids} if args.rerank else {}
-    )
+    search = {"shortlist": args.shortlist}
+    search |= {"rerank": base, "rerank_ids": ids} if args.rerank else {}
     results = compare(
         index, base, base, queries, args.peers.split(","), ids, args.nprobe, args.recall, search
     )

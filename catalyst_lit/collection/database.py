@@ -22,6 +22,7 @@ from catalyst_lit.spec import READ_ONLY_AT_VERSION_1, refusal
 LOWEST_SQLITE = 3, 32, 0  # the first that takes the parameters of the largest filter
 LONG_LOG = pool.LOG_LIMIT // 4  # from this size on, a write waits for readers and empties the log
 READER_SECONDS = 5.0  # how long it waits for them
+MOST_OPENINGS = 5
 UNWRITABLE = "Check that its folder and files may be written, or give read_only=True to search"
 FIXES = {
     "Free some space, and keep it on a local disk": ("FULL", "IOERR"),
@@ -113,6 +114,7 @@ class Database:
             pool.end_use(use)
 
     def _current_pool(self) -> Pool:
+        failures = 0
         while (own := self._pool) is None or identity_of(self._name) != own.identity:
             own = self._pool = None
             if (identity := identity_of(self._name)) is None:
@@ -125,8 +127,8 @@ class Database:
             try:
                 own = Pool(path, identity, frozen) if frozen else Pool.of(path, identity)
             except sqlite3.OperationalError:
-                if self.read_only and pool.stamp_at_rest(path):
-                    continue  # the last writer has just closed it, and taken its log away
+                if self.read_only and (failures := failures + 1) < MOST_OPENINGS:
+                    continue  # the last writer may just have closed it, and taken its log away
                 raise
             if sql := own.take():
                 try:

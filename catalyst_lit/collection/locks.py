@@ -53,10 +53,10 @@ def _is_in_use(path: Path, suffix: str) -> bool:
         return _command(file.fileno(), suffix, fcntl.F_OFD_GETLK, fcntl.F_WRLCK) != fcntl.F_UNLCK
 
 
-def drop_foreign_log(path: Path) -> None:
+def drop_foreign_log(path: Path) -> bool:
     """Delete the log of a file that another has replaced, or SQLite would apply it to the new one.
 
-    Such a log is in use although the file beside it is not.
+    Such a log is in use although the file beside it is not. Returns whether a log is then in use.
     """
 
     def is_foreign() -> bool:  # a connection may have opened or closed between two looks
@@ -67,3 +67,5 @@ def drop_foreign_log(path: Path) -> None:
             with FolderLock(path.parent):
                 for suffix in ("-wal", "-shm") if is_foreign() else ():
                     os.unlink(f"{path}{suffix}")
+        return AVAILABLE and _is_in_use(path, "-shm")
+    return False

@@ -17,7 +17,7 @@ from catalyst_lit.collection import locks, payloads
 from catalyst_lit.files import allow_open_files
 
 BUSY_SECONDS = 0.05  # that SQLite waits for a lock. We then ask again, so Ctrl-C is heard meanwhile
-LOG_LIMIT = 1 << 26
+LOG_LIMIT, RECOVERY_WAITS = 1 << 26, 400
 # Windows cannot shorten a file that is mapped.
 SETTINGS = f"""
 PRAGMA synchronous = FULL;
@@ -38,12 +38,18 @@ _busy: set[int] = set()  # the `id` of whatever uses SQLite now
 
 
 def patiently(action: Callable[..., Result], *arguments: Any) -> Result:
-    """Repeat the action for as long as the database is busy."""
+    """Repeat the action for as long as the database is busy.
+
+    A reader that may not write also waits, but not for ever, while a new writer builds the log's index.
+    """
+    waits = 0
     while True:
         try:
             return action(*arguments)
         except sqlite3.OperationalError as error:
-            if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
+            name, waits = error.sqlite_errorname, waits + 1
+            is_new = name == "SQLITE_READONLY_RECOVERY" and waits < RECOVERY_WAITS
+            if not (is_new or name.startswith("SQLITE_BUSY")):
                 raise
             time.sleep(0.005)  # some of SQLite's steps fail without waiting
 
@@ -78,8 +84,8 @@ def identity_of(path: Path | str) -> Identity | None:
 def stamp_at_rest(path: Path) -> tuple[int, int] | None:
     """Return the time and size of a file that has no log, and so no writer. Otherwise it is None."""
     with contextlib.suppress(OSError):
-        has_log = os.access(log := f"{path}-wal", os.F_OK) and os.path.getsize(log)
-        if not (has_log or os.access(f"{path}-shm", os.F_OK)):
+        has_log = os.access(log := f"{path}-wal", os.F_OK)
+        if not (has_log and (os.access(f"{path}-shm", os.F_OK) or os.path.getsize(log))):
             return (facts := os.stat(path)).st_mtime_ns, facts.st_size
     return None
 
@@ -100,16 +106,16 @@ class Pool:
             return
         weakref.finalize(self, _let_go, path, identity, self._idle, self._locks).atexit = False
         allow_open_files(DESCRIPTORS)
-        locks.drop_foreign_log(path)
+        had_users = locks.drop_foreign_log(path)
         self._locks += locks.hold(path, "")
-        sql = connect(path)
+        self._idle.append(sql := connect(path))  # so that it is closed, should this fail
         patiently(sql.execute, "PRAGMA user_version").fetchall()  # the first read makes the log
-        # This lock vouches for the log's index, which a process that may not write cannot renew.
-        if os.access(f"{path}-shm", os.W_OK):
+        # This lock vouches for the log's index, so it must be another's or one that we could renew.
+        if had_users or os.access(f"{path}-shm", os.W_OK):
             self._locks += locks.hold(path, "-shm")
             # Without such locks, an idle connection could lose its log. A new one never does.
             self._keeps_idle = len(self._locks) == len(locks.IN_USE) or os.name == "nt"
-        self.give_back(sql)
+        self.give_back(self._idle.pop())
 
     @classmethod
     def of(cls, path: Path, identity: Identity) -> Pool:

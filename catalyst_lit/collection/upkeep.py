@@ -68,9 +68,7 @@ def open_codes(database: Database, state: State, earlier: Codes | None = None) -
         codes.last_label > state.saved_label or codes.rows != state.saved_rows
     )
     if is_other or (codes.dim, codes.metric) != (state.dim, state.metric):
-        raise CatalystError(
-            f"{path} belongs to another collection, or to another copy of this one."
-        )
+        raise CatalystError(f"{path} belongs to another collection, or another copy of this one.")
     return codes
 
 

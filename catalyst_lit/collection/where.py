@@ -70,14 +70,13 @@ class _Budget:
 class _Shown(reprlib.Repr):
     """A short form of a filter, which takes no longer for a huge one."""
 
-    def repr_set(self, items: Any, level: int) -> str:
-        return f"{{{len(items):,} values}}"
+    def repr_set(self, x: Any, level: int) -> str:
+        return f"{{{len(x):,} values}}"
 
     def repr_dict(self, items: Any, level: int) -> str:
         return super().repr_dict(dict(itertools.islice(items.items(), 5)), level)
 
-    def repr_frozenset(self, items: Any, level: int) -> str:
-        return self.repr_set(items, level)
+    repr_frozenset = repr_set
 
 
 SHOWN = _Shown()
@@ -269,10 +268,8 @@ def page(sql: sqlite3.Connection, condition: Condition, rows: int, span: Page) -
     if (labels := if_few(sql, condition, most)) is not None:
         source = "json_each(?) AS few CROSS JOIN rows ON label = few.value"
         condition, values = EVERY_ROW, (str(labels.tolist()),)
-    select = (
-        f"SELECT id FROM (SELECT rows.id, label AS value FROM {source}) AS asked"
-        f" WHERE {condition.test} AND id > ? ORDER BY id LIMIT ? OFFSET ?"
-    )
+    select = f"SELECT id FROM (SELECT rows.id, label AS value FROM {source}) AS asked"
+    select += f" WHERE {condition.test} AND id > ? ORDER BY id LIMIT ? OFFSET ?"
     return [row_id for (row_id,) in sql.execute(select, (*values, *span))]
 
 

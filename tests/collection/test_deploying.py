@@ -3,6 +3,8 @@
 import os
 import pickle
 import shutil
+import subprocess
+import sys
 import tempfile
 import threading
 from pathlib import Path
@@ -189,3 +191,38 @@ def test_version_3_and_its_export_open_whole():
         assert own.get([7])[0].payload == {"text": "Café 糖尿病", "meta": {"n": 7}}
         for text, found in {"cafe": [7], "糖尿": [7], "w7": [], "w8": [8]}.items():
             assert [hit.id for hit in own.search(text=text)] == found
+
+
+FOLLOW = """
+import os, time
+from catalyst_lit import Collection
+os.setgid(65534)
+os.setuid(65534)
+print(flush=True)
+end, seen = time.monotonic() + 4, [0]
+while time.monotonic() < end:
+    with Collection({path!r}, read_only=True) as rows:
+        for _ in range(3):
+            (version,) = {{row.payload["version"] for row in rows.get(range(0, 200, 5))}}
+            assert version >= seen[-1]
+            seen.append(version)
+print(len(set(seen)))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or os.getuid(), reason="it needs a second user")
+def test_another_user_reads_whole_states_while_writers_open_and_close():
+    """In memory, a writer comes and goes so often that the reader meets every step of that."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as public:
+        with Collection(path := f"{public}/rows") as rows:
+            rows.add(VECTORS[:200], payloads=[{"version": 0, "text": "x" * 90}] * 200)
+        for own, mode in {public: 0o755, path: 0o755, f"{path}/collection.sqlite": 0o644}.items():
+            os.chmod(own, mode)
+        command, version = [sys.executable, "-c", FOLLOW.format(path=path)], 0
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as reader:
+            reader.stdout.readline()
+            while reader.poll() is None:
+                with Collection(path, background=False) as rows:
+                    rows.update(range(0, 200, 5), payload={"version": (version := version + 1)})
+            assert reader.returncode == 0 and int(reader.stdout.read()) > 2

@@ -8,7 +8,7 @@ import os
 import shutil
 from pathlib import Path
 
-from catalyst_lit.collection import pool, tables
+from catalyst_lit.collection import pool, tables, upkeep
 from catalyst_lit.collection.database import Database
 from catalyst_lit.errors import CatalystError, import_extra
 from catalyst_lit.files import as_private_as, atomic_write, copy_access, locked, write_error
@@ -44,18 +44,18 @@ def backup(database: Database, path: Path) -> None:
 
 def _copied(database: Database, copy: Database) -> bool:
     """Copy one state with its codes, unless newer ones come first. An open file outlasts its deletion."""
-    codes, files = database.state().codes, []
+    codes, files = database.state().codes or "", []
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(FileNotFoundError):  # lost codes are made again from the originals
-            paths = [own for own in database.folder.glob("codes-*/*") if own.parent.name == codes]
-            files = [(path.name, stack.enter_context(path.open("rb"))) for path in paths]
+            paths = upkeep.CODES_FOLDER.fullmatch(codes) and (database.folder / codes).iterdir()
+            files = [(path.name, stack.enter_context(path.open("rb"))) for path in paths or ()]
         with database.transaction() as (sql, state):
-            if state.codes != codes:
+            if (state.codes or "") != codes:
                 return False
             with contextlib.closing(pool.connect(copy.path, "rwc")) as target:
                 sql.backup(target, pages=PAGES_AT_ONCE, progress=lambda *_: None)
         for name, old in files:
-            with atomic_write(copy.folder / f"{codes}/{name}") as new:
+            with atomic_write(copy.folder / codes / name) as new:
                 shutil.copyfileobj(old, new)
     return True
 

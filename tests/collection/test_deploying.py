@@ -139,6 +139,24 @@ def test_a_backup_has_one_state_and_its_codes_while_others_write():
         writer.join()
 
 
+def test_a_backup_keeps_its_codes_while_earlier_ones_are_deleted():
+    rows, done, earlier = made(), threading.Event(), Path("rows/codes-0000000000000000")
+
+    def delete():
+        while not done.is_set():
+            earlier.mkdir()
+            earlier.rmdir()
+
+    (deleter := threading.Thread(target=delete)).start()
+    try:
+        for number in range(20):
+            rows.backup(f"copies/{number}")
+    finally:
+        done.set()
+        deleter.join()
+    assert len([*Path("copies").glob("*/codes-*/effort.bin")]) == 20
+
+
 def test_copies_are_as_private_as_the_collection_and_need_no_codes():
     made().close()
     shutil.rmtree(next(Path("rows").glob("codes-*")))

@@ -17,7 +17,7 @@ from catalyst_lit.collection import locks, payloads
 from catalyst_lit.files import allow_open_files
 
 BUSY_SECONDS = 0.05  # that SQLite waits for a lock. We then ask again, so Ctrl-C is heard meanwhile
-LOG_LIMIT, RECOVERY_WAITS = 1 << 26, 400
+LOG_LIMIT, RECOVERY_WAITS = 1 << 26, 200
 # Windows cannot shorten a file that is mapped.
 SETTINGS = f"""
 PRAGMA synchronous = FULL;
@@ -48,7 +48,7 @@ def patiently(action: Callable[..., Result], *arguments: Any) -> Result:
             return action(*arguments)
         except sqlite3.OperationalError as error:
             name, waits = error.sqlite_errorname, waits + 1
-            is_new = name == "SQLITE_READONLY_RECOVERY" and waits < RECOVERY_WAITS
+            is_new = name.removesuffix("_RECOVERY") == "SQLITE_READONLY" and waits < RECOVERY_WAITS
             if not (is_new or name.startswith("SQLITE_BUSY")):
                 raise
             time.sleep(0.005)  # some of SQLite's steps fail without waiting
